@@ -1,0 +1,52 @@
+//! Changes to words that every CPU shares. On a host, a `&mut` is shared with nobody.
+
+#[cfg(target_arch = "bpf")]
+use core::intrinsics::{self, AtomicOrdering::*};
+
+/// Adds to a total.
+#[inline(always)]
+pub(crate) fn add(total: &mut u64, amount: u64) {
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: the pointer comes from a reference, so it is valid and aligned.
+    unsafe {
+        intrinsics::atomic_xadd::<u64, u64, { Relaxed }>(total, amount);
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    {
+        *total = total.wrapping_add(amount);
+    }
+}
+
+/// Sets `bits`, and returns whether they were clear.
+#[inline(always)]
+pub(crate) fn set(word: &mut u64, bits: u64) -> bool {
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: as in `add`.
+    let before = unsafe { intrinsics::atomic_or::<u64, u64, { SeqCst }>(word, bits) };
+    #[cfg(not(target_arch = "bpf"))]
+    let before = core::mem::replace(word, *word | bits);
+    before & bits == 0
+}
+
+/// Clears `bits`, and returns whether any was set.
+#[inline(always)]
+pub(crate) fn clear(word: &mut u64, bits: u64) -> bool {
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: as in `add`.
+    let before = unsafe { intrinsics::atomic_and::<u64, u64, { SeqCst }>(word, !bits) };
+    #[cfg(not(target_arch = "bpf"))]
+    let before = core::mem::replace(word, *word & !bits);
+    before & bits != 0
+}
+
+/// Changes `word` from `old` to `new`. Of the CPUs that try the same change, one succeeds.
+#[inline(always)]
+pub(crate) fn change(word: &mut u64, old: u64, new: u64) -> bool {
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: as in `add`.
+    let (before, _) =
+        unsafe { intrinsics::atomic_cxchg::<u64, { SeqCst }, { SeqCst }>(word, old, new) };
+    #[cfg(not(target_arch = "bpf"))]
+    let before = core::mem::replace(word, if *word == old { new } else { *word });
+    before == old
+}

@@ -1,0 +1,33 @@
+//! The Internet checksum (RFC 1071) and its incremental update (RFC 1624).
+
+/// Folds a sum of 16-bit words into one, carries included.
+#[inline(always)]
+pub(crate) fn fold(sum: u32) -> u16 {
+    let sum = (sum & 0xffff) + (sum >> 16);
+    (sum + (sum >> 16)) as u16
+}
+
+/// Folds a sum of 32-bit words, each as it lies in memory, into one big-endian word.
+#[inline(always)]
+pub(crate) fn of_words(sum: u64) -> u16 {
+    let halves = |word: u32| (word & 0xffff) + (word >> 16);
+    u16::from_be(fold(halves(sum as u32) + halves((sum >> 32) as u32)))
+}
+
+/// The checksum of `bytes`; zero if they contain their own correct one.
+pub fn of(bytes: &[u8]) -> u16 {
+    let word = |pair: &[u8]| u16::from_be_bytes([pair[0], pair.get(1).copied().unwrap_or(0)]);
+    !bytes.chunks(2).fold(0, |sum, pair| fold(u32::from(sum) + u32::from(word(pair))))
+}
+
+/// `checksum` after one word that it covers has changed from `old` to `new`.
+#[inline(always)]
+pub(crate) fn replace(checksum: u16, old: u16, new: u16) -> u16 {
+    !fold(u32::from(!checksum) + u32::from(!old) + u32::from(new))
+}
+
+/// How a checksum is sent where zero means that there is none.
+#[inline(always)]
+pub fn nonzero(checksum: u16) -> u16 {
+    if checksum == 0 { u16::MAX } else { checksum }
+}

@@ -1,0 +1,229 @@
+//! A packet that a router may forward or answer, and the edits that it makes to one.
+
+use core::mem::offset_of;
+
+use network_types::ip::{IpProto, Ipv4Hdr, Ipv6Hdr};
+use network_types::udp::UdpHdr;
+
+use crate::address::Address;
+use crate::checksum;
+use crate::ip::Glance;
+use crate::packet::{ETHERNET as IP, Packet, Window};
+use crate::repair::pgm;
+use crate::verifier::opaque;
+
+/// Why a frame is no [`Datagram`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Other {
+    /// Unicast, link-local, IGMP, MLD, or not IP: the kernel's business.
+    NotOurs,
+    /// For a routed group, but on a VLAN, and so for that VLAN's device.
+    Tagged,
+    /// For a routed group, but with lengths that no router accepts.
+    Malformed,
+}
+
+/// A packet to a group that routers forward, or feedback for its source.
+#[derive(Clone, Copy, Debug)]
+pub struct Datagram {
+    /// Who sent it.
+    pub source: Address,
+    /// The group or host it goes to.
+    pub destination: Address,
+    /// Its length from the IP header on.
+    pub(crate) length: u16,
+    /// Where the IP header and its extensions end.
+    pub(crate) transport: u16,
+    /// What starts there; zero if nothing does, as in a later fragment.
+    pub(crate) protocol: u8,
+    pub(crate) ttl: u8,
+    pub(crate) fragmented: bool,
+    /// 1 for IPv6, and otherwise 0.
+    pub(crate) family: u8,
+}
+
+impl Datagram {
+    /// Reads the headers of a packet to a group that routers forward.
+    #[inline(always)]
+    pub fn parse<P: Packet + ?Sized>(packet: &P) -> Result<Self, Other> {
+        let Some(glance) = Glance::of(packet) else {
+            let is_tagged = Glance::behind_tag(packet).is_some_and(|it| it.is_routed_group);
+            return Err(if is_tagged { Other::Tagged } else { Other::NotOurs });
+        };
+        if !glance.is_routed_group || glance.protocol == IpProto::Igmp as u8 {
+            return Err(Other::NotOurs);
+        }
+        let datagram = glance.read(packet).ok_or(Other::Malformed)?;
+        let is_mld = datagram.protocol == IpProto::Ipv6Icmp as u8 && datagram.ttl == 1;
+        if is_mld { Err(Other::NotOurs) } else { Ok(datagram) }
+    }
+
+    /// Reads the headers of a UDP packet to a group or a host.
+    #[inline(always)]
+    pub(crate) fn parse_any<P: Packet + ?Sized>(packet: &P) -> Option<Self> {
+        let is_udp = |it: &Glance| {
+            it.protocol == IpProto::Udp as u8 || it.protocol == IpProto::Ipv6Frag as u8
+        };
+        Glance::of(packet).filter(is_udp)?.read(packet)
+    }
+
+    /// Reads the headers of a packet to a host, if it can be PGM.
+    #[inline(always)]
+    pub(crate) fn parse_unicast<P: Packet + ?Sized>(packet: &P) -> Option<Self> {
+        let glance = Glance::of(packet).filter(|it| it.may_be_feedback())?;
+        glance.read(packet).filter(|datagram| !datagram.fragmented)
+    }
+
+    /// The verifier learns nothing from the answer, and so follows the two families as one again.
+    #[inline(always)]
+    pub(crate) fn is_ipv6(&self) -> bool {
+        opaque(self.family.into()) != 0
+    }
+
+    #[inline(always)]
+    fn udp_field(&self, offset: usize) -> Option<usize> {
+        (self.protocol == IpProto::Udp as u8).then_some(usize::from(self.transport) + offset)
+    }
+
+    /// The UDP source and destination ports.
+    #[inline(always)]
+    pub(crate) fn ports<P: Packet + ?Sized>(&self, packet: &P) -> Option<(u16, u16)> {
+        let [a, b, c, d] = packet.load(self.udp_field(offset_of!(UdpHdr, src))?)?;
+        Some((u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])))
+    }
+
+    /// The UDP payload, as far as this packet holds it.
+    #[inline(always)]
+    pub(crate) fn payload<'a, P: Packet + ?Sized>(&self, packet: &'a P) -> Option<Window<'a, P>> {
+        let start = self.udp_field(UdpHdr::LEN)?;
+        Some(Window { packet, start, end: IP + usize::from(self.length) })
+    }
+
+    /// The UDP destination port; zero for another protocol.
+    #[inline(always)]
+    pub(crate) fn udp_port<P: Packet + ?Sized>(&self, packet: &P) -> u16 {
+        self.ports(packet).map_or(0, |(_, port)| port)
+    }
+
+    /// Where PGM would lie: in UDP, or right in IP.
+    #[inline(always)]
+    pub(crate) fn pgm<'a, P: Packet + ?Sized>(&self, packet: &'a P) -> Option<Window<'a, P>> {
+        let bare = (self.protocol == pgm::PROTOCOL).then_some(self.transport.into());
+        let start = bare.or(self.udp_field(UdpHdr::LEN))?;
+        Some(Window { packet, start, end: IP + usize::from(self.length) })
+    }
+
+    /// Writes the word at `offset` of the UDP payload, and keeps the checksum right.
+    #[inline(always)]
+    pub(crate) fn set_payload_word<P: Packet + ?Sized>(
+        &self,
+        packet: &mut P,
+        offset: usize,
+        new: u16,
+    ) -> Option<()> {
+        let at = self.udp_field(UdpHdr::LEN + offset)?;
+        let old = packet.word(at)?;
+        if old == new {
+            return Some(());
+        }
+        packet.store(at, new.to_be_bytes())?;
+        // A word at an odd offset enters the sum with its bytes swapped.
+        let swap = (offset as u32 & 1) * 8;
+        self.mend_checksum(packet, old.rotate_left(swap), new.rotate_left(swap), false)
+    }
+
+    /// Mends the UDP checksum, if there is one, after a word of the payload or an address has changed.
+    #[inline(always)]
+    pub(crate) fn mend_checksum<P: Packet + ?Sized>(
+        &self,
+        packet: &mut P,
+        old: u16,
+        new: u16,
+        is_address: bool,
+    ) -> Option<()> {
+        let Some(at) = self.udp_field(offset_of!(UdpHdr, check)) else { return Some(()) };
+        packet.mend_udp_checksum(at, old, new, is_address)
+    }
+
+    /// Gives the packet other IP addresses, of its own family.
+    #[inline(always)]
+    pub(crate) fn readdress<P: Packet + ?Sized>(
+        &self,
+        packet: &mut P,
+        from: &Address,
+        to: &Address,
+    ) -> Option<()> {
+        let is_ipv6 = self.is_ipv6();
+        let (source, destination) = match is_ipv6 {
+            true => (offset_of!(Ipv6Hdr, src_addr), offset_of!(Ipv6Hdr, dst_addr)),
+            false => (offset_of!(Ipv4Hdr, src_addr), offset_of!(Ipv4Hdr, dst_addr)),
+        };
+        let first = from.store(packet, IP + source, is_ipv6)?;
+        let second = to.store(packet, IP + destination, is_ipv6)?;
+        // A checksum sees only the sum of the words.
+        let sum = |a: u16, b: u16| checksum::fold(u32::from(a) + u32::from(b));
+        let (old, new) = (sum(first.0, second.0), sum(first.1, second.1));
+        if !is_ipv6 {
+            mend_header(packet, old, new)?;
+        }
+        self.mend_checksum(packet, old, new, true)
+    }
+
+    /// Counts one hop.
+    #[inline(always)]
+    pub(crate) fn lower_ttl<P: Packet + ?Sized>(&self, packet: &mut P) -> Option<()> {
+        const HOP_LIMIT: usize = IP + offset_of!(Ipv6Hdr, next_hdr);
+        if self.is_ipv6() {
+            return packet.store_unchecked_word(HOP_LIMIT, packet.word(HOP_LIMIT)?.wrapping_sub(1));
+        }
+        edit_header(packet, offset_of!(Ipv4Hdr, ttl), |word| word.wrapping_sub(0x100))
+    }
+
+    /// The two bits in which one weir tells the next how it spread a frame: the top of the IP
+    /// identification or the flow label, which no application sees and plain routers leave alone.
+    #[inline(always)]
+    pub(crate) fn mark<P: Packet + ?Sized>(&self, packet: &P) -> Option<u8> {
+        if self.is_ipv6() {
+            return packet.word(IP).map(|word| word as u8 >> 2 & 3);
+        }
+        packet.word(IP + offset_of!(Ipv4Hdr, id)).map(|id| (id >> 14) as u8)
+    }
+
+    /// Writes the [mark](Self::mark), except on a fragment, which needs all of its identification.
+    #[inline(always)]
+    pub(crate) fn set_mark<P: Packet + ?Sized>(&self, packet: &mut P, mark: u8) -> Option<()> {
+        if self.fragmented {
+            return Some(());
+        }
+        if self.is_ipv6() {
+            return packet.store_unchecked_word(IP, packet.word(IP)? & !0xc | u16::from(mark) << 2);
+        }
+        edit_header(packet, offset_of!(Ipv4Hdr, id), |id| id & 0x3fff | u16::from(mark) << 14)
+    }
+}
+
+/// Changes one word of the IPv4 header. A header checksum that was wrong stays wrong.
+#[inline(always)]
+fn edit_header<P: Packet + ?Sized>(
+    packet: &mut P,
+    offset: usize,
+    edit: impl FnOnce(u16) -> u16,
+) -> Option<()> {
+    let old = packet.word(IP + offset)?;
+    let new = edit(old);
+    packet.store(IP + offset, new.to_be_bytes())?;
+    mend_header(packet, old, new)
+}
+
+#[inline(always)]
+fn mend_header<P: Packet + ?Sized>(packet: &mut P, old: u16, new: u16) -> Option<()> {
+    const CHECKSUM: usize = IP + offset_of!(Ipv4Hdr, check);
+    let mended = checksum::replace(packet.word(CHECKSUM)?, old, new);
+    packet.store(CHECKSUM, mended.to_be_bytes())
+}
+
+/// Whether a frame holds TCP, in IPv4 or right after an IPv6 header.
+#[inline(always)]
+pub(crate) fn is_tcp<P: Packet + ?Sized>(packet: &P) -> bool {
+    Glance::of(packet).is_some_and(|glance| glance.protocol == IpProto::Tcp as u8)
+}

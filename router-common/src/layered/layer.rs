@@ -1,0 +1,99 @@
+//! Layers, and the label that tells a gate what a packet is.
+
+use core::fmt;
+
+use bytemuck::{Pod, Zeroable};
+
+use super::content::Role;
+
+/// A layer of a stream, from 1 up. A layer needs all those below it, and none above.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Layer(pub u8);
+
+impl Layer {
+    /// Of traffic that belongs to no layered stream.
+    pub const NONE: Self = Self(0);
+    /// The layer that is never thinned.
+    pub const BASE: Self = Self(1);
+    /// The highest there can be.
+    pub const TOP: Self = Self(Self::COUNT as u8);
+    /// How many there can be.
+    pub const COUNT: usize = 8;
+
+    /// The layer with this number, if there is one.
+    pub fn new(number: u8) -> Option<Self> {
+        Some(Self(number)).filter(|layer| (Self::BASE..=Self::TOP).contains(layer))
+    }
+
+    /// The layer nearest to this number.
+    #[inline(always)]
+    pub fn clamped(number: u8) -> Self {
+        Self(number.clamp(Self::BASE.0, Self::TOP.0))
+    }
+
+    /// Every layer from the base to this one.
+    pub fn and_below(self) -> impl DoubleEndedIterator<Item = Self> {
+        (Self::BASE.0..=self.0).map(Self)
+    }
+
+    /// The next one up, or the top.
+    #[must_use]
+    pub fn above(self) -> Self {
+        Self::clamped(self.0.saturating_add(1))
+    }
+
+    /// The next one down, or the base.
+    #[must_use]
+    pub fn below(self) -> Self {
+        Self::clamped(self.0.saturating_sub(1))
+    }
+
+    /// Its place in an array of [`Layer::COUNT`].
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        usize::from(self.0.wrapping_sub(1)) % Self::COUNT
+    }
+
+    /// Its bit in a set of layers.
+    #[inline(always)]
+    pub fn bit(self) -> u8 {
+        1 << self.index()
+    }
+}
+
+impl fmt::Display for Layer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// What classification found out about a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Label {
+    pub(crate) layer: Layer,
+    pub(super) role: Role,
+    /// Where in the UDP payload a VP8 PictureID lies; zero for none.
+    pub(super) picture_id: u16,
+}
+
+impl Label {
+    /// For a packet that belongs to no layered stream.
+    pub(crate) const NONE: Self = Self::new(Layer::NONE, Role::PLAIN);
+
+    #[inline(always)]
+    pub(super) const fn new(layer: Layer, role: Role) -> Self {
+        Self { layer, role, picture_id: 0 }
+    }
+
+    #[inline(always)]
+    pub(super) fn rewritten(self, picture_id: u16) -> Self {
+        Self { role: self.role | Role::REWRITTEN, picture_id, ..self }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_rewritten(self) -> bool {
+        self.role.has(Role::REWRITTEN)
+    }
+}

@@ -1,0 +1,221 @@
+//! The link beyond an interface: how full its queue is, and which layers still fit in it.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::atomic::add;
+use crate::layered::Layer;
+use crate::units::{Rate, Time};
+
+/// Each packet has this small a part in the average queue: the paper's qweight of 0.05.
+const AVERAGED_PACKETS: u64 = 20;
+
+/// What the controller knows about a link. Sizes are in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Link {
+    /// What drains the virtual queue; zero for a link that has none.
+    pub rate: Rate,
+    /// What it carries, as configured or as measured; zero if that is unknown.
+    pub capacity: Rate,
+    /// The controller's heartbeat: when `backlog` goes out of date, and NAKs are no longer merged.
+    pub fresh_until: Time,
+    /// What the link queues before it drops.
+    pub buffer: u32,
+    /// What the link adds to each frame.
+    pub overhead: u32,
+    /// How much of the queue upper layers may take; zero turns the guard off.
+    pub guard: u32,
+    /// How much more the queue may hold while a burst of traffic that cannot be thinned passes.
+    pub burst: u32,
+    /// The real qdisc's backlog at the last tick, for a link without `rate`.
+    pub backlog: u32,
+    /// The average queue at which the link counts as congested (the paper's qmax).
+    pub congested_at: u32,
+}
+
+/// What the data plane has sent to a link.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Load {
+    /// When the virtual queue will have drained.
+    pub empty_at: Time,
+    /// When it would have, had it held no upper layers.
+    pub fixed_empty_at: Time,
+    /// Packets of all kinds.
+    pub packets: u64,
+    /// Their size on the link.
+    pub bytes: u64,
+    /// The part of `bytes` in base layers.
+    pub base_bytes: u64,
+    /// The part of `bytes` in layers above the base.
+    pub upper_bytes: u64,
+    /// The part of `bytes` in file transfers with priorities.
+    pub file_bytes: u64,
+    /// The part of `bytes` in flows whose quality is shared.
+    pub flow_bytes: u64,
+    /// The part of `bytes` in TCP.
+    pub tcp_bytes: u64,
+    /// What the guard kept off the link.
+    pub shed_bytes: u64,
+    /// Packets that found the virtual queue full: the link has probably dropped them.
+    pub overflows: u64,
+    /// The moving average of the queue that packets have found (the paper's qlen).
+    pub average_queue: u64,
+    /// Packets that found the link congested. A count, so that no peak hides between two ticks.
+    pub congested: u64,
+}
+
+impl Link {
+    /// Whether a controller is running.
+    #[inline(always)]
+    pub fn is_fresh(&self, now: Time) -> bool {
+        now < self.fresh_until
+    }
+
+    /// The bytes waiting in the queue.
+    #[inline(always)]
+    pub fn queue(&self, load: &Load, now: Time) -> u64 {
+        if self.rate != Rate::ZERO {
+            self.until(load.empty_at, now)
+        } else if self.is_fresh(now) {
+            self.backlog.into()
+        } else {
+            0
+        }
+    }
+
+    #[inline(always)]
+    fn until(&self, empty_at: Time, now: Time) -> u64 {
+        self.rate.bytes_in_nanos(empty_at.0.saturating_sub(now.0))
+    }
+
+    /// The highest layer that the guard lets start a frame. It falls by one for each eighth of
+    /// the guarded space in use, so the top goes first, and reaches the base as the space runs out.
+    #[inline(always)]
+    pub fn guarded_layer(&self, load: &Load, now: Time) -> Layer {
+        let mut burst = u64::from(self.burst);
+        if self.rate != Rate::ZERO {
+            burst = burst.min(self.until(load.fixed_empty_at, now));
+        }
+        let used = self.queue(load, now).saturating_sub(burst);
+        let eighths = (used * 8).checked_div(self.guard.into()).unwrap_or(0).min(8);
+        Layer::clamped(Layer::TOP.0 + 1 - eighths as u8)
+    }
+
+    /// How many in 256 of a transfer's packets the guard lets pass: all until half of the guarded
+    /// space is in use, and then ever fewer.
+    #[inline(always)]
+    pub fn headroom(&self, load: &Load, now: Time) -> u64 {
+        let free = u64::from(self.guard).saturating_sub(self.queue(load, now));
+        (free * 512).checked_div(self.guard.into()).map_or(256, |room| room.min(256))
+    }
+
+    /// Accounts for `packets` frames of `bytes` in all that leave now.
+    #[inline(always)]
+    pub fn send(&self, load: &mut Load, now: Time, packets: u32, bytes: u32, layer: Layer) {
+        let bytes = bytes.wrapping_add(self.overhead.wrapping_mul(packets));
+        add(&mut load.packets, packets.into());
+        add(&mut load.bytes, bytes.into());
+        if layer > Layer::BASE {
+            add(&mut load.upper_bytes, bytes.into());
+        } else if layer == Layer::BASE {
+            add(&mut load.base_bytes, bytes.into());
+        }
+        let queue = self.queue(load, now);
+        load.average_queue =
+            (load.average_queue * (AVERAGED_PACKETS - 1) + queue) / AVERAGED_PACKETS;
+        if self.congested_at != 0 && load.average_queue >= self.congested_at.into() {
+            add(&mut load.congested, 1);
+        }
+        if self.rate == Rate::ZERO {
+            return;
+        }
+        if queue + u64::from(bytes) > self.buffer.max(bytes).into() {
+            add(&mut load.overflows, packets.into());
+            return;
+        }
+        let cost = self.rate.nanos_for(bytes);
+        enqueue(&mut load.empty_at, now, cost);
+        if layer <= Layer::BASE {
+            enqueue(&mut load.fixed_empty_at, now, cost);
+        }
+    }
+}
+
+#[inline(always)]
+fn enqueue(empty_at: &mut Time, now: Time, nanos: u64) {
+    if *empty_at <= now {
+        // CPUs that race here lose one packet's worth, on a queue that was empty.
+        *empty_at = Time(now.0 + nanos);
+    } else {
+        add(&mut empty_at.0, nanos);
+    }
+}
+
+impl Load {
+    #[inline(always)]
+    pub(crate) fn count_file(&mut self, bytes: u32) {
+        add(&mut self.file_bytes, bytes.into());
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_flow(&mut self, bytes: u32) {
+        add(&mut self.flow_bytes, bytes.into());
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_tcp(&mut self, bytes: u32) {
+        add(&mut self.tcp_bytes, bytes.into());
+    }
+
+    #[inline(always)]
+    pub(crate) fn shed(&mut self, bytes: u32) {
+        add(&mut self.shed_bytes, bytes.into());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use core::time::Duration;
+
+    use super::*;
+
+    /// Drains 1000 bytes a millisecond.
+    fn link() -> Link {
+        Link { rate: Rate::kbit(8000), buffer: 20_000, guard: 8000, ..Link::default() }
+    }
+
+    fn loaded(link: &Link, packets: u32) -> Load {
+        let mut load = Load::default();
+        (0..packets).for_each(|_| link.send(&mut load, Time::ZERO, 1, 1000, Layer::BASE));
+        load
+    }
+
+    #[test]
+    fn the_virtual_queue_fills_to_its_buffer_and_drains_at_its_rate() {
+        let load = loaded(&link(), 25);
+        let queue_after = |ms| link().queue(&load, Time::ZERO + Duration::from_millis(ms));
+        assert_eq!([queue_after(0), queue_after(5), queue_after(21)], [20_000, 15_000, 0]);
+        assert_eq!(load.overflows, 5);
+    }
+
+    #[test]
+    fn the_guard_sheds_from_the_top_and_never_the_base() {
+        let layer = |packets| link().guarded_layer(&loaded(&link(), packets), Time::ZERO).0;
+        assert_eq!([0, 1, 4, 7, 8, 20].map(layer), [8, 8, 5, 2, 1, 1]);
+    }
+
+    #[test]
+    fn a_burst_of_base_packets_is_not_held_against_upper_layers() {
+        let link = Link { burst: 10_000, ..link() };
+        let layer = |packets| link.guarded_layer(&loaded(&link, packets), Time::ZERO).0;
+        assert_eq!([10, 14, 18].map(layer), [8, 5, 1]);
+    }
+
+    #[test]
+    fn readings_of_a_dead_controller_expire() {
+        let link = Link { backlog: 9000, guard: 8000, fresh_until: Time(10), ..Link::default() };
+        assert_eq!(link.guarded_layer(&Load::default(), Time(9)), Layer::BASE);
+        assert_eq!(link.guarded_layer(&Load::default(), Time(10)), Layer::TOP);
+    }
+}

@@ -1,0 +1,234 @@
+//! The maps, and router-common's view of them.
+
+use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_AVAIL_DATA};
+use aya_ebpf::helpers::bpf_redirect;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::lpm_trie::Key;
+use aya_ebpf::maps::{Array, DevMap, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
+use bytemuck::Pod;
+use router_common::address::Address;
+use router_common::counter::{Counter, Reason};
+use router_common::interface::{Interface, Outputs, Slot};
+use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::link::Load;
+use router_common::packet::Packet;
+use router_common::priority::{Allowance, Need, NeedKey};
+use router_common::quality::Account;
+use router_common::repair::{
+    Branch, BranchKey, Notice, Record, Repair, RepairKey, Rtt, Session, Tsi,
+};
+use router_common::rule::{RouteKey, Rules};
+use router_common::tables::{
+    MAX_ACCOUNTS, MAX_BRANCHES, MAX_GATES, MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_ROUTES,
+    MAX_SESSIONS, MAX_STREAMS, Settings, State,
+};
+
+const SLOT_COUNT: u32 = Slot::COUNT as u32;
+const ADDRESS_BITS: u32 = 128;
+const RING_BYTES: u32 = 8 << 20;
+
+#[map]
+static SLOTS: HashMap<u32, Slot> = HashMap::with_max_entries(SLOT_COUNT, 0);
+#[map]
+static INTERFACES: Array<Interface> = Array::with_max_entries(SLOT_COUNT, 0);
+#[map]
+pub(crate) static DEVICES: DevMap = DevMap::with_max_entries(SLOT_COUNT, 0);
+#[map]
+static ROUTES: HashMap<RouteKey, Outputs> =
+    HashMap::with_max_entries(MAX_ROUTES, BPF_F_NO_PREALLOC);
+#[map]
+static REVERSE_PATHS: LpmTrie<Address, Outputs> = LpmTrie::with_max_entries(MAX_PREFIXES, 0);
+#[map]
+static RULES: LpmTrie<Address, Rules> = LpmTrie::with_max_entries(MAX_PREFIXES, 0);
+#[map]
+static LIMITS: HashMap<GateKey, Limit> = HashMap::with_max_entries(MAX_GATES, BPF_F_NO_PREALLOC);
+
+#[map]
+static LOADS: Array<Load> = Array::with_max_entries(SLOT_COUNT, 0);
+#[map]
+static STREAMS: HashMap<StreamKey, Stream> =
+    HashMap::with_max_entries(MAX_STREAMS, BPF_F_NO_PREALLOC);
+#[map]
+static GATES: HashMap<GateKey, Gate> = HashMap::with_max_entries(MAX_GATES, BPF_F_NO_PREALLOC);
+#[map]
+static UP_RTTS: HashMap<Tsi, Rtt> = HashMap::with_max_entries(MAX_SESSIONS, BPF_F_NO_PREALLOC);
+#[map]
+static ALLOWANCES: HashMap<BranchKey, Allowance> =
+    HashMap::with_max_entries(MAX_BRANCHES, BPF_F_NO_PREALLOC);
+#[map]
+static NEEDS: HashMap<NeedKey, Need> = HashMap::with_max_entries(MAX_NEEDS, BPF_F_NO_PREALLOC);
+#[map]
+static SESSIONS: HashMap<Tsi, Session> = HashMap::with_max_entries(MAX_SESSIONS, BPF_F_NO_PREALLOC);
+#[map]
+static BRANCHES: HashMap<BranchKey, Branch> =
+    HashMap::with_max_entries(MAX_BRANCHES, BPF_F_NO_PREALLOC);
+#[map]
+static REPAIRS: LruHashMap<RepairKey, Repair> = LruHashMap::with_max_entries(MAX_REPAIRS, 0);
+#[map]
+static ACCOUNTS: HashMap<GateKey, Account> =
+    HashMap::with_max_entries(MAX_ACCOUNTS, BPF_F_NO_PREALLOC);
+#[map]
+static NOTICES: RingBuf = RingBuf::with_byte_size(RING_BYTES, 0);
+#[map]
+static COUNTERS: PerCpuArray<Counter> = PerCpuArray::with_max_entries(Reason::COUNTERS, 0);
+
+/// What new entries are copied from, since the stack has no room for them.
+static ZEROES: [u64; 64] = [0; 64];
+
+#[inline(always)]
+fn zeroed<V: Pod>() -> &'static V {
+    const { assert!(size_of::<V>() <= size_of_val(&ZEROES) && align_of::<V>() <= align_of::<u64>()) };
+    // SAFETY: it is large enough and aligned, and zeroes are valid for plain data.
+    unsafe { &*ZEROES.as_ptr().cast() }
+}
+
+pub(crate) struct Maps;
+
+/// The slot of the device numbered `ifindex`, if it is configured.
+#[inline(always)]
+pub(crate) fn slot(ifindex: u32) -> Option<Slot> {
+    copy(&SLOTS, &ifindex)
+}
+
+/// Has the packet sent out of `slot`, and returns the action that the program must end with.
+#[inline(always)]
+pub(crate) fn redirect(slot: Slot) -> Option<u32> {
+    // SAFETY: XDP and TC programs may call it, and it takes no pointers.
+    Maps.interface(slot).map(|interface| unsafe { bpf_redirect(interface.ifindex, 0) } as u32)
+}
+
+#[inline(always)]
+fn copy<K, V: Copy>(map: &HashMap<K, V>, key: &K) -> Option<V> {
+    // SAFETY: the value is plain data, and stays allocated while this program runs.
+    unsafe { map.get(key) }.copied()
+}
+
+/// Turns what a lookup found into a reference that lasts as long as the borrow of the maps.
+#[inline(always)]
+fn entry<V>(_: &mut Maps, found: Option<*mut V>) -> Option<&mut V> {
+    // SAFETY: the value stays allocated while this program runs, and is plain data that is valid
+    // whatever another CPU writes to it. The verifier checks every access against its bounds.
+    found.map(|value| unsafe { &mut *value })
+}
+
+/// The entry of `$key` in a hash map of either kind. With `$create`, one is made if need be.
+macro_rules! find {
+    ($map:ident, $key:expr, $create:expr) => {
+        $map.get_ptr_mut($key).or_else(|| {
+            // If this fails, either another CPU was first or the table is full: the lookup tells.
+            let _ = $create.then(|| $map.insert($key, zeroed(), BPF_NOEXIST.into()))?;
+            $map.get_ptr_mut($key)
+        })
+    };
+}
+
+impl Settings for Maps {
+    #[inline(always)]
+    fn interface(&self, slot: Slot) -> Option<&Interface> {
+        INTERFACES.get(slot.0.into()).filter(|interface| interface.ifindex != 0)
+    }
+
+    #[inline(always)]
+    fn route(&self, key: &RouteKey) -> Option<Outputs> {
+        copy(&ROUTES, key)
+    }
+
+    #[inline(always)]
+    fn reverse_path(&self, source: &Address) -> Option<Outputs> {
+        REVERSE_PATHS.get(Key::new(ADDRESS_BITS, *source)).copied()
+    }
+
+    #[inline(always)]
+    fn rules(&self, group: &Address) -> Option<&Rules> {
+        RULES.get(Key::new(ADDRESS_BITS, *group))
+    }
+
+    #[inline(always)]
+    fn limit(&self, key: &GateKey) -> Option<Limit> {
+        copy(&LIMITS, key)
+    }
+
+    #[inline(always)]
+    fn up_rtt(&self, tsi: &Tsi) -> Rtt {
+        copy(&UP_RTTS, tsi).unwrap_or(Rtt::UNKNOWN)
+    }
+
+    #[inline(always)]
+    fn allowance(&self, key: &BranchKey) -> Option<Allowance> {
+        copy(&ALLOWANCES, key)
+    }
+
+    #[inline(always)]
+    fn need(&self, key: &NeedKey) -> Option<&Need> {
+        // SAFETY: as in `copy`.
+        unsafe { NEEDS.get(key) }
+    }
+}
+
+impl State for Maps {
+    type SessionView = &'static Session;
+
+    #[inline(always)]
+    fn load(&mut self, slot: Slot) -> Option<&mut Load> {
+        entry(self, LOADS.get_ptr_mut(slot.0.into()))
+    }
+
+    #[inline(always)]
+    fn stream(&mut self, key: &StreamKey, create: impl FnOnce() -> bool) -> Option<&mut Stream> {
+        entry(self, find!(STREAMS, key, create()))
+    }
+
+    #[inline(always)]
+    fn gate(&mut self, key: &GateKey) -> Option<&mut Gate> {
+        entry(self, find!(GATES, key, true))
+    }
+
+    #[inline(always)]
+    fn session(&mut self, tsi: &Tsi, create: impl FnOnce() -> bool) -> Option<&mut Session> {
+        entry(self, find!(SESSIONS, tsi, create()))
+    }
+
+    #[inline(always)]
+    fn view_session(&self, tsi: &Tsi) -> Option<Self::SessionView> {
+        // SAFETY: as in `entry`.
+        unsafe { SESSIONS.get(tsi) }
+    }
+
+    #[inline(always)]
+    fn branch(&mut self, key: &BranchKey) -> Option<&mut Branch> {
+        entry(self, find!(BRANCHES, key, true))
+    }
+
+    #[inline(always)]
+    fn repair(&mut self, key: &RepairKey, create: bool) -> Option<&mut Repair> {
+        entry(self, find!(REPAIRS, key, create))
+    }
+
+    #[inline(always)]
+    fn account(&mut self, key: &GateKey) -> Option<&mut Account> {
+        entry(self, find!(ACCOUNTS, key, true))
+    }
+
+    #[inline(always)]
+    fn notify<P: Packet + ?Sized>(&mut self, notice: &Notice, packet: &P) {
+        let backlog = || NOTICES.query(BPF_RB_AVAIL_DATA.into());
+        if notice.expendable != 0 && backlog() > (RING_BYTES / 2).into() {
+            return;
+        }
+        let Some(mut space) = NOTICES.reserve::<Record>(0) else { return };
+        // SAFETY: the kernel hands out memory that has been written, and any bytes are a record.
+        let record = unsafe { space.assume_init_mut() };
+        (record.notice, record.size) = (*notice, packet.size().into());
+        match packet.copy_to(&mut record.frame) {
+            Some(()) => space.submit(0),
+            None => space.discard(0),
+        }
+    }
+
+    #[inline(always)]
+    fn count(&mut self, slot: Slot, reason: Reason, bytes: u32) {
+        if let Some(counter) = entry(self, COUNTERS.get_ptr_mut(reason.counter(slot))) {
+            counter.add(bytes);
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! The two kinds of packet that the kernel hands to a program.
+
+use core::arch::asm;
+use core::intrinsics::is_val_statically_known;
+
+use aya_ebpf::bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM};
+use aya_ebpf::helpers::generated::{
+    bpf_skb_change_head, bpf_skb_load_bytes, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
+    bpf_xdp_store_bytes,
+};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use router_common::packet::{ETHERNET, Packet};
+
+/// A frame in the driver. Helpers reach the bytes at computed offsets: if one is added to a pointer,
+/// the verifier keeps apart all states that differ in anything that it was computed from.
+pub(crate) struct XdpPacket<'a> {
+    context: &'a XdpContext,
+}
+
+impl<'a> XdpPacket<'a> {
+    #[inline(always)]
+    pub(crate) fn new(context: &'a XdpContext) -> Self {
+        Self { context }
+    }
+
+    /// The `N` bytes at a constant `offset`, or null.
+    ///
+    /// Written in assembly because the optimiser would merge or drop checks that it can prove
+    /// needless and the verifier cannot.
+    #[inline(always)]
+    fn at<const N: usize>(&self, offset: usize) -> *mut [u8; N] {
+        let pointer: *mut [u8; N];
+        // SAFETY: reads `data` and `data_end`, the first two fields of a live context.
+        unsafe {
+            asm!(
+                "{pointer} = *(u32 *)({context} + 0)",
+                "{pointer} += {offset}",
+                "{offset} = {pointer}",
+                "{offset} += {size}",
+                "{end} = *(u32 *)({context} + 4)",
+                "if {offset} <= {end} goto 3f",
+                "{pointer} = 0",
+                "3:",
+                context = in(reg) self.context.ctx,
+                offset = inout(reg) offset => _,
+                pointer = out(reg) pointer,
+                end = out(reg) _,
+                size = const N,
+                options(nostack, readonly),
+            );
+        }
+        pointer
+    }
+}
+
+impl Packet for XdpPacket<'_> {
+    #[inline(always)]
+    fn size(&self) -> u32 {
+        // SAFETY: the context is live.
+        unsafe { bpf_xdp_get_buff_len(self.context.ctx) as u32 }
+    }
+
+    #[inline(always)]
+    fn load<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        if is_val_statically_known(offset) {
+            // SAFETY: the pointer is null or within the packet.
+            return unsafe { self.at(offset).as_ref() }.copied();
+        }
+        let mut bytes = [0; N];
+        let (frame, into) = (self.context.ctx, bytes.as_mut_ptr().cast());
+        // SAFETY: the context is live, and `into` has room for `N` bytes.
+        (unsafe { bpf_xdp_load_bytes(frame, offset as u32, into, N as u32) } == 0).then_some(bytes)
+    }
+
+    #[inline(always)]
+    fn store<const N: usize>(&mut self, offset: usize, mut bytes: [u8; N]) -> Option<()> {
+        if is_val_statically_known(offset) {
+            // SAFETY: the pointer is null or within the packet, which this program alone holds.
+            return unsafe { self.at(offset).as_mut() }.map(|place| *place = bytes);
+        }
+        let (frame, from) = (self.context.ctx, bytes.as_mut_ptr().cast());
+        // SAFETY: the context is live, and `from` holds `N` bytes.
+        (unsafe { bpf_xdp_store_bytes(frame, offset as u32, from, N as u32) } == 0).then_some(())
+    }
+
+    #[inline(always)]
+    fn copy_to<const N: usize>(&self, buffer: &mut [u8; N]) -> Option<()> {
+        let (into, size) = (buffer.as_mut_ptr().cast(), within(self.size(), N)?);
+        // SAFETY: the context is live, and `into` has room for `size` bytes.
+        (unsafe { bpf_xdp_load_bytes(self.context.ctx, 0, into, size) } == 0).then_some(())
+    }
+}
+
+/// A socket buffer. Helpers reach its bytes, since they may be scattered or shared with a clone.
+pub(crate) struct TcPacket<'a> {
+    context: &'a TcContext,
+    /// The length of the Ethernet header, if it has none; otherwise zero.
+    missing: usize,
+}
+
+impl<'a> TcPacket<'a> {
+    #[inline(always)]
+    pub(crate) fn new(context: &'a TcContext, missing: usize) -> Self {
+        Self { context, missing }
+    }
+
+    #[inline(always)]
+    fn buffer(&self) -> &__sk_buff {
+        // SAFETY: the context is live.
+        unsafe { &*self.context.skb.skb }
+    }
+
+    /// An offset in a header that is missing becomes one that every helper refuses.
+    #[inline(always)]
+    fn real(&self, offset: usize) -> usize {
+        offset.wrapping_sub(self.missing)
+    }
+
+    #[inline(always)]
+    fn copy<const N: usize>(&self, buffer: &mut [u8; N], start: usize) -> Option<()> {
+        let size = within(self.context.len(), N - start)?;
+        let into = buffer.get_mut(start..)?.as_mut_ptr().cast();
+        // SAFETY: the buffer is live, and `into` has room for `size` bytes.
+        (unsafe { bpf_skb_load_bytes(self.context.skb.skb.cast(), 0, into, size) } == 0)
+            .then_some(())
+    }
+}
+
+impl Packet for TcPacket<'_> {
+    const IS_SOCKET_BUFFER: bool = true;
+
+    #[inline(always)]
+    fn size(&self) -> u32 {
+        self.context.len() + self.missing as u32
+    }
+
+    #[inline(always)]
+    fn load<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        let mut bytes = [0; N];
+        let (buffer, into) = (self.context.skb.skb.cast(), bytes.as_mut_ptr().cast());
+        // SAFETY: the buffer is live, and `into` has room for `N` bytes.
+        let status =
+            unsafe { bpf_skb_load_bytes(buffer, self.real(offset) as u32, into, N as u32) };
+        (status == 0).then_some(bytes)
+    }
+
+    #[inline(always)]
+    fn store<const N: usize>(&mut self, offset: usize, bytes: [u8; N]) -> Option<()> {
+        self.context.store(self.real(offset), &bytes, 0).ok()
+    }
+
+    #[inline(always)]
+    fn copy_to<const N: usize>(&self, buffer: &mut [u8; N]) -> Option<()> {
+        if self.missing == 0 {
+            return self.copy(buffer, 0);
+        }
+        let header = buffer.first_chunk_mut::<ETHERNET>()?;
+        *header = [0; ETHERNET];
+        *header.last_chunk_mut()? = self.ether_type()?.to_be_bytes();
+        self.copy(buffer, ETHERNET)
+    }
+
+    #[inline(always)]
+    fn ether_type(&self) -> Option<u16> {
+        Some(u16::from_be(self.buffer().protocol as u16))
+    }
+
+    #[inline(always)]
+    fn has_hidden_tag(&self) -> bool {
+        self.buffer().vlan_present != 0
+    }
+
+    /// The kernel takes the header off again for a device that has none.
+    #[inline(always)]
+    fn set_macs(&mut self, from: [u8; 6], to: [u8; 6]) -> Option<()> {
+        if self.missing != 0 {
+            // SAFETY: the buffer is live, and no pointer into it is held.
+            (unsafe { bpf_skb_change_head(self.context.skb.skb, ETHERNET as u32, 0) } == 0)
+                .then_some(())?;
+            self.missing = 0;
+            self.store(ETHERNET - 2, self.ether_type()?.to_be_bytes())?;
+        }
+        self.store(0, to)?;
+        self.store(6, from)
+    }
+
+    /// A NIC may have given the kernel the sum of the whole packet.
+    #[inline(always)]
+    fn store_unchecked_word(&mut self, offset: usize, word: u16) -> Option<()> {
+        self.context.store(self.real(offset), &word.to_be(), BPF_F_RECOMPUTE_CSUM.into()).ok()
+    }
+
+    /// Left to the kernel, which knows whether hardware has yet to finish the checksum.
+    #[inline(always)]
+    fn mend_udp_checksum(
+        &mut self,
+        offset: usize,
+        old: u16,
+        new: u16,
+        is_address: bool,
+    ) -> Option<()> {
+        let part = if is_address { BPF_F_PSEUDO_HDR } else { 0 };
+        let flags = u64::from(BPF_F_MARK_MANGLED_0 | part) | size_of::<u16>() as u64;
+        self.context
+            .l4_csum_replace(self.real(offset), old.to_be().into(), new.to_be().into(), flags)
+            .ok()
+    }
+}
+
+/// `size` if it is from 1 to `most`, checked in a way that the verifier can follow.
+#[inline(always)]
+fn within(size: u32, most: usize) -> Option<u32> {
+    let mut size = u64::from(size);
+    // SAFETY: touches one register.
+    unsafe {
+        asm!("if {0} <= {max} goto 2f", "{0} = 0", "2:", inout(reg) size, max = in(reg) most, options(nostack, nomem));
+    }
+    (size != 0).then_some(size as u32)
+}

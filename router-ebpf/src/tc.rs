@@ -1,0 +1,145 @@
+//! The TC programs: egress in every mode, and an ingress each for `forwarding = "tc"` and `"kernel"`.
+//!
+//! Each comes in a `_bare` form too, for devices without an Ethernet header.
+
+use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::macros::classifier;
+use aya_ebpf::programs::TcContext;
+use aya_log_ebpf::debug;
+use bytemuck::Zeroable;
+use router_common::egress::{self, Departure};
+use router_common::ingress::{self, Stage, Verdict};
+use router_common::interface::Slot;
+use router_common::packet::{ETHERNET, Packet};
+use router_common::repair::Nak;
+use router_common::tables::{Settings, State};
+
+use crate::maps::{self, Maps};
+use crate::packet::TcPacket;
+use crate::{MERGE, now};
+
+/// Lets the packet go on, through any other program on the device.
+const NEXT: i32 = TC_ACT_UNSPEC;
+
+#[inline(always)]
+fn arrival(context: &TcContext) -> Option<Slot> {
+    // SAFETY: the context is live.
+    maps::slot(unsafe { (*context.skb.skb).ifindex })
+}
+
+#[inline(always)]
+fn carry_out(verdict: Verdict) -> i32 {
+    match verdict {
+        Verdict::Drop => TC_ACT_SHOT,
+        Verdict::Merge => MERGE as i32,
+        Verdict::Send(slot) => maps::redirect(slot).map_or(TC_ACT_SHOT, |action| action as i32),
+        Verdict::Pass | Verdict::Forward(_) => NEXT,
+    }
+}
+
+macro_rules! programs {
+    ($($name:ident $bare:ident = $body:expr;)*) => {$(
+        #[classifier]
+        fn $name(context: TcContext) -> i32 {
+            ($body)(context.skb.skb, 0)
+        }
+
+        #[classifier]
+        fn $bare(context: TcContext) -> i32 {
+            ($body)(context.skb.skb, ETHERNET)
+        }
+    )*};
+}
+
+programs! {
+    weir_tc_assist weir_tc_assist_bare = |buffer, missing| arrive(buffer, missing, assist);
+    weir_tc_in weir_tc_in_bare = |buffer, missing| arrive(buffer, missing, forward);
+    weir_tc_out weir_tc_out_bare = leave;
+}
+
+#[inline(always)]
+fn arrive(
+    buffer: *mut __sk_buff,
+    missing: usize,
+    other: impl FnOnce(*mut __sk_buff, usize) -> i32,
+) -> i32 {
+    match ingress::stage(&TcPacket::new(&TcContext::new(buffer), missing)) {
+        Stage::None => NEXT,
+        Stage::Feedback => feedback(buffer, missing),
+        Stage::Group => other(buffer, missing),
+    }
+}
+
+#[inline(never)]
+fn feedback(buffer: *mut __sk_buff, missing: usize) -> i32 {
+    let mut nak = Nak::zeroed();
+    let action = sort_feedback(buffer, missing, &mut nak);
+    if action == MERGE as i32 { merge(buffer, missing, &nak) } else { action }
+}
+
+#[inline(never)]
+fn sort_feedback(buffer: *mut __sk_buff, missing: usize, nak: &mut Nak) -> i32 {
+    let context = TcContext::new(buffer);
+    let Some(slot) = arrival(&context) else { return NEXT };
+    let mut packet = TcPacket::new(&context, missing);
+    carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), nak))
+}
+
+#[inline(never)]
+fn merge(buffer: *mut __sk_buff, missing: usize, nak: &Nak) -> i32 {
+    let context = TcContext::new(buffer);
+    carry_out(ingress::merge(&mut TcPacket::new(&context, missing), &Maps, &mut Maps, nak))
+}
+
+#[inline(never)]
+fn assist(buffer: *mut __sk_buff, missing: usize) -> i32 {
+    let context = TcContext::new(buffer);
+    carry_out(ingress::kernel(
+        &TcPacket::new(&context, missing),
+        &Maps,
+        &mut Maps,
+        || arrival(&context),
+        now,
+    ))
+}
+
+#[inline(never)]
+fn forward(buffer: *mut __sk_buff, missing: usize) -> i32 {
+    let context = TcContext::new(buffer);
+    let (mut packet, slot) = (TcPacket::new(&context, missing), || arrival(&context));
+    let (datagram, _, outputs) = match ingress::tc(&mut packet, &Maps, &mut Maps, slot, now) {
+        Ok(routed) => routed,
+        Err(verdict) => return carry_out(verdict),
+    };
+    for slot in outputs.iter() {
+        if let Some(interface) = Maps.interface(slot)
+            && packet.set_macs(interface.mac, datagram.destination.group_mac()).is_some()
+        {
+            // A copy that egress or the qdisc drops is counted there.
+            let _ = context.clone_redirect(interface.ifindex, 0);
+        }
+    }
+    NEXT
+}
+
+#[inline(never)]
+fn leave(buffer: *mut __sk_buff, missing: usize) -> i32 {
+    let context = TcContext::new(buffer);
+    // SAFETY: the context is live.
+    let buffer = unsafe { &*context.skb.skb };
+    let Some(slot) = maps::slot(buffer.ifindex) else { return NEXT };
+    let departure = Departure {
+        slot,
+        arrival: maps::slot(buffer.ingress_ifindex).unwrap_or(Slot::NONE),
+        segments: buffer.gso_segs.max(1),
+        wire_bytes: buffer.wire_len.max(buffer.len),
+    };
+    let Err(reason) =
+        egress::tc(&mut TcPacket::new(&context, missing), &Maps, &mut Maps, departure, now())
+    else {
+        return NEXT;
+    };
+    Maps.count(slot, reason, context.len());
+    debug!(&context, "dropped at device {} for reason {}", buffer.ifindex, reason as u8);
+    TC_ACT_SHOT
+}
