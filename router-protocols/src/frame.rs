@@ -1,0 +1,167 @@
+//! Whole Ethernet frames, for control messages that a router sends and reads past the IP stack.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use etherparse::{
+    IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader, NetSlice,
+    PacketBuilder, PacketBuilderStep, SlicedPacket, TransportSlice,
+};
+use router_common::address::Address;
+use router_common::checksum;
+
+/// What Ethernet, IPv4 and UDP add to a payload.
+pub const UDP_OVERHEAD: usize = 42;
+/// A TTL that crosses routers.
+pub const DEFAULT_TTL: u8 = 32;
+const ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
+/// The same for MLD, padded to the length of a header.
+const IPV6_ROUTER_ALERT: [u8; 6] = [5, 2, 0, 0, 1, 0];
+
+/// What Ethernet, IP and UDP add to a payload for `address`.
+pub fn udp_overhead(address: IpAddr) -> usize {
+    UDP_OVERHEAD + if address.is_ipv6() { Ipv6Header::LEN - Ipv4Header::MIN_LEN } else { 0 }
+}
+
+/// The unspecified address of the family of `address`.
+pub fn unspecified(address: IpAddr) -> IpAddr {
+    if address.is_ipv6() { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() }
+}
+
+pub(crate) fn group_mac(group: IpAddr) -> [u8; 6] {
+    Address::from(group).group_mac()
+}
+
+/// The start of a frame; none if the addresses are of different families.
+pub(crate) fn start(
+    macs: [[u8; 6]; 2],
+    from: IpAddr,
+    to: IpAddr,
+) -> Option<PacketBuilderStep<IpHeaders>> {
+    let builder = PacketBuilder::ethernet2(macs[0], macs[1]);
+    match (from, to) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            Some(builder.ipv4(from.octets(), to.octets(), DEFAULT_TTL))
+        }
+        (IpAddr::V6(from), IpAddr::V6(to)) => {
+            Some(builder.ipv6(from.octets(), to.octets(), DEFAULT_TTL))
+        }
+        _ => None,
+    }
+}
+
+/// A frame from `mac` that carries `payload` to a group; none if there can be no such frame.
+pub fn udp(mac: [u8; 6], from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Option<Vec<u8>> {
+    let mut frame = Vec::with_capacity(udp_overhead(to.ip()) + payload.len());
+    let builder = start([mac, group_mac(to.ip())], from.ip(), to.ip())?;
+    builder.udp(from.port(), to.port()).write(&mut frame, payload).ok()?;
+    Some(frame)
+}
+
+/// What the checksum of IGMP or MLD comes to.
+fn membership_checksum(from: IpAddr, to: IpAddr, message: &[u8]) -> u16 {
+    let (IpAddr::V6(from), IpAddr::V6(to)) = (from, to) else { return checksum::of(message) };
+    let rest = [(message.len() as u16).to_be_bytes(), [0, IpNumber::IPV6_ICMP.0]];
+    checksum::of(&[&from.octets(), &to.octets(), rest.as_flattened(), message].concat())
+}
+
+/// A frame from `mac` that carries an IGMP or MLD message, whose checksum it fills in.
+pub(crate) fn membership(
+    mac: [u8; 6],
+    from: IpAddr,
+    to: IpAddr,
+    mut message: Vec<u8>,
+) -> Option<Vec<u8>> {
+    let checksum = membership_checksum(from, to, &message);
+    message.get_mut(2..4)?.copy_from_slice(&checksum.to_be_bytes());
+    let (headers, protocol) = match (from, to) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            let mut header =
+                Ipv4Header::new(0, 1, IpNumber::IGMP, from.octets(), to.octets()).ok()?;
+            header.options = ROUTER_ALERT.into();
+            header.dscp = etherparse::IpDscp::CS6;
+            (IpHeaders::Ipv4(header, Default::default()), IpNumber::IGMP)
+        }
+        (IpAddr::V6(from), IpAddr::V6(to)) => {
+            let header = Ipv6Header {
+                hop_limit: 1,
+                source: from.octets(),
+                destination: to.octets(),
+                ..Ipv6Header::default()
+            };
+            let alert = Ipv6RawExtHeader::new_raw(IpNumber::IPV6_ICMP, &IPV6_ROUTER_ALERT).ok();
+            let extensions =
+                Ipv6Extensions { hop_by_hop_options: alert, ..Ipv6Extensions::default() };
+            (IpHeaders::Ipv6(header, extensions), IpNumber::IPV6_ICMP)
+        }
+        _ => return None,
+    };
+    let mut frame = Vec::new();
+    PacketBuilder::ethernet2(mac, group_mac(to))
+        .ip(headers)
+        .write(&mut frame, protocol, &message)
+        .ok()?;
+    Some(frame)
+}
+
+/// A control message as it came off a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Received<'a> {
+    /// Its IP source.
+    pub from: IpAddr,
+    /// Its IP destination.
+    pub to: IpAddr,
+    /// What it is.
+    pub payload: Payload<'a>,
+}
+
+/// The kinds of control message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Payload<'a> {
+    /// IGMP or ICMPv6 that has crossed no router, and has the right checksum.
+    Membership(&'a [u8]),
+    /// UDP to this port.
+    Udp(u16, &'a [u8]),
+}
+
+/// The source, the destination and the TTL of an IP packet.
+pub(crate) fn ends(net: &NetSlice<'_>) -> Option<(IpAddr, IpAddr, u8)> {
+    match net {
+        NetSlice::Ipv4(ip) => Some((
+            ip.header().source_addr().into(),
+            ip.header().destination_addr().into(),
+            ip.header().ttl(),
+        )),
+        NetSlice::Ipv6(ip) => Some((
+            ip.header().source_addr().into(),
+            ip.header().destination_addr().into(),
+            ip.header().hop_limit(),
+        )),
+        NetSlice::Arp(_) => None,
+    }
+}
+
+/// Reads a frame that may hold a control message.
+pub fn parse(frame: &[u8]) -> Option<Received<'_>> {
+    let packet = SlicedPacket::from_ethernet(frame).ok()?;
+    let net = packet.net?;
+    let ((from, to, ttl), carried) = (ends(&net)?, net.ip_payload_ref()?);
+    let is_membership = match from {
+        IpAddr::V4(_) => carried.ip_number == IpNumber::IGMP,
+        // RFC 3810 §5.1.14 and §5.2.13.
+        IpAddr::V6(from) => {
+            carried.ip_number == IpNumber::IPV6_ICMP && from.is_unicast_link_local()
+        }
+    };
+    let payload = match packet.transport {
+        Some(TransportSlice::Udp(udp)) => Payload::Udp(udp.destination_port(), udp.payload()),
+        _ if is_membership
+            && !carried.fragmented
+            && ttl == 1
+            && membership_checksum(from, to, carried.payload) == 0 =>
+        {
+            Payload::Membership(carried.payload)
+        }
+        _ => return None,
+    };
+    Some(Received { from, to, payload })
+}

@@ -1,0 +1,345 @@
+//! The router's side of `layered`: reads links and streams, sets limits, and signals.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use router_common::interface::{Outputs, Slot};
+use router_common::layered::{GateKey, Layer, Limit, SIGNALLING_PORT, Stream, StreamKey};
+use router_common::link::Load;
+use router_common::units::{Rate, Time};
+
+use super::direct::Direct;
+use super::flow::{Branch, Flow};
+use super::message::{ANNOUNCE_INTERVAL, Message};
+use super::overrides::{Override, Overrides, Selector, TooManyOverrides};
+use super::stepwise::Stepwise;
+use crate::Policy;
+use crate::link::{LinkConfig, Monitor, Qdisc, TICK};
+use crate::router::{Action, Port};
+
+/// How often the streams are read.
+pub const SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
+/// A stream that has been silent for this long is forgotten.
+const STREAM_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The hosts and routers on a link that have joined a stream; none if there may be others.
+type Members<'a> = &'a dyn Fn(Slot, &StreamKey) -> Option<Vec<IpAddr>>;
+
+/// An ADD or a DROP: a change in the layers that an output forwards whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Decision {
+    /// The stream and the output.
+    pub gate: GateKey,
+    /// The highest layer before.
+    pub from: Layer,
+    /// The highest layer now.
+    pub to: Layer,
+    /// What sets the new limit.
+    pub cause: Cause,
+}
+
+/// What sets a limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// The room on the link.
+    Link,
+    /// What neighbours and members ask for.
+    Demand,
+    /// `weir set`.
+    Operator,
+}
+
+impl Cause {
+    /// What holds `branch` to its limit.
+    pub fn of(branch: &Branch) -> Self {
+        match branch.setting {
+            Some(Override::Pin(_)) => Self::Operator,
+            _ if branch.limit().layer < branch.ceiling() => Self::Link,
+            Some(Override::Cap(cap)) if cap <= branch.demand => Self::Operator,
+            _ if branch.demand < Layer::TOP => Self::Demand,
+            _ => Self::Link,
+        }
+    }
+
+    /// A word for it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Link => "link",
+            Self::Demand => "demand",
+            Self::Operator => "operator",
+        }
+    }
+}
+
+#[derive(Debug)]
+enum Allocator {
+    Stepwise(Stepwise),
+    Direct(Direct),
+}
+
+#[derive(Debug)]
+struct Output {
+    monitor: Monitor,
+    allocator: Allocator,
+    port: Port,
+    to_announce: Turns,
+}
+
+/// Streams that wait their turn, each once.
+#[derive(Debug, Default)]
+struct Turns {
+    order: VecDeque<StreamKey>,
+    waiting: BTreeSet<StreamKey>,
+}
+
+impl Turns {
+    fn push(&mut self, key: StreamKey) {
+        self.order.extend(self.waiting.insert(key).then_some(key));
+    }
+
+    fn pop(&mut self) -> Option<StreamKey> {
+        self.order.pop_front().inspect(|key| _ = self.waiting.remove(key))
+    }
+}
+
+/// Decides the layers of every stream on every interface of one router.
+#[derive(Debug)]
+pub struct Controller {
+    outputs: Vec<Output>,
+    flows: BTreeMap<StreamKey, Flow>,
+    overrides: Overrides,
+    actions: VecDeque<Action>,
+}
+
+impl Controller {
+    /// A controller for these links, in the order of their slots.
+    pub(crate) fn new(policy: Policy, links: impl IntoIterator<Item = LinkConfig>) -> Self {
+        let output = |config| Output {
+            monitor: Monitor::new(config),
+            allocator: match policy {
+                Policy::Stepwise => Allocator::Stepwise(Stepwise::default()),
+                Policy::Direct => Allocator::Direct(Direct::default()),
+            },
+            port: Port::default(),
+            to_announce: Turns::default(),
+        };
+        Self {
+            outputs: links.into_iter().map(output).collect(),
+            flows: BTreeMap::new(),
+            overrides: Overrides::default(),
+            actions: VecDeque::new(),
+        }
+    }
+
+    /// The streams that cross the router.
+    pub fn flows(&self) -> &BTreeMap<StreamKey, Flow> {
+        &self.flows
+    }
+
+    /// What is known about the link of `slot`.
+    pub fn monitor(&self, slot: Slot) -> Option<&Monitor> {
+        self.outputs.get(slot.index()).map(|output| &output.monitor)
+    }
+
+    /// What the layers above the base would take on `slot`, if it had room.
+    pub(crate) fn upper_demand(&self, slot: Slot) -> Rate {
+        let demand = |flow: &Flow| {
+            Some(flow.rate_at(Limit::whole(flow.branches.get(&slot)?.ceiling())) - flow.rates[0])
+        };
+        self.flows.values().filter_map(demand).sum()
+    }
+
+    /// Under `stepwise`, the time between one ADD and the next on `slot` (add_intvl).
+    pub fn add_interval(&self, slot: Slot) -> Option<Duration> {
+        match &self.outputs.get(slot.index())?.allocator {
+            Allocator::Stepwise(stepwise) => Some(stepwise.add_interval),
+            Allocator::Direct(_) => None,
+        }
+    }
+
+    /// An interface without an address takes no part in signalling.
+    pub(crate) fn set_port(&mut self, slot: Slot, port: Port) {
+        if let Some(output) = self.outputs.get_mut(slot.index()) {
+            output.port = port;
+        }
+    }
+
+    /// Changes the rate of the link of `slot`.
+    pub fn set_rate(&mut self, slot: Slot, rate: Option<Rate>) {
+        if let Some(output) = self.outputs.get_mut(slot.index()) {
+            output.monitor.set_rate(rate);
+        }
+    }
+
+    /// Pins or caps the layers of some streams, or leaves them to the policy again.
+    pub fn set_override(
+        &mut self,
+        selector: Selector,
+        setting: Option<Override>,
+    ) -> Result<(), TooManyOverrides> {
+        self.overrides.set(selector, setting)
+    }
+
+    /// Takes a reading of a link; due every [`TICK`] while there are streams.
+    pub fn handle_load(&mut self, now: Time, slot: Slot, load: Load, qdisc: Option<Qdisc>) {
+        let Some(Output { monitor, allocator, .. }) = self.outputs.get_mut(slot.index()) else {
+            return;
+        };
+        let mut link = monitor.handle_load(now, load, qdisc);
+        if let Allocator::Stepwise(stepwise) = allocator {
+            link.guard = 0;
+            if stepwise.handle_queue(now, monitor, slot, self.flows.values_mut()) {
+                self.write_limits();
+            }
+        }
+        self.actions.push_back(Action::SetLink(slot, link));
+        self.announce(slot);
+    }
+
+    /// Sends a tick's worth of announcements: at twice the rate that they fall due, but never all
+    /// at once, which would overflow a short queue.
+    fn announce(&mut self, slot: Slot) {
+        let output = &mut self.outputs[slot.index()];
+        let ticks = ANNOUNCE_INTERVAL.div_duration_f64(TICK) as usize;
+        for _ in 0..(2 * self.flows.len()).div_ceil(ticks) {
+            let Some(key) = output.to_announce.pop() else { break };
+            let offer = output
+                .port
+                .address_like(key.group)
+                .and_then(|own| self.flows.get(&key)?.offer(slot, own));
+            let frame = offer.and_then(|offer| offer.frame(key, output.port.mac));
+            self.actions.extend(frame.map(|frame| Action::Transmit(slot, frame)));
+        }
+    }
+
+    /// Takes a reading of every stream that the data plane knows.
+    pub(crate) fn handle_streams(
+        &mut self,
+        now: Time,
+        streams: impl IntoIterator<Item = (StreamKey, Stream)>,
+        members: Members<'_>,
+    ) {
+        let mut gone: BTreeSet<StreamKey> = self.flows.keys().copied().collect();
+        for (key, stream) in streams {
+            if now - stream.last_seen > STREAM_TIMEOUT {
+                gone.insert(key);
+            } else {
+                gone.remove(&key);
+                self.update_flow(now, key, &stream, members);
+            }
+        }
+        for key in gone {
+            let branches = self.flows.remove(&key).map(|flow| flow.branches).unwrap_or_default();
+            let gates =
+                branches.into_keys().chain([Slot::NONE]).map(|slot| GateKey::new(key, slot));
+            self.actions.extend(gates.map(Action::RemoveGate).chain([Action::RemoveStream(key)]));
+        }
+        for (output, slot) in self.outputs.iter_mut().zip((0..).map(Slot)) {
+            if let Allocator::Direct(direct) = &mut output.allocator {
+                direct.allocate(slot, &mut output.monitor, self.flows.values_mut());
+            }
+        }
+        self.write_limits();
+        self.signal(now);
+    }
+
+    /// Takes a message that came by `slot`, with the addresses in its IP header.
+    ///
+    /// An announcement counts only from the side that its stream comes from, and a request only
+    /// for the link that it came by.
+    pub(crate) fn handle_message(
+        &mut self,
+        now: Time,
+        slot: Slot,
+        from: IpAddr,
+        to: IpAddr,
+        message: &Message,
+    ) {
+        let Some(flow) = self.flows.get_mut(&message.stream()) else { return };
+        match *message {
+            Message::Announcement(stream, announcement) => {
+                if slot == flow.arrival && (stream.source, stream.group) == (from.into(), to.into())
+                {
+                    flow.handle_announcement(now, announcement);
+                }
+            }
+            Message::Request(_, request) => {
+                let address =
+                    self.outputs.get(slot.index()).and_then(|it| it.port.address_like(to.into()));
+                if let Some(branch) = flow.branches.get_mut(&slot).filter(|_| address == Some(to)) {
+                    branch.handle_request(now, from, request);
+                }
+            }
+        }
+    }
+
+    /// The next thing to do.
+    pub(crate) fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    fn update_flow(&mut self, now: Time, key: StreamKey, stream: &Stream, members: Members<'_>) {
+        let flow = self.flows.entry(key).or_insert_with(|| Flow::new(stream));
+        flow.handle_sample(now, stream);
+        let left = flow.branches.extract_if(.., |&slot, _| !stream.outputs().contains(slot));
+        self.actions.extend(left.map(|(slot, _)| Action::RemoveGate(GateKey::new(key, slot))));
+        for slot in stream.outputs().iter() {
+            let Some(output) = self.outputs.get_mut(slot.index()) else { continue };
+            let branch = flow.branches.entry(slot).or_default();
+            let before = branch.demand;
+            branch.setting = self.overrides.get(&key, slot);
+            branch.update_demand(now, || members(slot, &key));
+            if let Allocator::Stepwise(stepwise) = &mut output.allocator
+                && branch.demand < before.min(branch.allowed.layer).min(flow.top)
+            {
+                stepwise.handle_congestion();
+            }
+        }
+    }
+
+    fn write_limits(&mut self) {
+        for (&key, flow) in &mut self.flows {
+            for (&slot, branch) in &mut flow.branches {
+                let (gate, limit) = (GateKey::new(key, slot), branch.limit());
+                let before = branch.written.replace(limit);
+                if before != Some(limit) {
+                    self.actions.push_back(Action::SetLimit(gate, limit));
+                }
+                let from = before.unwrap_or(Limit::OPEN).layer.min(flow.top);
+                let to = limit.layer.min(flow.top);
+                if from != to {
+                    let cause = Cause::of(branch);
+                    self.actions.push_back(Action::Report(Decision { gate, from, to, cause }));
+                }
+            }
+            let most = flow.branches.values().map(|branch| branch.limit().reach()).max();
+            let limit = most.map_or(Limit::OPEN, Limit::whole).marked(flow.is_marked());
+            if flow.ingress_limit.replace(limit) != Some(limit) {
+                self.actions.push_back(Action::SetLimit(GateKey::new(key, Slot::NONE), limit));
+            }
+        }
+    }
+
+    fn signal(&mut self, now: Time) {
+        for (&key, flow) in &mut self.flows {
+            for slot in flow.branches.keys().copied().collect::<Outputs>().iter() {
+                let output = &mut self.outputs[slot.index()];
+                if output.port.address_like(key.group).is_some()
+                    && flow.poll_announcement(now, slot)
+                {
+                    output.to_announce.push(key);
+                }
+            }
+            if self
+                .outputs
+                .get(flow.arrival.index())
+                .is_some_and(|it| it.port.address_like(key.group).is_some())
+                && let Some((to, request)) = flow.poll_request(now)
+            {
+                let payload = Message::Request(key, request).encode();
+                self.actions.push_back(Action::Unicast((to, SIGNALLING_PORT).into(), payload));
+            }
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! `layered`: choosing how many layers of each stream go down each link.
+//!
+//! After Nakauchi, Morikawa and Aoyama, "A Rate Control Scheme for Layered Multicast with Network
+//! Support".
+
+mod controller;
+mod direct;
+mod fair;
+mod flow;
+mod layer_packet;
+mod message;
+mod overrides;
+mod receiver;
+mod requester;
+mod sender;
+mod stepwise;
+
+pub use self::controller::{Cause, Controller, Decision, SAMPLE_INTERVAL};
+pub use self::flow::{Branch, Flow};
+pub use self::message::{ANNOUNCE_INTERVAL, Announcement, Message, Request};
+pub use self::overrides::{Override, Selector, TooManyOverrides};
+pub use self::receiver::{LayerReport, Receiver, Report};
+pub use self::sender::{BadPlan, Plan, Sender};

@@ -1,0 +1,62 @@
+//! What an operator has said about layers, with `weir set`.
+
+use std::collections::BTreeMap;
+
+use router_common::address::Address;
+use router_common::interface::Slot;
+use router_common::layered::{Layer, StreamKey};
+
+const MAX_OVERRIDES: usize = 4096;
+
+/// An operator's word on the layers of a stream at an output.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Override {
+    /// Forward up to this layer, whatever the policy and the requests say.
+    Pin(Layer),
+    /// Forward no more than this.
+    Cap(Layer),
+}
+
+/// The streams that an override applies to, now or when they start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Selector {
+    /// The output.
+    pub slot: Slot,
+    /// Their group.
+    pub group: Address,
+    /// Their source, or any.
+    pub source: Option<Address>,
+    /// Their port, or any.
+    pub port: Option<u16>,
+}
+
+/// There is no room for another override.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{MAX_OVERRIDES} pins and caps are set already; clear one first")]
+pub struct TooManyOverrides;
+
+#[derive(Debug, Default)]
+pub(super) struct Overrides(BTreeMap<Selector, Override>);
+
+impl Overrides {
+    pub(super) fn set(
+        &mut self,
+        selector: Selector,
+        setting: Option<Override>,
+    ) -> Result<(), TooManyOverrides> {
+        self.0.remove(&selector);
+        if self.0.len() >= MAX_OVERRIDES {
+            return Err(TooManyOverrides);
+        }
+        self.0.extend(setting.map(|setting| (selector, setting)));
+        Ok(())
+    }
+
+    /// The most specific override for a stream at `slot`.
+    pub(super) fn get(&self, stream: &StreamKey, slot: Slot) -> Option<Override> {
+        let (group, source, port) = (stream.group, Some(stream.source), Some(stream.port));
+        [(source, port), (source, None), (None, port), (None, None)]
+            .into_iter()
+            .find_map(|(source, port)| self.0.get(&Selector { slot, group, source, port }).copied())
+    }
+}

@@ -1,0 +1,279 @@
+//! The paper's receiver: climbs to the announced layer, and accounts for what arrives.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use router_common::layered::{Layer, SIGNALLING_PORT, StreamKey};
+use router_common::units::{Rate, Time};
+
+use super::layer_packet::LayerPacket;
+use super::message::{Announcement, LIFETIME, Message};
+use super::requester::Requester;
+use crate::frame::udp_overhead;
+
+/// How often [`Receiver::poll_transmit`] is to be called, and how fast a new receiver climbs.
+const STEP: Duration = Duration::from_millis(100);
+/// A layer that loses more than this cannot be decoded, and neither can those above (§4).
+const DECODABLE_LOSS: f64 = 0.2;
+/// A source that has been silent for this long gives way to another.
+const SILENCE: Duration = Duration::from_secs(1);
+
+/// What became of one layer's packets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LayerReport {
+    /// Packets that arrived.
+    pub received: u64,
+    /// Their size as Ethernet frames.
+    pub bytes: u64,
+    /// Packets that were lost. Exact for the base layer; above it, a loss goes to the first layer
+    /// that shows a gap after it.
+    pub lost: u64,
+    /// Packets that routers left out on purpose, counted when the layer next arrives.
+    pub thinned: u64,
+}
+
+impl LayerReport {
+    /// The part of what was forwarded that did not arrive.
+    pub fn loss(&self) -> f64 {
+        self.lost as f64 / (self.received + self.lost).max(1) as f64
+    }
+}
+
+/// What arrived over some time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Report {
+    /// How long that was.
+    pub period: Duration,
+    /// From the base up.
+    pub layers: [LayerReport; Layer::COUNT],
+    /// The gaps in the RTP sequence: all that was lost, exactly.
+    pub lost: u64,
+}
+
+impl Report {
+    /// Everything that arrived.
+    pub fn rate(&self) -> Rate {
+        Rate::of(self.layers.iter().map(|layer| layer.bytes).sum(), self.period)
+    }
+
+    /// What could be decoded: the layers below the first that lost more than a fifth.
+    pub fn goodput(&self) -> Rate {
+        Layer::TOP.and_below().map(|layer| self.goodput_of(layer)).sum()
+    }
+
+    /// One layer's part of the [goodput](Self::goodput).
+    pub fn goodput_of(&self, layer: Layer) -> Rate {
+        let is_decodable =
+            layer.and_below().all(|it| self.layers[it.index()].loss() <= DECODABLE_LOSS);
+        Rate::of(if is_decodable { self.layers[layer.index()].bytes } else { 0 }, self.period)
+    }
+
+    /// The part of what was forwarded that did not arrive.
+    pub fn loss(&self) -> f64 {
+        let received = self.layers.iter().map(|layer| layer.received).sum();
+        LayerReport { received, lost: self.lost, ..LayerReport::default() }.loss()
+    }
+
+    /// The highest layer of which anything arrived.
+    pub fn top(&self) -> Option<Layer> {
+        Layer::TOP.and_below().rfind(|layer| self.layers[layer.index()].received > 0)
+    }
+}
+
+impl<'a> std::iter::Sum<&'a Self> for Report {
+    /// One report on the time of them all.
+    fn sum<I: Iterator<Item = &'a Self>>(reports: I) -> Self {
+        reports.fold(Self::default(), |mut sum, report| {
+            sum.period += report.period;
+            sum.lost += report.lost;
+            for (sum, layer) in sum.layers.iter_mut().zip(report.layers) {
+                sum.received += layer.received;
+                sum.bytes += layer.bytes;
+                sum.lost += layer.lost;
+                sum.thinned += layer.thinned;
+            }
+            sum
+        })
+    }
+}
+
+/// Where the numbering of the followed source stands.
+#[derive(Debug)]
+struct Position {
+    source: IpAddr,
+    ssrc: u32,
+    last_heard: Time,
+    sequence: u16,
+    /// All losses so far, and how many of them some layer has been charged with.
+    lost: u64,
+    charged: u64,
+    /// For each layer: its last number, and the losses up to then.
+    layers: [Option<(u32, u64)>; Layer::COUNT],
+}
+
+/// Receives one stream.
+#[derive(Debug)]
+pub struct Receiver {
+    group: SocketAddr,
+    most: Layer,
+    /// How far it has climbed.
+    wanted: Layer,
+    heard: Option<(Time, StreamKey, Announcement)>,
+    requester: Requester,
+    next_step: Time,
+    position: Option<Position>,
+    report: Report,
+    since: Time,
+}
+
+impl Receiver {
+    /// A receiver that has joined `group`, and wants no layer above `most`.
+    pub fn new(now: Time, group: SocketAddr, most: Layer) -> Self {
+        Self {
+            group,
+            most,
+            wanted: Layer::BASE,
+            heard: None,
+            requester: Requester::default(),
+            next_step: now,
+            position: None,
+            report: Report::default(),
+            since: now,
+        }
+    }
+
+    /// The highest layer that the router above can send (L_max), if it has said.
+    pub fn available(&self) -> Option<Layer> {
+        self.heard.map(|(_, _, announcement)| announcement.available)
+    }
+
+    /// Takes a UDP payload that `source` sent to `port` of the group.
+    pub fn handle_packet(&mut self, now: Time, source: IpAddr, port: u16, payload: &[u8]) {
+        if port == self.group.port() {
+            if let Ok(packet) = LayerPacket::decode(payload) {
+                self.count(now, source, packet, (udp_overhead(source) + payload.len()) as u64);
+            }
+        } else if let Ok(Message::Announcement(stream, announcement)) = Message::decode(payload)
+            && stream == StreamKey::new(source.into(), self.group.ip().into(), self.group.port())
+            && self.position.as_ref().is_none_or(|position| position.source == source)
+        {
+            self.heard = Some((now, stream, announcement));
+        }
+    }
+
+    fn count(&mut self, now: Time, source: IpAddr, packet: LayerPacket, bytes: u64) {
+        self.position.take_if(|at| at.ssrc != packet.ssrc && now - at.last_heard > SILENCE);
+        let at = self.position.get_or_insert(Position {
+            source,
+            ssrc: packet.ssrc,
+            last_heard: now,
+            sequence: packet.sequence.wrapping_sub(1),
+            lost: 0,
+            charged: 0,
+            layers: [None; Layer::COUNT],
+        });
+        // A packet that is late for a live stream is as good as lost, and was counted so.
+        let lead = packet.sequence.wrapping_sub(at.sequence) as i16;
+        if (at.source, at.ssrc) != (source, packet.ssrc)
+            || lead <= 0 && now - at.last_heard <= SILENCE
+        {
+            return;
+        }
+        let lost = lead.max(1) as u64 - 1;
+        (at.sequence, at.last_heard, at.lost) = (packet.sequence, now, at.lost + lost);
+        self.report.lost += lost;
+        let layer = &mut self.report.layers[packet.layer.index()];
+        (layer.received, layer.bytes) = (layer.received + 1, layer.bytes + bytes);
+        if let Some((number, lost_then)) =
+            at.layers[packet.layer.index()].replace((packet.number, at.lost))
+        {
+            let missing = (packet.number.wrapping_sub(number) as i32).max(1) as u64 - 1;
+            let unexplained = at.lost.saturating_sub(at.charged.max(lost_then));
+            let lost = if packet.layer == Layer::BASE { missing } else { missing.min(unexplained) };
+            at.charged += lost;
+            (layer.lost, layer.thinned) = (layer.lost + lost, layer.thinned + missing - lost);
+        }
+    }
+
+    /// When [`Self::poll_transmit`] is next to be called.
+    pub fn poll_timeout(&self) -> Time {
+        self.next_step
+    }
+
+    /// A request that is due: where it goes, and its UDP payload.
+    pub fn poll_transmit(&mut self, now: Time) -> Option<(SocketAddr, Vec<u8>)> {
+        if now < self.next_step {
+            return None;
+        }
+        self.next_step = now + STEP;
+        self.heard.take_if(|(at, ..)| now - *at > LIFETIME);
+        let (_, stream, announcement) = self.heard?;
+        let router = announcement.previous_hop?;
+        let request = self.requester.poll(now, self.wanted);
+        // Once it has all that there is, it leaves the rate to the routers.
+        let next =
+            if self.wanted < announcement.available { self.wanted.above() } else { Layer::TOP };
+        self.wanted = next.min(self.most);
+        Some(((router, SIGNALLING_PORT).into(), Message::Request(stream, request?).encode()))
+    }
+
+    /// What has arrived since the last call.
+    pub fn take_report(&mut self, now: Time) -> Report {
+        let period = now - std::mem::replace(&mut self.since, now);
+        Report { period, ..std::mem::take(&mut self.report) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SOURCE: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(10, 0, 0, 2));
+
+    fn receiver(most: u8) -> Receiver {
+        Receiver::new(Time::ZERO, "239.1.1.1:5004".parse().unwrap(), Layer(most))
+    }
+
+    #[test]
+    fn loss_and_thinning_are_told_apart_and_goodput_ends_below_a_broken_layer() {
+        let mut receiver = receiver(8);
+        // Layer 2 is thinned once, and then loses a packet; layer 3 is whole.
+        for (sequence, layer, number) in
+            [(1, 1, 1), (2, 2, 1), (3, 2, 3), (5, 3, 1), (6, 2, 5), (7, 1, 2)]
+        {
+            let packet =
+                LayerPacket { ssrc: 7, timestamp: 0, sequence, layer: Layer(layer), number };
+            receiver.handle_packet(Time::ZERO, SOURCE, 5004, &packet.encode(958));
+        }
+        let report = receiver.take_report(Time::ZERO + Duration::from_secs(1));
+        assert_eq!(report.layers[1], LayerReport { received: 3, bytes: 3000, lost: 1, thinned: 1 });
+        assert_eq!(
+            (report.lost, report.rate(), report.goodput()),
+            (1, Rate::kbit(48), Rate::kbit(16))
+        );
+    }
+
+    #[test]
+    fn it_climbs_to_the_announced_layer_and_then_asks_for_all_that_it_wants() {
+        for (most, expected) in [(8, [1, 2, 3, 8, 8]), (2, [1, 2, 2, 2, 2])] {
+            let mut receiver = receiver(most);
+            let announcement = Announcement {
+                previous_hop: Some([10, 0, 1, 1].into()),
+                top: Layer(5),
+                available: Layer(3),
+                marked: false,
+                referenced: 1,
+                rates: [Rate::ZERO; Layer::COUNT],
+            };
+            let stream = StreamKey::new(SOURCE.into(), receiver.group.ip().into(), 5004);
+            let payload = Message::Announcement(stream, announcement).encode();
+            receiver.handle_packet(Time::ZERO, SOURCE, SIGNALLING_PORT, &payload);
+            let sent = (0..20).filter_map(|step| receiver.poll_transmit(Time::ZERO + STEP * step));
+            let wanted = sent.take(5).map(|(_, payload)| match Message::decode(&payload) {
+                Ok(Message::Request(_, request)) => request.wanted().0,
+                other => panic!("{other:?}"),
+            });
+            assert_eq!(wanted.collect::<Vec<_>>(), expected);
+        }
+    }
+}

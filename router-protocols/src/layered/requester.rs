@@ -1,0 +1,102 @@
+//! Telling the router above what is wanted, often enough to outlast loss.
+
+use std::time::Duration;
+
+use router_common::layered::Layer;
+use router_common::units::Time;
+
+use super::message::{ANNOUNCE_INTERVAL, Request};
+
+/// How often a changed message is sent in quick succession.
+const REPEATS: u8 = 3;
+const REPEAT_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Times a message that states something: at once and repeatedly on a change, then at intervals.
+#[derive(Debug)]
+pub(super) struct Repeater<T> {
+    stated: Option<T>,
+    repeats_left: u8,
+    due: Time,
+    last_sent: Option<Time>,
+}
+
+impl<T> Default for Repeater<T> {
+    fn default() -> Self {
+        Self { stated: None, repeats_left: 0, due: Time::ZERO, last_sent: None }
+    }
+}
+
+impl<T: Copy + PartialEq> Repeater<T> {
+    pub(super) fn stated(&self) -> Option<T> {
+        self.stated
+    }
+
+    /// Whether a message that states `value` is to be sent now.
+    pub(super) fn is_due(&mut self, now: Time, value: T) -> bool {
+        if self.stated.replace(value) != Some(value) {
+            self.repeats_left = REPEATS;
+            // A value that flaps is still sent at a bounded rate.
+            self.due = self.last_sent.map_or(now, |last| last + REPEAT_INTERVAL);
+        }
+        if now < self.due {
+            return false;
+        }
+        self.repeats_left = self.repeats_left.saturating_sub(1);
+        self.due = now + if self.repeats_left > 0 { REPEAT_INTERVAL } else { ANNOUNCE_INTERVAL };
+        self.last_sent = Some(now);
+        true
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Requester {
+    repeater: Repeater<Layer>,
+    dropping: bool,
+}
+
+impl Requester {
+    /// The layer last asked for.
+    pub(super) fn wanted(&self) -> Option<Layer> {
+        self.repeater.stated()
+    }
+
+    /// The request to send now, if any, for one who wants up to `wanted`.
+    pub(super) fn poll(&mut self, now: Time, wanted: Layer) -> Option<Request> {
+        // Whoever has not asked yet is getting everything.
+        let before = self.wanted().unwrap_or(Layer::TOP);
+        if wanted != before {
+            self.dropping = wanted < before;
+        }
+        let request =
+            if self.dropping { Request::Drop(wanted.above()) } else { Request::Add(wanted) };
+        self.repeater.is_due(now, wanted).then_some(request)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_is_repeated_quickly_and_then_renewed() {
+        let mut requester = Requester::default();
+        let sent: Vec<_> = (0..1500)
+            .step_by(50)
+            .filter_map(|ms| {
+                let wanted = Layer(if ms < 1000 { 2 } else { 4 });
+                Some((ms, requester.poll(Time::ZERO + Duration::from_millis(ms), wanted)?))
+            })
+            .collect();
+        let (drop, add) = (Request::Drop(Layer(3)), Request::Add(Layer(4)));
+        let expected = [
+            (0, drop),
+            (100, drop),
+            (200, drop),
+            (700, drop),
+            (1000, add),
+            (1100, add),
+            (1200, add),
+        ];
+        assert_eq!(sent, expected);
+    }
+}

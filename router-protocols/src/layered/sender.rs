@@ -1,0 +1,141 @@
+//! The paper's sender: constant-rate layers in one group.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use router_common::layered::{Layer, SIGNALLING_PORT, StreamKey};
+use router_common::units::{Rate, Time};
+
+use super::layer_packet::LayerPacket;
+use super::message::{ANNOUNCE_INTERVAL, Announcement, Message};
+use crate::frame::udp_overhead;
+
+const FRAME_SIZES: RangeInclusive<u32> = 100..=1514;
+const MAX_RATE: Rate = Rate::kbit(1_000_000);
+/// A sender that was held up for longer skips what it missed, instead of sending it in a burst.
+const MAX_LAG: Duration = Duration::from_millis(20);
+const RTP_TICKS_PER_SECOND: u128 = 90_000;
+
+/// What to send.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Plan {
+    rates: Vec<Rate>,
+    frame_size: u32,
+}
+
+/// Why there can be no such [`Plan`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadPlan {
+    /// Too few layers or too many.
+    #[error("give the rates of 1 to {} layers", Layer::COUNT)]
+    Layers,
+    /// A rate out of range.
+    #[error("give each layer from one packet a second to {MAX_RATE}")]
+    Rate,
+    /// A size out of range.
+    #[error("use a packet size from {} to {} bytes", FRAME_SIZES.start(), FRAME_SIZES.end())]
+    Size,
+}
+
+impl Plan {
+    /// Layers of these rates, from the base up, in Ethernet frames of `frame_size` bytes. The rates
+    /// count whole frames, and the base layer's includes the announcements.
+    pub fn new(rates: Vec<Rate>, frame_size: u32) -> Result<Self, BadPlan> {
+        let slowest = Rate::of(frame_size.into(), Duration::from_secs(1));
+        if !(1..=Layer::COUNT).contains(&rates.len()) {
+            Err(BadPlan::Layers)
+        } else if !FRAME_SIZES.contains(&frame_size) {
+            Err(BadPlan::Size)
+        } else if !rates.iter().all(|rate| (slowest..=MAX_RATE).contains(rate)) {
+            Err(BadPlan::Rate)
+        } else {
+            Ok(Self { rates, frame_size })
+        }
+    }
+}
+
+impl Default for Plan {
+    /// The paper's: 100, 100, 200, 400 and 800 kbit/s.
+    fn default() -> Self {
+        Self { rates: [100, 100, 200, 400, 800].map(Rate::kbit).into(), frame_size: 1000 }
+    }
+}
+
+/// Makes the packets of one stream.
+#[derive(Debug)]
+pub struct Sender {
+    plan: Plan,
+    announcement: Message,
+    next_announcement: Time,
+    /// For each layer: when its next packet is due, and that packet's number.
+    layers: Vec<(Time, u32)>,
+    last: LayerPacket,
+    clock: u128,
+}
+
+impl Sender {
+    /// Starts `stream`. `seed` picks its SSRC, and spreads its layers' packets in time.
+    pub fn new(now: Time, stream: StreamKey, plan: Plan, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let top = Layer::clamped(plan.rates.len() as u8);
+        let announcement = Announcement {
+            previous_hop: None,
+            top,
+            available: top,
+            marked: false,
+            referenced: Layer::BASE.bit(),
+            rates: std::array::from_fn(|i| plan.rates.get(i).copied().unwrap_or_default()),
+        };
+        let phase = |rate: &Rate| (now + rate.time_for(plan.frame_size).mul_f64(random.f64()), 0);
+        let layers: Vec<_> = plan.rates.iter().map(phase).collect();
+        let (ssrc, sequence) = (random.u32(..), random.u16(..));
+        Self {
+            announcement: Message::Announcement(stream, announcement),
+            // Routers heed an announcement only once they have seen its stream.
+            next_announcement: now + 2 * super::SAMPLE_INTERVAL,
+            last: LayerPacket { ssrc, timestamp: 0, sequence, layer: Layer::BASE, number: 0 },
+            clock: 0,
+            layers,
+            plan,
+        }
+    }
+
+    /// When the next packet is due.
+    pub fn poll_timeout(&self) -> Time {
+        self.layers.iter().map(|&(due, _)| due).fold(self.next_announcement, Time::min)
+    }
+
+    /// A packet that is due: the port of the group that it goes to, and its payload. All are sent
+    /// from the stream's own port.
+    pub fn poll_transmit(&mut self, now: Time) -> Option<(u16, Vec<u8>)> {
+        let overhead = udp_overhead(self.announcement.stream().group.into());
+        if now >= self.next_announcement {
+            let payload = self.announcement.encode();
+            self.next_announcement = now + ANNOUNCE_INTERVAL;
+            self.layers[0].0 += self.plan.rates[0].time_for((overhead + payload.len()) as u32);
+            return Some((SIGNALLING_PORT, payload));
+        }
+        let (index, (due, number)) =
+            self.layers.iter_mut().enumerate().min_by_key(|(_, layer)| layer.0)?;
+        if *due > now {
+            return None;
+        }
+        let from = if now - *due > MAX_LAG { now } else { *due };
+        *due = from + self.plan.rates[index].time_for(self.plan.frame_size);
+        *number = number.wrapping_add(1);
+        // Routers tell frames apart by their timestamps, so no two may share one.
+        self.clock = ((now - Time::ZERO).as_nanos() * RTP_TICKS_PER_SECOND / 1_000_000_000)
+            .max(self.clock + 1);
+        self.last = LayerPacket {
+            timestamp: self.clock as u32,
+            sequence: self.last.sequence.wrapping_add(1),
+            layer: Layer::clamped(index as u8 + 1),
+            number: *number,
+            ..self.last
+        };
+        Some((
+            self.announcement.stream().port,
+            self.last.encode(self.plan.frame_size as usize - overhead),
+        ))
+    }
+}

@@ -1,0 +1,127 @@
+//! The host's side of IGMP or MLD, played upstream on behalf of everyone downstream.
+//!
+//! The kernel could do this for a socket, but would leave every group when the controller dies.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use router_common::units::Time;
+
+use super::filter::{Filter, MAX_SOURCES};
+use super::message::{Change, Message, Query, Record};
+use super::querier::ROBUSTNESS;
+
+const REPEAT_INTERVAL: Duration = Duration::from_millis(300);
+/// Queries are answered within this, so that a flood of them draws few reports.
+const ANSWER_DELAY: Duration = Duration::from_millis(50);
+/// How long an IGMPv2 querier is remembered (RFC 3376 §8.12).
+const LEGACY_TIME: Duration = Duration::from_secs(260);
+
+/// A change that upstream has not been told often enough.
+#[derive(Debug)]
+struct Pending {
+    due: Time,
+    repeats: u8,
+    /// The sources that changed; none if the whole filter must be stated.
+    sources: Option<BTreeSet<IpAddr>>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Reporter {
+    filters: BTreeMap<IpAddr, Filter>,
+    pending: BTreeMap<IpAddr, Pending>,
+    asked: BTreeSet<IpAddr>,
+    answer_at: Option<Time>,
+    legacy_until: Time,
+}
+
+impl Reporter {
+    pub(super) fn set(&mut self, now: Time, group: IpAddr, filter: Filter) {
+        let before = self.filters.remove(&group).unwrap_or(Filter::NOTHING);
+        if filter != before {
+            let same_mode = std::mem::discriminant(&filter) == std::mem::discriminant(&before);
+            let changed = same_mode.then(|| filter.sources() ^ before.sources());
+            let sources = match self.pending.remove(&group) {
+                Some(earlier) => earlier.sources.zip(changed).map(|(a, b)| &a | &b),
+                None => changed,
+            };
+            let sources = sources.filter(|sources| sources.len() <= 2 * MAX_SOURCES);
+            self.pending.insert(group, Pending { due: now, repeats: ROBUSTNESS, sources });
+        }
+        if filter != Filter::NOTHING {
+            self.filters.insert(group, filter);
+        }
+    }
+
+    /// States everything anew, to a link that may have missed it.
+    pub(super) fn restart(&mut self, now: Time) {
+        let pending = |&group| (group, Pending { due: now, repeats: ROBUSTNESS, sources: None });
+        self.pending.extend(self.filters.keys().map(pending));
+    }
+
+    pub(super) fn leave_all(&mut self, now: Time) {
+        self.restart(now);
+        self.filters.clear();
+    }
+
+    pub(super) fn handle_query(&mut self, now: Time, query: &Query) {
+        if query.legacy {
+            self.legacy_until = now + LEGACY_TIME;
+        }
+        match query.group {
+            Some(group) => self.asked.extend(self.filters.contains_key(&group).then_some(group)),
+            None => self.asked.extend(self.filters.keys()),
+        }
+        self.answer_at.get_or_insert(now + ANSWER_DELAY.min(query.max_response / 2));
+    }
+
+    pub(super) fn poll_reports(&mut self, now: Time) -> Vec<Message> {
+        let mut records = Vec::new();
+        let filter_of = |group| self.filters.get(&group).cloned().unwrap_or(Filter::NOTHING);
+        self.pending.retain(|&group, pending| {
+            if pending.due <= now {
+                records.extend(changes(group, filter_of(group), pending.sources.as_ref()));
+                (pending.due, pending.repeats) = (now + REPEAT_INTERVAL, pending.repeats - 1);
+            }
+            pending.repeats > 0
+        });
+        if self.answer_at.take_if(|at| *at <= now).is_some() {
+            let asked = std::mem::take(&mut self.asked).into_iter();
+            records.extend(
+                asked.filter(|group| self.filters.contains_key(group)).map(|group| {
+                    whole(group, filter_of(group), Change::IsInclude, Change::IsExclude)
+                }),
+            );
+        }
+        if now >= self.legacy_until {
+            return if records.is_empty() { Vec::new() } else { vec![Message::Report(records)] };
+        }
+        let groups: BTreeSet<_> = records.iter().map(|record| record.group).collect();
+        let legacy = |group| match self.filters.get(&group) {
+            Some(_) => Message::LegacyJoin(group),
+            None => Message::LegacyLeave(group),
+        };
+        groups.into_iter().map(legacy).collect()
+    }
+}
+
+fn whole(group: IpAddr, filter: Filter, include: Change, exclude: Change) -> Record {
+    match filter {
+        Filter::Include(sources) => Record { group, change: include, sources },
+        Filter::Exclude(sources) => Record { group, change: exclude, sources },
+    }
+}
+
+/// The records that bring upstream to `filter` (RFC 3376 §5.1).
+fn changes(group: IpAddr, filter: Filter, changed: Option<&BTreeSet<IpAddr>>) -> Vec<Record> {
+    let Some(changed) = changed else {
+        return vec![whole(group, filter, Change::ToInclude, Change::ToExclude)];
+    };
+    let (allowed, blocked): (BTreeSet<_>, _) = changed.iter().partition(|&&it| filter.allows(it));
+    [(Change::Allow, allowed), (Change::Block, blocked)]
+        .into_iter()
+        .filter(|(_, sources)| !sources.is_empty())
+        .map(|(change, sources)| Record { group, change, sources })
+        .collect()
+}

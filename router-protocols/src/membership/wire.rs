@@ -1,0 +1,222 @@
+//! IGMP (RFC 2236, RFC 3376) and MLD (RFC 2710, RFC 3810) on the wire. They differ in little more
+//! than the length of an address.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use bytes::{Buf, BufMut};
+
+use super::message::{Change, Message, Query, Record};
+use super::querier::{QUERY_INTERVAL, ROBUSTNESS};
+use crate::address::{get_plain, put_plain};
+use crate::{Malformed, frame};
+
+/// What one of the two protocols calls things.
+struct Dialect {
+    query: u8,
+    report: u8,
+    /// The first is the one that is sent.
+    legacy_joins: [u8; 2],
+    legacy_leave: u8,
+    all_hosts: IpAddr,
+    all_routers: IpAddr,
+    /// Where reports go.
+    report_routers: IpAddr,
+    /// The unit of a query's time, and how many bits of it are the mantissa in its floating form.
+    unit: Duration,
+    mantissa: u32,
+}
+
+const IGMP: Dialect = Dialect {
+    query: 0x11,
+    report: 0x22,
+    legacy_joins: [0x16, 0x12],
+    legacy_leave: 0x17,
+    all_hosts: IpAddr::V4(Ipv4Addr::new(224, 0, 0, 1)),
+    all_routers: IpAddr::V4(Ipv4Addr::new(224, 0, 0, 2)),
+    report_routers: IpAddr::V4(Ipv4Addr::new(224, 0, 0, 22)),
+    unit: Duration::from_millis(100),
+    mantissa: 4,
+};
+
+const MLD: Dialect = Dialect {
+    query: 130,
+    report: 143,
+    legacy_joins: [131; 2],
+    legacy_leave: 132,
+    all_hosts: IpAddr::V6(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1)),
+    all_routers: IpAddr::V6(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2)),
+    report_routers: IpAddr::V6(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x16)),
+    unit: Duration::from_millis(1),
+    mantissa: 12,
+};
+
+/// IGMPv1 names no time.
+const FIRST_RESPONSE_TIME: Duration = Duration::from_secs(10);
+/// Leaves room for tunnels on the way.
+const MAX_REPORT: usize = 1200;
+
+fn dialect(is_ipv6: bool) -> &'static Dialect {
+    if is_ipv6 { &MLD } else { &IGMP }
+}
+
+/// Reads an IP payload.
+pub fn decode(mut bytes: &[u8], is_ipv6: bool) -> Result<Message, Malformed> {
+    let (bytes, dialect) = (&mut bytes, dialect(is_ipv6));
+    let [kind, code, ..] = bytes.try_get_u32()?.to_be_bytes();
+    if kind == dialect.report {
+        let count = bytes.try_get_u32()? as u16;
+        let records = (0..count).filter_map(|_| get_record(bytes, is_ipv6).transpose());
+        return records.collect::<Result<_, _>>().map(Message::Report);
+    }
+    let code = if is_ipv6 { bytes.try_get_u32()? >> 16 } else { code.into() };
+    let group = get_plain(bytes, is_ipv6)?;
+    match kind {
+        _ if kind == dialect.query => {
+            let (legacy, one) = (bytes.is_empty(), 1 << dialect.mantissa);
+            let max_response = match code {
+                0 if legacy && !is_ipv6 => FIRST_RESPONSE_TIME,
+                _ if code >= 8 * one && !legacy => {
+                    dialect.unit * ((code % one + one) << (code / one % 8 + 3))
+                }
+                _ => dialect.unit * code,
+            };
+            let group = Some(group).filter(|group| !group.is_unspecified());
+            Ok(Message::Query(Query { group, max_response, legacy }))
+        }
+        _ if dialect.legacy_joins.contains(&kind) => Ok(Message::LegacyJoin(group)),
+        _ if kind == dialect.legacy_leave => Ok(Message::LegacyLeave(group)),
+        _ => Err(Malformed),
+    }
+}
+
+/// The next record, unless it is of a kind that this version does not know.
+fn get_record(bytes: &mut &[u8], is_ipv6: bool) -> Result<Option<Record>, Malformed> {
+    let (kind, extra_words, count) =
+        (bytes.try_get_u8()?, bytes.try_get_u8()?, bytes.try_get_u16()?);
+    let group = get_plain(bytes, is_ipv6)?;
+    let sources = (0..count).map(|_| get_plain(bytes, is_ipv6)).collect::<Result<_, _>>()?;
+    *bytes = bytes.get(4 * usize::from(extra_words)..).ok_or(Malformed)?;
+    Ok(Change::numbered(kind).map(|change| Record { group, change, sources }))
+}
+
+/// The frames in which the host at `mac` and `from` sends `message`, which is about that family.
+pub fn frames(message: &Message, mac: [u8; 6], from: IpAddr) -> Vec<Vec<u8>> {
+    let packets = encode(message, from.is_ipv6()).into_iter();
+    packets.filter_map(|(to, bytes)| frame::membership(mac, from, to, bytes)).collect()
+}
+
+/// The packets that carry `message`: each one's destination and IP payload, less its checksum.
+fn encode(message: &Message, is_ipv6: bool) -> Vec<(IpAddr, Vec<u8>)> {
+    let dialect = dialect(is_ipv6);
+    let about = |kind, code: u16, group| {
+        let [high, low] = code.to_be_bytes();
+        let mut bytes =
+            if is_ipv6 { vec![kind, 0, 0, 0, high, low, 0, 0] } else { vec![kind, low, 0, 0] };
+        put_plain(&mut bytes, group);
+        bytes
+    };
+    match message {
+        Message::Query(query) => {
+            let most = f64::from((8 << dialect.mantissa) - 1);
+            let code = query.max_response.div_duration_f64(dialect.unit).clamp(1.0, most) as u16;
+            let mut bytes = about(
+                dialect.query,
+                code,
+                query.group.unwrap_or(frame::unspecified(dialect.all_hosts)),
+            );
+            if !query.legacy {
+                bytes.put_slice(&[ROBUSTNESS, QUERY_INTERVAL.as_secs() as u8, 0, 0]);
+            }
+            vec![(query.group.unwrap_or(dialect.all_hosts), bytes)]
+        }
+        &Message::LegacyJoin(group) => vec![(group, about(dialect.legacy_joins[0], 0, group))],
+        &Message::LegacyLeave(group) => {
+            vec![(dialect.all_routers, about(dialect.legacy_leave, 0, group))]
+        }
+        Message::Report(records) => {
+            let packet = |(count, body): (u16, Vec<u8>)| {
+                (
+                    dialect.report_routers,
+                    [&[dialect.report, 0, 0, 0, 0, 0][..], &count.to_be_bytes(), &body].concat(),
+                )
+            };
+            pack(records).into_iter().map(packet).collect()
+        }
+    }
+}
+
+/// For each report: how many records it has, and their bytes.
+fn pack(records: &[Record]) -> Vec<(u16, Vec<u8>)> {
+    let mut reports: Vec<(u16, Vec<u8>)> = Vec::new();
+    for Record { group, change, sources } in records {
+        let mut bytes = vec![*change as u8, 0];
+        bytes.put_u16(sources.len() as u16);
+        [group].into_iter().chain(sources).for_each(|&address| put_plain(&mut bytes, address));
+        match reports.last_mut() {
+            Some((count, body)) if body.len() + bytes.len() <= MAX_REPORT => {
+                *count += 1;
+                body.append(&mut bytes);
+            }
+            _ => reports.push((1, bytes)),
+        }
+    }
+    reports
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::frame::Payload;
+
+    fn read(frame: &[u8]) -> Option<Message> {
+        let received = frame::parse(frame)?;
+        let Payload::Membership(bytes) = received.payload else { return None };
+        decode(bytes, received.from.is_ipv6()).ok()
+    }
+
+    #[test]
+    fn a_long_report_is_split_without_losing_a_record_and_a_bad_checksum_is_refused() {
+        for (from, group, fitting) in [("10.0.0.1", "239.1.1.1", 100), ("fe80::1", "ff3e::1", 33)] {
+            let (from, group): (IpAddr, _) = (from.parse().unwrap(), group.parse().unwrap());
+            let records =
+                vec![Record { group, change: Change::IsInclude, sources: [from].into() }; 250];
+            let mut frames = frames(&Message::Report(records.clone()), [2; 6], from);
+            let expected = records.chunks(fitting).map(|part| Some(Message::Report(part.to_vec())));
+            assert!(frames.iter().map(|frame| read(frame)).eq(expected));
+            *frames[0].last_mut().unwrap() ^= 1;
+            assert_eq!(read(&frames[0]), None);
+        }
+    }
+
+    #[test]
+    fn a_querys_time_is_read_in_both_forms() {
+        let igmp = |code| [0x11, code, 0, 0, 0, 0, 0, 0, 2, 125, 0, 0].to_vec();
+        let mld = |code: u16| [&[130, 0, 0, 0][..], &code.to_be_bytes(), &[0; 22]].concat();
+        for (bytes, is_ipv6, millis) in [
+            (igmp(100), false, 10_000),
+            (igmp(0x91), false, 27_200),
+            (mld(10_000), true, 10_000),
+            (mld(0x9001), true, 65_552),
+        ] {
+            let Ok(Message::Query(query)) = decode(&bytes, is_ipv6) else { panic!("{bytes:?}") };
+            assert_eq!(query.max_response.as_millis(), millis);
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn what_is_decoded_is_never_larger_than_what_came(
+            kind in prop::sample::select(&[0x11, 0x16, 0x17, 0x22, 130, 131, 132, 143][..]),
+            body in prop::collection::vec(prop_oneof![3 => 0..3_u8, 1 => any::<u8>()], 0..100),
+        ) {
+            let (bytes, is_ipv6) = ([&[kind, 0x9f, 0, 0][..], &body].concat(), kind > 0x80);
+            if let Ok(message) = decode(&bytes, is_ipv6) {
+                let size: usize = encode(&message, is_ipv6).iter().map(|(_, bytes)| bytes.len()).sum();
+                prop_assert!(size <= bytes.len().next_multiple_of(4));
+            }
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! What all nodes of a group have to agree on, and the envelope that checks that they do.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use router_common::layered::SIGNALLING_MAGIC;
+
+use super::wire::Packet;
+
+const VERSION: u8 = 1;
+/// After the kinds of layer signalling and of `quality`.
+const KIND: u8 = 5;
+const TAG: usize = 16;
+const MOST_DOMAINS: usize = 32;
+pub(super) const MOST_SERVERS: usize = 256;
+
+/// One server of a group. Each retransmits; the first of each domain also issues its numbers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Site {
+    /// What it is called.
+    pub name: String,
+    /// Where it listens.
+    pub address: SocketAddr,
+    /// The name of its domain.
+    pub domain: String,
+    /// The name of an earlier server, above it in the tree. By default that is its domain's first
+    /// server, and for that one the group's first.
+    pub parent: Option<String>,
+}
+
+/// Why some servers make no group.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{problem}")]
+pub struct BadGroup {
+    /// The index of the server at fault.
+    pub server: usize,
+    problem: String,
+}
+
+/// Why a packet was ignored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Rejected {
+    /// It is not of this protocol and version.
+    #[error("are not of this version of `weir ordered`; give the group a port of its own")]
+    Malformed,
+    /// Its sender has other servers in its group, or differs in having a key.
+    #[error("come from another group file; give every node the same one")]
+    OtherGroup,
+    /// Its tag is wrong.
+    #[error("have another key; give every node the same one")]
+    WrongKey,
+}
+
+/// A multicast address, its servers, and perhaps a key.
+#[derive(Clone)]
+pub struct Group {
+    address: SocketAddr,
+    sites: Vec<Site>,
+    /// For each server.
+    domains: Vec<usize>,
+    parents: Vec<Option<usize>>,
+    /// For each domain.
+    sequencers: Vec<usize>,
+    fingerprint: [u8; 4],
+    key: Option<[u8; 32]>,
+}
+
+impl fmt::Debug for Group {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut group = f.debug_struct("Group");
+        group.field("address", &self.address).field("sites", &self.sites).finish_non_exhaustive()
+    }
+}
+
+impl Group {
+    /// A group that anybody on the network can join.
+    pub fn new(address: SocketAddr, sites: Vec<Site>) -> Result<Self, BadGroup> {
+        let (mut domains, mut parents, mut sequencers) = (Vec::new(), Vec::new(), Vec::new());
+        let mut hasher = blake3::Hasher::new();
+        for (index, site) in sites.iter().enumerate() {
+            let (earlier, fail) = (&sites[..index], |problem| BadGroup { server: index, problem });
+            if earlier.iter().any(|it| it.name == site.name || it.address == site.address) {
+                let problem =
+                    "an earlier server has the same name, or address and port; change one";
+                return Err(fail(problem.into()));
+            }
+            if site.address.is_ipv6() != address.is_ipv6() {
+                return Err(fail(
+                    "this server and the group mix IPv4 and IPv6; use one family".into(),
+                ));
+            }
+            let first = earlier.iter().position(|it| it.domain == site.domain);
+            domains.push(first.map_or(sequencers.len(), |first| domains[first]));
+            sequencers.extend(first.is_none().then_some(index));
+            if index >= MOST_SERVERS || sequencers.len() > MOST_DOMAINS {
+                return Err(fail(format!(
+                    "a group has at most {MOST_SERVERS} servers in {MOST_DOMAINS} domains; split it"
+                )));
+            }
+            parents.push(match &site.parent {
+                None => first.or((index > 0).then_some(0)),
+                Some(name) => {
+                    Some(earlier.iter().position(|it| it.name == *name).ok_or_else(|| {
+                        fail(format!(
+                            "no earlier server is named {name:?}; list a parent before its children"
+                        ))
+                    })?)
+                }
+            });
+            let parent = parents[index].unwrap_or(index);
+            hasher.update(format!("{} {} {parent}\n", site.address, domains[index]).as_bytes());
+        }
+        if sites.is_empty() {
+            return Err(BadGroup { server: 0, problem: "a group needs a server; add one".into() });
+        }
+        let hash = hasher.update(address.to_string().as_bytes()).finalize();
+        let fingerprint = std::array::from_fn(|index| hash.as_bytes()[index]);
+        Ok(Self { address, sites, domains, parents, sequencers, fingerprint, key: None })
+    }
+
+    /// The same, for those who know `secret` alone. It does not hide the messages.
+    #[must_use]
+    pub fn with_key(self, secret: &[u8]) -> Self {
+        Self { key: Some(blake3::derive_key("weir ordered 1", secret)), ..self }
+    }
+
+    /// The multicast address and port.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Its servers.
+    pub fn sites(&self) -> &[Site] {
+        &self.sites
+    }
+
+    /// Whether the server with this index issues numbers, and so has state to keep.
+    pub fn is_sequencer(&self, server: usize) -> bool {
+        self.sequencers.contains(&server)
+    }
+
+    /// The sequence server of the domain with this index.
+    pub fn sequencer(&self, domain: usize) -> &Site {
+        &self.sites[self.sequencers[domain]]
+    }
+
+    pub(super) fn sequencers(&self) -> &[usize] {
+        &self.sequencers
+    }
+
+    pub(super) fn domain_of(&self, server: usize) -> usize {
+        self.domains[server]
+    }
+
+    pub(super) fn parent_of(&self, server: usize) -> Option<usize> {
+        self.parents[server]
+    }
+
+    fn header(&self) -> [u8; 11] {
+        let ([a, b, c, d], [e, f, g, h]) = (SIGNALLING_MAGIC, self.fingerprint);
+        [a, b, c, d, VERSION, KIND, self.key.is_some().into(), e, f, g, h]
+    }
+
+    pub(super) fn seal(&self, packet: &Packet) -> Vec<u8> {
+        let mut bytes = self.header().to_vec();
+        packet.encode(&mut bytes);
+        if let Some(key) = &self.key {
+            bytes.extend_from_slice(&blake3::keyed_hash(key, &bytes).as_bytes()[..TAG]);
+        }
+        bytes
+    }
+
+    pub(super) fn open(&self, bytes: &[u8]) -> Result<Packet, Rejected> {
+        let header = self.header();
+        let Some(mut body) = bytes.strip_prefix(&header) else {
+            let is_ours = bytes.starts_with(&header[..6]);
+            return Err(if is_ours { Rejected::OtherGroup } else { Rejected::Malformed });
+        };
+        if let Some(key) = &self.key {
+            let tag;
+            (body, tag) = body.split_last_chunk::<TAG>().ok_or(Rejected::Malformed)?;
+            let right = blake3::keyed_hash(key, &bytes[..bytes.len() - TAG]);
+            if !constant_time_eq::constant_time_eq(tag, &right.as_bytes()[..TAG]) {
+                return Err(Rejected::WrongKey);
+            }
+        }
+        Packet::decode(body, self.sequencers.len()).map_err(|_| Rejected::Malformed)
+    }
+}

@@ -1,0 +1,98 @@
+//! What members and servers both do with the group's traffic: keep it, and ask for what is missing.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use router_common::units::Time;
+
+use super::log::Log;
+use super::report::{Detector, Report};
+use super::round_trip::RoundTrip;
+use super::wire::{Commit, Data, Packet};
+use super::{Group, Outgoing};
+
+/// After so many NAKs in vain, every other one goes straight to the sequence server.
+const LOCAL_TRIES: u32 = 3;
+/// The least time between two NAKs, so that each holds what has come up meanwhile.
+const NAK_SPACING: Duration = Duration::from_millis(2);
+const NUMBERS_IN_A_NAK: usize = 64;
+
+#[derive(Debug)]
+pub(super) struct Inbox {
+    /// For each domain.
+    pub(super) logs: Vec<Log>,
+    /// To the server above.
+    pub(super) round_trip: RoundTrip,
+    detector: Detector,
+    next_nak: Time,
+}
+
+impl Inbox {
+    pub(super) fn new(group: &Group, seed: u64) -> Self {
+        Self {
+            logs: group.sequencers().iter().map(|_| Log::default()).collect(),
+            round_trip: RoundTrip::default(),
+            detector: Detector::new(group.sequencers().len(), seed),
+            next_nak: Time::ZERO,
+        }
+    }
+
+    pub(super) fn handle_data(&mut self, Data { domain, number, message, .. }: Data) {
+        self.detector.handle_data(domain);
+        self.logs[domain].insert(number, None, Some(message));
+    }
+
+    pub(super) fn handle_commit(&mut self, now: Time, commit: &Commit) {
+        self.detector.handle_clock(now, commit.domain, commit.clock);
+        self.logs[commit.domain].handle_head(commit.head);
+        self.logs[commit.domain].insert_runs(commit.head.end, &commit.runs);
+    }
+
+    /// Looks for new gaps, and returns a report if they show congestion.
+    pub(super) fn search(&mut self, now: Time) -> Option<Report> {
+        let mut report = None;
+        for (domain, log) in self.logs.iter_mut().enumerate() {
+            let found =
+                self.detector.handle_loss(now, domain, log.search(now), self.round_trip.mean());
+            report = report.or(found);
+        }
+        report
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Time> {
+        self.logs.iter().filter_map(Log::due).min().map(|due| due.max(self.next_nak))
+    }
+
+    /// Sends the NAKs that are due, each with `report`. `nearest` says whom to ask about a domain.
+    pub(super) fn ask(
+        &mut self,
+        now: Time,
+        group: &Group,
+        nearest: impl Fn(usize) -> usize,
+        report: Option<&Report>,
+        out: &mut Outgoing,
+    ) {
+        if self.poll_timeout().is_none_or(|due| due > now) {
+            return;
+        }
+        let mut naks = BTreeMap::<SocketAddr, Vec<_>>::new();
+        for (domain, log) in self.logs.iter_mut().enumerate() {
+            for (number, tries) in log.ask(now, |tries| self.round_trip.timeout(tries)) {
+                let is_direct = tries >= LOCAL_TRIES && tries % 2 == 1;
+                let site = if is_direct {
+                    group.sequencer(domain)
+                } else {
+                    &group.sites()[nearest(domain)]
+                };
+                naks.entry(site.address).or_default().push((domain, number));
+            }
+        }
+        for (to, numbers) in naks {
+            let nak =
+                |numbers: &[_]| Packet::Nak { numbers: numbers.into(), report: report.cloned() };
+            out.extend(numbers.chunks(NUMBERS_IN_A_NAK).map(|numbers| (to, nak(numbers))));
+        }
+        self.next_nak = now + NAK_SPACING;
+    }
+}

@@ -1,0 +1,187 @@
+//! A member's own messages, from their request for numbers until it has delivered them itself.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use router_common::units::Time;
+
+use super::log::{Message, Verdict};
+use super::round_trip::RoundTrip;
+use super::throttle::{Controls, Pace, Window};
+use super::wire::{Data, Grant, Packet, Request};
+use super::{Number, Outgoing};
+use crate::frame::UDP_OVERHEAD;
+
+/// The most messages that it holds.
+const CAPACITY: usize = 1024;
+/// The most numbers in one request.
+const BATCH: usize = 64;
+/// What a message takes on a link besides itself.
+const OVERHEAD: usize = UDP_OVERHEAD + 47;
+
+#[derive(Debug)]
+struct Asking {
+    count: u8,
+    due: Time,
+    tries: u32,
+}
+
+#[derive(Debug)]
+pub(super) struct Outbox {
+    member: u64,
+    pub(super) domain: usize,
+    group: SocketAddr,
+    sequencer: SocketAddr,
+    controls: Controls,
+    pub(super) window: Window,
+    pub(super) pace: Pace,
+    /// Those that have a number, in order, and then those that have none.
+    numbered: VecDeque<Data>,
+    waiting: VecDeque<Bytes>,
+    last_request: u64,
+    asking: Option<Asking>,
+    /// A number is used once, and in order.
+    last_number: Number,
+}
+
+impl Outbox {
+    pub(super) fn new(
+        member: u64,
+        domain: usize,
+        [group, sequencer]: [SocketAddr; 2],
+        controls: Controls,
+    ) -> Self {
+        Self {
+            member,
+            domain,
+            group,
+            sequencer,
+            controls,
+            window: Window::new(),
+            pace: Pace::new(),
+            numbered: VecDeque::new(),
+            waiting: VecDeque::new(),
+            last_request: 0,
+            asking: None,
+            last_number: 0,
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.numbered.len() + self.waiting.len()
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.len() < CAPACITY
+    }
+
+    pub(super) fn is_backlogged(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    pub(super) fn push(&mut self, bytes: Bytes) {
+        self.waiting.push_back(bytes);
+    }
+
+    /// When the next request may leave. A number is asked for only when its message can follow at
+    /// once, since the whole domain waits for that.
+    fn request_due(&self) -> Option<Time> {
+        if let Some(asking) = &self.asking {
+            return Some(asking.due);
+        }
+        let due = if self.controls.reports { self.pace.due() } else { Time::ZERO };
+        self.waiting.front().filter(|bytes| OVERHEAD + bytes.len() <= self.room()).map(|_| due)
+    }
+
+    fn room(&self) -> usize {
+        if self.controls.timeouts { self.window.room() } else { usize::MAX }
+    }
+
+    pub(super) fn poll_timeout(&self, round_trip: RoundTrip) -> Option<Time> {
+        self.request_due().into_iter().chain(self.window.poll_timeout(round_trip)).min()
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Time, round_trip: RoundTrip, out: &mut Outgoing) {
+        self.window.handle_timeout(now, round_trip);
+        if self.request_due().is_none_or(|due| due > now) {
+            return;
+        }
+        let (count, tries) = match &self.asking {
+            Some(asking) => (asking.count, asking.tries + 1),
+            None => {
+                self.last_request += 1;
+                (self.pay(now, round_trip), 0)
+            }
+        };
+        self.asking = Some(Asking { count, due: now + round_trip.timeout(tries), tries });
+        let (member, request, timeout) = (self.member, self.last_request, round_trip.timeout(0));
+        out.push_back((
+            self.sequencer,
+            Packet::Request(Request { member, request, count, timeout }),
+        ));
+    }
+
+    /// Returns how many messages the window and the rate allow now.
+    fn pay(&mut self, now: Time, round_trip: RoundTrip) -> u8 {
+        let (mut count, mut room) = (0, self.room());
+        for size in self.waiting.iter().take(BATCH).map(|bytes| OVERHEAD + bytes.len()) {
+            if size > room || self.controls.reports && self.pace.due() > now {
+                break;
+            }
+            self.pace.send(now, size, round_trip.mean());
+            (count, room) = (count + 1, room - size);
+        }
+        count
+    }
+
+    /// Sends what the numbers are for, and returns the messages that are new to the group.
+    pub(super) fn handle_grant(
+        &mut self,
+        now: Time,
+        Grant { request, first, count, .. }: Grant,
+        out: &mut Outgoing,
+    ) -> Vec<Data> {
+        let numbers = first..first + u64::from(count);
+        let is_new = request == self.last_request && first > self.last_number;
+        if self.asking.take_if(|_| is_new).is_none() {
+            let missed = self.numbered.iter().filter(|data| numbers.contains(&data.number));
+            out.extend(
+                missed
+                    .map(|data| (self.sequencer, Packet::Data(Data { serial: 0, ..data.clone() }))),
+            );
+            return Vec::new();
+        }
+        let before = self.numbered.len();
+        for (number, bytes) in numbers.zip(std::iter::from_fn(|| self.waiting.pop_front())) {
+            let data = Data {
+                domain: self.domain,
+                number,
+                after: self.numbered.back().map_or(0, |data| data.number),
+                serial: self.window.send(now, OVERHEAD + bytes.len()),
+                message: Message { sender: self.member, bytes },
+            };
+            out.push_back((self.group, Packet::Data(data.clone())));
+            self.numbered.push_back(data);
+            self.last_number = number;
+        }
+        self.numbered.range(before..).cloned().collect()
+    }
+
+    /// Takes the verdicts of its domain, in order.
+    pub(super) fn handle_verdict(&mut self, number: Number, verdict: Verdict) {
+        // A grant may come after its numbers have been voided.
+        self.last_number = self.last_number.max(number);
+        if self.numbered.front().is_none_or(|data| data.number != number) {
+            return;
+        }
+        if verdict != Verdict::Void {
+            self.numbered.pop_front();
+            return;
+        }
+        // Each of the later ones depends on the one before, so all will be void.
+        while let Some(data) = self.numbered.pop_back() {
+            self.waiting.push_front(data.message.bytes);
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! The members and servers next below one server, and what they still need.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use router_common::units::Time;
+
+use super::Number;
+use super::group::MOST_SERVERS;
+use super::wire::{Ack, LEFT, Packet};
+
+/// One that has been silent for this long is forgotten.
+const SILENCE: Duration = Duration::from_secs(5);
+/// A member that has delivered nothing for this long, though it could, is not waited for.
+const STALL: Duration = Duration::from_secs(10);
+/// One that has sent within this long hears of congestion at once.
+const SENDING: Duration = Duration::from_secs(2);
+/// Further members get no answer, and move on to another server.
+const MOST_MEMBERS: usize = 4096;
+
+#[derive(Debug)]
+struct Child {
+    address: SocketAddr,
+    needs: Vec<Number>,
+    heard: Time,
+    /// When it last had nothing to deliver, or delivered something.
+    moved: Time,
+    /// Its highest serial, a bit for each before it, and when that came.
+    receipt: Option<(u64, u32, Time)>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Region(BTreeMap<u64, Child>);
+
+fn is_server(id: u64) -> bool {
+    id < MOST_SERVERS as u64
+}
+
+impl Region {
+    /// Returns whether its author is in the region.
+    pub(super) fn handle_ack(&mut self, now: Time, address: SocketAddr, ack: &Ack) -> bool {
+        let is_full = self.0.len() >= MOST_MEMBERS && !is_server(ack.author);
+        if ack.needs[0] == LEFT || is_full && !self.0.contains_key(&ack.author) {
+            self.0.remove(&ack.author);
+            return false;
+        }
+        let new =
+            || Child { address, needs: ack.needs.clone(), heard: now, moved: now, receipt: None };
+        let child = self.0.entry(ack.author).or_insert_with(new);
+        if child.needs != ack.needs {
+            child.needs.clone_from(&ack.needs);
+            child.moved = now;
+        }
+        (child.address, child.heard) = (address, now);
+        true
+    }
+
+    /// The receipt for a packet, if its sender is in the region.
+    pub(super) fn handle_data(
+        &mut self,
+        now: Time,
+        sender: u64,
+        serial: u64,
+    ) -> Option<(SocketAddr, Packet)> {
+        let child = self.0.get_mut(&sender).filter(|_| serial != 0)?;
+        let (highest, earlier, _) = child.receipt.unwrap_or_default();
+        let shifted = |bits: u64, by: u64| if by <= 32 { bits << by } else { 0 };
+        let bits = u64::from(earlier) << 1 | 1;
+        let bits = shifted(bits, serial.saturating_sub(highest))
+            | shifted(1, highest.saturating_sub(serial));
+        let (serial, earlier) = (serial.max(highest), (bits >> 1) as u32);
+        child.receipt = Some((serial, earlier, now));
+        Some((child.address, Packet::Receipt { serial, earlier }))
+    }
+
+    /// For each domain, the lowest number that is still waited for; `ends` at most. While the
+    /// group `is_held` up, no member is to blame for standing still.
+    pub(super) fn needs(&mut self, now: Time, ends: &[Number], is_held: bool) -> Vec<Number> {
+        let mut lowest = ends.to_vec();
+        self.0.retain(|&id, child| {
+            if is_held
+                || is_server(id)
+                || child.needs.iter().zip(ends).all(|(need, end)| need >= end)
+            {
+                child.moved = now;
+            }
+            if now - child.moved <= STALL {
+                lowest
+                    .iter_mut()
+                    .zip(&child.needs)
+                    .for_each(|(lowest, &need)| *lowest = need.min(*lowest));
+            }
+            now - child.heard <= SILENCE
+        });
+        lowest
+    }
+
+    /// Those that a report concerns: servers, and members that send.
+    pub(super) fn senders(&self, now: Time) -> impl Iterator<Item = SocketAddr> {
+        let sends = move |child: &Child| child.receipt.is_some_and(|(.., at)| now - at <= SENDING);
+        self.0.iter().filter(move |&(&id, it)| is_server(id) || sends(it)).map(|(_, it)| it.address)
+    }
+}

@@ -1,0 +1,296 @@
+//! A server: it retransmits for its region, is a node of the tree, and may issue a domain's numbers.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use router_common::units::Time;
+
+use super::inbox::Inbox;
+use super::log::{Head, Log};
+use super::region::Region;
+use super::report::Report;
+use super::sequencer::Sequencer;
+use super::tree::Tree;
+use super::wire::{Ack, Packet, Reply};
+use super::{ACK_INTERVAL, BadJournal, Group, HEARTBEAT, Number, Outgoing, Rejected, Round, Write};
+
+/// How often it sums up its region, and tells the server above if that has changed.
+const SUMMING: Duration = Duration::from_millis(25);
+/// Nothing becomes stable for this long after a server has come or gone, so that all who need
+/// anything have found a new place in the tree.
+const REGROUPING: Duration = Duration::from_secs(3);
+/// The most NAKs that wait for a repair from elsewhere. Further ones have to be repeated.
+const MOST_WAITING: usize = 16_384;
+const REMEMBERED_REPORTS: usize = 256;
+
+/// One server of a group.
+#[derive(Debug)]
+pub struct Server {
+    group: Group,
+    own: usize,
+    inbox: Inbox,
+    sequencer: Option<Sequencer>,
+    region: Region,
+    tree: Tree,
+    out: Outgoing,
+    above: Option<usize>,
+    /// For each domain: the lowest number that its part of the tree needs, and that anybody does.
+    needs: Vec<Number>,
+    stable: Vec<Number>,
+    held_until: Time,
+    waiting: BTreeSet<(usize, Number, SocketAddr)>,
+    /// The report that it passes on, and until when.
+    report: Option<(Time, Report)>,
+    known_reports: VecDeque<u64>,
+    next_sum: Time,
+    next_ack: Time,
+    next_heartbeat: Time,
+}
+
+impl Server {
+    /// The server with the index `own`. A sequence server takes the journal that it has `stored`,
+    /// if it has run before; its clock has to count from a fixed date.
+    pub fn new(
+        now: Time,
+        group: Group,
+        own: usize,
+        stored: Option<&[u8]>,
+    ) -> Result<Self, BadJournal> {
+        let (mut inbox, domain) = (Inbox::new(&group, now.0 ^ own as u64), group.domain_of(own));
+        let start = || Sequencer::new(now, &group, domain, stored, &mut inbox.logs[domain]);
+        let sequencer = group.is_sequencer(own).then(start).transpose()?;
+        let (tree, is_first_life) =
+            (Tree::new(now, &group, own), sequencer.is_some() && stored.is_none());
+        Ok(Self {
+            needs: vec![0; inbox.logs.len()],
+            stable: vec![0; inbox.logs.len()],
+            held_until: if is_first_life && group.sites().len() == 1 {
+                now
+            } else {
+                now + REGROUPING
+            },
+            above: tree.above(now, &group, own),
+            region: Region::default(),
+            out: Outgoing::new(),
+            waiting: BTreeSet::new(),
+            report: None,
+            known_reports: VecDeque::new(),
+            next_sum: now,
+            next_ack: now,
+            next_heartbeat: now,
+            group,
+            own,
+            inbox,
+            sequencer,
+            tree,
+        })
+    }
+
+    /// How many numbers it holds messages for.
+    pub fn held(&self) -> u64 {
+        self.inbox.logs.iter().map(|log| log.head.end - log.head.trail).sum()
+    }
+
+    fn is_own(&self, domain: usize) -> bool {
+        self.sequencer.as_ref().is_some_and(|it| it.domain == domain)
+    }
+
+    /// Takes a UDP payload, from the group or for it alone.
+    pub fn handle_packet(
+        &mut self,
+        now: Time,
+        from: SocketAddr,
+        bytes: &[u8],
+    ) -> Result<(), Rejected> {
+        match self.group.open(bytes)? {
+            Packet::Request(request) => {
+                self.sequencer.iter_mut().for_each(|it| it.handle_request(now, from, request));
+            }
+            Packet::Data(data) => {
+                self.out.extend(self.region.handle_data(now, data.message.sender, data.serial));
+                match &mut self.sequencer {
+                    Some(sequencer) if sequencer.domain == data.domain => {
+                        sequencer.handle_data(data);
+                    }
+                    _ => self.inbox.handle_data(data),
+                }
+            }
+            Packet::Commit(commit) if !self.is_own(commit.domain) => {
+                self.tree.handle_heartbeat(now, self.group.sequencers()[commit.domain]);
+                self.follow(commit.domain, commit.head);
+                self.inbox.handle_commit(now, &commit);
+            }
+            Packet::Alive { server } => self.tree.handle_heartbeat(now, server.into()),
+            Packet::Ack(ack) => {
+                if self.region.handle_ack(now, from, &ack) && ack.clock != 0 {
+                    self.out.push_back((from, self.reply(ack.clock)));
+                }
+                self.handle_report(now, ack.report);
+            }
+            Packet::Reply(reply) if Some(reply.server.into()) == self.above => {
+                if reply.echo != 0 {
+                    self.inbox.round_trip.record(now - Time(reply.echo));
+                }
+                self.stable = reply.domains.into_iter().map(|(_, stable)| stable).collect();
+                self.handle_report(now, reply.report);
+            }
+            Packet::Nak { numbers, report } => {
+                numbers
+                    .into_iter()
+                    .for_each(|(domain, number)| self.handle_nak(now, from, domain, number));
+                self.handle_report(now, report);
+            }
+            Packet::Repair { domain, number, entry } if !self.is_own(domain) => {
+                self.inbox.logs[domain].insert_entry(number, entry);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Frees what has become stable.
+    fn follow(&mut self, domain: usize, head: Head) {
+        let log = &mut self.inbox.logs[domain];
+        let is_first = log.start() == 0;
+        log.handle_head(head);
+        log.advance(log.head.trail);
+        if is_first {
+            log.excuse_the_past();
+        }
+    }
+
+    fn handle_nak(&mut self, now: Time, from: SocketAddr, domain: usize, number: Number) {
+        let is_own = self.is_own(domain);
+        let log = &mut self.inbox.logs[domain];
+        if let Some(entry) = if is_own { log.own_entry(number) } else { log.entry(number) } {
+            self.out.push_back((from, Packet::Repair { domain, number, entry }));
+        } else if !is_own && log.want(now, number) && self.waiting.len() < MOST_WAITING {
+            self.waiting.insert((domain, number, from));
+        }
+    }
+
+    /// Passes a report on along the tree and to its senders, unless one is still in force.
+    fn handle_report(&mut self, now: Time, report: Option<Report>) {
+        let Some(report) = report.filter(|it| !self.known_reports.contains(&it.id)) else { return };
+        self.known_reports.push_front(report.id);
+        self.known_reports.truncate(REMEMBERED_REPORTS);
+        if self.report.as_ref().is_none_or(|(until, _)| *until <= now) {
+            (self.report, self.next_ack) = (Some((now + report.lifetime(), report)), now);
+            let reply = self.reply(0);
+            self.out.extend(self.region.senders(now).map(|to| (to, reply.clone())));
+        }
+    }
+
+    fn current_report(&self) -> Option<Report> {
+        self.report.as_ref().map(|(_, report)| report.clone())
+    }
+
+    fn reply(&self, echo: u64) -> Packet {
+        let heads = self.inbox.logs.iter().map(|log| log.head);
+        let domains = heads.zip(self.stable.iter().copied()).collect();
+        Packet::Reply(Reply {
+            server: self.own as u8,
+            echo,
+            domains,
+            report: self.current_report(),
+        })
+    }
+
+    fn latest_round(&self) -> Round {
+        self.inbox.logs.iter().map(|log| log.head.horizon).max().unwrap_or_default()
+    }
+
+    /// Does what is due. Call it after packets have been handled, too.
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.report.take_if(|(until, _)| *until <= now);
+        let report = self.inbox.search(now);
+        self.handle_report(now, report);
+        if now >= self.next_sum {
+            self.sum_up(now);
+        }
+        let latest = self.latest_round();
+        if let Some(sequencer) = &mut self.sequencer {
+            let log = &mut self.inbox.logs[sequencer.domain];
+            log.head.trail = self.stable[sequencer.domain].clamp(log.head.trail, log.head.end);
+            log.advance(log.head.trail);
+            sequencer.handle_timeout(now, log, latest, &mut self.out);
+            log.excuse_the_past();
+        } else if now >= self.next_heartbeat {
+            self.out.push_back((self.group.address(), Packet::Alive { server: self.own as u8 }));
+            self.next_heartbeat = now + HEARTBEAT;
+        }
+        self.repair_the_waiting();
+        let nearest =
+            |domain: usize| self.tree.towards(now, &self.group, self.group.sequencers()[domain]);
+        let report = self.report.as_ref().map(|(_, report)| report);
+        self.inbox.ask(now, &self.group, nearest, report, &mut self.out);
+        if now >= self.next_ack {
+            self.next_ack = now + ACK_INTERVAL / 2;
+            let (author, needs) = (self.own as u64, self.needs.clone());
+            let ack = Packet::Ack(Ack {
+                author,
+                clock: now.0.max(1),
+                needs,
+                report: self.current_report(),
+            });
+            self.out.extend(self.above.map(|above| (self.group.sites()[above].address, ack)));
+        }
+    }
+
+    fn repair_the_waiting(&mut self) {
+        self.waiting.retain(|&(domain, number, to)| {
+            let log: &Log = &self.inbox.logs[domain];
+            let repair =
+                log.entry(number).map(|entry| (to, Packet::Repair { domain, number, entry }));
+            let stays = repair.is_none() && number >= log.start();
+            self.out.extend(repair);
+            stays
+        });
+    }
+
+    fn sum_up(&mut self, now: Time) {
+        self.next_sum = now + SUMMING;
+        let above = self.tree.above(now, &self.group, self.own);
+        // While a domain is cut off nobody can deliver, and those beyond may need anything.
+        let is_cut = !self.group.sequencers().iter().all(|&it| self.tree.is_alive(now, it));
+        if std::mem::replace(&mut self.above, above) != above || is_cut {
+            self.held_until = now + REGROUPING;
+        }
+        let ends: Vec<Number> = self.inbox.logs.iter().map(|log| log.head.end).collect();
+        let is_held = now < self.held_until;
+        let mut needs = self.region.needs(now, &ends, is_held);
+        if is_held {
+            needs.fill(0);
+        }
+        if above.is_none() {
+            self.stable.clone_from(&needs);
+        }
+        if std::mem::replace(&mut self.needs, needs) != self.needs {
+            self.next_ack = now;
+        }
+    }
+
+    /// When [`Self::handle_timeout`] is next due.
+    pub fn poll_timeout(&self) -> Time {
+        let own = match &self.sequencer {
+            Some(it) => it.poll_timeout(&self.inbox.logs[it.domain], self.latest_round()),
+            None => self.next_heartbeat,
+        };
+        self.inbox
+            .poll_timeout()
+            .into_iter()
+            .fold(own.min(self.next_sum).min(self.next_ack), Time::min)
+    }
+
+    /// The next thing to store.
+    pub fn poll_write(&mut self) -> Option<Write> {
+        self.sequencer.as_mut()?.writes.pop_front()
+    }
+
+    /// The next UDP payload to send, and where to. There is none until all writes have been taken.
+    pub fn poll_transmit(&mut self) -> Option<(SocketAddr, Vec<u8>)> {
+        let is_stored = self.sequencer.as_ref().is_none_or(|it| it.writes.is_empty());
+        self.out.pop_front_if(|_| is_stored).map(|(to, packet)| (to, self.group.seal(&packet)))
+    }
+}

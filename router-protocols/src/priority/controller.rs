@@ -1,0 +1,286 @@
+//! The router's side of `priority`: a limit for each branch, and word upstream of the highest.
+//!
+//! A link's limit is the lower of what the link carries and what those below it want, and a router
+//! wants the highest limit of its links. That is §3.2's choice of the control router: a limit climbs
+//! the tree until it meets a branch point with a faster branch, or the sender.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use bytemuck::Zeroable;
+use router_common::interface::Slot;
+use router_common::priority::{Allowance, CHUNK, Mark, Need, NeedKey};
+use router_common::repair::{BranchKey, Session, Tsi};
+use router_common::units::{Rate, Time};
+
+use super::governor::{Governor, Requesters, least_limit};
+use super::message::{Congestion, Content, Needs, Progress, REFRESH, Response};
+use super::share;
+use crate::link::Monitor;
+use crate::router::Action;
+use crate::{Malformed, Policy};
+
+/// A new transfer goes everywhere for this long, until its receivers have spoken.
+const GRACE: Duration = Duration::from_secs(1);
+/// The least time between two wishes to the node above.
+const WANT_INTERVAL: Duration = Duration::from_millis(20);
+/// Under `stepwise`, the least time between two halvings for a link's own queue.
+const HALVING_INTERVAL: Duration = Duration::from_millis(100);
+/// A limit that would change by less than this part of itself is left, so that the sender's stays true.
+const NOISE: u32 = 50;
+/// The most chunks that are remembered for one interface. A branch with more gets every repair.
+const MOST_NEEDS: usize = 2048;
+
+/// One transfer at one output.
+#[derive(Debug)]
+pub struct Branch {
+    /// What the data plane has been told.
+    pub allowance: Option<Allowance>,
+    /// What the link carries, if less than those below want.
+    pub link_limit: Option<u32>,
+    /// How many CR messages have come.
+    pub congestion_reports: u64,
+    requesters: Requesters,
+    /// Under `stepwise`, for the link's own queue.
+    governor: Governor,
+    halved: Time,
+    needs: BTreeMap<u32, Box<Need>>,
+    is_steered: bool,
+}
+
+impl Default for Branch {
+    fn default() -> Self {
+        Self {
+            allowance: None,
+            link_limit: None,
+            congestion_reports: 0,
+            requesters: Requesters::default(),
+            governor: Governor::OPEN,
+            halved: Time::ZERO,
+            needs: BTreeMap::new(),
+            is_steered: true,
+        }
+    }
+}
+
+impl Branch {
+    /// How many receivers and routers next below want packets.
+    pub fn requesters(&self) -> usize {
+        self.requesters.len()
+    }
+
+    fn follow_queue(&mut self, now: Time, mark: &Mark, link: &Monitor) -> u32 {
+        let limit = self.allowance.map_or(mark.table, |it| it.limit).min(mark.limit);
+        if link.is_congested() && limit > 0 && now - self.halved >= HALVING_INTERVAL {
+            self.halved = now;
+            self.governor.handle_congestion(
+                now,
+                Policy::Stepwise,
+                mark,
+                Congestion { limit, arrived: limit },
+            );
+        }
+        self.governor.handle_timeout(now, Policy::Stepwise, mark);
+        self.governor.limit(mark)
+    }
+}
+
+/// A file that crosses the router.
+#[derive(Debug)]
+pub struct Transfer {
+    /// Its outputs.
+    pub branches: BTreeMap<Slot, Branch>,
+    /// The limit that the node above was last asked for, and when.
+    pub wanted: Option<(u32, Time)>,
+    mark: Mark,
+    arrival: Slot,
+    since: Time,
+}
+
+/// Decides the limits of every transfer on every interface of one router.
+#[derive(Debug)]
+pub struct Controller {
+    policy: Policy,
+    id: u64,
+    transfers: BTreeMap<Tsi, Transfer>,
+    needs_by_slot: BTreeMap<Slot, usize>,
+    actions: VecDeque<Action>,
+    responses: VecDeque<(Tsi, Vec<u8>)>,
+}
+
+impl Controller {
+    pub(crate) fn new(policy: Policy, id: u64) -> Self {
+        let (transfers, needs_by_slot) = (BTreeMap::new(), BTreeMap::new());
+        Self {
+            policy,
+            id,
+            transfers,
+            needs_by_slot,
+            actions: VecDeque::new(),
+            responses: VecDeque::new(),
+        }
+    }
+
+    /// The transfers that cross the router.
+    pub fn transfers(&self) -> &BTreeMap<Tsi, Transfer> {
+        &self.transfers
+    }
+
+    /// Takes the state of a PGM session, which may be a transfer.
+    pub(crate) fn handle_session(&mut self, now: Time, tsi: Tsi, session: &Session) {
+        let (mark, arrival) = (session.mark, session.arrival);
+        if mark.table != 0 {
+            let new =
+                || Transfer { branches: BTreeMap::new(), wanted: None, mark, arrival, since: now };
+            let transfer = self.transfers.entry(tsi).or_insert_with(new);
+            (transfer.mark, transfer.arrival) = (mark, arrival);
+        }
+    }
+
+    pub(crate) fn remove(&mut self, tsi: Tsi) {
+        for (slot, branch) in self.transfers.remove(&tsi).into_iter().flat_map(|it| it.branches) {
+            *self.needs_by_slot.entry(slot).or_default() -= branch.needs.len();
+        }
+    }
+
+    /// Takes what a receiver or router beyond `slot` has said.
+    pub(crate) fn handle_response(
+        &mut self,
+        now: Time,
+        key: BranchKey,
+        bytes: &[u8],
+    ) -> Result<(), Malformed> {
+        let response = Response::decode(bytes)?;
+        let Some(transfer) = self.transfers.get_mut(&key.tsi) else { return Ok(()) };
+        let branch = transfer.branches.entry(key.slot).or_default();
+        let is_new = branch.requesters.handle_response(now, self.policy, &transfer.mark, &response);
+        let is_for_the_sender = match response.content {
+            Content::Status(progress) => is_new || progress != Progress::Receiving,
+            Content::Congestion(_) => {
+                branch.congestion_reports += 1;
+                false
+            }
+            Content::Want(_) => false,
+            Content::Need(needs) => {
+                let count = self.needs_by_slot.entry(key.slot).or_default();
+                self.actions.extend(note(branch, count, key, &needs, &transfer.mark));
+                true
+            }
+        };
+        if is_for_the_sender {
+            self.responses.push_back((key.tsi, Response { is_relayed: true, ..response }.encode()));
+        }
+        Ok(())
+    }
+
+    /// Shares out one link, on which the upper layers of video would take `upper_layers`.
+    pub(crate) fn handle_link(
+        &mut self,
+        now: Time,
+        slot: Slot,
+        link: &Monitor,
+        upper_layers: Rate,
+    ) {
+        let mut branches = Vec::new();
+        for (&tsi, Transfer { branches: all, mark, arrival, since, .. }) in &mut self.transfers {
+            if *arrival != slot {
+                let branch = all.entry(slot).or_default();
+                branch.requesters.handle_timeout(now, self.policy, mark);
+                let wish = branch.requesters.most(mark).unwrap_or(if now - *since < GRACE {
+                    mark.table
+                } else {
+                    0
+                });
+                branches.push((tsi, branch, *mark, wish));
+            }
+        }
+        let wishes: Vec<Rate> =
+            branches.iter().map(|(_, _, mark, wish)| mark.rate_at(*wish)).collect();
+        let shares = share::spare(link, upper_layers)
+            .map(|(all, sure)| [all, sure].map(|it| share::level(it, wishes.clone())));
+        for (tsi, branch, mark, wish) in branches {
+            let [fits, floor] = match (self.policy, shares) {
+                (Policy::Stepwise, _) => [branch.follow_queue(now, &mark, link), 0],
+                (Policy::Direct, Some(rates)) => rates.map(|rate| mark.limit_for(rate)),
+                (Policy::Direct, None) => [mark.table, 0],
+            };
+            let fits = fits.max(least_limit(&mark));
+            branch.link_limit = (fits < wish).then_some(fits);
+            let before = branch.allowance.unwrap_or(Allowance::OPEN);
+            let steady = |old: u32, new: u32| {
+                if old.abs_diff(new) <= new / NOISE && new != wish { old } else { new }
+            };
+            let (limit, floor) =
+                (steady(before.limit, fits.min(wish)), steady(before.floor, floor));
+            let allowance = Allowance { limit, floor, steered: branch.is_steered.into() };
+            if branch.allowance.replace(allowance) != Some(allowance) {
+                self.actions.push_back(Action::SetAllowance(BranchKey::new(tsi, slot), allowance));
+            }
+        }
+    }
+
+    /// Tells the nodes above what is wanted; due after [`Self::handle_link`] for every link.
+    pub(crate) fn handle_timeout(&mut self, now: Time) {
+        for (&tsi, transfer) in &mut self.transfers {
+            let listening = transfer.branches.values().filter(|branch| branch.requesters() > 0);
+            let limit = listening
+                .filter_map(|branch| branch.allowance)
+                .map(|it| it.limit)
+                .max()
+                .unwrap_or(0);
+            let is_due = match transfer.wanted {
+                None => limit != 0,
+                Some((wanted, at)) if wanted != limit => now - at >= WANT_INTERVAL,
+                Some((_, at)) => limit != 0 && now - at >= REFRESH,
+            };
+            if is_due {
+                transfer.wanted = Some((limit, now));
+                let (address, content) = (Ipv4Addr::UNSPECIFIED.into(), Content::Want(limit));
+                self.responses.push_back((
+                    tsi,
+                    Response { id: self.id, address, is_relayed: false, content }.encode(),
+                ));
+            }
+        }
+    }
+
+    pub(crate) fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    /// A response for the node above in a session. The actions come first, so that the data plane
+    /// knows of a need before the sender does.
+    pub(crate) fn poll_response(&mut self) -> Option<(Tsi, Vec<u8>)> {
+        self.responses.pop_front()
+    }
+}
+
+/// Adds to what a branch needs. `count` is how many chunks its interface has.
+fn note(
+    branch: &mut Branch,
+    count: &mut usize,
+    key: BranchKey,
+    needs: &Needs<'_>,
+    mark: &Mark,
+) -> Option<Action> {
+    // The sender's SPMs name the round that it collects for.
+    if needs.round.wrapping_sub(mark.round) > 1 || needs.chunk > u32::MAX / CHUNK {
+        return None;
+    }
+    if !branch.needs.contains_key(&needs.chunk) {
+        branch.is_steered &= *count < MOST_NEEDS;
+        *count += usize::from(branch.is_steered);
+        branch.needs.extend(branch.is_steered.then(|| (needs.chunk, Box::new(Need::zeroed()))));
+    }
+    let need = branch.needs.get_mut(&needs.chunk)?;
+    let before = **need;
+    // A round that has not been announced must not wipe out what neighbours have asked for.
+    if need.round != needs.round {
+        (need.round < mark.round || needs.round == mark.round).then_some(())?;
+        **need = Need { round: needs.round, ..Need::zeroed() };
+    }
+    need.packets.iter_mut().zip(needs.bits).for_each(|(all, more)| *all |= more);
+    (**need != before)
+        .then(|| Action::SetNeed(NeedKey { branch: key, chunk: needs.chunk }, need.clone()))
+}

@@ -1,0 +1,203 @@
+//! What a transfer's polls and responses carry (docs/wire.md).
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use bytes::{Buf, BufMut};
+use router_common::priority::CHUNK;
+
+use super::PAYLOAD;
+use crate::Malformed;
+use crate::address::{get_address, put_address};
+
+const VERSION: u8 = 1;
+const STATUS: u8 = 1;
+const CR: u8 = 2;
+const WANT: u8 = 3;
+const NEED: u8 = 4;
+const RELAYED: u8 = 1;
+/// The most receivers that one offer acknowledges.
+pub(super) const MOST_ACKNOWLEDGED: usize = 64;
+/// How often a receiver or router says that it is still there, and how long that holds.
+pub(super) const REFRESH: Duration = Duration::from_millis(400);
+pub(super) const LIFETIME: Duration = Duration::from_secs(3);
+
+/// What a file is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Manifest {
+    /// What the sender calls it: any bytes, so not to be trusted as a path.
+    pub name: Vec<u8>,
+    /// Its length.
+    pub size: u64,
+    /// Its BLAKE3 hash.
+    pub hash: [u8; 32],
+}
+
+impl Manifest {
+    /// The largest file. It bounds what either end keeps for each packet.
+    pub const MAX_SIZE: u64 = (1 << 27) * PAYLOAD as u64;
+
+    /// How many packets it takes.
+    pub fn packets(&self) -> u32 {
+        self.size.div_ceil(PAYLOAD as u64) as u32
+    }
+
+    /// Where packet `number` starts in the file, and its length.
+    pub fn extent(&self, number: u32) -> (u64, usize) {
+        let start = u64::from(number) * PAYLOAD as u64;
+        (start, self.size.saturating_sub(start).min(PAYLOAD as u64) as usize)
+    }
+}
+
+/// What the sender says, several times a second.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Offer {
+    pub(super) manifest: Manifest,
+    /// If it is collecting needs: for which round, and the time over which to spread them.
+    pub(super) collecting: Option<(u32, Duration)>,
+    /// Receivers whose end it has lately heard of.
+    pub(super) acknowledged: Vec<u64>,
+}
+
+impl Offer {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let Manifest { name, size, hash } = &self.manifest;
+        let (round, spread) = self.collecting.unwrap_or_default();
+        let name = &name[..name.len().min(u8::MAX.into())];
+        let mut out = vec![VERSION, name.len() as u8];
+        out.put_u16(spread.as_millis() as u16);
+        out.put_u32(round);
+        out.put_u64(*size);
+        out.put_slice(hash);
+        out.put_slice(name);
+        out.put_u8(self.acknowledged.len() as u8);
+        self.acknowledged.iter().for_each(|&id| out.put_u64(id));
+        out
+    }
+
+    pub(super) fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
+        let (version, name_length) = (bytes.try_get_u8()?, bytes.try_get_u8()?);
+        let spread = Duration::from_millis(bytes.try_get_u16()?.into());
+        let (round, size) = (bytes.try_get_u32()?, bytes.try_get_u64()?);
+        if version != VERSION || size > Manifest::MAX_SIZE {
+            return Err(Malformed);
+        }
+        let mut manifest = Manifest { name: vec![0; name_length.into()], size, hash: [0; 32] };
+        bytes.try_copy_to_slice(&mut manifest.hash)?;
+        bytes.try_copy_to_slice(&mut manifest.name)?;
+        let acknowledged =
+            (0..bytes.try_get_u8()?).map(|_| bytes.try_get_u64()).collect::<Result<_, _>>()?;
+        Ok(Self { manifest, collecting: (round != 0).then_some((round, spread)), acknowledged })
+    }
+}
+
+/// How far a receiver has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    /// It lacks packets.
+    Receiving,
+    /// It has them all, and is checking the file.
+    Checking,
+    /// The file is whole and in its place.
+    Done,
+    /// It has given up.
+    Failed,
+}
+
+impl Progress {
+    const ALL: [Self; 4] = [Self::Receiving, Self::Checking, Self::Done, Self::Failed];
+
+    /// Whether nothing more will be heard of it.
+    pub fn is_end(self) -> bool {
+        matches!(self, Self::Done | Self::Failed)
+    }
+}
+
+/// What a receiver or a router says to the node above.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Response<'a> {
+    /// Random, since several may share an address.
+    pub(super) id: u64,
+    pub(super) address: IpAddr,
+    /// Whether a weir has passed it on, and so speaks for its author.
+    pub(super) is_relayed: bool,
+    pub(super) content: Content<'a>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Content<'a> {
+    Status(Progress),
+    /// CR: packets are being lost to congestion or overflow.
+    Congestion(Congestion),
+    /// The highest limit of any branch of a router (Max_rate).
+    Want(u32),
+    Need(Needs<'a>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Congestion {
+    /// The limit that the packets were sent under.
+    pub(super) limit: u32,
+    /// The limit that those which arrived amount to.
+    pub(super) arrived: u32,
+}
+
+/// What a receiver lacks of one chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Needs<'a> {
+    pub(super) round: u32,
+    /// How many packets it lacks in all.
+    pub(super) missing: u32,
+    pub(super) chunk: u32,
+    pub(super) is_last: bool,
+    pub(super) bits: &'a [u8],
+}
+
+impl<'a> Response<'a> {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let (kind, detail) = match self.content {
+            Content::Status(progress) => (STATUS, progress as u8),
+            Content::Congestion(_) => (CR, 0),
+            Content::Want(_) => (WANT, 0),
+            Content::Need(needs) => (NEED, needs.is_last.into()),
+        };
+        let mut out = vec![VERSION, kind, if self.is_relayed { RELAYED } else { 0 }, detail];
+        out.put_u64(self.id);
+        put_address(&mut out, self.address.into());
+        match self.content {
+            Content::Status(_) => {}
+            Content::Congestion(Congestion { limit, arrived }) => {
+                out.put_u64(u64::from(limit) << 32 | u64::from(arrived));
+            }
+            Content::Want(limit) => out.put_u32(limit),
+            Content::Need(Needs { round, missing, chunk, bits, .. }) => {
+                [round, missing, chunk].into_iter().for_each(|word| out.put_u32(word));
+                out.put_slice(bits);
+            }
+        }
+        out
+    }
+
+    pub(super) fn decode(mut bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let [VERSION, kind, flags, detail] = bytes.try_get_u32()?.to_be_bytes() else {
+            return Err(Malformed);
+        };
+        let (id, address) = (bytes.try_get_u64()?, get_address(&mut bytes)?.into());
+        let content = match kind {
+            STATUS => Content::Status(*Progress::ALL.get(usize::from(detail)).ok_or(Malformed)?),
+            CR => Content::Congestion(Congestion {
+                limit: bytes.try_get_u32()?,
+                arrived: bytes.try_get_u32()?,
+            }),
+            WANT => Content::Want(bytes.try_get_u32()?),
+            NEED => {
+                let (round, missing, chunk) =
+                    (bytes.try_get_u32()?, bytes.try_get_u32()?, bytes.try_get_u32()?);
+                let bits = &bytes[..bytes.len().min(CHUNK as usize / 8)];
+                Content::Need(Needs { round, missing, chunk, is_last: detail != 0, bits })
+            }
+            _ => return Err(Malformed),
+        };
+        Ok(Self { id, address, is_relayed: flags & RELAYED != 0, content })
+    }
+}

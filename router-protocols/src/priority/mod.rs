@@ -1,0 +1,26 @@
+//! `priority`: one file to many receivers, each at its own link's speed.
+//!
+//! After Qi and Tokuda, "A Table-based Control Algorithm for Reliable Multicast Protocols".
+
+mod controller;
+mod detector;
+mod governor;
+mod message;
+mod packets;
+mod receiver;
+mod roster;
+mod round;
+mod sender;
+mod share;
+mod table;
+
+pub use self::controller::{Branch, Controller, Transfer};
+pub use self::message::{Manifest, Progress};
+pub use self::packets::PacketSet;
+pub use self::receiver::{Event, Receiver, Stopped};
+pub use self::roster::Member;
+pub use self::sender::{PAYLOAD, Sender, SenderConfig, SenderStats};
+pub use self::table::Table;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,270 @@
+//! Receives a file: takes what comes, and says what it lacks when it is asked.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use router_common::repair::Tsi;
+use router_common::units::Time;
+
+use super::detector::Detector;
+use super::message::{Congestion, Content, Manifest, Needs, Offer, Progress, REFRESH, Response};
+use super::packets::PacketSet;
+use crate::repair::Transmit;
+use crate::repair::wire::{Body, Options, Packet};
+
+/// A sender offers its file five times a second.
+const SILENCE: Duration = Duration::from_secs(10);
+/// After this long, another that offers the same file takes its place.
+const SUCCESSION: Duration = Duration::from_secs(1);
+/// A live sender that sends nothing of use for this long, though it has been asked so often, does
+/// not hear this receiver. A few long rounds may well be for others.
+const STALL: Duration = Duration::from_secs(60);
+const ANSWERS_IN_VAIN: u32 = 100;
+/// The end is told this often, and so many times unless the sender acknowledges it.
+const FAREWELL: (Duration, u8) = (Duration::from_millis(50), 12);
+/// The time between two parts of one answer.
+const PART_SPACING: Duration = Duration::from_micros(200);
+
+/// What a packet has brought.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Event<'a> {
+    /// A file. Nothing more comes until [`Receiver::accept`].
+    Offered(Manifest),
+    /// Bytes for this offset of it.
+    Data(u64, &'a [u8]),
+}
+
+/// Why a file will not come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Stopped {
+    /// The sender has said so.
+    #[error("the sender has given up; see its log")]
+    Aborted,
+    /// It has vanished.
+    #[error("nothing has come from the sender for {SILENCE:?}; check that it is running")]
+    Silent,
+    /// It is there, but does not help.
+    #[error(
+        "the sender has sent nothing new for {STALL:?}; check that unicast can reach {0}, and that links have an MTU of 1408"
+    )]
+    Unheard(IpAddr),
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Session {
+    tsi: Tsi,
+    port: u16,
+    source: IpAddr,
+    path: IpAddr,
+}
+
+/// Receives the first file that is offered.
+#[derive(Debug)]
+pub struct Receiver {
+    id: u64,
+    address: IpAddr,
+    group: SocketAddr,
+    random: fastrand::Rng,
+    /// The session of the latest SPM, which each offer follows.
+    announced: Option<Session>,
+    followed: Option<(Session, Manifest)>,
+    have: Option<PacketSet>,
+    progress: Progress,
+    detector: Detector,
+    congestion: Option<Congestion>,
+    /// The round that was last polled for; and the next chunk to report, with its time.
+    answer: (u32, Option<(u32, Time)>),
+    next_status: Time,
+    farewells_left: u8,
+    last_heard: Time,
+    /// When a packet last was of use, and the polls answered since.
+    last_gain: (Time, u32),
+    is_aborted: bool,
+}
+
+impl Receiver {
+    /// A receiver at `address` that waits for an offer.
+    pub fn new(address: IpAddr, group: SocketAddr, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Self {
+            id: random.u64(..),
+            address,
+            group,
+            random,
+            announced: None,
+            followed: None,
+            have: None,
+            progress: Progress::Receiving,
+            detector: Detector::new(),
+            congestion: None,
+            answer: (0, None),
+            next_status: Time::ZERO,
+            farewells_left: FAREWELL.1,
+            last_heard: Time::ZERO,
+            last_gain: (Time::ZERO, 0),
+            is_aborted: false,
+        }
+    }
+
+    /// Takes the offered file, of which it has these packets already.
+    pub fn accept(&mut self, now: Time, have: PacketSet) {
+        (self.last_heard, self.last_gain) = (now, (now, 0));
+        if self.have.insert(have).missing() == 0 {
+            self.set_progress(now, Progress::Checking);
+        }
+    }
+
+    /// The packets that it has.
+    pub fn have(&self) -> Option<&PacketSet> {
+        self.have.as_ref()
+    }
+
+    /// How far it has got. It goes on to [`Progress::Checking`] by itself.
+    pub fn progress(&self) -> Progress {
+        self.progress
+    }
+
+    /// Tells the sender how it has ended.
+    pub fn set_progress(&mut self, now: Time, progress: Progress) {
+        (self.progress, self.next_status, self.answer.1) = (progress, now, None);
+    }
+
+    /// Whether the sender has heard how it ended, or will not.
+    pub fn has_said_farewell(&self) -> bool {
+        self.progress.is_end()
+            && (self.farewells_left == 0 || self.followed.is_none() || self.is_aborted)
+    }
+
+    /// Whether more can be expected.
+    pub fn check(&self, now: Time) -> Result<(), Stopped> {
+        let Some((session, _)) =
+            self.followed.as_ref().filter(|_| self.progress == Progress::Receiving)
+        else {
+            return Ok(());
+        };
+        if self.is_aborted {
+            Err(Stopped::Aborted)
+        } else if now - self.last_heard >= SILENCE {
+            Err(Stopped::Silent)
+        } else if now - self.last_gain.0 >= STALL && self.last_gain.1 >= ANSWERS_IN_VAIN {
+            Err(Stopped::Unheard(session.path))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Takes a UDP payload.
+    pub fn handle_packet<'a>(
+        &mut self,
+        now: Time,
+        source: IpAddr,
+        bytes: &'a [u8],
+    ) -> Option<Event<'a>> {
+        let Packet { tsi, port, body, options } = Packet::decode(bytes).ok()?;
+        let is_its = |session: &Session| (session.tsi, session.source) == (tsi, source);
+        let is_followed = self.followed.as_ref().is_some_and(|(session, _)| is_its(session));
+        match body {
+            Body::Path { path, .. } if options.mark.is_some() => {
+                self.announced =
+                    Some(Session { tsi, port, source, path }).filter(|_| !options.is_reset);
+                if let Some((session, _)) = self.followed.as_mut().filter(|_| is_followed) {
+                    session.path = path;
+                    self.is_aborted |= options.is_reset;
+                }
+                None
+            }
+            Body::Poll(payload) => {
+                let offer = Offer::decode(payload).ok()?;
+                let is_first = self.followed.is_none();
+                if !is_followed {
+                    let is_same = |(_, file): &(Session, Manifest)| {
+                        (file.size, file.hash) == (offer.manifest.size, offer.manifest.hash)
+                    };
+                    let may_follow = self
+                        .followed
+                        .as_ref()
+                        .is_none_or(|it| is_same(it) && now - self.last_heard >= SUCCESSION);
+                    let session = self.announced.filter(|it| is_its(it) && may_follow)?;
+                    self.followed = Some((session, offer.manifest.clone()));
+                    (self.detector, self.answer, self.next_status) =
+                        (Detector::new(), (0, None), now);
+                }
+                self.handle_offer(now, &offer);
+                is_first.then_some(Event::Offered(offer.manifest))
+            }
+            Body::Data { number, payload, .. } if is_followed => {
+                self.last_heard = now;
+                self.congestion =
+                    self.detector.handle_mark(now, &options.mark?).or(self.congestion);
+                let (offset, length) = self.followed.as_ref()?.1.extent(number.0);
+                let have = self.have.as_mut().filter(|_| self.progress == Progress::Receiving)?;
+                (payload.len() == length && have.insert(number.0)).then_some(())?;
+                self.last_gain = (now, 0);
+                if have.missing() == 0 {
+                    self.set_progress(now, Progress::Checking);
+                }
+                Some(Event::Data(offset, payload))
+            }
+            _ => None,
+        }
+    }
+
+    fn handle_offer(&mut self, now: Time, offer: &Offer) {
+        self.last_heard = now;
+        if offer.acknowledged.contains(&self.id) {
+            self.farewells_left = 0;
+        }
+        if let Some((round, spread)) = offer.collecting
+            && round != self.answer.0
+            && self.progress == Progress::Receiving
+        {
+            self.answer = (round, Some((0, now + spread.mul_f64(self.random.f64()))));
+            self.last_gain.1 += 1;
+        }
+    }
+
+    /// When [`Self::poll_transmit`] next has something to do.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        (self.have.is_some() || self.progress.is_end()).then_some(())?;
+        let status = (!self.has_said_farewell()).then_some(self.next_status);
+        status.into_iter().chain(self.answer.1.map(|(_, due)| due)).min()
+    }
+
+    /// A packet that is due.
+    pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit> {
+        let is_status_due =
+            self.poll_timeout().is_some() && !self.has_said_farewell() && now >= self.next_status;
+        let &(session, _) = self.followed.as_ref()?;
+        let content = if is_status_due {
+            self.farewells_left -= u8::from(self.progress.is_end());
+            self.next_status = now + if self.progress.is_end() { FAREWELL.0 } else { REFRESH };
+            Content::Status(self.progress)
+        } else if let Some(congestion) =
+            self.congestion.take().filter(|_| self.progress == Progress::Receiving)
+        {
+            Content::Congestion(congestion)
+        } else {
+            let have = self.have.as_ref()?;
+            let (start, due) = self.answer.1.take_if(|(_, due)| *due <= now)?;
+            let (chunk, bits) = have.next_gap(start)?;
+            self.answer.1 = have.next_gap(chunk + 1).map(|(next, _)| (next, due + PART_SPACING));
+            Content::Need(Needs {
+                round: self.answer.0,
+                missing: have.missing(),
+                chunk,
+                is_last: self.answer.1.is_none(),
+                bits,
+            })
+        };
+        let response =
+            Response { id: self.id, address: self.address, is_relayed: false, content }.encode();
+        let packet = Packet {
+            tsi: session.tsi,
+            port: session.port,
+            body: Body::Response(&response),
+            options: Options::default(),
+        };
+        Some(((session.path, self.group.port()).into(), packet.encode()))
+    }
+}

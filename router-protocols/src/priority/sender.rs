@@ -1,0 +1,378 @@
+//! Sends a file: one pass, and then rounds of what receivers lack.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use router_common::priority::Mark;
+use router_common::repair::{Sequence, Tsi};
+use router_common::units::{Rate, Time};
+
+use super::governor::Requesters;
+use super::message::{Content, Manifest, Offer, Progress, Response};
+use super::roster::{Member, Roster};
+use super::round::Round;
+use super::table::Table;
+use crate::Policy;
+use crate::frame::udp_overhead;
+use crate::pacer::Pacer;
+use crate::repair::wire::{Body, Options, Packet};
+
+/// The bytes of the file in each packet but the last. In IPv6 that fits WireGuard's MTU of 1420.
+pub const PAYLOAD: usize = 1300;
+const OFFER_INTERVAL: Duration = Duration::from_millis(200);
+/// Their interval while answers are awaited, and the least between any two.
+const POLL_INTERVAL: Duration = Duration::from_millis(40);
+const OFFER_SPACING: Duration = Duration::from_millis(5);
+/// The first pass starts this long after the first receiver is heard, so that the others are too.
+const GATHERING: Duration = Duration::from_millis(30);
+/// Or after this long, unless receivers are waited for.
+const OPENING: Duration = Duration::from_millis(300);
+/// How long answers are awaited at least, and at most.
+const PATIENCE: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(3)];
+/// The time that each expected answer is given, so that they do not all come at once.
+const ANSWER_TIME: Duration = Duration::from_micros(100);
+/// A round lasts this long at least if there is that much to send, so that polls cost little.
+const SHORTEST_ROUND: Duration = Duration::from_millis(100);
+const TICK: Duration = Duration::from_millis(20);
+/// How many offers follow the end, so that receivers hear of it.
+const LAST_OFFERS: u8 = 3;
+
+/// A file to send.
+#[derive(Clone, Debug)]
+pub struct SenderConfig {
+    /// The session's name, which should be random.
+    pub tsi: Tsi,
+    /// The sender's address.
+    pub source: IpAddr,
+    /// The group, and the port for both UDP and PGM.
+    pub group: SocketAddr,
+    /// The file.
+    pub manifest: Manifest,
+    /// The nominal rate: what the fastest receiver may get.
+    pub rate: Rate,
+    /// Its priorities.
+    pub table: Table,
+    /// Under `stepwise`, each round holds all that is missed.
+    pub policy: Policy,
+    /// Stay until so many have the file, however long nobody asks.
+    pub receivers: Option<usize>,
+    /// Otherwise, until nobody has asked for this long.
+    pub linger: Duration,
+}
+
+/// What a sender has done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SenderStats {
+    /// The packets of the first pass.
+    pub packets: u64,
+    /// Those of all rounds.
+    pub repairs: u64,
+    /// The rounds that had any.
+    pub rounds: u32,
+    /// The packets that were asked for at the last poll and have not been sent since.
+    pub wanted: u64,
+    /// The present rate.
+    pub rate: Rate,
+    /// The receivers that have been heard of.
+    pub receivers: usize,
+    /// Those that have the file.
+    pub done: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    /// Until then, if anything has set a time.
+    Opening(Option<Time>),
+    FirstPass,
+    /// Since then.
+    Polling(Time),
+    Repairing,
+    /// So many offers are left, which say whether the sender has given up.
+    Closing(u8, bool),
+}
+
+/// Sends one file.
+#[derive(Debug)]
+pub struct Sender {
+    config: SenderConfig,
+    phase: Phase,
+    /// The next packet's, but for its priority and time.
+    mark: Mark,
+    /// The next packet's place in its pass or round.
+    place: u32,
+    round: Round,
+    roster: Roster,
+    requesters: Requesters,
+    pacer: Pacer,
+    queued: VecDeque<Vec<u8>>,
+    offers: u32,
+    next_offer: Time,
+    last_offer: Time,
+    next_tick: Time,
+    started: Time,
+    last_asked: Time,
+    /// When the latest poll began, the answers to it so far, and how long the slowest has taken.
+    answers: (Time, u32, Duration),
+    spread: Duration,
+    stats: SenderStats,
+}
+
+impl Sender {
+    /// Starts to offer the file.
+    pub fn new(now: Time, config: SenderConfig) -> Self {
+        let (table, bytes_per_second) =
+            (config.table.size(), (config.rate.0 / 8).clamp(1, u32::MAX.into()) as u32);
+        Self {
+            phase: Phase::Opening(config.receivers.is_none().then_some(now + OPENING)),
+            mark: Mark { limit: table, table, bytes_per_second, ..Mark::default() },
+            place: 0,
+            round: Round::new(config.manifest.packets()),
+            roster: Roster::default(),
+            requesters: Requesters::default(),
+            pacer: Pacer::default(),
+            queued: VecDeque::new(),
+            offers: 0,
+            next_offer: now,
+            last_offer: now,
+            next_tick: now,
+            started: now,
+            last_asked: now,
+            answers: (now, 0, Duration::ZERO),
+            spread: Duration::ZERO,
+            stats: SenderStats::default(),
+            config,
+        }
+    }
+
+    /// What it has done so far.
+    pub fn stats(&self) -> SenderStats {
+        let (rate, receivers) = (self.mark.rate_at(self.mark.limit), self.roster.members().len());
+        SenderStats { rate, receivers, done: self.roster.done, ..self.stats }
+    }
+
+    /// The receivers that it has heard of.
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        self.roster.members()
+    }
+
+    /// Gives up, and tells the receivers so.
+    pub fn abort(&mut self, now: Time) {
+        (self.phase, self.next_offer) = (Phase::Closing(LAST_OFFERS, true), now);
+    }
+
+    /// Whether it has sent its last packet.
+    pub fn is_done(&self) -> bool {
+        matches!(self.phase, Phase::Closing(0, _)) && self.queued.is_empty()
+    }
+
+    /// Takes what came to the session's port. Anything but its responses is ignored.
+    pub fn handle_packet(&mut self, now: Time, bytes: &[u8]) {
+        let Ok(Packet { tsi, body: Body::Response(payload), .. }) = Packet::decode(bytes) else {
+            return;
+        };
+        let Some(response) = Response::decode(payload).ok().filter(|_| tsi == self.config.tsi)
+        else {
+            return;
+        };
+        self.requesters.handle_response(now, self.config.policy, &self.mark, &response);
+        self.roster.handle_response(now, self.started, self.mark.round, &response);
+        match response.content {
+            Content::Need(needs) => {
+                self.last_asked = now;
+                if needs.round == self.mark.round {
+                    let (since, count, slowest) = self.answers;
+                    self.answers = (since, count.saturating_add(1), slowest.max(now - since));
+                    if matches!(self.phase, Phase::Polling(_)) {
+                        self.round.ask(&needs);
+                    }
+                } else if needs.round.wrapping_add(1) == self.mark.round {
+                    self.answers.2 = self.answers.2.max(self.patience());
+                }
+            }
+            Content::Status(progress) if progress.is_end() => {
+                self.next_offer = self.next_offer.min(self.last_offer + OFFER_SPACING);
+            }
+            Content::Status(progress) => {
+                self.last_asked = now;
+                if let (Phase::Opening(until), Progress::Receiving | Progress::Checking) =
+                    (&mut self.phase, progress)
+                {
+                    *until =
+                        Some(until.map_or(now + GATHERING, |until| until.min(now + GATHERING)));
+                }
+            }
+            Content::Congestion(_) | Content::Want(_) => {}
+        }
+    }
+
+    fn patience(&self) -> Duration {
+        (self.spread + self.answers.2 * 3 / 2).clamp(PATIENCE[0], PATIENCE[1])
+    }
+
+    fn is_over(&self, now: Time) -> bool {
+        match self.config.receivers {
+            Some(wanted) => self.roster.done >= wanted && self.round.asked() == 0,
+            None => now - self.last_asked >= self.config.linger,
+        }
+    }
+
+    fn poll(&mut self, now: Time) {
+        self.roster.start_poll(self.mark.round == 0);
+        self.round.clear();
+        self.mark.round = self.mark.round.wrapping_add(1).max(1);
+        let expected = self.answers.1.max(self.roster.awaited as u32);
+        self.spread = (ANSWER_TIME * expected).min(PATIENCE[1] / 2);
+        self.answers = (now, 0, self.answers.2 / 2);
+        (self.phase, self.next_offer, self.stats.wanted) = (Phase::Polling(now), now, 0);
+    }
+
+    fn advance(&mut self, now: Time) {
+        if now >= self.next_tick {
+            self.next_tick = now + TICK;
+            // Nothing lies above the sender that could hold its receivers' limits back.
+            let open = Mark { limit: self.mark.table, ..self.mark };
+            self.requesters.handle_timeout(now, self.config.policy, &open);
+            self.mark.limit = self.requesters.safe(&open).unwrap_or(self.mark.limit);
+        }
+        match self.phase {
+            Phase::Opening(Some(until)) if now >= until => {
+                (self.phase, self.started) = (Phase::FirstPass, now);
+            }
+            Phase::Opening(_) if self.config.receivers.is_some() && self.is_over(now) => {
+                self.close(now);
+            }
+            Phase::Polling(since) if self.roster.awaited == 0 || now - since >= self.patience() => {
+                if self.round.asked() > 0 {
+                    self.start_round();
+                } else if self.is_over(now) {
+                    self.close(now);
+                } else if now - since >= self.patience() {
+                    self.poll(now);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn close(&mut self, now: Time) {
+        (self.phase, self.next_offer) = (Phase::Closing(LAST_OFFERS, false), now);
+    }
+
+    /// Under `direct`, a round ends when it holds as much as the receiver nearest to its end lacks.
+    /// What a wide link drops, the narrower ones drop too, so all of that is of use to everybody.
+    fn start_round(&mut self) {
+        let fewest = self.roster.fewest_missing().filter(|_| self.config.policy == Policy::Direct);
+        let shortest = self.stats().rate.bytes_in(SHORTEST_ROUND) / PAYLOAD as u64;
+        self.round.start(
+            fewest.unwrap_or(u32::MAX),
+            (shortest as u32).max(self.answers.1.saturating_mul(4)),
+        );
+        (self.phase, self.place) = (Phase::Repairing, 0);
+        self.stats.rounds += 1;
+        self.stats.wanted = self.round.asked().into();
+    }
+
+    /// When [`Self::poll_transmit`] next has something to do.
+    pub fn poll_timeout(&self) -> Time {
+        let is_sending = matches!(self.phase, Phase::FirstPass | Phase::Repairing);
+        let next = self.next_offer.min(self.next_tick);
+        if is_sending { next.min(self.pacer.due) } else { next }
+    }
+
+    /// A UDP payload that is due for the group. `read` fills a buffer from an offset of the file.
+    pub fn poll_transmit<E>(
+        &mut self,
+        now: Time,
+        read: impl FnOnce(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<Option<Vec<u8>>, E> {
+        self.advance(now);
+        if self.queued.is_empty() && now >= self.pacer.due {
+            let number = match self.phase {
+                Phase::FirstPass => {
+                    Some(Some(self.place).filter(|&it| it < self.config.manifest.packets()))
+                }
+                Phase::Repairing => Some(self.round.next()),
+                _ => None,
+            };
+            match number {
+                Some(Some(number)) => {
+                    let packet = self.data(now, number, read)?;
+                    self.queued.push_back(packet);
+                }
+                Some(None) => {
+                    self.last_asked = now;
+                    self.poll(now);
+                }
+                None => {}
+            }
+        }
+        if now >= self.next_offer && !matches!(self.phase, Phase::Closing(0, _)) {
+            self.offer(now);
+        }
+        Ok(self.queued.pop_front())
+    }
+
+    fn encode(&self, body: Body<'_>, options: Options) -> Vec<u8> {
+        Packet { tsi: self.config.tsi, port: self.config.group.port(), body, options }.encode()
+    }
+
+    fn offer(&mut self, now: Time) {
+        let is_polling = matches!(self.phase, Phase::Polling(_));
+        let (interval, is_reset) = match &mut self.phase {
+            Phase::Closing(left, is_reset) => {
+                *left -= 1;
+                (OFFER_SPACING, *is_reset)
+            }
+            Phase::Opening(Some(_)) => (POLL_INTERVAL, false),
+            _ => (
+                if is_polling && self.roster.awaited > 0 { POLL_INTERVAL } else { OFFER_INTERVAL },
+                false,
+            ),
+        };
+        (self.last_offer, self.next_offer, self.offers) =
+            (now, now + interval, self.offers.wrapping_add(1));
+        let offer = Offer {
+            manifest: self.config.manifest.clone(),
+            collecting: is_polling.then_some((self.mark.round, self.spread)),
+            acknowledged: self.roster.acknowledged.iter().copied().collect(),
+        };
+        let lead = Sequence(self.stats.packets as u32).plus(-1);
+        let path = Body::Path {
+            number: Sequence(self.offers),
+            trail: Sequence(0),
+            lead,
+            path: self.config.source,
+        };
+        let path =
+            self.encode(path, Options { mark: Some(self.mark), is_reset, ..Options::default() });
+        self.queued.extend([path, self.encode(Body::Poll(&offer.encode()), Options::default())]);
+    }
+
+    fn data<E>(
+        &mut self,
+        now: Time,
+        number: u32,
+        read: impl FnOnce(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<Vec<u8>, E> {
+        let ((offset, length), mut payload) = (self.config.manifest.extent(number), [0; PAYLOAD]);
+        read(offset, &mut payload[..length])?;
+        let is_repair = self.phase == Phase::Repairing;
+        let priority = self.config.table.priority_below(self.mark.limit, self.place);
+        let mark =
+            Some(Mark { priority, timestamp: (now - Time::ZERO).as_micros() as u32, ..self.mark });
+        let body = Body::Data {
+            is_repair,
+            number: Sequence(number),
+            trail: Sequence(0),
+            payload: &payload[..length],
+        };
+        let packet = self.encode(body, Options { mark, ..Options::default() });
+        self.pacer.send(now, self.stats().rate, udp_overhead(self.config.source) + packet.len());
+        (self.place, self.mark.serial) = (self.place + 1, self.mark.serial.wrapping_add(1));
+        *(if is_repair { &mut self.stats.repairs } else { &mut self.stats.packets }) += 1;
+        self.stats.wanted = self.stats.wanted.saturating_sub(1);
+        Ok(packet)
+    }
+}

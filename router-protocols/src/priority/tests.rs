@@ -1,0 +1,125 @@
+use std::convert::Infallible;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use bytemuck::Zeroable;
+use proptest::prelude::*;
+use router_common::interface::Slot;
+use router_common::priority::Mark;
+use router_common::repair::{BranchKey, Session, Tsi};
+use router_common::units::{Rate, Time};
+
+use super::message::{Congestion, Content, Needs, Offer, Response};
+use super::*;
+use crate::Policy;
+use crate::link::{LinkConfig, Monitor};
+use crate::repair::wire::{Body, Options, Packet};
+use crate::router::Action;
+
+const TSI: Tsi = Tsi { id: *b"source", port: 9 };
+const GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 2, 2, 2)), 5555);
+
+fn response(id: u64, content: Content<'_>) -> Vec<u8> {
+    Response { id, address: Ipv4Addr::LOCALHOST.into(), is_relayed: false, content }.encode()
+}
+
+fn controller() -> Controller {
+    let (mut controller, mut session) = (Controller::new(Policy::Direct, 1), Session::zeroed());
+    session.mark =
+        Mark { limit: 1000, table: 1000, round: 1, bytes_per_second: 1 << 24, ..Mark::default() };
+    controller.handle_session(Time::ZERO, TSI, &session);
+    controller
+}
+
+#[test]
+fn a_link_gets_what_its_most_demanding_receiver_wants_until_that_falls_silent() {
+    let (mut controller, link) = (controller(), Monitor::new(LinkConfig::default()));
+    let mut limit_after = |seconds, responses: &[(u64, Content<'_>)]| {
+        let now = Time::ZERO + Duration::from_secs(seconds);
+        for &(id, content) in responses {
+            controller
+                .handle_response(now, BranchKey::new(TSI, Slot(1)), &response(id, content))
+                .unwrap();
+        }
+        controller.handle_link(now, Slot(1), &link, Rate::ZERO);
+        controller.transfers()[&TSI].branches[&Slot(1)].allowance.unwrap().limit
+    };
+    let congested = Content::Congestion(Congestion { limit: 1000, arrived: 200 });
+    assert_eq!(limit_after(2, &[(1, congested)]), 170);
+    assert_eq!(limit_after(2, &[(2, Content::Want(600)), (1, congested)]), 600);
+    assert_eq!(limit_after(6, &[(1, congested)]), 170);
+    assert_eq!(limit_after(6, &[(1, Content::Status(Progress::Done))]), 0);
+}
+
+#[test]
+fn a_flood_of_needs_takes_bounded_memory_and_costs_only_its_own_branch_the_steering() {
+    let mut controller = controller();
+    for (slot, chunk) in (0..5000).map(|chunk| (1, chunk)).chain([(2, 0)]) {
+        let needs =
+            Content::Need(Needs { round: 1, missing: 1, chunk, is_last: false, bits: &[1] });
+        controller
+            .handle_response(Time::ZERO, BranchKey::new(TSI, Slot(slot)), &response(1, needs))
+            .unwrap();
+    }
+    let stored = std::iter::from_fn(|| controller.poll_action())
+        .filter(|it| matches!(it, Action::SetNeed(..)));
+    assert_eq!(stored.count(), 2048 + 1);
+    let steered = [1, 2].map(Slot).map(|slot| {
+        controller.handle_link(Time::ZERO, slot, &Monitor::new(LinkConfig::default()), Rate::ZERO);
+        controller.transfers()[&TSI].branches[&slot].allowance.unwrap().steered
+    });
+    assert_eq!(steered, [0, 1]);
+}
+
+fn content() -> impl Strategy<Value = Content<'static>> {
+    let small = || prop_oneof![0..4_u32, any::<u32>()];
+    prop_oneof![
+        prop::sample::select(vec![
+            Progress::Receiving,
+            Progress::Checking,
+            Progress::Done,
+            Progress::Failed
+        ])
+        .prop_map(Content::Status),
+        (small(), small())
+            .prop_map(|(limit, arrived)| Content::Congestion(Congestion { limit, arrived })),
+        small().prop_map(Content::Want),
+        (small(), small(), small(), any::<bool>()).prop_map(|(round, missing, chunk, is_last)| {
+            Content::Need(Needs { round, missing, chunk, is_last, bits: &[0xf7; 9] })
+        }),
+    ]
+}
+
+proptest! {
+    #[test]
+    fn no_run_of_responses_upsets_a_sender_or_a_router(responses in prop::collection::vec((0..4_u64, content()), 1..80)) {
+        let manifest = Manifest { name: "a".into(), size: 30_000, hash: [0; 32] };
+        let (rate, table, policy, linger) = (Rate::kbit(8000), Table::covering(22), Policy::Direct, Duration::MAX);
+        let config = SenderConfig { tsi: TSI, source: Ipv4Addr::LOCALHOST.into(), group: GROUP, manifest, rate, table, policy, receivers: None, linger };
+        let (mut sender, mut controller, mut now) = (Sender::new(Time::ZERO, config), controller(), Time::ZERO);
+        for (id, content) in responses {
+            let bytes = response(id, content);
+            prop_assert_eq!(Response::decode(&bytes).map(|it| it.content), Ok(content));
+            let packet = Packet { tsi: TSI, port: 1, body: Body::Response(&bytes), options: Options::default() };
+            sender.handle_packet(now, &packet.encode());
+            controller.handle_response(now, BranchKey::new(TSI, Slot(1)), &bytes).unwrap();
+            controller.handle_link(now, Slot(1), &Monitor::new(LinkConfig::default()), Rate::ZERO);
+            now += Duration::from_millis(20);
+            let read = |offset, buffer: &mut [u8]| {
+                let _: () = assert!(offset + buffer.len() as u64 <= 30_000);
+                Ok::<_, Infallible>(())
+            };
+            while let Ok(Some(_)) = sender.poll_transmit(now, read) {}
+            prop_assert!(sender.poll_timeout() > now);
+        }
+    }
+
+    #[test]
+    fn an_offer_decodes_to_itself_and_any_part_of_it_to_nothing(name: Vec<u8>, size in 0..Manifest::MAX_SIZE, round: u32) {
+        let collecting = (round != 0).then_some((round, Duration::from_millis(7)));
+        let offer = Offer { manifest: Manifest { name, size, hash: [3; 32] }, collecting, acknowledged: vec![5, 6] };
+        let bytes = offer.encode();
+        prop_assert_eq!(Offer::decode(&bytes), Ok(offer));
+        prop_assert!((0..bytes.len()).all(|size| Offer::decode(&bytes[..size]).is_err()));
+    }
+}

@@ -1,0 +1,144 @@
+//! The router's side of `quality`: reads the flows of each link, and sends notices to their servers.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use router_common::interface::Slot;
+use router_common::layered::{GateKey, StreamKey};
+use router_common::quality::Account;
+use router_common::units::Time;
+
+use super::stepwise::{PERIOD, Steps, Stepwise};
+use super::{Flow, FlowState, Notice, direct};
+use crate::Policy;
+use crate::layered::SAMPLE_INTERVAL;
+use crate::link::Monitor;
+use crate::router::Action;
+
+/// A flow that has been silent for this long is forgotten.
+const FLOW_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, Default)]
+struct Output {
+    flows: BTreeMap<StreamKey, Flow>,
+    stepwise: Stepwise,
+    /// Under `direct`, the PSNR that it has room for, if it is full.
+    level: Option<f64>,
+    last_check: Time,
+    /// How many flows were active then.
+    active: usize,
+}
+
+/// Advises the video servers whose flows leave one router.
+#[derive(Debug)]
+pub struct Controller {
+    /// For `stepwise`.
+    pub steps: Steps,
+    policy: Policy,
+    id: u32,
+    outputs: BTreeMap<Slot, Output>,
+    actions: VecDeque<Action>,
+}
+
+impl Controller {
+    pub(crate) fn new(policy: Policy, id: u32) -> Self {
+        Self {
+            steps: Steps::default(),
+            policy,
+            id,
+            outputs: BTreeMap::new(),
+            actions: VecDeque::new(),
+        }
+    }
+
+    /// Every flow at every output.
+    pub fn flows(&self) -> impl Iterator<Item = (GateKey, &Flow)> {
+        self.outputs.iter().flat_map(|(&slot, it)| {
+            it.flows.iter().map(move |(&key, flow)| (GateKey::new(key, slot), flow))
+        })
+    }
+
+    /// Under `stepwise`, the state of the link of `slot`.
+    pub fn link_state(&self, slot: Slot) -> Option<FlowState> {
+        self.outputs
+            .get(&slot)
+            .filter(|_| self.policy == Policy::Stepwise)
+            .map(|it| it.stepwise.state)
+    }
+
+    /// Under `direct`, the PSNR in decibels that the link of `slot` has room for, if it is full.
+    pub fn level(&self, slot: Slot) -> Option<f64> {
+        self.outputs.get(&slot)?.level
+    }
+
+    /// Takes a reading of every flow, and checks the links that are due.
+    pub(crate) fn handle_accounts<'a>(
+        &mut self,
+        now: Time,
+        accounts: impl IntoIterator<Item = (GateKey, Account)>,
+        link: impl Fn(Slot) -> Option<&'a Monitor>,
+    ) {
+        for (key, account) in accounts {
+            let flows = &mut self.outputs.entry(key.slot).or_default().flows;
+            flows
+                .entry(key.stream)
+                .or_insert_with(|| Flow::new(now, &account))
+                .handle_reading(now, &account);
+        }
+        for (&slot, output) in &mut self.outputs {
+            let gone =
+                output.flows.extract_if(.., |_, flow| now - flow.account.last_seen > FLOW_TIMEOUT);
+            self.actions
+                .extend(gone.map(|(key, _)| Action::RemoveAccount(GateKey::new(key, slot))));
+            // Sixteen bits tell the few links of one path apart.
+            let tag =
+                (fastrand::Rng::with_seed(u64::from(self.id) << 8 | u64::from(slot.0))).u16(1..);
+            if link(slot).is_some_and(|link| output.check(now, self.policy, self.steps, tag, link))
+            {
+                self.actions.extend(output.notices(now, tag));
+            }
+        }
+        self.outputs.retain(|_, output| !output.flows.is_empty());
+    }
+
+    pub(crate) fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+}
+
+impl Output {
+    /// Returns whether it was due.
+    fn check(&mut self, now: Time, policy: Policy, steps: Steps, tag: u16, link: &Monitor) -> bool {
+        let mut flows: Vec<&mut Flow> =
+            self.flows.values_mut().filter(|flow| flow.is_active(now)).collect();
+        let (period, has_changed) = match policy {
+            Policy::Stepwise => (self.stepwise.period, false),
+            Policy::Direct => (PERIOD, flows.len() != self.active),
+        };
+        let is_due = has_changed || now - self.last_check + SAMPLE_INTERVAL / 2 >= period;
+        let Some(capacity) = link.capacity().filter(|_| is_due && !flows.is_empty()) else {
+            return false;
+        };
+        (self.last_check, self.active) = (now, flows.len());
+        match policy {
+            Policy::Stepwise => {
+                self.stepwise.check(steps, capacity, link.load_over(period), &mut flows);
+            }
+            Policy::Direct => self.level = direct::allocate(now, tag, link, &mut flows),
+        }
+        true
+    }
+
+    fn notices(&self, now: Time, link: u16) -> impl Iterator<Item = Action> {
+        self.flows.iter().filter(move |(_, flow)| flow.is_active(now)).filter_map(
+            move |(key, flow)| {
+                let notice = Notice { token: flow.statement?.token, link, advice: flow.advice? };
+                Some(Action::Unicast(
+                    SocketAddr::new(key.source.into(), flow.account.source_port),
+                    notice.encode(),
+                ))
+            },
+        )
+    }
+}

@@ -1,0 +1,26 @@
+//! `quality`: rates that make the videos on a link look equally good.
+//!
+//! After Nguyen, Kobayashi, Yamaoka and Sakai, "Distributed Cooperative Stream Flow QoS Control
+//! Scheme Using Flow State Acknowledgment".
+
+mod controller;
+mod curve;
+mod direct;
+mod distortion;
+mod flow;
+mod message;
+mod rate_control;
+pub mod rtp;
+mod sender;
+mod stepwise;
+
+pub use self::controller::Controller;
+pub use self::distortion::Distortion;
+pub use self::flow::Flow;
+pub use self::message::{Advice, FlowState, Notice, Psnr, Statement};
+pub use self::rate_control::{Gop, RateControl, RateLimits};
+pub use self::sender::Sender;
+pub use self::stepwise::Steps;
+
+#[cfg(test)]
+mod tests;

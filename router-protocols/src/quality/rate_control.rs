@@ -1,0 +1,192 @@
+//! The server's side of `quality` (§2.2): the rate of each GOP, for any encoder.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use router_common::units::{Rate, Time};
+
+use super::{Advice, FlowState, Notice, Psnr, Statement, Steps};
+
+/// How long a grant, or any other sign of life, holds.
+const LIFETIME: Duration = Duration::from_millis(1500);
+/// The most links on a path, or in a multicast tree, whose grants are kept. The tightest are.
+const MOST_GRANTS: usize = 64;
+/// The loss that is taken for congestion: while no router speaks, and while one does.
+const LOSS_ALONE: f64 = 0.02;
+const LOSS_DESPITE_NOTICES: f64 = 0.1;
+/// After loss the rate falls to this part of what got through, and may then rise by that part a GOP.
+const BACK_OFF: f64 = 0.85;
+const RECOVERY: f64 = 0.02;
+/// Reports of loss for this long after backing off are about the same congestion.
+const QUIET: Duration = Duration::from_secs(1);
+
+/// Where a rate starts, and what it stays between. Rates count whole Ethernet frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RateLimits {
+    /// For the first GOP.
+    pub start: Rate,
+    /// The least.
+    pub least: Rate,
+    /// The most.
+    pub most: Rate,
+}
+
+/// A GOP that has been encoded.
+#[derive(Clone, Copy, Debug)]
+pub struct Gop {
+    /// The rate that it really took.
+    pub rate: Rate,
+    /// Its quality.
+    pub psnr: Psnr,
+}
+
+/// Decides the rate of each GOP from routers' notices and receivers' loss.
+///
+/// Put [`Self::statement`] in every packet, pass on what comes back to the packets' source port,
+/// and call [`Self::next_gop`] between GOPs.
+#[derive(Debug)]
+pub struct RateControl {
+    limits: RateLimits,
+    steps: Steps,
+    rate: Rate,
+    statement: Statement,
+    /// From the unsaturated link with the least to spare, during this GOP: that, and its increment.
+    increment: Option<(Rate, Rate)>,
+    grants: BTreeMap<u16, (Time, Rate)>,
+    last_notice: Option<Time>,
+    last_step: Option<Time>,
+    last_report: Option<Time>,
+    /// What loss has shown to be too much, and when.
+    loss_ceiling: Option<(Time, Rate)>,
+}
+
+impl RateControl {
+    /// `token` must be random: whoever knows it can steer the rate.
+    pub fn new(limits: RateLimits, steps: Steps, token: u32) -> Self {
+        let rate = limits.start.max(limits.least).min(limits.most);
+        let statement = Statement {
+            state: FlowState::Unsaturated,
+            gop: 0,
+            last: None,
+            allowed: rate,
+            tightest: 0,
+            token,
+        };
+        let (increment, grants) = (None, BTreeMap::new());
+        Self {
+            limits,
+            steps,
+            rate,
+            statement,
+            increment,
+            grants,
+            last_notice: None,
+            last_step: None,
+            last_report: None,
+            loss_ceiling: None,
+        }
+    }
+
+    /// The rate of the present GOP.
+    pub fn rate(&self) -> Rate {
+        self.rate
+    }
+
+    /// What to put in the header extension of the next packet.
+    pub fn statement(&self) -> Statement {
+        self.statement
+    }
+
+    /// Whether a router has spoken lately.
+    pub fn is_advised(&self, now: Time) -> bool {
+        is_recent(self.last_notice, now)
+    }
+
+    /// Takes a UDP payload, and returns whether it was a notice with the right token.
+    pub fn handle_notice(&mut self, now: Time, bytes: &[u8]) -> bool {
+        let Some(Notice { link, advice, .. }) =
+            Notice::decode(bytes).ok().filter(|it| it.token == self.statement.token)
+        else {
+            return false;
+        };
+        self.last_notice = Some(now);
+        match advice {
+            Advice::Grant(rate) => self.handle_grant(now, link, rate),
+            Advice::Unsaturated { increment, spare } => {
+                self.increment =
+                    self.increment.filter(|&(least, _)| least < spare).or(Some((spare, increment)));
+            }
+            Advice::Stable => self.statement.state = self.statement.state.max(FlowState::Stable),
+            Advice::Congested => self.statement.state = FlowState::Congested,
+        }
+        if !matches!(advice, Advice::Grant(_)) {
+            self.last_step = Some(now);
+        }
+        true
+    }
+
+    fn handle_grant(&mut self, now: Time, link: u16, rate: Rate) {
+        self.grants.insert(link, (now, rate));
+        if self.grants.len() > MOST_GRANTS
+            && let Some((&widest, _)) = self.grants.iter().max_by_key(|(_, grant)| grant.1)
+        {
+            self.grants.remove(&widest);
+        }
+        // Other routers can share out what this one takes away, without waiting for the next GOP.
+        (self.statement.allowed, self.statement.tightest) = self.allowed(now, self.rate);
+    }
+
+    /// Takes a receiver's report of the part of the packets that it has lost, from 0 to 1.
+    pub fn handle_loss(&mut self, now: Time, loss: f64) {
+        self.last_report = Some(now);
+        let threshold = if self.is_advised(now) { LOSS_DESPITE_NOTICES } else { LOSS_ALONE };
+        if loss > threshold && self.loss_ceiling.is_none_or(|(at, _)| now - at >= QUIET) {
+            self.loss_ceiling = Some((now, self.rate.scaled((1.0 - loss).max(0.25) * BACK_OFF)));
+        }
+    }
+
+    /// The rate to keep to and the link that demands it, where steps alone would give `stepped`.
+    fn allowed(&self, now: Time, stepped: Rate) -> (Rate, u16) {
+        let grants = self.grants.iter().filter(|(_, (at, _))| now - *at <= LIFETIME);
+        let granted = grants.map(|(&link, &(_, rate))| (rate, link)).min();
+        let is_stepping = granted.is_none() || is_recent(self.last_step, now);
+        let own = [
+            Some(self.limits.most),
+            self.loss_ceiling.map(|(_, rate)| rate),
+            is_stepping.then_some(stepped),
+        ];
+        let (rate, link) = own
+            .into_iter()
+            .flatten()
+            .map(|rate| (rate, 0))
+            .chain(granted)
+            .min()
+            .unwrap_or_default();
+        (rate.max(self.limits.least), link)
+    }
+
+    /// Takes the GOP that has ended, and returns the rate of the next.
+    pub fn next_gop(&mut self, now: Time, ended: Gop) -> Rate {
+        let stepped = match (std::mem::take(&mut self.statement.state), self.increment.take()) {
+            (FlowState::Congested, _) => self.rate - self.steps.down,
+            (FlowState::Unsaturated, Some((_, increment))) => self.rate + increment,
+            // With nobody to complain, it must not rise.
+            _ if !self.is_advised(now) && !is_recent(self.last_report, now) => self.rate,
+            _ => self.rate + self.steps.up,
+        };
+        (self.rate, self.statement.tightest) = self.allowed(now, stepped);
+        self.statement.allowed = self.rate;
+        self.statement.last = Some((ended.rate, ended.psnr));
+        self.statement.gop = self.statement.gop.wrapping_add(1);
+        if let Some((at, ceiling)) = &mut self.loss_ceiling
+            && now - *at >= QUIET
+        {
+            *ceiling = *ceiling + ceiling.scaled(RECOVERY).max(self.steps.up);
+        }
+        self.rate
+    }
+}
+
+fn is_recent(time: Option<Time>, now: Time) -> bool {
+    time.is_some_and(|time| now - time <= LIFETIME)
+}

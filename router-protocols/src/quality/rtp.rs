@@ -1,0 +1,172 @@
+//! H.264 in RTP (RFC 3550, 6184) with a server's statement, and the RTCP that goes with it.
+
+use std::net::{IpAddr, SocketAddr};
+
+use bytes::{Buf, BufMut};
+use router_common::quality::EXTENSION;
+
+use super::Statement;
+use crate::Malformed;
+
+/// The payload type in every packet.
+pub const PAYLOAD_TYPE: u8 = 96;
+/// RTP's clock for video, in ticks a second.
+pub const CLOCK: u32 = 90_000;
+/// The length of the header with its extension.
+pub const HEADER: usize = 36;
+/// The most bytes after that. It leaves room for tunnels.
+pub const MAX_PAYLOAD: usize = 1300;
+const FU_A: u8 = 28;
+const SENDER_REPORT: u8 = 200;
+const RECEIVER_REPORT: u8 = 201;
+const BYE: u8 = 203;
+
+/// The payloads that carry one NAL unit, given without its start code.
+pub fn payloads(unit: &[u8]) -> Vec<Vec<u8>> {
+    let Some((header, body)) = unit.split_first().filter(|_| unit.len() > MAX_PAYLOAD) else {
+        return vec![unit.into()];
+    };
+    let parts = body.len().div_ceil(MAX_PAYLOAD - 2);
+    let fragment = |(index, part): (usize, &[u8])| {
+        let edges = u8::from(index == 0) << 7 | u8::from(index + 1 == parts) << 6;
+        [&[header & 0xe0 | FU_A, edges | header & 0x1f], part].concat()
+    };
+    body.chunks(MAX_PAYLOAD - 2).enumerate().map(fragment).collect()
+}
+
+/// The header of one packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    /// Names the stream.
+    pub ssrc: u32,
+    /// Counts its packets.
+    pub sequence: u16,
+    /// The frame's time.
+    pub timestamp: u32,
+    /// Whether the frame ends with it.
+    pub is_last: bool,
+    /// What the server says, and the ID of the extension element for it, from 1 to 14.
+    pub statement: Option<(u8, Statement)>,
+}
+
+impl Header {
+    /// The packet with `payload`.
+    pub fn encode(&self, payload: &[u8]) -> Vec<u8> {
+        let mut out = vec![
+            0x80 | u8::from(self.statement.is_some()) << 4,
+            u8::from(self.is_last) << 7 | PAYLOAD_TYPE,
+        ];
+        out.put_u16(self.sequence);
+        out.put_u32(self.timestamp);
+        out.put_u32(self.ssrc);
+        if let Some((id, statement)) = self.statement {
+            out.put_u32(0xbede_0005);
+            out.put_u8(id << 4 | (EXTENSION - 1) as u8);
+            out.put_slice(&statement.encode());
+            out.resize(HEADER, 0);
+        }
+        out.extend(payload);
+        out
+    }
+
+    /// Reads any RTP packet. It finds a statement only where [`Self::encode`] puts it.
+    pub fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
+        let (first, second) = (bytes.try_get_u8()?, bytes.try_get_u8()?);
+        if first >> 6 != 2 || (SENDER_REPORT..=BYE).contains(&second) {
+            return Err(Malformed);
+        }
+        let (sequence, timestamp, ssrc) =
+            (bytes.try_get_u16()?, bytes.try_get_u32()?, bytes.try_get_u32()?);
+        let statement = match bytes {
+            [0xbe, 0xde, _, _, element, value @ ..]
+                if first & 0x1f == 0x10 && element & 0x0f == 0x0f =>
+            {
+                Statement::decode(value).ok().map(|statement| (element >> 4, statement))
+            }
+            _ => None,
+        };
+        Ok(Self { ssrc, sequence, timestamp, is_last: second & 0x80 != 0, statement })
+    }
+}
+
+/// Counts what a receiver gets of one stream.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reception {
+    ssrc: u32,
+    /// The newest number, without wrapping.
+    newest: u64,
+    /// How many packets there should have been.
+    pub expected: u64,
+    /// How many there were.
+    pub received: u64,
+    /// Those two at the last report.
+    reported: (u64, u64),
+}
+
+impl Reception {
+    /// Counts a packet. One of another stream takes the first one's place.
+    pub fn record(&mut self, header: &Header) {
+        if self.expected == 0 || header.ssrc != self.ssrc {
+            (self.ssrc, self.newest) = (header.ssrc, (1 << 16) + u64::from(header.sequence) - 1);
+        }
+        let ahead = (header.sequence.wrapping_sub(self.newest as u16) as i16).max(0) as u64;
+        (self.newest, self.expected) = (self.newest + ahead, self.expected + ahead);
+        self.received = (self.received + 1).min(self.expected);
+    }
+
+    /// An RTCP receiver report from `own`, on the time since the last; none if nothing has come.
+    pub fn report(&mut self, own: u32) -> Option<Vec<u8>> {
+        let (expected, received) =
+            std::mem::replace(&mut self.reported, (self.expected, self.received));
+        let (expected, received) = (self.expected - expected, self.received - received);
+        let fraction = (256 * expected.saturating_sub(received)).checked_div(expected)?.min(255);
+        let mut out = vec![0x81, RECEIVER_REPORT, 0, 7];
+        let lost = (self.expected - self.received).min(0x7f_ffff) as u32;
+        for word in [
+            own,
+            self.ssrc,
+            (fraction as u32) << 24 | lost,
+            (self.newest - (1 << 16)) as u32,
+            0,
+            0,
+            0,
+        ] {
+            out.put_u32(word);
+        }
+        Some(out)
+    }
+}
+
+/// The part of the stream `ssrc` that an RTCP packet reports as lost, from 0 to 1.
+pub fn reported_loss(bytes: &[u8], ssrc: u32) -> Option<f64> {
+    let blocks = match *bytes {
+        [first, RECEIVER_REPORT, ..] => {
+            bytes.get(8..)?.chunks_exact(24).take((first & 0x1f).into())
+        }
+        [first, SENDER_REPORT, ..] => bytes.get(28..)?.chunks_exact(24).take((first & 0x1f).into()),
+        _ => return None,
+    };
+    blocks
+        .filter(|block| block[..4] == ssrc.to_be_bytes())
+        .map(|block| f64::from(block[4]) / 256.0)
+        .next()
+}
+
+/// The SDP file (RFC 8866) with which a player receives what `source` sends to `destination`.
+pub fn description(source: IpAddr, destination: SocketAddr, ttl: u8) -> String {
+    let (address, port) = (destination.ip(), destination.port());
+    let family = if address.is_ipv6() { "IP6" } else { "IP4" };
+    let scope =
+        if address.is_multicast() && address.is_ipv4() { format!("/{ttl}") } else { String::new() };
+    format!(
+        "v=0\r\no=- 0 0 IN {family} {source}\r\ns=weir video\r\nc=IN {family} {address}{scope}\r\nt=0 0\r\n\
+         m=video {port} RTP/AVP {PAYLOAD_TYPE}\r\na=rtpmap:{PAYLOAD_TYPE} H264/{CLOCK}\r\n\
+         a=fmtp:{PAYLOAD_TYPE} packetization-mode=1\r\n"
+    )
+}
+
+/// The RTCP packet that ends the stream `ssrc`.
+pub fn goodbye(ssrc: u32) -> Vec<u8> {
+    [[0x80, RECEIVER_REPORT, 0, 1], ssrc.to_be_bytes(), [0x81, BYE, 0, 1], ssrc.to_be_bytes()]
+        .concat()
+}

@@ -1,0 +1,129 @@
+//! A video server without its encoder: paces each frame's packets, and finds each GOP's budget.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use router_common::units::{Rate, Time};
+
+use super::rtp::{self, CLOCK, HEADER, Header};
+use super::{Gop, Psnr, RateControl};
+use crate::frame::udp_overhead;
+use crate::pacer::Pacer;
+
+/// Packets leave this much faster than the rate, so that a key frame does not delay the next GOP.
+const HASTE: f64 = 1.05;
+/// With more than this waiting, frames are to be left out.
+const LONGEST_BACKLOG: Duration = Duration::from_secs(1);
+/// The encoder's target over the rate that then results. It starts below 1 for the headers.
+const FIRST_GAIN: f64 = 0.92;
+const GAINS: [f64; 2] = [0.3, 1.5];
+/// How much of one GOP's error the gain takes up.
+const LEARNING: f64 = 0.3;
+
+/// Sends one H.264 stream.
+#[derive(Debug)]
+pub struct Sender {
+    /// Decides the rate.
+    pub control: RateControl,
+    /// Of the last packet.
+    header: Header,
+    first_timestamp: u32,
+    extension_id: u8,
+    /// What each packet takes on the link besides its payload.
+    overhead: usize,
+    /// Each packet's timestamp, whether it ends its frame, and its payload.
+    queue: VecDeque<(u32, bool, Vec<u8>)>,
+    /// In bytes on the link, like the next.
+    backlog: u64,
+    in_gop: u64,
+    /// The rate that this GOP was meant to take.
+    budget: Rate,
+    gain: f64,
+    pacer: Pacer,
+}
+
+impl Sender {
+    /// `seed` makes the stream's name and first numbers.
+    pub fn new(control: RateControl, destination: IpAddr, extension_id: u8, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (ssrc, sequence) = (random.u32(..), random.u16(..));
+        Self {
+            header: Header { ssrc, sequence, timestamp: 0, is_last: false, statement: None },
+            first_timestamp: random.u32(..),
+            extension_id,
+            overhead: udp_overhead(destination) + HEADER,
+            queue: VecDeque::new(),
+            backlog: 0,
+            in_gop: 0,
+            budget: control.rate(),
+            gain: FIRST_GAIN,
+            pacer: Pacer::default(),
+            control,
+        }
+    }
+
+    /// What to set the encoder to.
+    pub fn target(&self) -> Rate {
+        self.budget.scaled(self.gain)
+    }
+
+    /// Whether the encoder has so overrun its targets that the next frame should be left out.
+    pub fn is_behind(&self) -> bool {
+        Rate::of(self.backlog, LONGEST_BACKLOG) > self.control.rate()
+    }
+
+    /// Queues the NAL units, without start codes, of the frame that is shown at `time`.
+    pub fn push_frame<'a>(&mut self, time: Duration, units: impl IntoIterator<Item = &'a [u8]>) {
+        let ticks = (time.as_secs_f64() * f64::from(CLOCK)).round() as u64;
+        let timestamp = self.first_timestamp.wrapping_add(ticks as u32);
+        let mut payloads = units.into_iter().flat_map(rtp::payloads).peekable();
+        while let Some(payload) = payloads.next() {
+            self.backlog += (self.overhead + payload.len()) as u64;
+            self.in_gop += (self.overhead + payload.len()) as u64;
+            self.queue.push_back((timestamp, payloads.peek().is_none(), payload));
+        }
+    }
+
+    /// Ends a GOP that lasted `length`, and returns it. [`Self::target`] is then that of the next.
+    pub fn end_gop(&mut self, now: Time, length: Duration, psnr: Psnr) -> Gop {
+        let gop = Gop { rate: Rate::of(std::mem::take(&mut self.in_gop), length), psnr };
+        let error = (self.budget.0 as f64 / gop.rate.0.max(1) as f64).clamp(0.5, 2.0);
+        self.gain = (self.gain * error.powf(LEARNING)).clamp(GAINS[0], GAINS[1]);
+        let rate = self.control.next_gop(now, gop);
+        // What still waits is made up for over two GOPs.
+        self.budget = (rate - Rate::of(self.backlog, 2 * length)).max(rate.scaled(0.5));
+        gop
+    }
+
+    /// Takes what has come to the RTCP port.
+    pub fn handle_rtcp(&mut self, now: Time, bytes: &[u8]) {
+        if let Some(loss) = rtp::reported_loss(bytes, self.header.ssrc) {
+            self.control.handle_loss(now, loss);
+        }
+    }
+
+    /// When the next packet is due, if any waits.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        (!self.queue.is_empty()).then_some(self.pacer.due)
+    }
+
+    /// The next RTP packet, if it is due.
+    pub fn poll_transmit(&mut self, now: Time) -> Option<Vec<u8>> {
+        let (timestamp, is_last, payload) = self.queue.pop_front_if(|_| self.pacer.due <= now)?;
+        let statement = self.control.statement();
+        // A lower grant holds at once: packets that wait here are not lost.
+        let pace = self.control.rate().min(statement.allowed).scaled(HASTE);
+        self.pacer.send(now, pace, self.overhead + payload.len());
+        self.backlog -= (self.overhead + payload.len()) as u64;
+        let statement = Some((self.extension_id, statement));
+        let sequence = self.header.sequence.wrapping_add(1);
+        self.header = Header { sequence, timestamp, is_last, statement, ..self.header };
+        Some(self.header.encode(&payload))
+    }
+
+    /// The RTCP packet that ends the stream.
+    pub fn goodbye(&self) -> Vec<u8> {
+        rtp::goodbye(self.header.ssrc)
+    }
+}

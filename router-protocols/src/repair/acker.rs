@@ -1,0 +1,98 @@
+//! The receiver's side of congestion control: its loss rate, and when it acknowledges.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use router_common::repair::Sequence;
+use router_common::units::Time;
+
+use super::wire::{Body, Congestion};
+
+/// The weight of each packet in the loss rate.
+const LOSS_WEIGHT: f64 = 1.0 / 128.0;
+/// Volunteers wait for up to this long, so that the first of them spares the rest.
+const ELECTION: Duration = Duration::from_millis(50);
+/// How often a receiver whose reader is behind says so.
+const COMPLAINT_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Debug)]
+pub(super) struct Acknowledger {
+    address: IpAddr,
+    newest: Option<Sequence>,
+    received: u32,
+    loss: f64,
+    /// The latest timestamp of a source that wants reports, and when it came.
+    heard: Option<(u32, Time)>,
+    /// What is acknowledged: it stands still while the reader is behind, which stops the source.
+    shown: (Sequence, u32),
+    is_behind: bool,
+    pub(super) due: Option<Time>,
+}
+
+impl Acknowledger {
+    pub(super) fn new(address: IpAddr) -> Self {
+        let shown = (Sequence(0), u32::MAX);
+        Self {
+            address,
+            newest: None,
+            received: u32::MAX,
+            loss: 0.0,
+            heard: None,
+            shown,
+            is_behind: false,
+            due: None,
+        }
+    }
+
+    /// Takes an original data packet. `chance` is from 0 to 1.
+    pub(super) fn handle_data(
+        &mut self,
+        now: Time,
+        number: Sequence,
+        wish: Option<Congestion>,
+        chance: f64,
+    ) {
+        let advance = self.newest.map_or(1, |newest| number.since(newest));
+        if advance > 0 {
+            self.newest = Some(number);
+            self.received = self.received.unbounded_shl(advance as u32) | 1;
+            let kept = 1.0 - LOSS_WEIGHT;
+            self.loss = (1.0 - (1.0 - self.loss) * kept.powi(advance - 1)) * kept;
+        } else {
+            self.received |= 1_u32.unbounded_shl(advance.unsigned_abs());
+        }
+        let Some(wish) = wish else { return };
+        self.heard = Some((wish.timestamp, now));
+        if self.is_behind {
+            self.due.get_or_insert(now);
+        } else if wish.address.is_unspecified() {
+            self.due.get_or_insert(now + ELECTION.mul_f64(chance));
+        } else {
+            self.due = (wish.address == self.address).then_some(now);
+        }
+    }
+
+    /// Notes whether the reader has left too much unread.
+    pub(super) fn set_behind(&mut self, now: Time, is_behind: bool) {
+        if std::mem::replace(&mut self.is_behind, is_behind) != is_behind && self.heard.is_some() {
+            self.due = Some(now);
+        }
+        if !is_behind {
+            self.shown = (self.newest.unwrap_or_default(), self.received);
+        }
+    }
+
+    /// The option for feedback, if the source wants one.
+    pub(super) fn report(&self, now: Time) -> Option<Congestion> {
+        let (timestamp, at) = self.heard?;
+        let timestamp = timestamp.wrapping_add((now - at).as_millis() as u32);
+        let loss = if self.is_behind { u16::MAX } else { (self.loss * 65_536.0) as u16 };
+        Some(Congestion { timestamp, loss, address: self.address })
+    }
+
+    pub(super) fn poll_ack(&mut self, now: Time) -> Option<Body<'static>> {
+        self.due.take_if(|due| *due <= now)?;
+        self.due = self.is_behind.then_some(now + COMPLAINT_INTERVAL);
+        Some(Body::Ack { newest: self.shown.0, received: self.shown.1 })
+    }
+}

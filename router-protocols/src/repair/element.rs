@@ -1,0 +1,321 @@
+//! The controller's half of a PGM network element: asking upstream until that is confirmed,
+//! measuring the round trip, answering probes, and repairing from the cache.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use router_common::repair::pgm::{MAX_LIST, option};
+use router_common::repair::{Notice, Record, RepairKey, Rtt, Sequence, Session, Tsi};
+use router_common::units::Time;
+
+use super::cache::Cache;
+use super::envelope::{End, Envelope};
+use super::uplink::Uplink;
+use super::wire::{self, Body, List, Options, Packet, Timing};
+use crate::Malformed;
+use crate::router::{Action, Port};
+
+/// A session that has been silent for this long is forgotten. libzmq's send an SPM every 30 s.
+const SESSION_TIMEOUT: Duration = Duration::from_secs(100);
+/// After this many NAKs without an NCF, it is left to the receivers to ask again.
+const MOST_TRIES: u8 = 6;
+/// Further NAKs of one session are sent once, and not remembered.
+const MOST_PENDING: usize = 8192;
+const PATH_REQUEST_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What the operator says about repairs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ElementConfig {
+    /// The memory for packets to repair from, over all sessions; zero for no local recovery.
+    pub cache_bytes: usize,
+    /// Probe at this interval, instead of measuring on the repair traffic.
+    pub probe_interval: Option<Duration>,
+}
+
+/// One session's way to its source.
+#[derive(Debug)]
+pub struct Upstream {
+    /// The numbers that have been asked for upstream.
+    pub asked: u64,
+    /// How often one was asked for again, for want of an NCF.
+    pub retries: u64,
+    tsi: Tsi,
+    session: Session,
+    uplink: Uplink,
+    pending: BTreeMap<u32, Pending>,
+    /// How the latest feedback from below was addressed, and whether a bridge would have passed it.
+    borrowed: Option<(Envelope, bool)>,
+    next_path_request: Time,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Pending {
+    sent: Time,
+    tries: u8,
+}
+
+impl Upstream {
+    /// The round trip to the node above (upRTT).
+    pub fn rtt(&self) -> Rtt {
+        self.uplink.rtt
+    }
+
+    /// How often that has been measured.
+    pub fn samples(&self) -> u64 {
+        self.uplink.samples
+    }
+
+    /// How many probes have been sent.
+    pub fn probes(&self) -> u64 {
+        self.uplink.probes
+    }
+
+    fn end(&self, mac: [u8; 6], address: IpAddr) -> End {
+        End { mac, address: SocketAddr::new(address, self.session.udp_port) }
+    }
+
+    /// The way up. A bridge speaks in the name of a receiver, since it may have none of its own.
+    fn envelope(&self, ports: &[Port]) -> Option<Envelope> {
+        let port = ports.get(self.session.arrival.index())?;
+        Some(match self.borrowed {
+            Some((Envelope { from, to }, true)) => {
+                Envelope { from: self.end(from.mac, from.address.ip()), to }
+            }
+            borrowed => {
+                let own = port
+                    .address_like(self.session.group)
+                    .or(borrowed.map(|(it, _)| it.from.address.ip()))?;
+                let to = self.end(self.session.neighbour, self.session.path.into());
+                Envelope { from: self.end(port.mac, own), to }
+            }
+        })
+    }
+
+    fn send_up(&self, ports: &[Port], body: Body<'_>, options: Options) -> Option<Action> {
+        let packet = Packet { tsi: self.tsi, port: self.session.port, body, options };
+        Some(Action::Transmit(self.session.arrival, self.envelope(ports)?.close(&packet.encode())?))
+    }
+
+    fn nak(
+        &self,
+        now: Time,
+        ports: &[Port],
+        numbers: &[Sequence],
+        options: Options,
+    ) -> Option<Action> {
+        let (source, group) = (self.session.source.into(), self.session.group.into());
+        let body = Body::Nak(List { numbers: numbers.into(), source, group });
+        self.send_up(ports, body, Options { timing: self.uplink.stamp_nak(now), ..options })
+    }
+
+    /// Asks for those of `numbers` that it is not asking for already.
+    fn ask(
+        &mut self,
+        now: Time,
+        ports: &[Port],
+        mut numbers: Vec<Sequence>,
+        nak: &Options,
+    ) -> Option<Action> {
+        numbers.retain(|number| !self.pending.contains_key(&number.0));
+        let room = MOST_PENDING.saturating_sub(self.pending.len());
+        let pending = Pending { sent: now, tries: 1 };
+        self.pending.extend(numbers.iter().take(room).map(|number| (number.0, pending)));
+        self.asked += numbers.len() as u64;
+        // PGMCC finds its worst receiver by the reports on NAKs.
+        let options = Options { congestion: nak.congestion, ..Options::default() };
+        self.nak(now, ports, &numbers, options).filter(|_| !numbers.is_empty())
+    }
+
+    fn handle_confirmation(&mut self, now: Time, numbers: &[Sequence], timing: Option<&Timing>) {
+        let confirmed = numbers.iter().filter_map(|number| self.pending.remove(&number.0));
+        let asked = confirmed.filter(|it| it.tries == 1).map(|it| it.sent).min();
+        self.uplink.handle_confirmation(now, timing, asked);
+    }
+
+    fn handle_timeout(&mut self, now: Time, ports: &[Port], actions: &mut VecDeque<Action>) {
+        let (patience, mut again) = (self.uplink.patience(), Vec::new());
+        self.pending.retain(|&number, pending| {
+            if now - pending.sent >= patience {
+                *pending = Pending { sent: now, tries: pending.tries + 1 };
+                again.extend((pending.tries <= MOST_TRIES).then_some(Sequence(number)));
+            }
+            pending.tries <= MOST_TRIES
+        });
+        if !again.is_empty() {
+            self.uplink.handle_timeout();
+            self.retries += again.len() as u64;
+            let naks =
+                again.chunks(MAX_LIST).map(|it| self.nak(now, ports, it, Options::default()));
+            actions.extend(naks.flatten());
+        }
+        if self.session.has_path == 0
+            && now >= self.next_path_request
+            && now - self.session.last_seen < PATH_REQUEST_INTERVAL
+        {
+            self.next_path_request = now + PATH_REQUEST_INTERVAL;
+            actions.extend(self.send_up(ports, Body::PathRequest, Options::default()));
+        }
+        // A file transfer has no timers that would use a round trip.
+        if self.session.mark.table == 0
+            && self.envelope(ports).is_some()
+            && let timing @ Some(_) = self.uplink.poll_probe(now)
+        {
+            actions.extend(self.send_up(
+                ports,
+                Body::Probe,
+                Options { timing, ..Options::default() },
+            ));
+        }
+    }
+}
+
+/// Assists the PGM sessions of one router.
+#[derive(Debug)]
+pub struct Element {
+    config: ElementConfig,
+    id: u32,
+    sessions: BTreeMap<Tsi, Upstream>,
+    cache: Cache,
+    actions: VecDeque<Action>,
+}
+
+impl Element {
+    /// `id` tells its NAKs from those of its siblings, so it should be random.
+    pub fn new(config: ElementConfig, id: u32) -> Self {
+        let cache = Cache::new(config.cache_bytes);
+        Self { config, id, sessions: BTreeMap::new(), cache, actions: VecDeque::new() }
+    }
+
+    /// The sessions that cross the router.
+    pub fn sessions(&self) -> &BTreeMap<Tsi, Upstream> {
+        &self.sessions
+    }
+
+    fn update(&mut self, tsi: Tsi, session: &Session) {
+        let upstream = self.sessions.entry(tsi).or_insert_with(|| Upstream {
+            asked: 0,
+            retries: 0,
+            tsi,
+            session: *session,
+            uplink: Uplink::new(self.id, option::FROM_ROUTER, self.config.probe_interval),
+            pending: BTreeMap::new(),
+            borrowed: None,
+            next_path_request: Time::ZERO,
+        });
+        upstream.session = *session;
+    }
+
+    /// Takes a reading of every session that the data plane knows.
+    pub(crate) fn handle_sessions(
+        &mut self,
+        now: Time,
+        sessions: impl IntoIterator<Item = (Tsi, Session)>,
+    ) {
+        for (tsi, session) in sessions {
+            self.update(tsi, &session);
+        }
+        let silent =
+            self.sessions.extract_if(.., |_, it| now - it.session.last_seen > SESSION_TIMEOUT);
+        self.actions.extend(silent.map(|(tsi, _)| Action::RemoveSession(tsi)));
+    }
+
+    /// Takes a packet that the data plane has copied, with the state of its session.
+    /// `longest_below` is the supRTT of the interface that it came by. Returns the data of a
+    /// response, which is for `priority`.
+    pub(crate) fn handle_notice<'a>(
+        &mut self,
+        now: Time,
+        ports: &[Port],
+        record: &'a Record,
+        session: &Session,
+        longest_below: Rtt,
+    ) -> Result<Option<&'a [u8]>, Malformed> {
+        let (notice, (envelope, bytes)) = (&record.notice, Envelope::open(record.frame())?);
+        let packet = Packet::decode(bytes)?;
+        self.update(notice.tsi, session);
+        let Some(upstream) = self.sessions.get_mut(&notice.tsi) else { return Ok(None) };
+        let before = upstream.rtt();
+        if notice.slot != session.arrival {
+            upstream.borrowed = Some((envelope, notice.bridged != 0));
+        }
+        match (&packet.body, packet.options.timing) {
+            (Body::Nak(list), _) => {
+                let mut wanted = Vec::new();
+                for (index, &number) in list.numbers.iter().enumerate() {
+                    let (is_first, is_new) =
+                        (notice.first >> index & 1 != 0, notice.new_here >> index & 1 != 0);
+                    match self.cache.get(RepairKey { tsi: notice.tsi, number }) {
+                        Some(data) if is_first || is_new => {
+                            self.actions.extend(local_repair(upstream, ports, notice, data));
+                        }
+                        _ => wanted.extend(is_first.then_some(number)),
+                    }
+                }
+                self.actions.extend(upstream.ask(now, ports, wanted, &packet.options));
+            }
+            (Body::Confirmation(list), timing) => {
+                upstream.handle_confirmation(notice.time, &list.numbers, timing.as_ref());
+            }
+            (&Body::Data { number, .. }, _) => {
+                upstream.pending.remove(&number.0);
+                self.cache.insert(RepairKey { tsi: notice.tsi, number }, bytes);
+            }
+            (Body::Probe, Some(timing)) if notice.slot == session.arrival => {
+                upstream.uplink.handle_answer(notice.time, &timing);
+            }
+            (Body::Probe, Some(timing)) => {
+                let (flags, source) = (option::ANSWER, session.source_rtt(upstream.rtt()));
+                let timing = Some(Timing { flags, link: longest_below, source, ..timing });
+                let answer = Packet { options: Options { timing, ..Options::default() }, ..packet };
+                let frame = envelope.reversed().close(&answer.encode());
+                self.actions.extend(frame.map(|frame| Action::Transmit(notice.slot, frame)));
+            }
+            (&Body::Response(payload), _) => return Ok(Some(payload)),
+            _ => {}
+        }
+        if upstream.rtt() != before {
+            self.actions.push_back(Action::SetUpRtt(notice.tsi, upstream.rtt()));
+        }
+        Ok(None)
+    }
+
+    /// The action that sends a response to the node above.
+    pub(crate) fn respond(&self, ports: &[Port], tsi: Tsi, payload: &[u8]) -> Option<Action> {
+        self.sessions.get(&tsi)?.send_up(ports, Body::Response(payload), Options::default())
+    }
+
+    pub(crate) fn id(&self) -> u32 {
+        self.id
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Time, ports: &[Port]) {
+        for upstream in self.sessions.values_mut() {
+            upstream.handle_timeout(now, ports, &mut self.actions);
+        }
+    }
+
+    /// Asks every source for an SPM, so that receivers stop sending to a router that has left.
+    pub(crate) fn leave(&mut self, ports: &[Port]) {
+        let request = |it: &Upstream| it.send_up(ports, Body::PathRequest, Options::default());
+        self.actions.extend(self.sessions.values().filter_map(request));
+    }
+
+    pub(crate) fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+}
+
+/// A repair in the source's name, for the interface that the NAK of `notice` came by.
+fn local_repair(
+    upstream: &Upstream,
+    ports: &[Port],
+    notice: &Notice,
+    data: &[u8],
+) -> Option<Action> {
+    let Session { source, group, trail, .. } = upstream.session;
+    let from = upstream.end(ports.get(notice.slot.index())?.mac, source.into());
+    let to = upstream.end(group.group_mac(), group.into());
+    let frame = Envelope { from, to }.close(&wire::repair_of(data, trail))?;
+    Some(Action::Transmit(notice.slot, frame))
+}

@@ -1,0 +1,59 @@
+//! The headers around PGM in a frame: Ethernet, IP, and UDP unless it is IP protocol 113.
+
+use std::net::SocketAddr;
+
+use etherparse::{IpNumber, LinkSlice, SlicedPacket, TransportSlice};
+use router_common::repair::pgm;
+
+use crate::Malformed;
+use crate::frame;
+
+/// One end of a packet's way. The port is zero without UDP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct End {
+    pub(super) mac: [u8; 6],
+    pub(super) address: SocketAddr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Envelope {
+    pub(super) from: End,
+    pub(super) to: End,
+}
+
+impl Envelope {
+    /// Takes a frame apart.
+    pub(super) fn open(frame: &[u8]) -> Result<(Self, &[u8]), Malformed> {
+        let packet = SlicedPacket::from_ethernet(frame).map_err(|_| Malformed)?;
+        let (Some(LinkSlice::Ethernet2(link)), Some(ip)) = (packet.link, packet.net) else {
+            return Err(Malformed);
+        };
+        let (ports, content) = match packet.transport {
+            Some(TransportSlice::Udp(udp)) => {
+                ([udp.source_port(), udp.destination_port()], udp.payload())
+            }
+            _ => ([0, 0], ip.ip_payload_ref().ok_or(Malformed)?.payload),
+        };
+        let (source, destination, _) = frame::ends(&ip).ok_or(Malformed)?;
+        let end = |mac, address, port| End { mac, address: SocketAddr::new(address, port) };
+        let from = end(link.source(), source, ports[0]);
+        let to = end(link.destination(), destination, ports[1]);
+        Ok((Self { from, to }, content))
+    }
+
+    /// The frame that carries `content`; none if that is too long.
+    pub(super) fn close(&self, content: &[u8]) -> Option<Vec<u8>> {
+        let (from, to) = (self.from.address, self.to.address);
+        let builder = frame::start([self.from.mac, self.to.mac], from.ip(), to.ip())?;
+        let mut frame = Vec::new();
+        match to.port() {
+            0 => builder.write(&mut frame, IpNumber(pgm::PROTOCOL), content).ok()?,
+            port => builder.udp(from.port(), port).write(&mut frame, content).ok()?,
+        }
+        Some(frame)
+    }
+
+    pub(super) fn reversed(self) -> Self {
+        Self { from: self.to, to: self.from }
+    }
+}

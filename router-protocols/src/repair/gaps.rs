@@ -1,0 +1,133 @@
+//! The packets that a receiver is asking for, each with its timer (RFC 3208 §6.3).
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use router_common::repair::Rtt;
+use router_common::repair::pgm::MAX_LIST;
+use router_common::units::Time;
+
+use super::uplink::{Uplink, patience};
+
+/// More are asked for as these are repaired. A router grants a link this many at once.
+const MOST_GAPS: usize = 256;
+/// The longest wait before a NAK while supRTT is unknown.
+const FIRST_BACKOFF: Duration = Duration::from_millis(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    /// Waiting in case somebody else asks.
+    BackingOff,
+    AwaitingConfirmation,
+    AwaitingRepair,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Gap {
+    phase: Phase,
+    due: Time,
+    noticed: Time,
+    /// When the NAK went, if there has been only one.
+    asked_once: Option<Time>,
+    naks: u8,
+    repairs_missed: u8,
+}
+
+/// The gaps, by their packets' places in the stream.
+#[derive(Debug)]
+pub(super) struct Gaps {
+    open: BTreeMap<u64, Gap>,
+    pub(super) uplink: Uplink,
+    /// The srcRTT of the node above.
+    pub(super) above_rtt: Rtt,
+    /// supRTT.
+    pub(super) sibling_rtt: Rtt,
+    random: fastrand::Rng,
+}
+
+impl Gaps {
+    pub(super) fn new(mut random: fastrand::Rng, probe_interval: Option<Duration>) -> Self {
+        let uplink = Uplink::new(random.u32(..), 0, probe_interval);
+        Self {
+            open: BTreeMap::new(),
+            uplink,
+            above_rtt: Rtt::ZERO,
+            sibling_rtt: Rtt::UNKNOWN,
+            random,
+        }
+    }
+
+    /// srcRTT.
+    pub(super) fn source_rtt(&self) -> Rtt {
+        self.above_rtt + self.uplink.rtt
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.open.len() < MOST_GAPS
+    }
+
+    /// A random part of supRTT from now: time for another's NAK to be confirmed.
+    pub(super) fn backoff(&mut self, now: Time) -> Time {
+        now + self.sibling_rtt.get().unwrap_or(FIRST_BACKOFF).mul_f64(self.random.f64())
+    }
+
+    pub(super) fn open(&mut self, now: Time, place: u64, due: Time) {
+        let gap = Gap {
+            phase: Phase::BackingOff,
+            due,
+            noticed: now,
+            asked_once: None,
+            naks: 0,
+            repairs_missed: 0,
+        };
+        self.open.insert(place, gap);
+    }
+
+    /// Returns how long the packet was missed.
+    pub(super) fn fill(&mut self, now: Time, place: u64) -> Option<Duration> {
+        self.open.remove(&place).map(|gap| now - gap.noticed)
+    }
+
+    /// Takes an NCF for one packet, and returns when it was asked for, if only once.
+    pub(super) fn confirm(&mut self, now: Time, place: u64) -> Option<Time> {
+        // The NCF has taken part of the round trip already.
+        let (source_rtt, waited) = (self.source_rtt(), self.uplink.rtt.get().unwrap_or_default());
+        // Later NCFs do not restart the wait, or a neighbour could put the next NAK off for ever.
+        let gap = self.open.get_mut(&place).filter(|gap| gap.phase != Phase::AwaitingRepair)?;
+        (gap.phase, gap.due) = (
+            Phase::AwaitingRepair,
+            now + patience(source_rtt, gap.repairs_missed).saturating_sub(waited),
+        );
+        gap.asked_once.take()
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Time> {
+        self.open.values().map(|gap| gap.due).min()
+    }
+
+    /// The packets for one NAK, if any are due.
+    pub(super) fn poll_nak(&mut self, now: Time) -> Option<Vec<u64>> {
+        self.poll_timeout().filter(|&due| due <= now)?;
+        let (backoff, mut wanted, mut is_unconfirmed) = (self.backoff(now), Vec::new(), false);
+        for (&place, gap) in self.open.iter_mut().filter(|(_, gap)| gap.due <= now) {
+            match gap.phase {
+                Phase::BackingOff if wanted.len() < MAX_LIST => {
+                    wanted.push(place);
+                    gap.asked_once = (gap.naks == 0).then_some(now);
+                    gap.naks = gap.naks.saturating_add(1);
+                    (gap.phase, gap.due) =
+                        (Phase::AwaitingConfirmation, now + self.uplink.patience());
+                    continue;
+                }
+                Phase::BackingOff => continue,
+                Phase::AwaitingConfirmation => is_unconfirmed = true,
+                Phase::AwaitingRepair => gap.repairs_missed = gap.repairs_missed.saturating_add(1),
+            }
+            (gap.phase, gap.due) = (Phase::BackingOff, backoff);
+        }
+        if is_unconfirmed {
+            self.uplink.handle_timeout();
+        }
+        Some(wanted).filter(|wanted| !wanted.is_empty())
+    }
+}

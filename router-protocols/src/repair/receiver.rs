@@ -1,0 +1,370 @@
+//! A PGM receiver: one session's bytes in order, or the reason why not.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::task::Poll;
+use std::time::Duration;
+
+use bytes::Bytes;
+use router_common::repair::pgm::option;
+use router_common::repair::{Sequence, Tsi};
+use router_common::units::Time;
+
+use super::Transmit;
+use super::acker::Acknowledger;
+use super::gaps::Gaps;
+use super::wire::{Body, List, Options, Packet};
+
+/// How many packets are held for the reader, or behind a gap.
+const MOST_HELD: u64 = 16_384;
+/// Longer payloads are not from any source that a router could carry unfragmented.
+const LONGEST_PAYLOAD: usize = 9216;
+const PATH_REQUEST_INTERVAL: Duration = Duration::from_millis(250);
+/// A source is gone after this long: ten of our own SPMs, or three of libzmq's.
+const OWN_SILENCE: Duration = Duration::from_secs(10);
+const STOCK_SILENCE: Duration = Duration::from_secs(90);
+/// A packet that a live source holds and that does not come in this time never will.
+const STALL: Duration = Duration::from_secs(60);
+
+/// What to receive.
+#[derive(Clone, Copy, Debug)]
+pub struct ReceiverConfig {
+    /// The receiver's address.
+    pub address: IpAddr,
+    /// The group, and its UDP port.
+    pub group: SocketAddr,
+    /// Start with the next packet, instead of the stream's first.
+    pub late: bool,
+    /// Probe at this interval, instead of measuring on the repair traffic.
+    pub probe_interval: Option<Duration>,
+    /// For its ID and its timers.
+    pub seed: u64,
+}
+
+/// Why a stream cannot be had whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Broken {
+    /// The source no longer holds its first packet.
+    #[error(
+        "the sender no longer holds the start of the stream; start receivers first, or join late"
+    )]
+    MissedStart,
+    /// Nor a later one.
+    #[error(
+        "a packet was lost, and the sender no longer holds it; lower the sender's rate or enlarge its window"
+    )]
+    Lost,
+    /// Repairs do not come.
+    #[error("a lost packet has not been repaired in {STALL:?}; check that NAKs can reach {0}")]
+    Unrepaired(IpAddr),
+    /// The source has said that it gives up.
+    #[error("the sender gave up before the end of the stream; see its log")]
+    Aborted,
+    /// Nothing comes any more.
+    #[error(
+        "nothing has come from the sender for {0:?}; check that it is running, and the routers on the way"
+    )]
+    Silent(Duration),
+}
+
+/// What a receiver has seen.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReceiverStats {
+    /// Packets that have come, each once.
+    pub packets: u64,
+    /// Their payload.
+    pub bytes: u64,
+    /// Those of them that had been missed.
+    pub repaired: u64,
+    /// How long they had been missed, in all.
+    pub repair_time: Duration,
+    /// Packets that came though they were not needed.
+    pub duplicates: u64,
+    /// The numbers in all NAKs.
+    pub naks: u64,
+    /// Probes sent.
+    pub probes: u64,
+    /// The round trip to the node above (upRTT).
+    pub up_rtt: Option<Duration>,
+    /// The round trip to the source (srcRTT).
+    pub source_rtt: Option<Duration>,
+}
+
+/// The session that is followed. Places count its packets without wrapping.
+#[derive(Debug)]
+struct Session {
+    tsi: Tsi,
+    port: u16,
+    source: IpAddr,
+    /// The latest SPM's number, and where it sends NAKs.
+    path: Option<(Sequence, IpAddr)>,
+    silence: Duration,
+    last_heard: Time,
+    trail: u64,
+    /// The place after the newest packet.
+    end: u64,
+    is_final: bool,
+}
+
+impl Session {
+    fn place(&self, number: Sequence) -> u64 {
+        self.end.saturating_add_signed(number.since(Sequence(self.end as u32)).into())
+    }
+}
+
+/// Receives the first session that it hears.
+#[derive(Debug)]
+pub struct Receiver {
+    config: ReceiverConfig,
+    session: Option<Session>,
+    held: BTreeMap<u64, Bytes>,
+    /// The next place for the reader, once it is known where the stream starts.
+    next: Option<u64>,
+    /// Every place before this is held, read or a gap.
+    searched: u64,
+    /// Since when the reader has waited for the same missing packet.
+    stalled: Option<Time>,
+    gaps: Gaps,
+    acknowledger: Acknowledger,
+    next_path_request: Time,
+    random: fastrand::Rng,
+    broken: Option<Broken>,
+    stats: ReceiverStats,
+}
+
+impl Receiver {
+    /// A receiver that waits for a session.
+    pub fn new(config: ReceiverConfig) -> Self {
+        let mut random = fastrand::Rng::with_seed(config.seed);
+        Self {
+            config,
+            session: None,
+            held: BTreeMap::new(),
+            next: None,
+            searched: 0,
+            stalled: None,
+            gaps: Gaps::new(random.fork(), config.probe_interval),
+            acknowledger: Acknowledger::new(config.address),
+            next_path_request: Time::ZERO,
+            random,
+            broken: None,
+            stats: ReceiverStats::default(),
+        }
+    }
+
+    /// What it has seen so far.
+    pub fn stats(&self) -> ReceiverStats {
+        let (up_rtt, source_rtt) = (self.gaps.uplink.rtt.get(), self.gaps.source_rtt().get());
+        ReceiverStats { up_rtt, source_rtt, probes: self.gaps.uplink.probes, ..self.stats }
+    }
+
+    /// Takes a UDP payload. Anything that is not of its session is ignored.
+    pub fn handle_packet(&mut self, now: Time, from: IpAddr, bytes: &[u8]) {
+        let Ok(Packet { tsi, port, body, options }) = Packet::decode(bytes) else { return };
+        if self.session.is_none()
+            && let Body::Path { trail, .. } | Body::Data { trail, .. } = body
+        {
+            // The offset keeps places before the first from wrapping.
+            let trail = (1 << 32) + u64::from(trail.0);
+            let (path, silence) = (None, STOCK_SILENCE);
+            let session = Session {
+                tsi,
+                port,
+                source: from,
+                path,
+                silence,
+                last_heard: now,
+                trail,
+                end: trail,
+                is_final: false,
+            };
+            self.session = Some(session);
+            self.next_path_request = self.gaps.backoff(now);
+        }
+        let Some(session) = self.session.as_mut().filter(|session| session.tsi == tsi) else {
+            return;
+        };
+        if let (Body::Probe, Some(timing)) = (&body, options.timing) {
+            if timing.flags & option::ANSWER == 0 {
+                return;
+            }
+            self.gaps.uplink.handle_answer(now, &timing);
+        } else if from == session.source {
+            session.last_heard = now;
+        } else {
+            return;
+        }
+        if let Some(timing) = options.timing {
+            self.gaps.sibling_rtt = timing.link;
+            self.gaps.above_rtt = timing.source;
+        }
+        match body {
+            Body::Path { number, trail, lead, path } => {
+                if session.path.is_none_or(|(latest, _)| number.since(latest) >= 0) {
+                    session.path = Some((number, path));
+                }
+                self.handle_path(trail, lead, &options);
+            }
+            Body::Data { is_repair, number, trail, payload } => {
+                session.trail = session.trail.max(session.place(trail));
+                if !is_repair {
+                    self.acknowledger.handle_data(
+                        now,
+                        number,
+                        options.congestion,
+                        self.random.f64(),
+                    );
+                }
+                self.handle_data(now, number, payload);
+            }
+            Body::Confirmation(List { numbers, .. }) => {
+                // The echo comes first, so that the wait for the repair follows it.
+                self.gaps.uplink.handle_confirmation(now, options.timing.as_ref(), None);
+                let asked = numbers
+                    .iter()
+                    .filter_map(|&it| self.gaps.confirm(now, session.place(it)))
+                    .min();
+                self.gaps.uplink.handle_confirmation(
+                    now,
+                    None,
+                    asked.filter(|_| options.timing.is_none()),
+                );
+            }
+            _ => {}
+        }
+        self.update(now);
+    }
+
+    fn handle_path(&mut self, trail: Sequence, lead: Sequence, options: &Options) {
+        let Some(session) = &mut self.session else { return };
+        let (trail, end) = (session.place(trail), session.place(lead.plus(1)));
+        (session.trail, session.end) = (session.trail.max(trail), session.end.max(end));
+        session.is_final |= options.is_final;
+        if options.first.is_some() {
+            session.silence = OWN_SILENCE;
+        }
+        if options.is_reset {
+            self.broken.get_or_insert(Broken::Aborted);
+        }
+        if self.next.is_some() {
+            return;
+        }
+        let earliest = self.held.keys().next().copied();
+        // OpenPGM starts at zero, and marks only its first SPMs.
+        let first = options.first.map(|first| session.place(first));
+        let first =
+            first.unwrap_or(if options.is_start { trail } else { session.place(Sequence(0)) });
+        let start = if self.config.late { earliest.unwrap_or(session.end) } else { first };
+        if start > session.end || start < session.trail && earliest != Some(start) {
+            self.broken.get_or_insert(Broken::MissedStart);
+        }
+        self.held = self.held.split_off(&start);
+        (self.next, self.searched) = (Some(start), start);
+    }
+
+    fn handle_data(&mut self, now: Time, number: Sequence, payload: &[u8]) {
+        let Some(session) = &mut self.session else { return };
+        let place = session.place(number);
+        session.end = session.end.max(place + 1);
+        if self.next.is_some_and(|next| place < next) || self.held.contains_key(&place) {
+            self.stats.duplicates += 1;
+            return;
+        }
+        let has_room = self
+            .next
+            .map_or((self.held.len() as u64) < MOST_HELD / 2, |next| place < next + MOST_HELD);
+        if has_room && payload.len() <= LONGEST_PAYLOAD {
+            self.held.insert(place, Bytes::copy_from_slice(payload));
+            self.stats.packets += 1;
+            self.stats.bytes += payload.len() as u64;
+            if let Some(missed) = self.gaps.fill(now, place) {
+                self.stats.repaired += 1;
+                self.stats.repair_time += missed;
+            }
+        }
+    }
+
+    /// Opens gaps for what is missing, as far as there is room.
+    fn update(&mut self, now: Time) {
+        let (Some(session), Some(next)) = (&self.session, self.next) else { return };
+        self.acknowledger.set_behind(now, session.end.saturating_sub(next) > MOST_HELD / 2);
+        // Gaps that are noticed together go in one NAK.
+        let mut due = None;
+        self.searched = self.searched.max(next);
+        while self.searched < session.end.min(next + MOST_HELD) && self.gaps.has_room() {
+            if !self.held.contains_key(&self.searched) {
+                let due = *due.get_or_insert_with(|| self.gaps.backoff(now));
+                self.gaps.open(now, self.searched, due);
+            }
+            self.searched += 1;
+        }
+    }
+
+    /// The next packet's payload, none at the end of the stream, or why there will be no more.
+    pub fn poll_data(&mut self, now: Time) -> Poll<Result<Option<Bytes>, Broken>> {
+        let Some(session) = &self.session else { return Poll::Pending };
+        if let Some(next) = self.next {
+            if let Some(payload) =
+                self.held.remove(&next).filter(|_| self.broken != Some(Broken::MissedStart))
+            {
+                (self.next, self.stalled) = (Some(next + 1), None);
+                self.update(now);
+                return Poll::Ready(Ok(Some(payload)));
+            }
+            if next < session.trail {
+                self.broken.get_or_insert(Broken::Lost);
+            } else if next >= session.end && session.is_final && self.broken.is_none() {
+                return Poll::Ready(Ok(None));
+            }
+        }
+        if self.next.is_none_or(|next| next < session.end)
+            && now - *self.stalled.get_or_insert(now) >= STALL
+        {
+            self.broken
+                .get_or_insert(Broken::Unrepaired(session.path.map_or(session.source, |it| it.1)));
+        }
+        if now - session.last_heard >= session.silence {
+            self.broken.get_or_insert(Broken::Silent(session.silence));
+        }
+        self.broken.map_or(Poll::Pending, |broken| Poll::Ready(Err(broken)))
+    }
+
+    /// When [`Self::poll_transmit`] next has something to do. [`Self::poll_data`] notices silence
+    /// only when it is called, so call that about once a second too.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        if self.session.as_ref().filter(|_| self.broken.is_none())?.path.is_none() {
+            return Some(self.next_path_request);
+        }
+        let timers =
+            [self.gaps.poll_timeout(), self.gaps.uplink.next_probe(), self.acknowledger.due];
+        timers.into_iter().flatten().min()
+    }
+
+    /// A packet that is due.
+    pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit> {
+        let session = self.session.as_ref().filter(|_| self.broken.is_none())?;
+        let mut options = Options::default();
+        let body = if session.path.is_none() {
+            (now >= self.next_path_request).then_some(())?;
+            self.next_path_request = now + PATH_REQUEST_INTERVAL;
+            Body::PathRequest
+        } else if let Some(ack) = self.acknowledger.poll_ack(now) {
+            options.congestion = self.acknowledger.report(now);
+            ack
+        } else if let Some(places) = self.gaps.poll_nak(now) {
+            self.stats.naks += places.len() as u64;
+            options.timing = self.gaps.uplink.stamp_nak(now);
+            options.congestion = self.acknowledger.report(now);
+            let numbers = places.into_iter().map(|place| Sequence(place as u32)).collect();
+            Body::Nak(List { numbers, source: session.source, group: self.config.group.ip() })
+        } else {
+            options.timing = Some(self.gaps.uplink.poll_probe(now)?);
+            Body::Probe
+        };
+        let to = session.path.map_or(session.source, |(_, path)| path);
+        let packet = Packet { tsi: session.tsi, port: session.port, body, options };
+        Some(((to, self.config.group.port()).into(), packet.encode()))
+    }
+}

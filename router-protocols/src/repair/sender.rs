@@ -1,0 +1,332 @@
+//! A PGM source.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use bytes::Bytes;
+use router_common::repair::pgm::option;
+use router_common::repair::{AgeingMax, Rtt, Sequence, Tsi};
+use router_common::units::{Rate, Time};
+
+use super::pgmcc::Pgmcc;
+use super::window::Window;
+use super::wire::{Body, List, Options, Packet, Timing};
+use crate::frame::udp_overhead;
+use crate::pacer::Pacer;
+
+/// The most bytes in one packet. With every option, that makes 1450 bytes of IP.
+pub const MAX_PAYLOAD: usize = 1280;
+/// How many packets may wait for their first sending.
+const MOST_UNSENT: usize = 64;
+/// How many confirmations and answers may; further ones are left out.
+const MOST_REPLIES: usize = 256;
+/// How many bytes repairs may run ahead of the pace.
+const REPAIR_ADVANCE: u32 = 6000;
+/// SPMs start this soon after the last data, in case it was lost, and double up to `AMBIENT`.
+const HEARTBEAT: Duration = Duration::from_millis(20);
+const AMBIENT: Duration = Duration::from_secs(1);
+/// Their interval once the last packet has been sent.
+const FINAL_INTERVAL: Duration = Duration::from_millis(100);
+/// How many SPMs go before the first data, and after giving up.
+const REPEATS: u8 = 3;
+
+/// How fast to send. Rates count whole Ethernet frames, repairs included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    /// At this rate, whatever is lost.
+    Fixed(Rate),
+    /// As TCP would to the worst receiver. Receivers must speak PGMCC.
+    Adaptive,
+}
+
+/// A session to send.
+#[derive(Clone, Copy, Debug)]
+pub struct SenderConfig {
+    /// Its name, which should be random.
+    pub tsi: Tsi,
+    /// The sender's address.
+    pub source: IpAddr,
+    /// The group, and the port for both UDP and PGM.
+    pub group: SocketAddr,
+    /// The number of its first packet.
+    pub first: Sequence,
+    /// How fast.
+    pub pace: Pace,
+    /// The memory for packets that may need repair.
+    pub window_bytes: usize,
+    /// After the last packet, how long no NAK must come before the session is over.
+    pub linger: Duration,
+}
+
+/// What a sender has done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SenderStats {
+    /// Packets sent for the first time.
+    pub packets: u64,
+    /// Their payload.
+    pub bytes: u64,
+    /// The numbers in all NAKs.
+    pub naks: u64,
+    /// Those of them that were not held.
+    pub too_late: u64,
+    /// Repairs sent.
+    pub repairs: u64,
+    /// The receiver that sets the pace.
+    pub acker: Option<IpAddr>,
+}
+
+/// A UDP payload, and where it goes.
+pub type Transmit = (SocketAddr, Vec<u8>);
+
+/// Sends one session.
+#[derive(Debug)]
+pub struct Sender {
+    config: SenderConfig,
+    unsent: VecDeque<Bytes>,
+    window: Window,
+    replies: VecDeque<Transmit>,
+    pacer: Pacer,
+    pgmcc: Pgmcc,
+    /// Data and repairs take turns, so that neither can stop the other.
+    is_repairs_turn: bool,
+    longest_rtt: AgeingMax,
+    /// Whether any NAK has had the RTT option, so that repairs should too.
+    is_timed: bool,
+    paths_sent: u32,
+    last_path: Time,
+    last_data: Time,
+    is_path_wanted: bool,
+    is_closed: bool,
+    resets_left: Option<u8>,
+    /// When anybody last had a reason to ask for more.
+    last_wanted: Time,
+    stats: SenderStats,
+}
+
+impl Sender {
+    /// Starts a session.
+    pub fn new(now: Time, config: SenderConfig) -> Self {
+        Self {
+            unsent: VecDeque::new(),
+            window: Window::new(config.first, config.window_bytes),
+            replies: VecDeque::new(),
+            pacer: Pacer::default(),
+            pgmcc: Pgmcc::new(config.first.plus(-1)),
+            is_repairs_turn: true,
+            longest_rtt: AgeingMax::default(),
+            is_timed: false,
+            paths_sent: 0,
+            last_path: now,
+            last_data: now,
+            is_path_wanted: false,
+            is_closed: false,
+            resets_left: None,
+            last_wanted: now,
+            stats: SenderStats::default(),
+            config,
+        }
+    }
+
+    /// What it has done so far.
+    pub fn stats(&self) -> SenderStats {
+        SenderStats { acker: self.pgmcc.acker(), ..self.stats }
+    }
+
+    /// Whether it is ready for [`Self::push`].
+    pub fn wants_data(&self) -> bool {
+        !self.is_closed && self.unsent.len() < MOST_UNSENT
+    }
+
+    /// Takes more of the stream. Each [`MAX_PAYLOAD`] bytes of it, and the rest, make a packet.
+    pub fn push(&mut self, mut bytes: Bytes) {
+        while !bytes.is_empty() {
+            self.unsent.push_back(bytes.split_to(bytes.len().min(MAX_PAYLOAD)));
+        }
+    }
+
+    /// Marks the end of the stream.
+    pub fn close(&mut self, now: Time) {
+        (self.is_closed, self.is_path_wanted, self.last_wanted) = (true, true, now);
+    }
+
+    /// Gives up, and tells the receivers that the stream is not whole.
+    pub fn abort(&mut self) {
+        self.resets_left.get_or_insert(REPEATS);
+    }
+
+    fn is_final(&self) -> bool {
+        self.is_closed && self.unsent.is_empty()
+    }
+
+    /// Whether the session is over.
+    pub fn is_done(&self, now: Time) -> bool {
+        match self.resets_left {
+            Some(left) => left == 0,
+            None => {
+                self.is_final()
+                    && !self.window.has_repairs()
+                    && now - self.last_wanted >= self.config.linger
+            }
+        }
+    }
+
+    /// Takes what came to the session's port. Anything but its feedback is ignored.
+    pub fn handle_packet(&mut self, now: Time, from: SocketAddr, bytes: &[u8]) {
+        let Ok(Packet { tsi, body, options, .. }) = Packet::decode(bytes) else { return };
+        if tsi != self.config.tsi {
+            return;
+        }
+        if let Some(timing) = options.timing {
+            self.longest_rtt.record(now, timing.link);
+        }
+        if let (Some(report), Pace::Adaptive) = (options.congestion, self.config.pace) {
+            self.pgmcc.handle_report(now, &report);
+        }
+        match (body, options.timing, options.congestion) {
+            (Body::Nak(list), timing, _) => self.handle_nak(now, list, timing),
+            (Body::Probe, Some(timing), _) => {
+                self.reply(from, Body::Probe, Some(Timing { flags: option::ANSWER, ..timing }));
+            }
+            (Body::PathRequest, ..) => self.is_path_wanted = true,
+            (Body::Ack { newest, received }, _, Some(report)) => {
+                self.pgmcc.handle_ack(now, report.address, newest, received);
+            }
+            _ => {}
+        }
+    }
+
+    fn handle_nak(&mut self, now: Time, List { mut numbers, .. }: List, timing: Option<Timing>) {
+        let (asked, crossing) = (numbers.len(), self.longest_rtt.get().get().unwrap_or_default());
+        numbers.retain(|&number| self.window.ask(now, number, crossing));
+        self.stats.naks += asked as u64;
+        self.stats.too_late += (asked - numbers.len()) as u64;
+        self.is_timed |= timing.is_some();
+        // An SPM shows that the rest is gone.
+        self.is_path_wanted |= asked != numbers.len();
+        if !numbers.is_empty() {
+            self.last_wanted = now;
+            let list = List { numbers, source: self.config.source, group: self.config.group.ip() };
+            self.reply(self.config.group, Body::Confirmation(list), timing);
+        }
+    }
+
+    fn reply(&mut self, to: SocketAddr, body: Body<'_>, echo: Option<Timing>) {
+        if self.replies.len() < MOST_REPLIES {
+            let options =
+                Options { timing: echo.map(|echo| self.timing(echo)), ..Options::default() };
+            self.replies.push_back((to, self.encode(body, options)));
+        }
+    }
+
+    fn timing(&self, echo: Timing) -> Timing {
+        Timing { link: self.longest_rtt.get(), source: Rtt::ZERO, ..echo }
+    }
+
+    fn encode(&self, body: Body<'_>, options: Options) -> Vec<u8> {
+        Packet { tsi: self.config.tsi, port: self.config.group.port(), body, options }.encode()
+    }
+
+    fn next_path(&self) -> Time {
+        if self.paths_sent < REPEATS.into() {
+            self.last_path
+        } else if self.is_path_wanted || self.resets_left.is_some() {
+            self.last_path + HEARTBEAT
+        } else if self.last_data > self.last_path {
+            (self.last_data + HEARTBEAT).min(self.last_path + AMBIENT)
+        } else {
+            let longest = if self.is_final() { FINAL_INTERVAL } else { AMBIENT };
+            self.last_path + (self.last_path - self.last_data).clamp(HEARTBEAT, longest)
+        }
+    }
+
+    fn has_data(&self) -> bool {
+        !self.unsent.is_empty() && self.pgmcc.is_open()
+    }
+
+    fn rate(&self) -> Rate {
+        match self.config.pace {
+            Pace::Fixed(rate) => rate,
+            Pace::Adaptive => self.pgmcc.rate(),
+        }
+    }
+
+    /// When the next repair may leave. It may run ahead of the pace, since receivers expect it
+    /// within a round trip, and at a low rate one packet takes about as long.
+    fn next_repair(&self) -> Option<Time> {
+        let is_next = self.window.has_repairs() && (self.is_repairs_turn || !self.has_data());
+        is_next.then(|| self.pacer.early_by(self.rate().time_for(REPAIR_ADVANCE)))
+    }
+
+    /// When [`Self::poll_transmit`] next has something to do.
+    pub fn poll_timeout(&self) -> Time {
+        let others =
+            [self.has_data().then_some(self.pacer.due), self.next_repair(), self.pgmcc.deadline()];
+        let others = others.into_iter().flatten().filter(|_| self.resets_left.is_none());
+        others.fold(self.next_path(), Time::min)
+    }
+
+    /// A packet that is due.
+    pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit> {
+        self.pgmcc.handle_timeout(now);
+        if let Some(reply) = self.replies.pop_front() {
+            return Some(reply);
+        }
+        if self.resets_left != Some(0) && now >= self.next_path() {
+            return Some((self.config.group, self.path(now)));
+        }
+        if self.resets_left.is_some() {
+            return None;
+        }
+        let repair = self.next_repair().filter(|&due| due <= now).and_then(|_| self.repair(now));
+        let is_repair = repair.is_some();
+        let packet = repair.or_else(|| (now >= self.pacer.due).then(|| self.data(now))?)?;
+        self.is_repairs_turn = !is_repair;
+        self.pacer.send(now, self.rate(), udp_overhead(self.config.source) + packet.len());
+        self.last_wanted = now;
+        Some((self.config.group, packet))
+    }
+
+    fn path(&mut self, now: Time) -> Vec<u8> {
+        let (trail, lead) = (self.window.trail, self.window.lead());
+        let body =
+            Body::Path { number: Sequence(self.paths_sent), trail, lead, path: self.config.source };
+        let options = Options {
+            first: Some(self.config.first),
+            is_final: self.is_final() && self.resets_left.is_none(),
+            is_reset: self.resets_left.is_some(),
+            ..Options::default()
+        };
+        self.resets_left = self.resets_left.map(|left| left.saturating_sub(1));
+        (self.paths_sent, self.last_path, self.is_path_wanted) =
+            (self.paths_sent.wrapping_add(1), now, false);
+        self.encode(body, options)
+    }
+
+    fn repair(&mut self, now: Time) -> Option<Vec<u8>> {
+        let (number, payload) = self.window.next_repair(now)?;
+        self.stats.repairs += 1;
+        let nobody = Timing { flags: 0, id: 0, timestamp: 0, link: Rtt::ZERO, source: Rtt::ZERO };
+        let options =
+            Options { timing: self.is_timed.then(|| self.timing(nobody)), ..Options::default() };
+        Some(self.encode(
+            Body::Data { is_repair: true, number, trail: self.window.trail, payload: &payload },
+            options,
+        ))
+    }
+
+    fn data(&mut self, now: Time) -> Option<Vec<u8>> {
+        let payload = self.has_data().then(|| self.unsent.pop_front())??;
+        self.window.push(payload.clone());
+        let (number, trail) = (self.window.lead(), self.window.trail);
+        self.stats.packets += 1;
+        self.stats.bytes += payload.len() as u64;
+        self.last_data = now;
+        let congestion = (self.config.pace == Pace::Adaptive).then(|| self.pgmcc.send(now, number));
+        let options = Options { congestion, ..Options::default() };
+        Some(
+            self.encode(Body::Data { is_repair: false, number, trail, payload: &payload }, options),
+        )
+    }
+}
