@@ -1,0 +1,11 @@
+//! Senders and receivers that work with weir's routers, on tokio sockets.
+
+mod clock;
+pub mod file;
+pub mod layered;
+pub mod ordered;
+pub mod pgm;
+mod socket;
+pub mod video;
+
+pub use self::socket::{Endpoint, SocketError};

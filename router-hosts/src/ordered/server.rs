@@ -1,0 +1,145 @@
+//! A server, and the file in which a sequence server keeps its verdicts.
+
+use std::convert::Infallible;
+use std::fs::{self, File};
+use std::io::{self, Read, Write as _};
+use std::net::SocketAddr;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use router_protocols::frame::DEFAULT_TTL;
+use router_protocols::ordered::{self as protocol, Write};
+
+use super::sockets::Sockets;
+use super::{Error, Group, Rejected, find};
+use crate::clock::Clock;
+use crate::file::parent;
+
+/// Several times what a journal can grow to.
+const LONGEST_JOURNAL: u64 = 256 << 20;
+
+/// How to serve.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ServerOptions {
+    /// The file in which a sequence server keeps what it has decided. Others do not touch it.
+    pub state: PathBuf,
+    /// One more than the routers that packets may cross.
+    pub ttl: u8,
+}
+
+impl ServerOptions {
+    /// With the defaults.
+    pub fn new(state: PathBuf) -> Self {
+        Self { state, ttl: DEFAULT_TTL }
+    }
+}
+
+/// One server of a group. It may be ended at any moment, in any way.
+#[derive(Debug)]
+pub struct Server {
+    machine: protocol::Server,
+    sockets: Sockets,
+    clock: Clock,
+    journal: Journal,
+}
+
+impl Server {
+    /// Opens the sockets and the state of the server that the group calls `name`.
+    pub fn open(group: Group, name: &str, options: ServerOptions) -> Result<Self, Error> {
+        let own = find(&group, name)?;
+        // A second one fails here, before it can touch the state.
+        let sockets = Sockets::open(&group, group.sites()[own].address, options.ttl)?;
+        let (path, clock) = (options.state, Clock::dated());
+        let stored = if group.is_sequencer(own) { read(&path) } else { Ok(None) };
+        let stored = stored.map_err(|error| Error::Disk(path.clone(), error))?;
+        let machine = protocol::Server::new(clock.now(), group, own, stored.as_deref());
+        let mut machine = machine.map_err(|error| Error::State(path.clone(), error))?;
+        let journal = Journal { path, file: None }.store(writes(&mut machine))?;
+        Ok(Self { machine, sockets, clock, journal })
+    }
+
+    /// Serves until the future is dropped, and tells `ignored` of each packet that is not the group's.
+    pub async fn run(
+        mut self,
+        mut ignored: impl FnMut(SocketAddr, Rejected),
+    ) -> Result<Infallible, Error> {
+        loop {
+            let handle = |from, bytes: &[u8]| {
+                let result = self.machine.handle_packet(self.clock.now(), from, bytes);
+                result.unwrap_or_else(|rejected| ignored(from, rejected));
+            };
+            self.sockets.drain(handle).await;
+            self.machine.handle_timeout(self.clock.now());
+            let writes = writes(&mut self.machine);
+            if !writes.is_empty() {
+                let path = self.journal.path.clone();
+                let stored = tokio::task::spawn_blocking(|| self.journal.store(writes)).await;
+                self.journal = stored.map_err(|error| Error::Disk(path, error.into()))??;
+            }
+            self.sockets.send(std::iter::from_fn(|| self.machine.poll_transmit())).await;
+            tokio::select! {
+                () = self.sockets.readable() => {}
+                () = self.clock.sleep_until(self.machine.poll_timeout()) => {}
+            }
+        }
+    }
+}
+
+fn writes(machine: &mut protocol::Server) -> Vec<Write> {
+    std::iter::from_fn(|| machine.poll_write()).collect()
+}
+
+/// None if there is no file, or an empty one.
+fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    match path.metadata() {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        Ok(metadata) if !metadata.is_file() => {
+            return Err(io::Error::other("it is not a plain file"));
+        }
+        _ => {}
+    }
+    let mut bytes = Vec::new();
+    File::open(path)?.take(LONGEST_JOURNAL).read_to_end(&mut bytes)?;
+    Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
+}
+
+#[derive(Debug)]
+struct Journal {
+    path: PathBuf,
+    /// Once it has been written.
+    file: Option<File>,
+}
+
+impl Journal {
+    fn store(mut self, writes: Vec<Write>) -> Result<Self, Error> {
+        match writes.into_iter().try_for_each(|write| self.write(write)) {
+            Ok(()) => Ok(self),
+            Err(error) => Err(Error::Disk(self.path, error)),
+        }
+    }
+
+    fn write(&mut self, write: Write) -> io::Result<()> {
+        match write {
+            Write::Append(bytes) => {
+                let file = self.file.as_mut().ok_or(io::ErrorKind::NotFound)?;
+                file.write_all(&bytes)?;
+                file.sync_data()
+            }
+            Write::Replace(bytes) => {
+                let new = self.path.with_added_extension("weir-new");
+                let mut file = File::options()
+                    .write(true)
+                    .create(true)
+                    .truncate(true)
+                    .mode(0o600)
+                    .open(&new)?;
+                file.write_all(&bytes)?;
+                file.sync_all()?;
+                fs::rename(new, &self.path)?;
+                self.file = Some(file);
+                File::open(parent(&self.path))?.sync_all()
+            }
+        }
+    }
+}

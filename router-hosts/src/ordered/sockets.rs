@@ -1,0 +1,64 @@
+//! The two sockets of a node: one hears the group, and the other does all the rest.
+
+use std::net::{IpAddr, SocketAddr};
+
+use tokio::net::UdpSocket;
+
+use super::{Error, Group};
+use crate::Endpoint;
+
+const MAX_DATAGRAM: usize = 2048;
+/// The most packets read from each socket before the timers get their turn.
+const BURST: usize = 128;
+
+#[derive(Debug)]
+pub(super) struct Sockets {
+    group: UdpSocket,
+    own: UdpSocket,
+}
+
+impl Sockets {
+    pub(super) fn open(group: &Group, own: SocketAddr, ttl: u8) -> Result<Self, Error> {
+        let endpoint =
+            Endpoint { interface: Some(own.ip()), ttl, ..Endpoint::new(group.address()) };
+        Ok(Self {
+            own: endpoint
+                .exclusive_sender(own.port())
+                .map_err(Endpoint::new(own).error("listen at"))?,
+            group: endpoint.member(endpoint.group.port()).map_err(endpoint.error("join"))?,
+        })
+    }
+
+    /// This host's address on the way to `server`.
+    pub(super) fn address_towards(server: SocketAddr) -> Result<IpAddr, Error> {
+        let endpoint = Endpoint::new(server);
+        Ok(endpoint.own_address().map_err(endpoint.error("reach"))?)
+    }
+
+    pub(super) async fn readable(&self) {
+        tokio::select! {
+            _ = self.group.readable() => {}
+            _ = self.own.readable() => {}
+        }
+    }
+
+    /// Passes on what has come.
+    pub(super) async fn drain(&self, mut handle: impl FnMut(SocketAddr, &[u8])) {
+        let mut buffer = [0; MAX_DATAGRAM];
+        for socket in [&self.group, &self.own] {
+            for _ in 0..BURST {
+                let Ok((size, from)) = socket.try_recv_from(&mut buffer) else { break };
+                handle(from, &buffer[..size]);
+            }
+        }
+        // Under a flood nothing above ever waits, and other tasks would starve.
+        tokio::task::consume_budget().await;
+    }
+
+    /// A packet that cannot be sent is one that is lost; a way that stays shut shows as a `Trouble`.
+    pub(super) async fn send(&self, packets: impl Iterator<Item = (SocketAddr, Vec<u8>)>) {
+        for (to, bytes) in packets {
+            let _ = self.own.send_to(&bytes, to).await;
+        }
+    }
+}

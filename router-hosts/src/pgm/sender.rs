@@ -1,0 +1,170 @@
+//! The sending end.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use router_common::repair::Sequence;
+use router_protocols::repair::{self as protocol, SenderConfig};
+use tokio::net::UdpSocket;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinHandle;
+
+use super::{Error, MAX_DATAGRAM, MAX_PAYLOAD, Pace, SenderStats};
+use crate::clock::Clock;
+use crate::{Endpoint, SocketError, socket};
+
+/// How much of one [`Sender::send`] is handed on at a time.
+const CHUNK: usize = 48 * MAX_PAYLOAD;
+/// The most packets sent without a look at the feedback.
+const BURST: usize = 32;
+
+/// How to send.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct SenderOptions {
+    /// By default, [`Pace::Adaptive`]. Stock receivers do not guide it, so they need a fixed rate.
+    pub pace: Pace,
+    /// The memory for packets that may need repair. A receiver that falls further behind fails.
+    pub window_bytes: usize,
+    /// After the last packet, how long no NAK must come before [`Sender::finish`] returns.
+    pub linger: Duration,
+}
+
+impl Default for SenderOptions {
+    fn default() -> Self {
+        Self { pace: Pace::Adaptive, window_bytes: 32 << 20, linger: Duration::from_secs(2) }
+    }
+}
+
+/// Sends one stream. If it is dropped without [`Self::finish`], its receivers get an error.
+#[derive(Debug)]
+pub struct Sender {
+    /// None marks the end.
+    data: mpsc::Sender<Option<Bytes>>,
+    /// Dropping it aborts.
+    alive: oneshot::Sender<()>,
+    stats: watch::Receiver<SenderStats>,
+    task: Option<JoinHandle<Result<(), SocketError>>>,
+}
+
+impl Sender {
+    /// Announces a new stream to the group. Feedback comes to the group's port on this host, so one
+    /// address can have one sender for each port.
+    pub fn start(endpoint: Endpoint, options: SenderOptions) -> Result<Self, SocketError> {
+        let (socket, source) = endpoint.sender().map_err(endpoint.error("send to"))?;
+        let tsi = socket::random_tsi();
+        let SenderOptions { pace, window_bytes, linger } = options;
+        let (clock, group, first) = (Clock::start(), endpoint.group, Sequence(0));
+        let config = SenderConfig { tsi, source, group, first, pace, window_bytes, linger };
+        let machine = protocol::Sender::new(clock.now(), config);
+        let ((data, queued), (alive, dropped)) = (mpsc::channel(2), oneshot::channel());
+        let (published, stats) = watch::channel(machine.stats());
+        let driver = Driver { endpoint, socket, clock, machine, published };
+        Ok(Self { data, alive, stats, task: Some(tokio::spawn(driver.run(queued, dropped))) })
+    }
+
+    /// Adds to the stream, and waits while the network is behind. Up to [`MAX_PAYLOAD`] bytes
+    /// arrive in one piece.
+    pub async fn send(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        for chunk in bytes.chunks(CHUNK) {
+            if self.data.send(Some(Bytes::copy_from_slice(chunk))).await.is_err() {
+                return self.wait().await.and(Err(Error::Failed));
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the stream, and repairs until nobody asks any more. PGM does not tell who has it all.
+    pub async fn finish(&mut self) -> Result<(), Error> {
+        // If the task has failed, waiting tells why.
+        let _ = self.data.send(None).await;
+        self.wait().await
+    }
+
+    /// Tells the receivers that the stream is not whole, and waits until that is sent.
+    pub async fn abort(self) {
+        drop(self.alive);
+        if let Some(task) = self.task {
+            let _ = task.await;
+        }
+    }
+
+    /// What it has done so far.
+    pub fn stats(&self) -> SenderStats {
+        *self.stats.borrow()
+    }
+
+    async fn wait(&mut self) -> Result<(), Error> {
+        let result = self.task.as_mut().ok_or(Error::Failed)?.await;
+        self.task = None;
+        Ok(result.map_err(|_| Error::Failed)??)
+    }
+}
+
+struct Driver {
+    endpoint: Endpoint,
+    socket: UdpSocket,
+    clock: Clock,
+    machine: protocol::Sender,
+    published: watch::Sender<SenderStats>,
+}
+
+impl Driver {
+    async fn run(
+        mut self,
+        mut queued: mpsc::Receiver<Option<Bytes>>,
+        mut dropped: oneshot::Receiver<()>,
+    ) -> Result<(), SocketError> {
+        let mut buffer = vec![0; MAX_DATAGRAM];
+        loop {
+            let is_drained = self.transmit().await?;
+            self.published.send_replace(self.machine.stats());
+            if self.machine.is_done(self.clock.now()) {
+                return Ok(());
+            }
+            tokio::select! {
+                biased;
+                _ = &mut dropped, if !dropped.is_terminated() => self.machine.abort(),
+                result = self.socket.recv_from(&mut buffer) => {
+                    let (size, from) = result.map_err(self.endpoint.error("receive for"))?;
+                    self.machine.handle_packet(self.clock.now(), from, &buffer[..size]);
+                    for _ in 0..BURST {
+                        let Ok((size, from)) = self.socket.try_recv_from(&mut buffer) else { break };
+                        self.machine.handle_packet(self.clock.now(), from, &buffer[..size]);
+                    }
+                }
+                Some(item) = queued.recv(), if self.machine.wants_data() => self.take(item),
+                () = tokio::task::yield_now(), if !is_drained => {}
+                () = self.clock.sleep_until(self.machine.poll_timeout()) => {}
+            }
+            // A flood of feedback must not keep new data out.
+            if let Some(Ok(item)) = self.machine.wants_data().then(|| queued.try_recv()) {
+                self.take(item);
+            }
+        }
+    }
+
+    fn take(&mut self, item: Option<Bytes>) {
+        match item {
+            Some(bytes) => self.machine.push(bytes),
+            None => self.machine.close(self.clock.now()),
+        }
+    }
+
+    /// Returns whether all that is due has been sent.
+    async fn transmit(&mut self) -> Result<bool, SocketError> {
+        for _ in 0..BURST {
+            let Some((to, payload)) = self.machine.poll_transmit(self.clock.now()) else {
+                return Ok(true);
+            };
+            match self.socket.send_to(&payload, to).await {
+                // A prober that cannot be reached is no reason to fail the others.
+                Err(error) if to == self.endpoint.group && !socket::is_loss(&error) => {
+                    return Err(self.endpoint.error("send to")(error));
+                }
+                _ => {}
+            }
+        }
+        Ok(false)
+    }
+}
