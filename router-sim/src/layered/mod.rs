@@ -1,0 +1,12 @@
+//! The experiments of Nakauchi, Morikawa and Aoyama (§4).
+
+mod dumbbell;
+pub mod experiments;
+mod programs;
+mod trace;
+
+pub use self::dumbbell::{PACKET_SIZE, QUEUE_PACKETS, Scenario, simulate};
+pub use self::trace::{REPORT_INTERVAL, Trace};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,166 @@
+//! Servers with a disk, and members with an application.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use router_common::units::Time;
+use router_protocols::ordered::{Group, Member, MemberConfig, Server, Write};
+
+use super::campus::Program;
+use super::checker::{Ending, History, MessageId};
+
+pub(super) const NEVER: Time = Time(u64::MAX);
+
+pub(super) struct Serving {
+    server: Server,
+    pub(super) disk: Option<Vec<u8>>,
+    /// If set, it dies in its next write, with this part of an append on disk.
+    pub(super) fatal_write: Option<f64>,
+    is_dead: bool,
+    pub(super) most_held: u64,
+}
+
+impl Serving {
+    pub(super) fn new(now: Time, group: &Group, own: usize, disk: Option<Vec<u8>>) -> Self {
+        let server = Server::new(now, group.clone(), own, disk.as_deref());
+        let server = server.expect("a crash leaves a journal that opens");
+        Self { server, disk, fatal_write: None, is_dead: false, most_held: 0 }
+    }
+
+    pub(super) fn held(&self) -> u64 {
+        self.server.held()
+    }
+}
+
+impl Program for Serving {
+    fn handle_packet(&mut self, now: Time, from: SocketAddr, bytes: &[u8]) {
+        self.server.handle_packet(now, from, bytes).expect("all packets are of the group");
+    }
+
+    fn run(&mut self, now: Time, send: &mut dyn FnMut(SocketAddr, Vec<u8>)) -> Time {
+        self.server.handle_timeout(now);
+        while let Some(write) = self.server.poll_write().filter(|_| !self.is_dead) {
+            self.is_dead = self.fatal_write.is_some();
+            match write {
+                Write::Replace(_) if self.is_dead => {}
+                Write::Replace(bytes) => self.disk = Some(bytes),
+                Write::Append(bytes) => {
+                    let length = (bytes.len() as f64 * self.fatal_write.unwrap_or(1.0)) as usize;
+                    self.disk.get_or_insert_default().extend(&bytes[..length]);
+                }
+            }
+        }
+        while let Some((to, bytes)) = self.server.poll_transmit().filter(|_| !self.is_dead) {
+            send(to, bytes);
+        }
+        self.most_held = self.most_held.max(self.held());
+        self.server.poll_timeout()
+    }
+}
+
+/// What a member's application does.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Habit {
+    /// When it sends, and the mean time between its messages; zero for as fast as it can.
+    pub(super) sends: Range<Time>,
+    pub(super) interval: Duration,
+    pub(super) size: usize,
+    /// When it reads nothing.
+    pub(super) pause: Range<Time>,
+}
+
+pub(super) struct Talking {
+    member: Member,
+    pub(super) habit: Habit,
+    next_message: Time,
+    random: fastrand::Rng,
+    pub(super) history: History,
+    /// For each delivery: when it was, and how long after the sending.
+    pub(super) latencies: Vec<(Time, Duration)>,
+}
+
+impl Talking {
+    pub(super) fn new(now: Time, group: &Group, config: MemberConfig, habit: Habit) -> Self {
+        let (member, mut random) =
+            (Member::new(now, group.clone(), config), fastrand::Rng::with_seed(config.id));
+        Self {
+            history: History { id: member.id(), ..History::default() },
+            next_message: habit.sends.start + habit.interval.mul_f64(random.f64()),
+            latencies: Vec::new(),
+            member,
+            habit,
+            random,
+        }
+    }
+
+    /// Whether it has nothing more to get into the sequence.
+    pub(super) fn is_done(&self) -> bool {
+        self.member.unconfirmed() == 0 || self.history.ending == Ending::ToldBehind
+    }
+
+    fn read(&mut self, now: Time) {
+        loop {
+            let delivery = match self.member.poll_delivery() {
+                Ok(Some(delivery)) => delivery,
+                Ok(None) => return,
+                Err(_) => {
+                    self.history.ending = Ending::ToldBehind;
+                    return;
+                }
+            };
+            let word =
+                |at: usize| u64::from_be_bytes(std::array::from_fn(|it| delivery.bytes[at + it]));
+            self.history.delivered.push(MessageId { sender: word(0), count: word(8) as usize });
+            self.latencies.push((now, now - Time(word(16))));
+        }
+    }
+
+    fn write(&mut self, now: Time) {
+        while now >= self.next_message
+            && self.habit.sends.contains(&now)
+            && self.member.wants_data()
+        {
+            let words = [self.history.id, self.history.sent.len() as u64, now.0];
+            let mut bytes = words.map(u64::to_be_bytes).concat();
+            bytes.resize(self.habit.size.max(bytes.len()), 0);
+            assert!(self.member.push(bytes.into()));
+            self.history.sent.push(now);
+            self.next_message = now + self.habit.interval.mul_f64(2.0 * self.random.f64());
+        }
+    }
+}
+
+impl Program for Talking {
+    fn handle_packet(&mut self, now: Time, _: SocketAddr, bytes: &[u8]) {
+        self.member.handle_packet(now, bytes);
+    }
+
+    fn run(&mut self, now: Time, send: &mut dyn FnMut(SocketAddr, Vec<u8>)) -> Time {
+        if self.history.ending == Ending::ToldBehind {
+            return NEVER;
+        }
+        if self.history.joined.is_none() && self.member.joined().is_some() {
+            self.history.joined = Some(now);
+        }
+        if !self.habit.pause.contains(&now) {
+            self.read(now);
+        }
+        let is_behind = self.history.ending == Ending::ToldBehind;
+        if is_behind {
+            self.member.leave();
+        } else {
+            self.write(now);
+            self.member.handle_timeout(now);
+        }
+        while let Some((to, bytes)) = self.member.poll_transmit() {
+            send(to, bytes);
+        }
+        let next_message = Some(self.next_message).filter(|&it| it > now);
+        if is_behind {
+            NEVER
+        } else {
+            next_message.into_iter().fold(self.member.poll_timeout(), Time::min)
+        }
+    }
+}

@@ -1,0 +1,169 @@
+use std::time::Duration;
+
+use router_common::units::Time;
+use router_protocols::ordered::WINDOW;
+use router_protocols::ordered::merge::{self, Front, Merge};
+
+use super::checker::{Ending, History, MessageId, Violation, check};
+use super::experiments::{self, Narrowing};
+use super::faults::{Trial, storm};
+use super::stations::Habit;
+use crate::network::at;
+use crate::results::assert_holds;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+#[test]
+fn a_thousand_storms_leave_one_order_without_duplicates_or_silent_gaps() {
+    assert_holds(experiments::storms(1, 1000));
+}
+
+#[test]
+fn the_checker_catches_broken_merges() {
+    let impatient: Merge = |fronts| {
+        let ready = fronts.iter().enumerate().filter(|(_, front)| front.is_ready);
+        ready.min_by_key(|&(domain, front)| (front.round, domain)).map(|(domain, _)| domain)
+    };
+    // This one is wrong only between messages of the same round.
+    let without_ties: Merge = |fronts: &[Front]| {
+        let round = fronts.iter().map(|front| front.round).min()?;
+        fronts.iter().position(|front| front.round == round && front.is_ready)
+    };
+    for broken in [impatient, without_ties] {
+        let caught = (1..=40).filter(|&seed| check(&storm(seed, broken)).is_err()).count();
+        assert!(caught >= 15, "{caught}");
+    }
+}
+
+#[test]
+fn the_checker_catches_each_kind_of_fault() {
+    let id = |(sender, count)| MessageId { sender, count };
+    let history = |member, delivered: &[(u64, usize)]| History {
+        id: member,
+        joined: Some(Time(1)),
+        sent: vec![Time(2); 2],
+        delivered: delivered.iter().copied().map(id).collect(),
+        ending: Ending::Survived,
+    };
+    let right = [(1, 0), (2, 0), (1, 1), (2, 1)];
+    for (other, verdict) in [
+        (&right[..], Ok(())),
+        (&[(2, 0), (1, 0), (1, 1), (2, 1)], Err(Violation::Order(id((2, 0))))),
+        (&[(1, 0), (1, 1), (2, 1)], Err(Violation::Order(id((1, 0))))),
+        (&[(1, 0), (2, 0), (2, 0)], Err(Violation::Duplicate(id((2, 0))))),
+        (&[(1, 1), (1, 0)], Err(Violation::Overtaking(id((1, 0))))),
+        (&[(3, 0)], Err(Violation::Invented(id((3, 0))))),
+        (&right[..3], Err(Violation::Missed(id((2, 1))))),
+        (&right[1..], Err(Violation::Missed(id((1, 0))))),
+    ] {
+        assert_eq!(check(&[history(1, &right), history(2, other)]), verdict);
+    }
+}
+
+fn sending(until: f64, interval: Duration) -> Habit {
+    Habit { sends: Time::ZERO..at(until), interval, ..Habit::default() }
+}
+
+/// Each member sends in the domain of the server with its index.
+fn trial(servers: &[(usize, Option<usize>)], habits: &[Habit]) -> Trial {
+    let mut trial = Trial::new(1, servers, habits.len(), merge::earliest);
+    for (member, habit) in habits.iter().enumerate() {
+        trial.start_member(member, member % servers.len(), habit.clone());
+    }
+    trial
+}
+
+fn endings(trial: &Trial) -> Vec<Ending> {
+    assert_eq!(check(&trial.histories()), Ok(()));
+    trial.histories().iter().map(|history| history.ending).collect()
+}
+
+fn latest(trial: &Trial, member: usize, since: Time) -> Duration {
+    let station = trial.members[member].0.node.borrow();
+    let latencies = station.program.iter().flat_map(|it| &it.latencies);
+    latencies.filter(|(at, _)| *at >= since).map(|&(_, latency)| latency).max().unwrap()
+}
+
+#[test]
+fn an_idle_domain_costs_one_tick_and_one_round_trip() {
+    let habits = [sending(9.0, SECOND / 10)];
+    let mut alone = trial(&[(0, None)], &habits);
+    let mut beside = trial(&[(0, None), (1, None)], &habits);
+    alone.run_for(10 * SECOND);
+    beside.run_for(10 * SECOND);
+    // Two trunks of up to 20 ms lie between the domains.
+    let round_trip = Duration::from_millis(80);
+    assert!(latest(&beside, 0, at(1.0)) <= latest(&alone, 0, at(1.0)) + round_trip + SECOND / 100);
+}
+
+#[test]
+fn a_sender_that_dies_holding_numbers_delays_the_others_by_little_over_a_second() {
+    let mut longest = Duration::ZERO;
+    for micros in (0..1000).step_by(100) {
+        let mut trial =
+            trial(&[(0, None)], &[sending(4.0, SECOND / 50), sending(4.0, Duration::ZERO)]);
+        trial.run_for(SECOND / 2 + Duration::from_micros(micros));
+        trial.kill_member(1);
+        trial.run_for(5 * SECOND);
+        assert_eq!(endings(&trial), [Ending::Survived, Ending::Crashed]);
+        longest = longest.max(latest(&trial, 0, Time::ZERO));
+    }
+    assert!((SECOND..SECOND * 3 / 2).contains(&longest), "{longest:?}");
+}
+
+#[test]
+fn a_pause_holds_the_senders_back_and_a_long_one_is_told_that_it_is_behind() {
+    for (end, ending) in [(8.0, Ending::Survived), (30.0, Ending::ToldBehind)] {
+        let reader = Habit { pause: at(1.0)..at(end), ..Habit::default() };
+        let mut trial = trial(&[(0, None)], &[sending(end, SECOND / 3000), reader]);
+        trial.run_for(Duration::from_secs_f64(end + 3.0));
+        assert_eq!(endings(&trial), [Ending::Survived, ending]);
+        let (held, most) = trial.held()[0];
+        assert!(held == 0 && (WINDOW - 64..=WINDOW).contains(&most), "{held} {most}");
+    }
+}
+
+#[test]
+fn the_region_and_the_subtree_of_a_dead_server_move_and_buffers_are_still_freed() {
+    let servers = [(0, None), (0, Some(0)), (1, Some(1))];
+    let mut trial = trial(&servers, &vec![sending(14.0, SECOND / 50); 3]);
+    trial.campus.weather.borrow_mut().loss = 0.05;
+    trial.run_for(4 * SECOND);
+    trial.kill_server(1);
+    trial.run_for(13 * SECOND);
+    assert_eq!(endings(&trial), [Ending::Survived; 3]);
+    assert!(trial.held().iter().all(|&(held, _)| held == 0));
+    assert!(latest(&trial, 1, at(8.0)) < SECOND);
+}
+
+#[test]
+fn a_sequence_server_that_has_lost_its_state_ends_its_members_and_serves_new_ones() {
+    let mut trial = trial(&[(0, None)], &[sending(9.0, SECOND / 50), Habit::default()]);
+    trial.run_for(2 * SECOND);
+    trial.kill_server(0).take();
+    trial.start_server(0);
+    trial.run_for(SECOND);
+    trial.start_member(1, 0, sending(5.0, SECOND / 50));
+    trial.run_for(4 * SECOND);
+    assert_eq!(endings(&trial), [Ending::ToldBehind, Ending::Survived, Ending::ToldBehind]);
+}
+
+#[test]
+fn a_sequence_server_that_restarts_again_and_again_loses_nothing() {
+    let mut trial = trial(&[(0, None)], &[sending(3.0, SECOND / 50)]);
+    trial.run_for(SECOND);
+    for _ in 0..40 {
+        trial.kill_server(0);
+        trial.start_server(0);
+        trial.run_for(SECOND / 20);
+    }
+    trial.run_for(20 * SECOND);
+    assert_eq!(endings(&trial), [Ending::Survived]);
+}
+
+#[test]
+fn both_controls_together_hold_their_figures() {
+    for place in [Narrowing::Near, Narrowing::Far] {
+        assert_holds(experiments::congestion(1, place));
+    }
+}
