@@ -1,0 +1,122 @@
+//! The command line.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::prelude::*;
+
+use crate::config::{Config, Placement};
+use crate::control::{self, Request, Setting};
+use crate::show::{self, Topic};
+use crate::state_dir::StateDir;
+use crate::{daemon, hosts, terminal};
+
+/// A multicast router that drops what matters least when a link is full.
+#[derive(Parser)]
+#[command(name = "weir", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Where a router keeps its control socket and pins
+    #[arg(long, global = true, value_name = "DIR", default_value = "/run/weir")]
+    state_dir: PathBuf,
+    /// How much to log: error, warn, info, or debug for each decision and dropped packet
+    #[arg(long, global = true, value_name = "LEVEL", default_value = "info")]
+    log_level: LevelFilter,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Attach to the configured interfaces and control them
+    Run(ConfigFile),
+    /// Read a config and report what is wrong with it
+    Check(ConfigFile),
+    /// Have the router read its config again; a bad one changes nothing
+    Reload,
+    /// Stop the router and take its programs off the interfaces
+    Detach,
+    /// Show the state of a running router
+    Show {
+        topic: Topic,
+        /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
+    },
+    /// Change a running router, until it reloads or restarts
+    #[command(subcommand)]
+    Set(Setting),
+    /// Send or receive a test stream of constant-rate layers
+    #[command(subcommand)]
+    Layered(hosts::layered::Command),
+    /// Send a file to many receivers, each at its own link's speed
+    #[command(subcommand)]
+    File(hosts::file::Command),
+    /// Carry stdin to many stdouts, reliably
+    #[command(subcommand)]
+    Pipe(hosts::pipe::Command),
+    /// Send video that looks as good as the others on its way, or measure it
+    #[command(subcommand)]
+    Video(hosts::video::Command),
+    /// Exchange lines among many hosts, in one order for all
+    #[command(subcommand)]
+    Ordered(hosts::ordered::Command),
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The TOML file that describes the router
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+pub fn run() -> ExitCode {
+    let cli = Cli::parse();
+    // Libraries report through the errors that they return.
+    let ours =
+        Targets::new().with_targets([("weir", cli.log_level), ("router_ebpf", cli.log_level)]);
+    let format = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
+    tracing_subscriber::registry().with(format.with_filter(ours)).init();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let result = runtime.map_err(Into::into).and_then(|runtime| {
+        let result = runtime.block_on(execute(cli));
+        // A read of stdin cannot be cancelled, and would keep the process alive.
+        runtime.shutdown_background();
+        result
+    });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if terminal::is_reader_gone(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "weir: {}", terminal::harmless(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn execute(cli: Cli) -> Result<()> {
+    let state_dir = StateDir::new(cli.state_dir);
+    match cli.command {
+        Command::Run(file) => daemon::run(&file.config, state_dir).await,
+        Command::Check(file) => {
+            let config = Config::load(&file.config, &Placement::new())?;
+            daemon::check(&config).await?;
+            Ok(terminal::print(&terminal::harmless(&config.summary()))?)
+        }
+        Command::Layered(command) => command.run().await,
+        Command::File(command) => command.run().await,
+        Command::Pipe(command) => command.run().await,
+        Command::Video(command) => command.run().await,
+        Command::Ordered(command) => command.run().await,
+        Command::Reload => control::ask(&state_dir, &Request::Reload).await.map(drop),
+        Command::Detach => daemon::detach(&state_dir).await,
+        Command::Show { topic, json } => {
+            let report = control::ask(&state_dir, &Request::Show(topic)).await?;
+            Ok(terminal::print(&show::render(topic, report, json)?)?)
+        }
+        Command::Set(setting) => control::ask(&state_dir, &Request::Set(setting)).await.map(drop),
+    }
+}

@@ -1,0 +1,83 @@
+//! The tables and keys of the config file, as they are written.
+
+use std::num::NonZeroU8;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::values::{
+    BufferSize, CodecName, Destinations, DeviceName, ExtensionId, ForwardingChoice, Groups,
+    Interval, LinkRate, Percent, PolicyName, Port, Size, Sources, Version,
+};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    #[serde(rename = "version")]
+    _version: Option<Version>,
+    pub forwarding: Option<ForwardingChoice>,
+    pub policy: Option<PolicyName>,
+    #[serde(default)]
+    pub interface: Vec<Interface>,
+    #[serde(default)]
+    pub stream: Vec<Spanned<Stream>>,
+    #[serde(default)]
+    pub reliable: Vec<Reliable>,
+    #[serde(default)]
+    pub quality: Vec<Quality>,
+    #[serde(default)]
+    pub repair: Repair,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Interface {
+    pub name: Spanned<DeviceName>,
+    #[serde(default)]
+    pub upstream: bool,
+    pub rate: Option<LinkRate>,
+    pub buffer: Option<BufferSize>,
+    #[serde(default)]
+    pub overhead: u8,
+    #[serde(default)]
+    pub signalled: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Stream {
+    pub group: Spanned<Groups>,
+    pub source: Option<Sources>,
+    pub port: Option<Port>,
+    pub layers: Option<CodecName>,
+    pub rewrite: Option<bool>,
+    pub extension_id: Option<Spanned<NonZeroU8>>,
+    #[serde(default)]
+    pub outputs: Vec<Spanned<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Reliable {
+    pub group: Spanned<Groups>,
+    pub source: Option<Sources>,
+    pub port: Option<Port>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Quality {
+    #[serde(alias = "group")]
+    pub destination: Spanned<Destinations>,
+    pub source: Option<Sources>,
+    pub port: Option<Port>,
+    pub max_share: Option<Percent>,
+    pub extension_id: Option<ExtensionId>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Repair {
+    pub cache: Option<Size>,
+    pub probe_interval: Option<Interval>,
+}

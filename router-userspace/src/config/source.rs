@@ -1,0 +1,111 @@
+//! The text of a config file, and mistakes placed in it.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Error, Result, anyhow, bail};
+use encoding_rs::{Encoding, UTF_8};
+use toml::Spanned;
+
+use super::values;
+
+const MAX_SIZE: u64 = 16 << 20;
+/// How much of a faulty line is shown.
+const SHOWN: usize = 100;
+
+pub struct Source {
+    name: String,
+    text: String,
+}
+
+/// What is wrong, with its cure, and the byte at which.
+pub struct Mistake {
+    offset: Option<usize>,
+    problem: String,
+}
+
+impl Mistake {
+    pub fn at<T>(value: &Spanned<T>, problem: impl Into<String>) -> Self {
+        Self { offset: Some(value.span().start), problem: problem.into() }
+    }
+
+    pub fn anywhere(problem: &str) -> Self {
+        Self { offset: None, problem: problem.into() }
+    }
+}
+
+impl From<toml::de::Error> for Mistake {
+    /// Adds a cure to the messages of the parser that have none.
+    fn from(error: toml::de::Error) -> Self {
+        let message = error.message();
+        let mut quoted = message.split('`').skip(1).step_by(2);
+        let problem = match quoted.next() {
+            Some(key) if message.starts_with("unknown field") => {
+                format!("unknown key `{key}`; {}", values::choices(key, quoted))
+            }
+            Some(key) if message.starts_with("missing field") => {
+                format!("this table has no `{key}`; add one")
+            }
+            _ if message == "invalid type: map, expected a sequence" => {
+                "this table can occur many times; write its name in double brackets".into()
+            }
+            _ => message.into(),
+        };
+        Self { offset: error.span().map(|span| span.start), problem }
+    }
+}
+
+impl Source {
+    pub fn read(path: &Path) -> Result<Self> {
+        let name = path.display().to_string();
+        let mut bytes = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes))
+            .with_context(|| format!("cannot read {name}; check the path"))?;
+        if bytes.len() as u64 > MAX_SIZE {
+            bail!("{name} is larger than any config; check the path");
+        }
+        Self::decode(name, &bytes)
+    }
+
+    /// Decodes UTF-8, or whatever a byte-order mark says.
+    pub fn decode(name: String, bytes: &[u8]) -> Result<Self> {
+        let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
+        let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
+        let source = Self { name, text: text.replace("\r\n", "\n").replace('\r', "\n") };
+        let foreign =
+            source.text.find(|c| c == '\0' || is_damaged && c == char::REPLACEMENT_CHARACTER);
+        if let Some(offset) = foreign {
+            bail!("{}: this is not UTF-8 text; save the file as UTF-8", source.place(offset));
+        }
+        Ok(source)
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    fn line_of(&self, offset: usize) -> usize {
+        self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+    }
+
+    /// The file and line of the byte at `offset`.
+    pub fn place(&self, offset: usize) -> String {
+        format!("{}:{}", self.name, self.line_of(offset) + 1)
+    }
+
+    pub fn explain(&self, Mistake { offset, problem }: &Mistake) -> Error {
+        let Some(offset) = *offset else { return anyhow!("{}: {problem}", self.name) };
+        let line = self.text.lines().nth(self.line_of(offset)).unwrap_or_default().trim();
+        let hint = if line.contains(['“', '”', '‘', '’']) {
+            "; use straight quotes (\")"
+        } else if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+            "; the line holds a space that is not a plain one, so retype it"
+        } else {
+            ""
+        };
+        let line: String = line.chars().take(SHOWN).collect();
+        anyhow!("{}: {problem}{hint}\n    {line}", self.place(offset))
+    }
+}

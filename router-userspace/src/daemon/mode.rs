@@ -1,0 +1,61 @@
+//! Choosing who copies packets.
+
+use anyhow::{Result, bail};
+use tracing::warn;
+
+use super::topology::Devices;
+use crate::config::Forwarding;
+use crate::netlink::{Device, Netlink};
+
+/// The mode to try first for `devices`, which are among `all`, and why.
+pub async fn choose(
+    wish: Option<Forwarding>,
+    devices: &Devices,
+    all: &[Device],
+    netlink: &Netlink,
+) -> Result<(Forwarding, String)> {
+    let qdiscs = netlink.qdiscs().await?;
+    let find =
+        |test: &dyn Fn(&Device) -> bool| devices.values().find(|it| test(it)).map(|it| &it.name);
+    let port = find(&|device| device.bridge.is_some());
+    let shaped = find(&|device| qdiscs.get(&device.index).is_some_and(|it| it.shapes()));
+    let trunk = find(&|device| all.iter().any(|it| it.trunk == Some(device.index)));
+    let obstacle = (shaped.map(|name| format!("XDP would go past the qdisc on {name}")))
+        .or(trunk.map(|name| format!("XDP may not see the VLAN tags on {name}")));
+    let without_xdp = find(&|device| device.is_bare() || device.trunk.is_some());
+    Ok(match (wish, port, without_xdp) {
+        (Some(Forwarding::Xdp | Forwarding::Tc), Some(port), _) => {
+            bail!(
+                "{port} is a bridge port, so the bridge forwards already; set forwarding = \"kernel\""
+            )
+        }
+        (Some(Forwarding::Xdp), _, Some(name)) => {
+            bail!(
+                "{name} is a VLAN or has no Ethernet header, and so no XDP; set forwarding = \"tc\""
+            )
+        }
+        (Some(mode), ..) => {
+            if let (Forwarding::Xdp, Some(obstacle)) = (mode, obstacle) {
+                warn!("{obstacle}; if that matters, set forwarding = \"tc\"");
+            }
+            (mode, "as configured".into())
+        }
+        (None, Some(port), _) => (Forwarding::Kernel, format!("{port} is a bridge port")),
+        _ if has_routing_daemon() => (Forwarding::Kernel, "a multicast routing daemon runs".into()),
+        (None, _, Some(name)) => {
+            (Forwarding::Tc, format!("{name} is a VLAN or has no Ethernet header"))
+        }
+        _ => obstacle.map_or((Forwarding::Xdp, "every interface has it".into()), |why| {
+            (Forwarding::Tc, why)
+        }),
+    })
+}
+
+pub fn has_routing_daemon() -> bool {
+    // Each table has a heading, and a line for each interface that a daemon routes on.
+    let lines = |table| {
+        std::fs::read_to_string(format!("/proc/thread-self/net/{table}"))
+            .map(|it| it.lines().count())
+    };
+    ["ip_mr_vif", "ip6_mr_vif"].into_iter().any(|table| lines(table).is_ok_and(|lines| lines > 1))
+}

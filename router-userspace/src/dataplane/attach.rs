@@ -1,0 +1,131 @@
+//! Putting programs on devices, swapping them there without a gap, and taking them off.
+//!
+//! Links are pinned. Before Linux 6.6 TC has none, and its filters last by themselves.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use aya::programs::links::{FdLink, Link, LinkOrder, PinnedLink};
+use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
+use aya::programs::{TcAttachType, XdpMode};
+use aya::util::KernelVersion;
+
+use super::{Pins, Programs, syscall};
+use crate::config::Forwarding;
+use crate::netlink::Device;
+
+const XDP: &str = "xdp";
+/// What tells weir's filters from all others, and puts them after nearly all.
+const PRIORITY: u16 = 0xfe77;
+const HANDLE: TcHandle = TcHandle::new(0x7765, 0x6972);
+
+/// The places on one device where programs run.
+pub struct Hooks<'a> {
+    pub pins: &'a Pins,
+    pub device: &'a Device,
+}
+
+fn has_tcx() -> bool {
+    KernelVersion::current().map_or(true, |version| version >= KernelVersion::new(6, 6, 0))
+}
+
+fn place(side: TcAttachType) -> &'static str {
+    if side == TcAttachType::Ingress { "ingress" } else { "egress" }
+}
+
+impl Hooks<'_> {
+    /// Gives the device the qdisc that filters need, if they do. Returns whether that is new.
+    pub fn add_clsact(&self) -> bool {
+        !has_tcx() && tc::qdisc_add_clsact(&self.device.name).is_ok()
+    }
+
+    /// Makes its programs those of `forwarding`. The new ones run before the old ones stop.
+    pub fn attach(&self, programs: &mut Programs, forwarding: Forwarding) -> Result<()> {
+        self.attach_tc(programs, "weir_tc_out", TcAttachType::Egress)?;
+        if forwarding == Forwarding::Xdp {
+            self.attach_xdp(programs)?;
+            self.detach_tc(TcAttachType::Ingress);
+        } else {
+            let name = if forwarding == Forwarding::Tc { "weir_tc_in" } else { "weir_tc_assist" };
+            self.attach_tc(programs, name, TcAttachType::Ingress)?;
+            unpin(&self.pins.link(self.device.index, XDP));
+        }
+        Ok(())
+    }
+
+    /// Takes off whatever programs of weir's it has.
+    pub fn detach(&self) {
+        unpin(&self.pins.link(self.device.index, XDP));
+        self.detach_tc(TcAttachType::Ingress);
+        self.detach_tc(TcAttachType::Egress);
+    }
+
+    fn attach_xdp(&self, programs: &mut Programs) -> Result<()> {
+        let (program, path) =
+            (programs.xdp("weir_xdp_in")?, self.pins.link(self.device.index, XDP));
+        if let Some(id) = pinned(&path).and_then(|link| program.attach_to_link(link).ok()) {
+            return Ok(program.take_link(id).map(drop)?);
+        }
+        // In generic mode the copies of a packet share their bytes, so only the driver's will do.
+        let id =
+            program.attach_to_if_index(self.device.index, XdpMode::Driver).with_context(|| {
+                format!(
+                    "cannot attach XDP to {}: its driver has none, its MTU is too large, \
+                 or another XDP program is there",
+                    self.device.name
+                )
+            })?;
+        pin(program.take_link(id)?.try_into()?, &path)
+    }
+
+    fn attach_tc(&self, programs: &mut Programs, name: &str, side: TcAttachType) -> Result<()> {
+        let Device { name: device, index, .. } = self.device;
+        let program =
+            programs.tc(&format!("{name}{}", if self.device.is_bare() { "_bare" } else { "" }))?;
+        if !has_tcx() {
+            let options = NlOptions { priority: PRIORITY, handle: HANDLE, classid: None };
+            let id = program.attach_with_options(device, side, TcAttachOptions::Netlink(options));
+            let id = id.or_else(|_| program.attach_to_link(self.filter(side)?)).with_context(|| {
+                format!("cannot add a TC filter to {device}; if it has an `ingress` qdisc, use `clsact` instead")
+            })?;
+            // Dropping it would remove the filter.
+            return Ok(program.take_link(id).map(std::mem::forget)?);
+        }
+        let path = self.pins.link(*index, place(side));
+        if let Some(id) = pinned(&path).and_then(|link| program.attach_to_link(link).ok()) {
+            return Ok(program.take_link(id).map(drop)?);
+        }
+        let id =
+            program.attach_with_options(device, side, TcAttachOptions::TcxOrder(LinkOrder::last()));
+        let id = id.with_context(|| format!("cannot attach a TC program to {device}"))?;
+        pin(program.take_link(id)?.try_into()?, &path)
+    }
+
+    fn filter(&self, side: TcAttachType) -> std::io::Result<SchedClassifierLink> {
+        SchedClassifierLink::attached(&self.device.name, side, PRIORITY, HANDLE, None)
+    }
+
+    fn detach_tc(&self, side: TcAttachType) {
+        if has_tcx() {
+            unpin(&self.pins.link(self.device.index, place(side)));
+        } else {
+            // There may be none.
+            let _ = self.filter(side).map(Link::detach);
+        }
+    }
+}
+
+fn pinned<L: TryFrom<FdLink>>(path: &Path) -> Option<L> {
+    FdLink::from(PinnedLink::from_pin(path).ok()?).try_into().ok()
+}
+
+/// In place of any link of a deleted device that had the same index.
+fn pin(link: FdLink, path: &Path) -> Result<()> {
+    unpin(path);
+    link.pin(path).map(drop).with_context(|| format!("cannot pin {}", path.display()))
+}
+
+fn unpin(path: &Path) {
+    // There may be none, or its device may be gone.
+    let _ = (syscall::detach_link(path), std::fs::remove_file(path));
+}

@@ -1,0 +1,191 @@
+//! The BPF maps, with router-common's types.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::os::fd::{AsFd, OwnedFd};
+
+use anyhow::{Context, Result};
+use aya::Ebpf;
+use aya::maps::lpm_trie::Key;
+use aya::maps::{self, DevMap, IterableMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
+use bytemuck::Pod;
+use ipnet::IpNet;
+use router_common::address::Address;
+use router_common::counter::{Counter, Reason};
+use router_common::interface::{Interface, Outputs, Slot};
+use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::link::Load;
+use router_common::priority::{Allowance, Need, NeedKey};
+use router_common::quality::Account;
+use router_common::repair::{Branch, BranchKey, Record, Repair, RepairKey, Rtt, Session, Tsi};
+use router_common::rule::{RouteKey, Rules};
+
+use super::syscall;
+
+/// What IPv4 prefixes gain in the 128-bit form.
+const MAPPED_BITS: u32 = 96;
+
+/// The length of `net` as a prefix of an [`Address`].
+pub fn prefix_bits(net: IpNet) -> u32 {
+    u32::from(net.prefix_len()) + if net.addr().is_ipv4() { MAPPED_BITS } else { 0 }
+}
+
+/// Lets aya store any type that bytemuck has checked.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+struct Plain<T>(T);
+
+// SAFETY: `bytemuck::Pod` promises no padding and no invalid bit patterns, which is what aya asks.
+unsafe impl<T: Pod> aya::Pod for Plain<T> {}
+
+pub struct Table<K, V>(maps::HashMap<MapData, Plain<K>, Plain<V>>);
+
+impl<K: Pod, V: Pod> Table<K, V> {
+    pub fn get(&self, key: K) -> Option<V> {
+        self.0.get(&Plain(key), 0).ok().map(|value| value.0)
+    }
+
+    pub fn set(&mut self, key: K, value: V) -> Result<(), MapError> {
+        self.0.insert(Plain(key), Plain(value), 0)
+    }
+
+    /// An entry that is gone already is no error.
+    pub fn remove(&mut self, key: K) {
+        let _ = self.0.remove(&Plain(key));
+    }
+
+    pub fn entries(&self) -> Vec<(K, V)> {
+        // SAFETY: aya has checked both lengths.
+        let batched = unsafe { syscall::read_all(self.0.map().fd().as_fd()) };
+        batched.unwrap_or_else(|_| self.0.iter().flatten().map(|(key, it)| (key.0, it.0)).collect())
+    }
+
+    pub fn retain(&mut self, keep: impl Fn(&K) -> bool) {
+        self.entries()
+            .into_iter()
+            .map(|(key, _)| key)
+            .filter(|key| !keep(key))
+            .for_each(|key| self.remove(key));
+    }
+}
+
+pub struct PerSlot<V: Pod>(maps::Array<MapData, Plain<V>>);
+
+impl<V: Pod> PerSlot<V> {
+    pub fn get(&self, slot: Slot) -> Result<V, MapError> {
+        self.0.get(&slot.0.into(), 0).map(|value| value.0)
+    }
+
+    pub fn set(&mut self, slot: Slot, value: V) -> Result<(), MapError> {
+        self.0.set(slot.0.into(), Plain(value), 0)
+    }
+}
+
+pub struct Prefixes<V>(LpmTrie<MapData, Plain<Address>, Plain<V>>);
+
+impl<V: Pod> Prefixes<V> {
+    pub fn entries(&self) -> BTreeMap<IpNet, V> {
+        let entry = |(key, value): (Key<Plain<Address>>, Plain<V>)| {
+            let address = IpAddr::from(key.data().0);
+            let bits = key.prefix_len() - if address.is_ipv4() { MAPPED_BITS } else { 0 };
+            Some((IpNet::new(address, bits as u8).ok()?, value.0))
+        };
+        self.0.iter().flatten().filter_map(entry).collect()
+    }
+
+    /// Makes the map hold `wanted`. An entry that stays is never missing in between.
+    pub fn replace(&mut self, wanted: &BTreeMap<IpNet, V>) -> Result<(), MapError> {
+        let key = |&net: &IpNet| Key::new(prefix_bits(net), Plain(net.network().into()));
+        for stale in self.entries().keys().filter(|net| !wanted.contains_key(net)) {
+            self.0.remove(&key(stale))?;
+        }
+        wanted.iter().try_for_each(|(net, value)| self.0.insert(&key(net), Plain(*value), 0))
+    }
+}
+
+pub struct Counters(PerCpuArray<MapData, Plain<Counter>>);
+
+impl Counters {
+    /// The total over all CPUs.
+    pub fn get(&self, slot: Slot, reason: Reason) -> Result<Counter, MapError> {
+        let per_cpu = self.0.get(&reason.counter(slot), 0)?;
+        Ok(Counter {
+            packets: per_cpu.iter().map(|counter| counter.0.packets).sum(),
+            bytes: per_cpu.iter().map(|counter| counter.0.bytes).sum(),
+        })
+    }
+}
+
+impl Maps {
+    /// Forgets what an earlier interface in `slot` has counted.
+    pub fn clear_counts(&mut self, slot: Slot) -> Result<()> {
+        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
+        for reason in Reason::ALL {
+            let zeroes = vec![Plain(Counter::default()); cpus].try_into()?;
+            self.counters.0.set(reason.counter(slot), zeroes, 0)?;
+        }
+        Ok(self.loads.set(slot, Load::default())?)
+    }
+
+    /// Has XDP make no more copies for `slot`.
+    pub fn remove_device(&mut self, slot: Slot) {
+        // It fails for a place that is empty already.
+        let _ = syscall::remove_device(
+            IterableMap::<u32, _>::map(&self.devices).fd().as_fd(),
+            slot.0.into(),
+        );
+    }
+}
+
+/// The packets that the data plane copies to the controller.
+pub struct Notices(RingBuf<MapData>);
+
+impl Notices {
+    pub fn next(&mut self) -> Option<Record> {
+        bytemuck::try_pod_read_unaligned(&self.0.next()?).ok()
+    }
+
+    /// What becomes readable when there is one.
+    pub fn descriptor(&self) -> std::io::Result<OwnedFd> {
+        self.0.as_fd().try_clone_to_owned()
+    }
+}
+
+macro_rules! maps {
+    ($($field:ident: $name:literal $kind:ty = $wrap:expr,)*) => {
+        pub struct Maps {
+            $(pub $field: $kind,)*
+        }
+
+        impl Maps {
+            pub const NAMES: &[&str] = &[$($name),*];
+
+            pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self> {
+                let mut take = |name| -> Result<Map> { ebpf.take_map(name).context("missing map") };
+                Ok(Self { $($field: $wrap(take($name)?.try_into().context($name)?),)* })
+            }
+        }
+    };
+}
+
+maps! {
+    slots: "SLOTS" Table<u32, Slot> = Table,
+    interfaces: "INTERFACES" PerSlot<Interface> = PerSlot,
+    devices: "DEVICES" DevMap<MapData> = std::convert::identity,
+    routes: "ROUTES" Table<RouteKey, Outputs> = Table,
+    reverse_paths: "REVERSE_PATHS" Prefixes<Outputs> = Prefixes,
+    rules: "RULES" Prefixes<Rules> = Prefixes,
+    limits: "LIMITS" Table<GateKey, Limit> = Table,
+    loads: "LOADS" PerSlot<Load> = PerSlot,
+    streams: "STREAMS" Table<StreamKey, Stream> = Table,
+    gates: "GATES" Table<GateKey, Gate> = Table,
+    up_rtts: "UP_RTTS" Table<Tsi, Rtt> = Table,
+    allowances: "ALLOWANCES" Table<BranchKey, Allowance> = Table,
+    needs: "NEEDS" Table<NeedKey, Need> = Table,
+    sessions: "SESSIONS" Table<Tsi, Session> = Table,
+    branches: "BRANCHES" Table<BranchKey, Branch> = Table,
+    repairs: "REPAIRS" Table<RepairKey, Repair> = Table,
+    accounts: "ACCOUNTS" Table<GateKey, Account> = Table,
+    notices: "NOTICES" Notices = Notices,
+    counters: "COUNTERS" Counters = Counters,
+}

@@ -1,0 +1,106 @@
+//! The kernel side: loading the programs, attaching them, and reaching their maps.
+
+mod attach;
+mod maps;
+mod pins;
+mod record;
+mod syscall;
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use aya::programs::{SchedClassifier, Xdp};
+use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
+use rustix::thread::CapabilitySet;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+pub use self::attach::Hooks;
+pub use self::maps::{Maps, prefix_bits};
+pub use self::pins::Pins;
+pub use self::record::{Record, Touched};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EMBEDDED_OBJECT"));
+
+/// The eBPF object. Each program goes to the verifier when it is first needed.
+pub struct Programs(Ebpf);
+
+impl Programs {
+    /// Makes the maps, or opens those that are pinned in `pins` already.
+    pub fn load(pins: Option<&Path>) -> Result<(Self, Maps)> {
+        // With a level of zero, the verifier removes the logging code.
+        let log_level: u8 = if tracing::enabled!(tracing::Level::DEBUG) { u8::MAX } else { 0 };
+        let mut loader = EbpfLoader::new();
+        loader.btf(None).verifier_log_level(VerifierLogLevel::STATS).override_global(
+            aya_log::LEVEL,
+            &log_level,
+            true,
+        );
+        if let Some(pins) = pins {
+            std::fs::create_dir_all(pins).context("cannot pin the BPF maps")?;
+            for name in Maps::NAMES {
+                loader.map_pin_path(name, pins.join(name));
+            }
+        }
+        let mut ebpf = loader.load(OBJECT).context("cannot create the BPF maps")?;
+        let maps = Maps::take(&mut ebpf)?;
+        Ok((Self(ebpf), maps))
+    }
+
+    pub fn xdp(&mut self, name: &str) -> Result<&mut Xdp> {
+        let program: &mut Xdp = self.0.program_mut(name).context("missing program")?.try_into()?;
+        if program.fd().is_err() {
+            program.load().with_context(|| refused(name))?;
+        }
+        Ok(program)
+    }
+
+    pub fn tc(&mut self, name: &str) -> Result<&mut SchedClassifier> {
+        let program: &mut SchedClassifier =
+            self.0.program_mut(name).context("missing program")?.try_into()?;
+        if program.fd().is_err() {
+            program.load().with_context(|| refused(name))?;
+        }
+        Ok(program)
+    }
+
+    /// Passes what the programs log on to our own log, for as long as the runtime lasts.
+    pub fn forward_log(&mut self) -> Result<()> {
+        let logger = aya_log::EbpfLogger::init(&mut self.0)?;
+        // SAFETY: the logger owns its descriptor, and is never replaced.
+        let logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) };
+        let mut logger = logger.map_err(std::io::Error::from)?;
+        tokio::spawn(async move {
+            while let Ok(mut ready) = logger.readable_mut().await {
+                ready.get_inner_mut().flush();
+                ready.clear_ready();
+            }
+        });
+        Ok(())
+    }
+}
+
+fn refused(program: &str) -> String {
+    format!("the kernel refused the program {program}; weir needs Linux 6.1 or later")
+}
+
+/// Fails unless this process may load programs, attach them, and mount a file system for pins.
+pub fn require_privileges() -> Result<()> {
+    let held = rustix::thread::capabilities(None)?.effective;
+    let missing: Vec<_> =
+        (CapabilitySet::SYS_ADMIN | CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW)
+            .difference(held)
+            .iter_names()
+            .map(|(name, _)| format!("CAP_{name}"))
+            .collect();
+    if !missing.is_empty() {
+        bail!(
+            "this needs privileges that the process lacks ({}); run it as root, with sudo",
+            missing.join(", ")
+        );
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod fixtures;

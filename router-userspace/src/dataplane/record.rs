@@ -1,0 +1,63 @@
+//! What weir has done to the machine, kept so that a later run can take it over or undo it.
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
+
+use router_common::LAYOUT_VERSION;
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Forwarding, Placement};
+
+const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    version: u32,
+    /// Of the maps that the attached programs read.
+    layout: u32,
+    /// The inode of the network namespace that the interfaces are in.
+    namespace: u64,
+    pub forwarding: Forwarding,
+    pub slots: Placement,
+    /// By index, every device that may have one of weir's programs.
+    pub devices: BTreeMap<u32, Touched>,
+}
+
+/// What has to be undone on a device, besides its programs.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Touched {
+    pub name: String,
+    pub set_allmulticast: bool,
+    pub added_clsact: bool,
+}
+
+impl Record {
+    pub fn new(forwarding: Forwarding) -> Self {
+        let (slots, devices) = (Placement::new(), BTreeMap::new());
+        Self {
+            version: VERSION,
+            layout: LAYOUT_VERSION,
+            namespace: own_namespace(),
+            forwarding,
+            slots,
+            devices,
+        }
+    }
+
+    pub fn is_of_this_namespace(&self) -> bool {
+        self.namespace == own_namespace()
+    }
+
+    /// Whether this program can read the maps that go with the record.
+    pub fn has_our_layout(&self) -> bool {
+        (self.version, self.layout) == (VERSION, LAYOUT_VERSION)
+    }
+
+    pub fn take_our_layout(&mut self) {
+        (self.version, self.layout) = (VERSION, LAYOUT_VERSION);
+    }
+}
+
+fn own_namespace() -> u64 {
+    std::fs::metadata("/proc/thread-self/ns/net").map_or(0, |namespace| namespace.ino())
+}

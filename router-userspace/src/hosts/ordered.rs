@@ -1,0 +1,273 @@
+//! `weir ordered serve` and `weir ordered join`.
+
+use std::cell::Cell;
+use std::io::IsTerminal;
+use std::net::{IpAddr, UdpSocket};
+use std::path::PathBuf;
+use std::pin::pin;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::{Args, Subcommand};
+use router_hosts::ordered::{
+    Delivery, Error, Group, MAX_MESSAGE, Member, MemberOptions, Sender, Server, ServerOptions,
+    Site, Status, Trouble,
+};
+use router_protocols::frame::DEFAULT_TTL;
+use serde_json::json;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
+use tokio::sync::watch;
+use tracing::{info, warn};
+
+use super::end;
+use crate::config::{group, values};
+use crate::terminal;
+
+const JSON_VERSION: u32 = 1;
+/// Packets that are not the group's are logged this often.
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run one of the group's servers
+    Serve(Serve),
+    /// Send the lines of stdin, and print everybody's in the group's order
+    Join(Join),
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// The group file
+    file: PathBuf,
+    /// Which of its servers this is [default: the one with an address of this host]
+    #[arg(long, value_name = "NAME")]
+    server: Option<String>,
+    /// Where a sequence server keeps what it has decided [default: beside the group file]
+    #[arg(long, value_name = "FILE")]
+    state: Option<PathBuf>,
+    /// One more than the routers that packets may cross
+    #[arg(long, default_value_t = DEFAULT_TTL)]
+    ttl: u8,
+}
+
+#[derive(Args)]
+pub struct Join {
+    /// The group file
+    file: PathBuf,
+    /// The nearest server, in whose domain to send [default: the first]
+    #[arg(long, value_name = "NAME")]
+    server: Option<String>,
+    /// End after stdin has, once all its lines have come back [default: at Ctrl-C]
+    #[arg(long)]
+    quit: bool,
+    /// End after printing so many lines
+    #[arg(long, value_name = "N")]
+    count: Option<u64>,
+    /// Print each line as JSON, with its sender and its place in the order
+    #[arg(long)]
+    json: bool,
+    /// The address of the interface to use [default: the one that leads to the server]
+    #[arg(long, value_name = "ADDRESS")]
+    interface: Option<IpAddr>,
+    /// One more than the routers that packets may cross
+    #[arg(long, default_value_t = DEFAULT_TTL)]
+    ttl: u8,
+}
+
+impl Command {
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::Serve(serve) => serve.run().await,
+            Self::Join(join) => join.run().await,
+        }
+    }
+}
+
+fn find(group: &Group, name: &str) -> Result<usize> {
+    let names = group.sites().iter().map(|site| site.name.as_str());
+    let index = names.clone().position(|known| known == name);
+    index.with_context(|| format!("no server is named {name:?}; {}", values::choices(name, names)))
+}
+
+impl Serve {
+    fn choose(&self, group: &Group) -> Result<usize> {
+        if let Some(name) = &self.server {
+            return find(group, name);
+        }
+        let is_here = |(_, site): &(usize, &Site)| UdpSocket::bind((site.address.ip(), 0)).is_ok();
+        match group.sites().iter().enumerate().filter(is_here).collect::<Vec<_>>()[..] {
+            [(index, _)] => Ok(index),
+            [] => bail!(
+                "no server has an address of this host; correct the group file, or run this there"
+            ),
+            _ => bail!("several servers have an address of this host; name one with --server"),
+        }
+    }
+
+    async fn run(self) -> Result<()> {
+        let group = group::load(&self.file)?;
+        let own = self.choose(&group)?;
+        let Site { name, address, domain, .. } = group.sites()[own].clone();
+        let state = self.state.unwrap_or(self.file.with_extension(format!("{domain}.state")));
+        let role = match group.is_sequencer(own) {
+            true => format!("issuing its numbers, with the state in {}", state.display()),
+            false => "retransmitting".into(),
+        };
+        let mut options = ServerOptions::new(state);
+        options.ttl = self.ttl;
+        let cure = |error: Error| match error {
+            Error::Disk(..) => {
+                anyhow!("{:#}; make room, or name another file with --state", anyhow!(error))
+            }
+            _ => error.into(),
+        };
+        let server = Server::open(group, &name, options).map_err(cure)?;
+        info!("serving as {name} at {address} in domain {domain}, {}", terminal::harmless(&role));
+        let mut warned: Option<Instant> = None;
+        let ignored = |from, why| {
+            if warned.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) {
+                warn!("packets from {from} {why}");
+                warned = Some(Instant::now());
+            }
+        };
+        tokio::select! {
+            Err(error) = server.run(ignored) => Err(cure(error)),
+            result = end(None) => result,
+        }
+    }
+}
+
+impl Join {
+    async fn run(self) -> Result<()> {
+        let group = group::load(&self.file)?;
+        self.server.iter().try_for_each(|name| find(&group, name).map(drop))?;
+        let mut options = MemberOptions::default();
+        (options.server, options.interface, options.ttl) =
+            (self.server.clone(), self.interface, self.ttl);
+        let mut member = Member::join(group.clone(), &options)?;
+        let (status, sent, returned) = (member.status(), Cell::new(0), Cell::new(0));
+        let result = tokio::select! {
+            result = self.exchange(&group, &mut member, [&sent, &returned]) => result,
+            result = narrate(&group, status) => result,
+            result = end(None) => result.and_then(|()| {
+                let open = sent.get() - returned.get();
+                ensure!(open == 0, "interrupted; the last {open} lines read may not have been sent");
+                Ok(())
+            }),
+        };
+        member.leave().await;
+        result
+    }
+
+    async fn exchange(
+        &self,
+        group: &Group,
+        member: &mut Member,
+        [sent, returned]: [&Cell<u64>; 2],
+    ) -> Result<()> {
+        let (mut reading, mut input) = (pin!(send_lines(member.sender(), sent)), None);
+        let (mut stdout, mut printed) = (BufWriter::new(tokio::io::stdout()), 0);
+        let is_terminal = std::io::stdout().is_terminal();
+        let result = loop {
+            // After bad input, the lines before it are still seen through.
+            let is_over = |input: &mut Result<()>| {
+                (self.quit || input.is_err()) && sent.get() == returned.get()
+            };
+            if let Some(result) =
+                input.take_if(is_over).or((self.count == Some(printed)).then_some(Ok(())))
+            {
+                break result;
+            }
+            let delivery = tokio::select! {
+                delivery = member.recv() => delivery,
+                result = &mut reading, if input.is_none() => {
+                    input = Some(result);
+                    continue;
+                }
+            };
+            let Ok(delivery) = &delivery else { break delivery.map(drop).map_err(Into::into) };
+            returned.set(returned.get() + u64::from(delivery.sender == member.id()));
+            stdout
+                .write_all(&self.line(group, delivery, is_terminal))
+                .await
+                .map_err(terminal::mark_reader_gone)?;
+            printed += 1;
+            if member.is_empty() {
+                stdout.flush().await.map_err(terminal::mark_reader_gone)?;
+            }
+        };
+        stdout.flush().await.map_err(terminal::mark_reader_gone)?;
+        result
+    }
+
+    fn line(&self, group: &Group, delivery: &Delivery, is_terminal: bool) -> Vec<u8> {
+        let text = || String::from_utf8_lossy(&delivery.bytes);
+        let line = if self.json {
+            let line = json!({
+                "version": JSON_VERSION, "round": delivery.round.0, "domain": group.sequencer(delivery.domain).domain,
+                "number": delivery.number, "sender": format!("{:016x}", delivery.sender), "text": text(),
+            });
+            line.to_string().into_bytes()
+        } else if is_terminal {
+            terminal::harmless(&text()).into_bytes()
+        } else {
+            delivery.bytes.to_vec()
+        };
+        // A program that uses the library may send line ends, and a message has to stay one line.
+        let mut line = line.split(|&byte| byte == b'\n').collect::<Vec<_>>().join(&b"\\n"[..]);
+        line.push(b'\n');
+        line
+    }
+}
+
+async fn send_lines(sender: Sender, sent: &Cell<u64>) -> Result<()> {
+    let mut stdin = BufReader::new(tokio::io::stdin());
+    loop {
+        let (mut line, mut limited) = (Vec::new(), (&mut stdin).take(MAX_MESSAGE as u64 + 1));
+        if limited.read_until(b'\n', &mut line).await.context("cannot read stdin")? == 0 {
+            return Ok(());
+        }
+        line.pop_if(|last| *last == b'\n');
+        ensure!(
+            line.len() <= MAX_MESSAGE,
+            "line {} has more than {MAX_MESSAGE} bytes, so it and the rest were not sent; split it, as `fold -b` does",
+            sent.get() + 1
+        );
+        sent.set(sent.get() + 1);
+        sender.send(line).await?;
+    }
+}
+
+/// Logs each change, and never ends.
+async fn narrate(group: &Group, mut changes: watch::Receiver<Status>) -> Result<()> {
+    let mut last = *changes.borrow();
+    while changes.changed().await.is_ok() {
+        let status = *changes.borrow();
+        let server = &group.sites()[status.server].name;
+        match status.joined {
+            Some(round) if last.joined.is_none() => {
+                info!("joined through {server}, after round {}", round.0);
+            }
+            Some(_) if status.server != last.server && status.trouble.is_none() => {
+                info!("moving to {server}");
+            }
+            _ => {}
+        }
+        match status.trouble {
+            trouble if trouble == last.trouble => {}
+            None => info!("the servers are heard again"),
+            Some(Trouble::NoServer(Some(why))) => {
+                warn!("no server answers, and packets on the group {why}");
+            }
+            Some(Trouble::Silent(domain)) => warn!(
+                "waiting for the sequence server {}; start it, or see that multicast gets from there to here",
+                group.sequencer(domain).name
+            ),
+            Some(_) => {
+                warn!("no server answers; start `weir ordered serve` with the same group file");
+            }
+        }
+        last = status;
+    }
+    std::future::pending().await
+}

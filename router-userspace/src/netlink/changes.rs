@@ -1,0 +1,55 @@
+//! Hearing of changes to devices, addresses, routes and qdiscs.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result};
+use futures_util::StreamExt;
+use rtnetlink::MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Ipv6Ifaddr, Ipv6Route, Link, Tc};
+use rtnetlink::packet_core::NetlinkPayload;
+use rtnetlink::packet_route::RouteNetlinkMessage;
+use tokio::sync::watch;
+
+pub struct Changes {
+    /// The indexes of the devices that have been deleted. A new device may have one of them.
+    deleted: watch::Sender<BTreeSet<u32>>,
+    changes: watch::Receiver<BTreeSet<u32>>,
+}
+
+impl Changes {
+    pub fn follow() -> Result<Self> {
+        let groups = [Link, Ipv4Ifaddr, Ipv4Route, Ipv6Ifaddr, Ipv6Route, Tc];
+        let (connection, handle, mut events) =
+            rtnetlink::new_multicast_connection(&groups).context("cannot follow netlink")?;
+        let (deleted, changes) = watch::channel(BTreeSet::new());
+        let sender = deleted.clone();
+        tokio::spawn(connection);
+        tokio::spawn(async move {
+            let _keeps_the_connection_open = handle;
+            while let Some((event, _)) = events.next().await {
+                sender.send_modify(|deleted| {
+                    if let NetlinkPayload::InnerMessage(RouteNetlinkMessage::DelLink(link)) =
+                        event.payload
+                    {
+                        deleted.insert(link.header.index);
+                    }
+                });
+            }
+        });
+        Ok(Self { deleted, changes })
+    }
+
+    /// Waits for one.
+    pub async fn next(&mut self) {
+        // It fails only without a sender.
+        let _ = self.changes.changed().await;
+    }
+
+    pub fn take_deleted(&mut self) -> BTreeSet<u32> {
+        let mut taken = BTreeSet::new();
+        self.deleted.send_if_modified(|deleted| {
+            taken = std::mem::take(deleted);
+            false
+        });
+        taken
+    }
+}

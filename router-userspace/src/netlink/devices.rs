@@ -1,0 +1,126 @@
+//! Network devices and their addresses.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use anyhow::{Context, Result};
+use futures_util::TryStreamExt;
+use router_protocols::router::Port;
+use rtnetlink::LinkUnspec;
+use rtnetlink::packet_route::address::AddressAttribute;
+use rtnetlink::packet_route::link::{
+    InfoKind, InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+};
+
+use super::Netlink;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Device {
+    pub index: u32,
+    pub name: String,
+    /// None if weir cannot read its frames.
+    pub framing: Option<Framing>,
+    pub has_allmulticast: bool,
+    pub mtu: u32,
+    /// The bridge that it is a port of. A port speaks with the bridge's MAC and address.
+    pub bridge: Option<u32>,
+    /// For a VLAN, the device that carries it.
+    pub trunk: Option<u32>,
+    pub port: Port,
+}
+
+/// What comes before the IP header on a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    Ethernet,
+    /// Nothing, as on tun, PPP and WireGuard.
+    Bare,
+}
+
+impl Device {
+    pub fn is_bare(&self) -> bool {
+        self.framing == Some(Framing::Bare)
+    }
+}
+
+impl Netlink {
+    pub async fn devices(&self) -> Result<Vec<Device>> {
+        let links: Vec<_> =
+            self.0.link().get().execute().try_collect().await.context("cannot list devices")?;
+        let mut devices: BTreeMap<u32, Device> =
+            links.into_iter().map(|link| (link.header.index, device(link))).collect();
+        let mut addresses = self.0.address().get().execute();
+        while let Some(message) = addresses.try_next().await.context("cannot list addresses")? {
+            let Some(Device { port, .. }) = devices.get_mut(&message.header.index) else {
+                continue;
+            };
+            // On a point-to-point link, `Address` is the peer's.
+            let own = message.attributes.iter().filter_map(|attribute| match attribute {
+                AddressAttribute::Local(address) => Some((true, *address)),
+                AddressAttribute::Address(address) => Some((false, *address)),
+                _ => None,
+            });
+            match own.max().map(|(_, address)| address) {
+                Some(IpAddr::V4(it)) => port.ipv4 = port.ipv4.or(Some(it)),
+                Some(IpAddr::V6(it)) if it.is_unicast_link_local() => {
+                    port.link_local = port.link_local.or(Some(it));
+                }
+                Some(IpAddr::V6(it)) => port.ipv6 = port.ipv6.or(Some(it)),
+                None => {}
+            }
+        }
+        let as_seen = |device: &Device| match device.bridge.and_then(|index| devices.get(&index)) {
+            Some(bridge) => {
+                Device { port: Port { is_up: device.port.is_up, ..bridge.port }, ..device.clone() }
+            }
+            None => device.clone(),
+        };
+        Ok(devices.values().map(as_seen).collect())
+    }
+
+    /// Makes a device accept every group, or only those that the machine itself has joined.
+    pub async fn set_allmulticast(&self, device: &Device, on: bool) -> Result<()> {
+        let change = LinkUnspec::new_with_index(device.index).allmulticast(on).build();
+        let result = self.0.link().set(change).execute().await;
+        result.with_context(|| format!("cannot set allmulticast on {}", device.name))
+    }
+}
+
+fn device(link: LinkMessage) -> Device {
+    let flags = link.header.flags;
+    let mut device = Device {
+        index: link.header.index,
+        framing: framing(link.header.link_layer_type),
+        port: Port { is_up: flags.contains(LinkFlags::Up | LinkFlags::LowerUp), ..Port::default() },
+        has_allmulticast: flags.contains(LinkFlags::Allmulti),
+        ..Device::default()
+    };
+    let (mut master, mut is_bridge_port, mut is_vlan) = (None, false, false);
+    for attribute in link.attributes {
+        match attribute {
+            LinkAttribute::IfName(name) => device.name = name,
+            LinkAttribute::Mtu(mtu) => device.mtu = mtu,
+            LinkAttribute::Address(mac) => device.port.mac = mac.try_into().unwrap_or_default(),
+            LinkAttribute::Controller(index) => master = Some(index),
+            LinkAttribute::Link(index) => device.trunk = Some(index),
+            LinkAttribute::LinkInfo(infos) => {
+                is_vlan = infos.contains(&LinkInfo::Kind(InfoKind::Vlan));
+                is_bridge_port = infos.contains(&LinkInfo::PortKind(InfoPortKind::Bridge));
+            }
+            _ => {}
+        }
+    }
+    Device {
+        bridge: master.filter(|_| is_bridge_port),
+        trunk: device.trunk.filter(|_| is_vlan),
+        ..device
+    }
+}
+
+fn framing(kind: LinkLayerType) -> Option<Framing> {
+    match kind {
+        LinkLayerType::Ether => Some(Framing::Ethernet),
+        LinkLayerType::None | LinkLayerType::Ppp | LinkLayerType::Rawip => Some(Framing::Bare),
+        _ => None,
+    }
+}

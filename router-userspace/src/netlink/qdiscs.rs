@@ -1,0 +1,88 @@
+//! The root qdisc of each device.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use futures_util::TryStreamExt;
+use router_protocols::link::{Buffer, Qdisc};
+use rtnetlink::packet_core::{Nla, NlasIterator};
+use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage, TcOption};
+
+use super::Netlink;
+
+/// In a TBF's options: the attribute with its parameters, and where in those its limit lies.
+const TBF_PARAMETERS: u16 = 1;
+const TBF_LIMIT: usize = 24;
+
+#[derive(Clone, Debug)]
+pub struct RootQdisc {
+    pub kind: String,
+    pub reading: Qdisc,
+}
+
+impl RootQdisc {
+    /// Whether someone put it there to limit the rate.
+    pub fn shapes(&self) -> bool {
+        matches!(self.kind.as_str(), "tbf" | "htb" | "hfsc" | "cake" | "netem")
+    }
+}
+
+impl Netlink {
+    /// The root qdiscs that can hold a queue, by device index.
+    pub async fn qdiscs(&self) -> Result<BTreeMap<u32, RootQdisc>> {
+        let messages = self.0.qdisc().get().execute();
+        let qdiscs = messages.try_filter_map(async |message| Ok(root_qdisc(message)));
+        qdiscs.try_collect().await.context("cannot list qdiscs")
+    }
+
+    /// Removes a device's `clsact` qdisc, unless it holds anybody's filters.
+    pub async fn remove_idle_clsact(&self, index: u32) -> Result<()> {
+        let filters = || self.0.traffic_filter(index as i32).get();
+        for side in [filters().ingress(), filters().egress()] {
+            if !side.execute().try_collect::<Vec<_>>().await?.is_empty() {
+                return Ok(());
+            }
+        }
+        let mut request = self.0.qdisc().del(index as i32);
+        request.message_mut().header.parent = TcHandle::CLSACT;
+        Ok(request.execute().await?)
+    }
+}
+
+fn root_qdisc(message: TcMessage) -> Option<(u32, RootQdisc)> {
+    let (mut kind, mut options, mut reading) = (String::new(), Vec::new(), Qdisc::default());
+    for attribute in message.attributes {
+        match attribute {
+            TcAttribute::Kind(name) => kind = name,
+            TcAttribute::Stats(stats) => {
+                (reading.backlog, reading.sent) = (stats.backlog, stats.bytes);
+            }
+            TcAttribute::Options(all) => {
+                if let [TcOption::Other(raw)] = all.as_slice() {
+                    options.resize(raw.value_len(), 0);
+                    raw.emit_value(&mut options);
+                }
+            }
+            _ => {}
+        }
+    }
+    reading.limit = limit(&kind, &options);
+    let is_queue = message.header.parent == TcHandle::ROOT && kind != "noqueue";
+    is_queue.then_some((message.header.index as u32, RootQdisc { kind, reading }))
+}
+
+fn limit(kind: &str, options: &[u8]) -> Option<Buffer> {
+    let number = |bytes: &[u8]| bytes.first_chunk().copied().map(u32::from_ne_bytes);
+    match kind {
+        "pfifo" => number(options).map(Buffer::Packets),
+        "bfifo" => number(options).map(Buffer::Bytes),
+        "tbf" => {
+            let mut attributes = NlasIterator::new(options).map_while(Result::ok);
+            let parameters = attributes.find(|attribute| attribute.kind() == TBF_PARAMETERS)?;
+            number(parameters.value().get(TBF_LIMIT..)?)
+                .filter(|&bytes| bytes > 0)
+                .map(Buffer::Bytes)
+        }
+        _ => None,
+    }
+}

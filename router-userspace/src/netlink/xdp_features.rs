@@ -1,0 +1,59 @@
+//! Whether a device can send XDP frames. Redirection skips one that cannot, without a word.
+
+use rtnetlink::packet_core::NlasIterator;
+use rtnetlink::sys::protocols::NETLINK_GENERIC;
+use rtnetlink::sys::{Socket, SocketAddr};
+
+/// A generic netlink request with one attribute, and the attribute wanted from its reply.
+struct Question {
+    command: u8,
+    given: u16,
+    wanted: u16,
+}
+
+const CONTROLLER: u16 = 0x10;
+const FAMILY_ID: Question = Question { command: 3, given: 2, wanted: 1 };
+const XDP_FEATURES: Question = Question { command: 1, given: 1, wanted: 3 };
+const NDO_XMIT: u64 = 4;
+/// The netlink header and the generic one after it.
+const HEADERS: usize = 20;
+const REQUEST: u16 = 1;
+
+/// None if the kernel does not tell.
+pub fn can_transmit_xdp(index: u32) -> Option<bool> {
+    let socket = Socket::new(NETLINK_GENERIC).ok()?;
+    socket.connect(&SocketAddr::new(0, 0)).ok()?;
+    let netdev = u16::from_ne_bytes(ask(&socket, CONTROLLER, &FAMILY_ID, b"netdev\0")?);
+    let features = u64::from_ne_bytes(ask(&socket, netdev, &XDP_FEATURES, &index.to_ne_bytes())?);
+    Some(features & NDO_XMIT != 0)
+}
+
+fn ask<const N: usize>(
+    socket: &Socket,
+    family: u16,
+    question: &Question,
+    value: &[u8],
+) -> Option<[u8; N]> {
+    let attribute_size = 4 + value.len();
+    let size = HEADERS + attribute_size.next_multiple_of(4);
+    let mut request = [
+        &(size as u32).to_ne_bytes()[..],
+        &family.to_ne_bytes(),
+        &REQUEST.to_ne_bytes(),
+        &[0; 8],
+        &[question.command, 1, 0, 0],
+        &(attribute_size as u16).to_ne_bytes(),
+        &question.given.to_ne_bytes(),
+        value,
+    ]
+    .concat();
+    request.resize(size, 0);
+    socket.send(&request, 0).ok()?;
+    let (reply, _) = socket.recv_from_full().ok()?;
+    // An error has another type.
+    if reply.get(4..6)? != family.to_ne_bytes() {
+        return None;
+    }
+    let mut attributes = NlasIterator::new(reply.get(HEADERS..)?).map_while(Result::ok);
+    attributes.find(|attribute| attribute.kind() == question.wanted)?.value().try_into().ok()
+}

@@ -1,0 +1,201 @@
+//! `weir show maps`: what the kernel holds, not what the controller believes.
+
+use anyhow::Result;
+use router_common::interface::{Outputs, Slot};
+use router_common::layered::{Codec, GateKey};
+use router_common::repair::{BranchKey, Repair};
+use router_common::rule::Rule;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::drops::Drop;
+use super::{Entry, joined};
+use crate::daemon::{Router, now};
+
+#[derive(Serialize, Deserialize)]
+pub struct MapEntry {
+    map: String,
+    key: String,
+    value: Value,
+}
+
+struct Decoder<'a> {
+    router: &'a Router,
+    entries: Vec<MapEntry>,
+}
+
+impl<'a> Decoder<'a> {
+    fn add(&mut self, map: &str, key: &impl ToString, value: Value) {
+        self.entries.push(MapEntry { map: map.into(), key: key.to_string(), value });
+    }
+
+    fn name(&self, slot: Slot) -> &'a str {
+        self.router.config.name(slot).unwrap_or("ingress")
+    }
+
+    fn names(&self, outputs: Outputs) -> Vec<&'a str> {
+        outputs.iter().map(|slot| self.name(slot)).collect()
+    }
+
+    fn gate(&self, key: GateKey) -> String {
+        format!("{} at {}", key.stream, self.name(key.slot))
+    }
+
+    fn branch(&self, key: BranchKey) -> String {
+        format!("{} at {}", key.tsi, self.name(key.slot))
+    }
+
+    fn interfaces(&mut self) -> Result<()> {
+        let maps = &self.router.plane.maps;
+        for (index, slot) in maps.slots.entries() {
+            self.add("SLOTS", &index, json!({ "slot": slot.0, "interface": self.name(slot) }));
+            let (entry, load) = (maps.interfaces.get(slot)?, maps.loads.get(slot)?);
+            let (name, link) = (self.name(slot), entry.link);
+            let mac = entry.mac.map(|byte| format!("{byte:02x}")).join(":");
+            self.add("INTERFACES", &name, json!({
+                "mac": mac, "mtu": entry.mtu, "upstream": entry.upstream != 0, "rate_bits": link.rate.0,
+                "buffer_bytes": link.buffer, "guard_bytes": link.guard, "burst_bytes": link.burst,
+            }));
+            self.add("LOADS", &name, json!({
+                "queue_bytes": link.queue(&load, now()), "packets": load.packets, "bytes": load.bytes,
+                "base_bytes": load.base_bytes, "upper_bytes": load.upper_bytes,
+                "shed_bytes": load.shed_bytes, "overflows": load.overflows,
+            }));
+            if let Ok(device) = maps.devices.get(slot.0.into(), 0) {
+                self.add(
+                    "DEVICES",
+                    &name,
+                    json!({ "ifindex": device.if_index, "program": device.prog_id }),
+                );
+            }
+        }
+        for drop in Drop::collect(self.router)?.into_iter().filter(|drop| drop.packets > 0) {
+            let key = format!("{} at {}", drop.reason, drop.interface);
+            self.add("COUNTERS", &key, json!({ "packets": drop.packets, "bytes": drop.bytes }));
+        }
+        Ok(())
+    }
+
+    fn routing(&mut self) {
+        let maps = &self.router.plane.maps;
+        for (key, outputs) in maps.routes.entries() {
+            let key = format!("{} > {}", key.source, key.group);
+            self.add("ROUTES", &key, json!({ "outputs": self.names(outputs) }));
+        }
+        for (sources, sides) in maps.reverse_paths.entries() {
+            self.add("REVERSE_PATHS", &sources, json!({ "inputs": self.names(sides) }));
+        }
+        for (groups, rules) in maps.rules.entries() {
+            for &Rule {
+                source,
+                source_mask,
+                outputs,
+                classifier,
+                port,
+                reliable,
+                quality,
+                share,
+                ..
+            } in rules.iter()
+            {
+                self.add("RULES", &groups, json!({
+                    "source": source.to_string(), "source_mask": source_mask.to_string(), "port": port,
+                    "layers": classifier.codec().map(Codec::name), "rewrite": classifier.rewrites(),
+                    "outputs": self.names(outputs),
+                    "reliable": reliable != 0,
+                    "quality_extension_id": (quality != 0).then_some(quality),
+                    "max_share_percent": (quality != 0).then_some(share),
+                }));
+            }
+        }
+    }
+
+    fn streams(&mut self) {
+        let maps = &self.router.plane.maps;
+        for (key, stream) in maps.streams.entries() {
+            self.add("STREAMS", &key, json!({
+                "input": self.router.config.name(stream.arrival), "outputs": self.names(stream.outputs()),
+                "idle_ms": (now() - stream.last_seen).as_millis() as u64, "layer_bytes": stream.bytes,
+            }));
+        }
+        for (key, limit) in maps.limits.entries() {
+            let value = json!({ "layer": limit.layer.0, "share": limit.share, "marked": limit.is_marked() });
+            self.add("LIMITS", &self.gate(key), value);
+        }
+        for (key, gate) in maps.gates.entries() {
+            let value = json!({ "passed_packets": gate.passed.packets, "thinned_packets": gate.thinned.packets });
+            self.add("GATES", &self.gate(key), value);
+        }
+        for (key, it) in maps.accounts.entries() {
+            let value = json!({ "offered_bytes": it.offered, "policed_bytes": it.policed, "source_port": it.source_port });
+            self.add("ACCOUNTS", &self.gate(key), value);
+        }
+    }
+
+    fn sessions(&mut self) {
+        let maps = &self.router.plane.maps;
+        for (tsi, it) in maps.sessions.entries() {
+            self.add("SESSIONS", &tsi, json!({
+                "source": it.source.to_string(), "group": it.group.to_string(), "udp_port": it.udp_port,
+                "input": self.name(it.arrival), "path": it.path.to_string(), "trail": it.trail.0, "lead": it.lead.0,
+            }));
+        }
+        for (tsi, rtt) in maps.up_rtts.entries() {
+            self.add("UP_RTTS", &tsi, json!({ "rtt_ms": super::rtt::millis(rtt) }));
+        }
+        for (key, it) in maps.branches.entries() {
+            let value = json!({ "naks": it.naks, "passed": it.passed, "refused": it.refused, "repairs": it.repairs });
+            self.add("BRANCHES", &self.branch(key), value);
+        }
+        for (key, it) in maps.allowances.entries() {
+            let value = json!({ "limit": it.limit, "floor": it.floor, "steered": it.steered != 0 });
+            self.add("ALLOWANCES", &self.branch(key), value);
+        }
+        for (key, it) in maps.needs.entries() {
+            let packets: u32 = it.packets.iter().map(|byte| byte.count_ones()).sum();
+            self.add(
+                "NEEDS",
+                &format!("{}, chunk {}", self.branch(key.branch), key.chunk),
+                json!({ "round": it.round, "packets": packets }),
+            );
+        }
+        // Entries that are done with stay until they make way for others.
+        let is_live = |repair: &Repair| !repair.waiting.is_empty() || repair.due > now();
+        for (key, it) in maps.repairs.entries().into_iter().filter(|(_, it)| is_live(it)) {
+            let value = json!({ "waiting": self.names(it.waiting), "due_ms": (it.due - now()).as_millis() as u64 });
+            self.add("REPAIRS", &format!("{} #{}", key.tsi, key.number.0), value);
+        }
+    }
+}
+
+impl Entry for MapEntry {
+    const LIST: &str = "maps";
+    const HEADINGS: &[&str] = &["MAP", "KEY", "VALUE"];
+    const IF_EMPTY: &str = "the maps are empty";
+
+    fn collect(router: &Router) -> Result<Vec<Self>> {
+        let mut decoder = Decoder { router, entries: Vec::new() };
+        decoder.interfaces()?;
+        decoder.routing();
+        decoder.streams();
+        decoder.sessions();
+        decoder.entries.sort_by(|a, b| (&a.map, &a.key).cmp(&(&b.map, &b.key)));
+        Ok(decoder.entries)
+    }
+
+    fn rows(&self) -> Vec<Vec<String>> {
+        let fields = self.value.as_object().into_iter().flatten();
+        let fields: Vec<_> =
+            fields.map(|(name, value)| format!("{name}={}", plain(value))).collect();
+        vec![vec![self.map.clone(), self.key.clone(), fields.join(" ")]]
+    }
+}
+
+fn plain(value: &Value) -> String {
+    match value {
+        Value::Null => "-".into(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => joined(&items.iter().map(plain).collect::<Vec<_>>()),
+        other => other.to_string(),
+    }
+}
