@@ -1,0 +1,28 @@
+//! Benches of network namespaces, with the real `weir` and real peers in them.
+//!
+//! Everything made here is removed when its value is dropped.
+
+mod bench;
+mod clip;
+pub mod dumbbell;
+pub mod layered;
+pub mod mix;
+pub mod pgm;
+mod player;
+mod process;
+pub mod quality;
+pub mod star;
+mod tunnel;
+pub mod video_job;
+mod wait;
+mod weir;
+mod wire;
+
+pub use self::bench::Bench;
+pub use self::clip::{Clip, Codec, Frame, Score};
+pub use self::player::Player;
+pub use self::process::{Process, output};
+pub use self::tunnel::Tunnel;
+pub use self::wait::{stop_on_interrupt, wait_for, wait_until};
+pub use self::weir::Weir;
+pub use self::wire::{Crossing, Wire};

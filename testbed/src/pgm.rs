@@ -1,0 +1,262 @@
+//! PGM on a bench: a tree with a wire on every link, stock peers, and what crossed the wires.
+
+use std::collections::BTreeSet;
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::Result;
+use router_protocols::repair::wire::{Body, Packet};
+
+use crate::process::{PYTHON, peer};
+use crate::{Bench, Crossing, Process, Weir, Wire, output, wait_until};
+
+/// Where the sample config expects PGM.
+pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 2, 2, 2), 5555);
+/// The source's address.
+pub const SOURCE: &str = "10.0.0.2";
+
+/// The PGM bytes of a frame, in UDP or in IP.
+pub fn bytes(frame: &[u8]) -> Option<&[u8]> {
+    let header = 14 + 4 * usize::from(frame.get(14)? & 0x0f);
+    match (frame.get(12..14)?, frame.get(23)?) {
+        ([8, 0], 17) => frame.get(header + 8..),
+        ([8, 0], 113) => frame.get(header..),
+        _ => None,
+    }
+}
+
+/// What a frame is, if it is PGM.
+pub fn body(frame: &[u8]) -> Option<Body<'_>> {
+    Packet::decode(bytes(frame)?).ok().map(|packet| packet.body)
+}
+
+/// A rule for [`Wire::lose`]: this part of ODATA, and that of RDATA, NAKs and NCFs.
+pub fn losing(seed: u64, data: f64, recovery: f64) -> impl FnMut(&[u8]) -> bool + Send + use<> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    move |frame| match body(frame) {
+        Some(Body::Data { is_repair: false, .. }) => random.f64() < data,
+        Some(Body::Data { .. } | Body::Nak(_) | Body::Confirmation(_)) => random.f64() < recovery,
+        _ => false,
+    }
+}
+
+/// What has entered one wire.
+#[derive(Debug, Default)]
+pub struct Traffic {
+    /// The numbers of the ODATA that it lost.
+    pub lost: BTreeSet<u32>,
+    /// The numbers in all NAKs.
+    pub naks: usize,
+    /// RDATA.
+    pub repairs: usize,
+}
+
+impl Traffic {
+    /// Counts what `wire` has recorded.
+    pub fn of(wire: &Wire) -> Self {
+        let mut traffic = Self::default();
+        for Crossing { frame, is_lost, .. } in wire.record() {
+            match body(&frame) {
+                Some(Body::Data { is_repair: true, .. }) => traffic.repairs += 1,
+                Some(Body::Data { number, .. }) if is_lost => _ = traffic.lost.insert(number.0),
+                Some(Body::Nak(list)) => traffic.naks += list.numbers.len(),
+                _ => {}
+            }
+        }
+        traffic
+    }
+}
+
+/// ```text
+/// source -trunk0- router0 [-trunk1- router1] -branchN- leafN
+/// ```
+pub struct Tree {
+    /// The wire above each router.
+    pub trunks: Vec<Wire>,
+    /// The wire above each leaf.
+    pub branches: Vec<Wire>,
+    /// Its nodes.
+    pub bench: Bench,
+    forwarding: &'static str,
+}
+
+impl Tree {
+    /// For `forwarding = "kernel"` the routers are bridges without an address. Otherwise they do
+    /// not forward unicast.
+    pub fn new(forwarding: &'static str, routers: usize, leaves: usize) -> Result<Self> {
+        let (bench, is_bridged) = (Bench::new()?, forwarding == "kernel");
+        let script = |line: String| bench.script("bench.sh", &line);
+        let port = |net: usize, host: u8| {
+            if is_bridged { String::new() } else { format!("=10.0.{net}.{host}/24") }
+        };
+        script(format!("link source:eth0={SOURCE}/16 trunk0:in"))?;
+        for router in 0..routers {
+            let net = 100 * router.min(1) + router;
+            if router > 0 {
+                script(format!(
+                    "link router{}:down0{} trunk{router}:in",
+                    router - 1,
+                    port(net, 2)
+                ))?;
+            }
+            script(format!("link router{router}:up0{} trunk{router}:out", port(net, 1)))?;
+        }
+        for leaf in 0..leaves {
+            script(format!(
+                "link router{}:down{leaf}{} branch{leaf}:in",
+                routers - 1,
+                port(leaf + 1, 1)
+            ))?;
+            script(format!("link leaf{leaf}:eth0=10.0.{}.2/16 branch{leaf}:out", leaf + 1))?;
+            if !is_bridged {
+                bench.run(
+                    &format!("leaf{leaf}"),
+                    &format!("ip route add 10.0.0.0/24 via 10.0.{}.1", leaf + 1),
+                )?;
+            }
+        }
+        let wires = |name: &str, count| -> Result<Vec<_>> {
+            (0..count).map(|it| Wire::new(&bench, &format!("{name}{it}"))).collect()
+        };
+        let (trunks, branches) = (wires("trunk", routers)?, wires("branch", leaves)?);
+        let tree = Self { trunks, branches, bench, forwarding };
+        for router in (0..routers).filter(|_| is_bridged) {
+            let ports = tree.downstream(router).join(" ");
+            tree.bench.script("bench.sh", &format!("bridge router{router} up0 {ports}"))?;
+        }
+        Ok(tree)
+    }
+
+    fn downstream(&self, router: usize) -> Vec<String> {
+        let count = if router + 1 == self.trunks.len() { self.branches.len() } else { 1 };
+        (0..count).map(|index| format!("down{index}")).collect()
+    }
+
+    /// Starts every router, with `more` at the end of its config.
+    pub fn start(&self, weir: &Path, more: &str) -> Result<Vec<Weir<'_>>> {
+        let start = |router| {
+            let below: String = self
+                .downstream(router)
+                .iter()
+                .map(|name| format!(", {{ name = {name:?} }}"))
+                .collect();
+            let config = format!(
+                r#"forwarding = {:?}
+                interface = [{{ name = "up0", upstream = true }}{below}]
+                reliable = [{{ group = "{ip}", port = {} }}, {{ group = "{ip}" }}]
+                {more}"#,
+                self.forwarding,
+                GROUP.port(),
+                ip = GROUP.ip(),
+            );
+            Weir::start(&self.bench, &format!("router{router}"), weir, &config)
+        };
+        (0..self.trunks.len()).map(start).collect()
+    }
+
+    /// Waits until each of the first `leaves` has so many members, and the routers know.
+    pub fn wait_for_joins(
+        &self,
+        routers: &[Weir<'_>],
+        leaves: usize,
+        members: usize,
+    ) -> Result<()> {
+        let (group, users) = (
+            GROUP.ip().to_string(),
+            if members > 1 { format!(" users {members}") } else { String::new() },
+        );
+        for leaf in 0..leaves {
+            wait_until("the receivers to join", || {
+                Ok(self
+                    .bench
+                    .run(&format!("leaf{leaf}"), "ip maddress show")?
+                    .contains(&format!("{group}{users}")))
+            })?;
+        }
+        for (index, router) in routers.iter().enumerate().filter(|_| self.forwarding != "kernel") {
+            for name in self.downstream(index).iter().take(leaves) {
+                wait_until("the joins", || router.has_members(name, &group))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Stock ZeroMQ on `node`; `transport` is "epgm" or "pgm", and the words are the script's.
+    fn zeromq(&self, node: &str, address: &str, transport: &str, words: &str) -> Result<Process> {
+        let mut command = self.bench.command(node, PYTHON);
+        command.arg(peer("zeromq.py")).arg(format!("{transport}://{address};{GROUP}"));
+        Process::start(command.args(words.split(' ')))
+    }
+
+    /// Has ZeroMQ send `messages` to four receivers on each leaf, and waits until all have them all.
+    /// `meanwhile` runs once the sender has started.
+    pub fn carry_zeromq(
+        &self,
+        routers: &mut [Weir<'_>],
+        transport: &str,
+        messages: usize,
+        meanwhile: impl FnOnce(&mut [Weir<'_>]) -> Result<()>,
+    ) -> Result<()> {
+        let receive = |leaf: usize| {
+            self.zeromq(
+                &format!("leaf{leaf}"),
+                &format!("10.0.{}.2", leaf + 1),
+                transport,
+                &format!("recv {messages} 4"),
+            )
+        };
+        let receivers = (0..self.branches.len()).map(receive).collect::<Result<Vec<_>>>()?;
+        self.wait_for_joins(routers, receivers.len(), 4)?;
+        let _sender = self.zeromq("source", SOURCE, transport, &format!("send {messages}"))?;
+        meanwhile(routers)?;
+        receivers.into_iter().try_for_each(|mut receiver| receiver.finish().map(drop))
+    }
+
+    /// The NAKs that reach the source for each packet lost anywhere, and the most repairs that a
+    /// branch gets for each packet lost on it or above.
+    pub fn ratios(&self) -> (f64, f64) {
+        let above: BTreeSet<u32> =
+            self.trunks.iter().flat_map(|wire| Traffic::of(wire).lost).collect();
+        let branches: Vec<_> = self.branches.iter().map(Traffic::of).collect();
+        let anywhere: BTreeSet<_> =
+            above.iter().chain(branches.iter().flat_map(|it| &it.lost)).collect();
+        let repairs =
+            |branch: &Traffic| branch.repairs as f64 / above.union(&branch.lost).count() as f64;
+        let naks = Traffic::of(&self.trunks[0]).naks;
+        (naks as f64 / anywhere.len() as f64, branches.iter().map(repairs).fold(0.0, f64::max))
+    }
+
+    /// The bench of the headline figure: 80 ms to the source and back, with 2% lost above the router
+    /// and 2% more on one of four branches.
+    pub fn with_shared_loss(forwarding: &'static str) -> Result<Self> {
+        let tree = Self::new(forwarding, 1, 4)?;
+        tree.trunks[0].set_rtt(Duration::from_millis(80));
+        tree.trunks[0].lose(losing(1, 0.02, 0.02));
+        tree.branches[0].lose(losing(2, 0.02, 0.02));
+        Ok(tree)
+    }
+
+    /// A command that runs OpenPGM's library on `node`; the words are those of `openpgm.c`.
+    pub fn openpgm(&self, node: &str, address: &str, words: &str) -> Result<Command> {
+        let program = self.bench.file("openpgm");
+        if !program.exists() {
+            let flags =
+                output(Command::new("pkg-config").args(["--cflags", "--libs", "openpgm-5.3"]))?;
+            output(
+                Command::new("cc")
+                    .arg(peer("openpgm.c"))
+                    .arg("-o")
+                    .arg(&program)
+                    .args(flags.split_whitespace()),
+            )?;
+        }
+        let mut command = self.bench.command(node, program);
+        command
+            .arg(format!("{address};{}", GROUP.ip()))
+            .arg(GROUP.port().to_string())
+            .args(words.split(' '));
+        Ok(command)
+    }
+}

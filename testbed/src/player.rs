@@ -1,0 +1,82 @@
+//! Stock ffmpeg, receiving a multicast stream.
+
+use std::fs;
+use std::net::SocketAddrV4;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use crate::{Bench, Process, wait_until};
+
+/// A stream is over when nothing has arrived for this long.
+const SILENCE: Duration = Duration::from_millis(700);
+/// RTP has no decoding times, and ffmpeg gives the first frame no time at all; a file needs both.
+const TIMESTAMPS: &str = r"setts=pts=max(PTS\,N):dts=N";
+/// For two sources, since ffmpeg ignores packets shorter than an RTP header.
+const RTCP_BYE: [u8; 12] = [0x82, 203, 0, 2, 0, 0, 0, 0, 0, 0, 0, 0];
+
+/// Records what arrives, to be decoded afterwards: a decoder that fell behind on a busy machine
+/// would lose packets that the network had delivered.
+pub struct Player<'a> {
+    bench: &'a Bench,
+    node: String,
+    group: SocketAddrV4,
+    process: Process,
+    recording: PathBuf,
+}
+
+impl<'a> Player<'a> {
+    /// Starts ffmpeg on `node`, and waits until it listens. `encoding` is the codec's name in SDP.
+    pub fn start(
+        bench: &'a Bench,
+        node: &str,
+        group: SocketAddrV4,
+        encoding: &str,
+    ) -> Result<Self> {
+        let (sdp, recording) =
+            (bench.file(&format!("{node}.sdp")), bench.file(&format!("{node}.nut")));
+        let (address, port) = (group.ip(), group.port());
+        let description = format!(
+            "v=0\no=- 0 0 IN IP4 127.0.0.1\ns=-\nc=IN IP4 {address}/1\nt=0 0\n\
+             m=video {port} RTP/AVP 96\na=rtpmap:96 {encoding}/90000\n"
+        );
+        fs::write(&sdp, description)?;
+        let mut command = bench.command(node, "ffmpeg");
+        command.args(
+            "-y -loglevel warning -protocol_whitelist file,udp,rtp -listen_timeout 60 -i"
+                .split(' '),
+        );
+        let process = Process::start(
+            command.arg(sdp).args(["-c", "copy", "-bsf:v", TIMESTAMPS]).arg(&recording),
+        )?;
+        let mut player = Self { bench, node: node.into(), group, process, recording };
+        // One socket for RTP and one for RTCP.
+        wait_until("ffmpeg to join", || {
+            player.process.has_finished()?;
+            Ok(bench.run(node, "ip maddress show")?.contains(&format!("{address} users 2")))
+        })?;
+        Ok(player)
+    }
+
+    /// Waits for the stream to end, and returns the recording and what ffmpeg complained of.
+    pub fn finish(mut self) -> Result<(PathBuf, String)> {
+        let mut last = (0, Instant::now());
+        wait_until("the stream to end", || {
+            let bytes = self.bench.device_counter(&self.node, "eth0", "rx", "bytes")?;
+            let sockets = self.bench.run(&self.node, "ss --udp --all --no-header")?;
+            let is_unread = sockets.lines().any(|line| line.split_whitespace().nth(1) != Some("0"));
+            // Announcements go on for a while after a stream, but are far smaller.
+            if bytes > last.0 + 1000 || is_unread {
+                last = (bytes, Instant::now());
+            }
+            Ok(last.1.elapsed() > SILENCE)
+        })?;
+        // The sender's own goodbye could overtake packets that ffmpeg has yet to read.
+        let goodbye = self.bench.sender(&self.node, 0)?;
+        goodbye.set_multicast_loop_v4(true)?;
+        goodbye.send_to(&RTCP_BYE, (*self.group.ip(), self.group.port() + 1))?;
+        self.process.finish()?;
+        Ok((self.recording, self.process.stderr()))
+    }
+}

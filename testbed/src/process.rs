@@ -1,0 +1,116 @@
+//! Child processes that do not outlive their owner.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use crate::wait_for;
+
+/// Debian's own, which alone finds the modules in its packages.
+pub(crate) const PYTHON: &str = "/usr/bin/python3";
+
+/// The path of a script that drives a stock peer.
+pub(crate) fn peer(script: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("peers").join(script)
+}
+
+/// Runs `command` to its end, and returns what it printed.
+pub fn output(command: &mut Command) -> Result<String> {
+    Process::start(command)?.finish()
+}
+
+/// A running program, killed when this is dropped.
+pub struct Process {
+    child: Child,
+    command: String,
+    stdout: NamedTempFile,
+    stderr: NamedTempFile,
+}
+
+impl Process {
+    /// Starts `command`, and keeps what it prints.
+    pub fn start(command: &mut Command) -> Result<Self> {
+        Self::start_with(command, Stdio::null())
+    }
+
+    /// The same, with something to read.
+    pub fn start_with(command: &mut Command, stdin: Stdio) -> Result<Self> {
+        let (stdout, stderr) = (NamedTempFile::new()?, NamedTempFile::new()?);
+        let child =
+            (command.stdin(stdin).stdout(stdout.reopen()?).stderr(stderr.reopen()?).spawn())
+                .with_context(|| {
+                    format!("cannot start {command:?}; `cargo xtask setup` installs it")
+                })?;
+        Ok(Self { child, command: format!("{command:?}"), stdout, stderr })
+    }
+
+    /// What it has printed so far.
+    pub fn stdout(&self) -> String {
+        read(&self.stdout)
+    }
+
+    /// The same, as it is.
+    pub fn stdout_bytes(&self) -> Vec<u8> {
+        fs::read(&self.stdout).unwrap_or_default()
+    }
+
+    /// The memory of its own that it holds, in bytes.
+    pub fn memory(&self) -> Result<u64> {
+        self.status("RssAnon:")
+    }
+
+    /// The most memory that it has held, its program included.
+    pub fn peak_memory(&self) -> Result<u64> {
+        self.status("VmHWM:")
+    }
+
+    fn status(&self, field: &str) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix(field));
+        Ok(line.context("it has ended")?.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
+    }
+
+    /// What it has logged so far.
+    pub fn stderr(&self) -> String {
+        read(&self.stderr)
+    }
+
+    /// Sends it a signal.
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), signal)?)
+    }
+
+    /// Whether it has ended. It is an error if it has failed.
+    pub fn has_finished(&mut self) -> Result<bool> {
+        let Some(status) = self.child.try_wait()? else { return Ok(false) };
+        ensure!(status.success(), "{} ended with {status}:\n{}", self.command, self.stderr());
+        Ok(true)
+    }
+
+    /// Waits for it to end, well or not.
+    pub fn wait(&mut self) -> Result<ExitStatus> {
+        wait_for(&self.command, || Ok(self.child.try_wait()?))
+    }
+
+    /// Waits for it to succeed, and returns what it printed.
+    pub fn finish(&mut self) -> Result<String> {
+        self.wait()?;
+        self.has_finished()?;
+        Ok(self.stdout())
+    }
+}
+
+fn read(file: &NamedTempFile) -> String {
+    String::from_utf8_lossy(&fs::read(file).unwrap_or_default()).into()
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // It may have ended already.
+        let _ = (self.child.kill(), self.child.wait());
+    }
+}

@@ -1,0 +1,91 @@
+//! The main job: a clip played across the bench of `video.sh`, with weir or without.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use crate::{Bench, Clip, Frame, Player, Process, Score, Weir, wait_until};
+
+/// Where the sample config expects the stream.
+pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5004);
+const SAMPLE_CONFIG: &str = include_str!("../../docs/weir.toml");
+
+/// The rate of the narrow link for `clip`: 85% of the clip's own.
+pub fn narrow_kilobits(clip: &Clip) -> u64 {
+    clip.kilobits * 85 / 100
+}
+
+/// The bench, "routed" or "bridged", with a narrow link of this rate.
+pub fn bench(kind: &str, kilobits: u64) -> Result<Bench> {
+    let bench = Bench::new()?;
+    bench.script("video.sh", &format!("{kind} {kilobits}"))?;
+    Ok(bench)
+}
+
+/// The sample config, with this codec and rate and an interface for the roomy receiver.
+pub fn config(layers: &str, kilobits: u64) -> String {
+    let config = SAMPLE_CONFIG.replace("1100kbit", &format!("{kilobits}kbit"));
+    config.replace("\"h264\"", &format!("{layers:?}")) + "\n[[interface]]\nname = \"down1\"\n"
+}
+
+/// Stock ffmpeg sends `clip` from the source, in real time.
+pub fn send_with_ffmpeg(bench: &Bench, clip: &Clip) -> Result<Process> {
+    let mut command = bench.command("source", "ffmpeg");
+    command
+        .args(["-loglevel", "error", "-re", "-i"])
+        .arg(&clip.path)
+        .args(["-c", "copy", "-f", "rtp"]);
+    Process::start(command.arg(format!("rtp://{GROUP}?ttl=8")))
+}
+
+/// Stock GStreamer sends from the source what `pipeline` makes of the file `input`.
+pub fn send_with_gstreamer(bench: &Bench, input: &Path, pipeline: &str) -> Result<Process> {
+    let sink =
+        format!("! udpsink host={} port={} ttl-mc=8 auto-multicast=true", GROUP.ip(), GROUP.port());
+    let mut command = bench.command("source", "gst-launch-1.0");
+    command.args(["--quiet", "filesrc"]).arg(format!("location={}", input.display())).arg("!");
+    Process::start(command.args(pipeline.split_whitespace()).args(sink.split(' ')))
+}
+
+/// What one receiver got.
+pub struct Reception {
+    /// What it recorded, for as long as the bench lasts.
+    pub recording: PathBuf,
+    /// What that decodes to.
+    pub frames: Vec<Frame>,
+    /// How those compare with the clip.
+    pub score: Score,
+    /// Whether the player met a gap in the sequence numbers, and so waited.
+    pub saw_gaps: bool,
+}
+
+/// Plays `clip` to the narrow and the roomy receiver. `watch` is called often while it plays.
+pub fn play(
+    bench: &Bench,
+    clip: &Clip,
+    weir: Option<&Weir<'_>>,
+    send: impl FnOnce() -> Result<Process>,
+    mut watch: impl FnMut() -> Result<()>,
+) -> Result<[Reception; 2]> {
+    let encoding = clip.codec.name().to_uppercase();
+    let narrow = Player::start(bench, "narrow", GROUP, &encoding)?;
+    let roomy = Player::start(bench, "roomy", GROUP, &encoding)?;
+    if let Some(weir) = weir
+        && weir.interface("up0")?["forwarding"] != "kernel"
+    {
+        let group = GROUP.ip().to_string();
+        wait_until("the joins", || {
+            Ok(weir.has_members("down0", &group)? && weir.has_members("down1", &group)?)
+        })?;
+    }
+    let mut sender = send()?;
+    wait_until("the clip to end", || watch().and_then(|()| sender.has_finished()))?;
+    let receive = |player: Player<'_>| -> Result<Reception> {
+        let (recording, complaints) = player.finish()?;
+        let frames = Frame::decode(&recording)?;
+        let saw_gaps = complaints.contains("RTP: missed");
+        Ok(Reception { score: clip.score(&frames), recording, frames, saw_gaps })
+    };
+    Ok([receive(narrow)?, receive(roomy)?])
+}

@@ -1,0 +1,160 @@
+//! The real router on one node of a bench.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::{Bench, Process, output, wait_until};
+
+/// A running router, detached when this is dropped.
+pub struct Weir<'a> {
+    bench: &'a Bench,
+    node: String,
+    /// The name of its state directory.
+    state: String,
+    binary: PathBuf,
+    process: Option<Process>,
+}
+
+impl<'a> Weir<'a> {
+    /// A router that has its config, and is not running yet.
+    pub fn new(bench: &'a Bench, node: &str, binary: &Path, config: &str) -> Result<Self> {
+        let weir = Self {
+            bench,
+            node: node.into(),
+            state: node.into(),
+            binary: binary.into(),
+            process: None,
+        };
+        fs::write(weir.config(), config)?;
+        Ok(weir)
+    }
+
+    /// Gives it a state directory of another name, so that a second router can be on its node.
+    #[must_use]
+    pub fn with_state(mut self, name: &str) -> Self {
+        self.state = name.into();
+        self
+    }
+
+    /// Starts a router, and waits until it answers.
+    pub fn start(bench: &'a Bench, node: &str, binary: &Path, config: &str) -> Result<Self> {
+        let mut weir = Self::new(bench, node, binary, config)?;
+        weir.run()?;
+        Ok(weir)
+    }
+
+    /// Starts the controller, and waits until it answers.
+    pub fn run(&mut self) -> Result<()> {
+        let mut process = Process::start(self.run_command().args(["--log-level", "debug"]))?;
+        wait_until("weir to start", || {
+            Ok(!process.has_finished()? && process.stderr().contains("running with"))
+        })?;
+        self.process = Some(process);
+        Ok(())
+    }
+
+    /// Ends the controller with `signal`.
+    pub fn stop(&mut self, signal: Signal) -> Result<std::process::ExitStatus> {
+        let mut process = self.process.take().context("weir is not running")?;
+        process.signal(signal)?;
+        process.wait()
+    }
+
+    /// Sends the controller a signal.
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        self.process.as_ref().context("weir is not running")?.signal(signal)
+    }
+
+    /// Its config file.
+    pub fn config(&self) -> PathBuf {
+        self.bench.file(&format!("{}.toml", self.node))
+    }
+
+    /// Its state directory.
+    pub fn state_dir(&self) -> PathBuf {
+        self.bench.file(&self.state)
+    }
+
+    /// A `weir` command with these words, for this router.
+    pub fn command(&self, words: &str) -> Command {
+        let mut command = self.bench.command(&self.node, &self.binary);
+        command.args(words.split_whitespace()).arg("--state-dir").arg(self.state_dir());
+        command
+    }
+
+    /// Its `weir run` command.
+    pub fn run_command(&self) -> Command {
+        let mut command = self.command("run");
+        command.arg("--config").arg(self.config());
+        command
+    }
+
+    /// Runs a `weir` command, and returns what it printed.
+    pub fn ask(&self, words: &str) -> Result<String> {
+        output(&mut self.command(words))
+    }
+
+    /// The entries of `weir show TOPIC --json`.
+    pub fn show(&self, topic: &str) -> Result<Vec<Value>> {
+        let mut report: Value = serde_json::from_str(&self.ask(&format!("show {topic} --json"))?)?;
+        Ok(serde_json::from_value(report[topic].take())?)
+    }
+
+    /// What `weir show interfaces` says about one.
+    pub fn interface(&self, name: &str) -> Result<Value> {
+        self.show("interfaces")?
+            .into_iter()
+            .find(|it| it["name"] == name)
+            .context("no such interface")
+    }
+
+    /// What `weir show streams` says about the stream to `group` at `interface`; null if nothing.
+    pub fn output(&self, group: &str, interface: &str) -> Result<Value> {
+        let streams = self.show("streams")?;
+        let outputs = streams
+            .iter()
+            .filter(|it| it["group"] == group)
+            .filter_map(|it| it["outputs"].as_array());
+        Ok(outputs.flatten().find(|it| it["interface"] == interface).cloned().unwrap_or_default())
+    }
+
+    /// How many packets `interface` has counted for `reason`.
+    pub fn drops(&self, interface: &str, reason: &str) -> Result<u64> {
+        let mut drops = self.show("drops")?.into_iter();
+        let found = drops.find(|it| it["interface"] == interface && it["reason"] == reason);
+        found.and_then(|it| it["packets"].as_u64()).context("no such counter")
+    }
+
+    /// Whether `group` has members on `interface`.
+    pub fn has_members(&self, interface: &str, group: &str) -> Result<bool> {
+        Ok(self
+            .show("groups")?
+            .iter()
+            .any(|it| it["interface"] == interface && it["group"] == group))
+    }
+
+    /// The memory that the controller holds, in bytes.
+    pub fn memory(&self) -> Result<u64> {
+        self.process.as_ref().context("weir is not running")?.memory()
+    }
+
+    /// What the controller has logged.
+    pub fn log(&self) -> String {
+        self.process.as_ref().map(Process::stderr).unwrap_or_default()
+    }
+}
+
+impl Drop for Weir<'_> {
+    fn drop(&mut self) {
+        // With the controller gone first, this works however far it had got.
+        self.process = None;
+        if !self.command("detach").output().is_ok_and(|output| output.status.success()) {
+            eprintln!("could not detach the weir on {}", self.node);
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! A link that delays frames, loses those that a rule picks, and keeps a record. The kernels that
+//! weir is tested on need not have netem.
+
+use std::io::{self, Read};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use socket2::Socket;
+
+use crate::Bench;
+
+/// Bounds the memory of a test that goes wrong.
+const MOST_RECORDED: usize = 200_000;
+
+/// A frame that has entered a wire.
+#[derive(Clone, Debug)]
+pub struct Crossing {
+    /// Its bytes.
+    pub frame: Vec<u8>,
+    /// Whether it went from `in` to `out`.
+    pub is_outward: bool,
+    /// Whether the rule dropped it.
+    pub is_lost: bool,
+}
+
+type Rule = Box<dyn FnMut(&[u8]) -> bool + Send>;
+
+struct Shared {
+    delay: Duration,
+    loses: Rule,
+    record: Vec<Crossing>,
+}
+
+/// Joins the devices `in` and `out` of a node, until it is dropped.
+pub struct Wire {
+    shared: Arc<Mutex<Shared>>,
+    is_cut: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+fn lock(shared: &Mutex<Shared>) -> MutexGuard<'_, Shared> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Wire {
+    /// A wire without delay or loss.
+    pub fn new(bench: &Bench, node: &str) -> Result<Self> {
+        let shared =
+            Shared { delay: Duration::ZERO, loses: Box::new(|_| false), record: Vec::new() };
+        let mut wire = Self {
+            shared: Arc::new(Mutex::new(shared)),
+            is_cut: Arc::default(),
+            threads: Vec::new(),
+        };
+        let (inner, outer) = (bench.tap(node, "in")?, bench.tap(node, "out")?);
+        wire.relay(inner.try_clone()?, outer.try_clone()?, true)?;
+        wire.relay(outer, inner, false)?;
+        Ok(wire)
+    }
+
+    fn relay(&mut self, mut from: Socket, to: Socket, is_outward: bool) -> io::Result<()> {
+        from.set_read_timeout(Some(Duration::from_millis(50)))?;
+        let (shared, is_cut) = (self.shared.clone(), self.is_cut.clone());
+        let (line, delayed) = mpsc::sync_channel::<(Instant, Vec<u8>)>(10_000);
+        self.threads.push(std::thread::spawn(move || {
+            hurry();
+            let mut buffer = vec![0; 65_536];
+            while !is_cut.load(Ordering::Relaxed) {
+                let Ok(size) = from.read(&mut buffer) else { continue };
+                let (mut shared, frame) = (lock(&shared), buffer[..size].to_vec());
+                let is_lost = (shared.loses)(&frame)
+                    || line.try_send((Instant::now() + shared.delay, frame.clone())).is_err();
+                if shared.record.len() < MOST_RECORDED {
+                    shared.record.push(Crossing { frame, is_outward, is_lost });
+                }
+            }
+        }));
+        self.threads.push(std::thread::spawn(move || {
+            hurry();
+            for (due, frame) in delayed {
+                std::thread::sleep(due.saturating_duration_since(Instant::now()));
+                // The far end may be down.
+                let _ = to.send(&frame);
+            }
+        }));
+        Ok(())
+    }
+
+    /// Sets the time there and back.
+    pub fn set_rtt(&self, rtt: Duration) {
+        lock(&self.shared).delay = rtt / 2;
+    }
+
+    /// Loses the frames for which `rule` holds, in either direction.
+    pub fn lose(&self, rule: impl FnMut(&[u8]) -> bool + Send + 'static) {
+        lock(&self.shared).loses = Box::new(rule);
+    }
+
+    /// All that has entered it.
+    pub fn record(&self) -> Vec<Crossing> {
+        lock(&self.shared).record.clone()
+    }
+}
+
+/// Puts this thread before the programs under test, as a cable would be.
+fn hurry() {
+    // Without the privilege, delays are merely less exact.
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), -15);
+}
+
+impl Drop for Wire {
+    fn drop(&mut self) {
+        self.is_cut.store(true, Ordering::Relaxed);
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
+    }
+}

@@ -1,0 +1,127 @@
+//! What routed packets look like on the wire, and which are left alone.
+
+use std::io::Read;
+use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+
+use anyhow::Result;
+use etherparse::{LinkSlice, NetSlice, SlicedPacket, TransportSlice};
+use testbed::{Bench, wait_for, wait_until};
+
+use crate::support::{STAR, deliver, drain, star_config, start};
+
+const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 130, 2, 3), 4000);
+
+fn routes_as_a_router_should(forwarding: &str) -> Result<()> {
+    let bench = Bench::with(STAR)?;
+    bench.run("router", "ip link set down1 address 02:00:00:00:00:42")?;
+    let weir = start(&bench, "router", &star_config(&format!("forwarding = {forwarding:?}")))?;
+    let (left, right) = (bench.member("left", GROUP, None)?, bench.member("right", GROUP, None)?);
+    let (mut capture, sender) = (bench.capture("right")?, bench.sender("above", 8)?);
+    deliver(&sender, GROUP, &left, "ready")?;
+    deliver(&sender, GROUP, &right, "hello")?;
+
+    let frame = wait_for("the frame", || {
+        let mut frame = vec![0; 2000];
+        let size = capture.read(&mut frame).unwrap_or(0);
+        Ok(frame[..size].ends_with(b"hello").then(|| frame[..size].to_vec()))
+    })?;
+    let packet = SlicedPacket::from_ethernet(&frame)?;
+    let (
+        Some(LinkSlice::Ethernet2(ethernet)),
+        Some(NetSlice::Ipv4(ip)),
+        Some(TransportSlice::Udp(udp)),
+    ) = (packet.link, packet.net, packet.transport)
+    else {
+        panic!("not UDP: {frame:?}");
+    };
+    let ip = ip.header().to_header();
+    assert_eq!(
+        [ethernet.source(), ethernet.destination()],
+        [[2, 0, 0, 0, 0, 0x42], [1, 0, 0x5e, 2, 2, 3]]
+    );
+    assert_eq!((ip.time_to_live, ip.header_checksum), (7, ip.calc_header_checksum()));
+    assert_eq!(udp.checksum(), udp.to_header().calc_checksum_ipv4(&ip, b"hello")?);
+
+    bench.sender("above", 1)?.send_to(b"ttl", GROUP)?;
+    bench.run("left", "ip address add 10.0.0.9/32 dev eth0")?;
+    let forger = bench.enter("left", || Ok(UdpSocket::bind("10.0.0.9:0")?))?;
+    forger.set_multicast_ttl_v4(8)?;
+    forger.send_to(b"forged", GROUP)?;
+    wait_until("the counters", || {
+        Ok(weir.drops("up0", "ttl")? == 1 && weir.drops("down0", "reverse_path")? == 1)
+    })?;
+    assert!(deliver(&sender, GROUP, &right, "last")?.iter().all(|packet| packet == b"hello"));
+
+    let fragmented = "x".repeat(4000);
+    deliver(&sender, GROUP, &right, &fragmented)?;
+    Ok(())
+}
+
+#[test]
+fn xdp_routes_as_a_router_should() -> Result<()> {
+    routes_as_a_router_should("xdp")
+}
+
+#[test]
+fn tc_routes_as_a_router_should() -> Result<()> {
+    routes_as_a_router_should("tc")
+}
+
+#[test]
+fn a_downstream_source_reaches_upstream_and_other_members() -> Result<()> {
+    let bench = Bench::with(STAR)?;
+    let _weir = start(&bench, "router", &star_config(""))?;
+    let members = ["above", "right", "left"].map(|node| bench.member(node, GROUP, None));
+    let [above, right, left] = members;
+    let (sender, left) = (bench.sender("left", 8)?, left?);
+    deliver(&sender, GROUP, &above?, "up")?;
+    deliver(&sender, GROUP, &right?, "across")?;
+    assert_eq!(drain(&left).len(), 0, "nothing goes back where it came from");
+    Ok(())
+}
+
+#[test]
+fn a_source_behind_a_new_unicast_route_is_accepted() -> Result<()> {
+    let bench = Bench::with(STAR)?;
+    let weir = start(&bench, "router", &star_config(""))?;
+    bench.run("left", "ip address add 10.7.0.1/32 dev eth0")?;
+    let sender = bench.enter("left", || Ok(UdpSocket::bind("10.7.0.1:0")?))?;
+    sender.set_multicast_ttl_v4(8)?;
+    sender.send_to(b"early", GROUP)?;
+    wait_until("the refusal", || Ok(weir.drops("down0", "reverse_path")? == 1))?;
+    bench.run("router", "ip route add 10.7.0.0/16 via 10.0.1.2")?;
+    deliver(&sender, GROUP, &bench.member("above", GROUP, None)?, "routed").map(drop)
+}
+
+#[test]
+fn unicast_is_left_to_the_kernel_and_counts_as_load() -> Result<()> {
+    let bench = Bench::with(STAR)?;
+    bench.run("router", "sysctl net.ipv4.ip_forward=1")?;
+    bench.run("above", "ip route add 10.0.1.0/24 via 10.0.0.1")?;
+    let weir = start(&bench, "router", &star_config(""))?;
+    let receiver = bench.enter("left", || Ok(UdpSocket::bind("10.0.1.2:4000")?))?;
+    receiver.set_nonblocking(true)?;
+    deliver(&bench.sender("above", 8)?, "10.0.1.2:4000", &receiver, &"x".repeat(1400))?;
+    assert!(weir.interface("down0")?["bytes"].as_u64() > Some(1400));
+    Ok(())
+}
+
+#[test]
+fn a_sender_that_leaves_checksums_to_hardware_is_still_heard() -> Result<()> {
+    let bench = Bench::with(STAR)?;
+    bench.run("above", "ethtool --features eth0 tx on")?;
+    let weir = start(&bench, "router", &star_config(r#"forwarding = "xdp""#))?;
+    deliver(&bench.sender("above", 8)?, GROUP, &bench.member("left", GROUP, None)?, "hello")?;
+    assert!(weir.drops("up0", "unfinished_checksum")? > 0);
+    Ok(())
+}
+
+#[test]
+fn auto_turns_to_tc_for_a_veth_that_takes_no_xdp_frames() -> Result<()> {
+    let bench = Bench::with(STAR)?;
+    bench.run("left", "ethtool --features eth0 gro off")?;
+    let weir = start(&bench, "router", &star_config(""))?;
+    assert!(weir.log().contains("forwarding tc: down0 cannot send XDP frames"), "{}", weir.log());
+    deliver(&bench.sender("above", 8)?, GROUP, &bench.member("left", GROUP, None)?, "hello")
+        .map(drop)
+}

@@ -1,0 +1,25 @@
+//! The real binary and real peers in network namespaces, a module for each scenario.
+//!
+//! These need root. `cargo xtask test` installs the peers.
+
+mod command_line;
+mod file;
+mod floods;
+mod forwarding;
+mod interfaces;
+mod ipv6;
+mod layered;
+mod lifecycle;
+mod membership;
+mod mix;
+mod modules;
+mod ordered;
+mod pipe;
+mod priority;
+mod quality;
+mod repair;
+mod rtt;
+mod signalling;
+mod support;
+mod video;
+mod vp8;

@@ -1,0 +1,221 @@
+//! Videos that share links, encoded live by `weir video send`.
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use router_common::quality::DEFAULT_EXTENSION_ID;
+use router_hosts::video::{Gop, Psnr, Rate, RateControl, SenderOptions, Steps, Time};
+use router_protocols::quality::rtp::Header;
+use serde_json::Value;
+use testbed::quality::{CLIPS, footage, original, play, video};
+use testbed::star::Star;
+use testbed::{Bench, Process, wait_for, wait_until};
+
+use crate::support::{binary, failure, start};
+
+const LEAF: Ipv4Addr = Ipv4Addr::new(10, 0, 1, 2);
+const TABLE: &str = r#"quality = [{ destination = "10.0.1.0/24" }, { group = "239.3.3.3" }]"#;
+
+fn at(port: u16) -> SocketAddrV4 {
+    SocketAddrV4::new(LEAF, port)
+}
+
+/// A sender that repeats `clip`, and its receiver.
+struct Flow {
+    sender: Process,
+    receiver: Process,
+}
+
+impl Flow {
+    fn start(
+        bench: &Bench,
+        [from, to]: [&str; 2],
+        address: SocketAddrV4,
+        clip: &Path,
+        options: &str,
+    ) -> Result<Self> {
+        let receiver = Process::start(&mut video(bench, to, binary(), "recv", address))?;
+        let mut sender = video(bench, from, binary(), "send", address);
+        let sender =
+            Process::start(sender.arg(clip).arg("--loop").args(options.split_whitespace()))?;
+        Ok(Self { sender, receiver })
+    }
+
+    /// The mean of a field over the receiver's last five seconds; not a number before that.
+    fn lately(&self, field: &str) -> f64 {
+        let lines = lines(&self.receiver);
+        let Some(last) = lines.last_chunk::<5>() else { return f64::NAN };
+        last.iter().map(|line| line[field].as_f64().unwrap_or(f64::NAN)).sum::<f64>() / 5.0
+    }
+
+    fn kilobits(&self) -> f64 {
+        self.lately("rate_bits") / 1e3
+    }
+}
+
+fn lines(process: &Process) -> Vec<Value> {
+    process.stdout().lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+}
+
+/// Waits until each flow is within 10% of its rate in kbit/s, and loses nothing.
+fn settle<const N: usize>(flows: [&Flow; N], expected: [f64; N]) -> Result<()> {
+    let is_near = |(flow, rate): (&&Flow, f64)| {
+        (flow.kilobits() / rate - 1.0).abs() < 0.1 && flow.lately("lost") == 0.0
+    };
+    let result = wait_until("the fair rates", || Ok(flows.iter().zip(expected).all(is_near)));
+    println!("{:.0?} kbit/s for {expected:?}", flows.map(Flow::kilobits));
+    result
+}
+
+#[test]
+fn three_clips_look_equally_good_and_the_worst_better_than_with_equal_rates() -> Result<()> {
+    let star = Star::new(binary(), "routed", &[1200])?;
+    let clips = CLIPS.map(|clip| footage(&star.bench, clip, 20));
+    let clips = clips.into_iter().collect::<Result<Vec<_>>>()?;
+    let _weir = star.start(TABLE)?;
+    let equal = play(&star.bench, binary(), at(5004), &clips, "--rate 390kbit")?;
+    let shared = play(&star.bench, binary(), at(5004), &clips, "")?;
+    println!("{CLIPS:?}\nequal rates: {equal:.2?} dB\nweir: {shared:.2?} dB");
+    let worst = |run: &[f64]| run.iter().copied().fold(f64::INFINITY, f64::min);
+    assert!(worst(&equal) > 30.0 && worst(&shared) > worst(&equal));
+    assert!(shared.iter().all(|psnr| psnr - worst(&shared) <= 1.0));
+    Ok(())
+}
+
+/// With one clip, equal quality is equal rates. The long flow shares the narrow second link with
+/// one flow, and so leaves the third the rest of the first.
+#[test]
+fn across_two_bottlenecks_the_shares_are_max_min_fair() -> Result<()> {
+    let bench = Bench::with(
+        "link first:up0=10.0.0.1/24 source:eth0=10.0.0.2/24
+         link first:down0=10.0.2.1/24 second:up0=10.0.2.2/24
+         link second:side0=10.0.3.1/24 middle:eth0=10.0.3.2/24
+         link second:down0=10.0.1.1/24 leaf0:eth0=10.0.1.2/24
+         shape first:down0 1200 400
+         shape second:down0 600 400",
+    )?;
+    for (node, gateway) in [
+        ("source", "10.0.0.1"),
+        ("first", "10.0.2.2"),
+        ("second", "10.0.2.1"),
+        ("middle", "10.0.3.1"),
+        ("leaf0", "10.0.1.1"),
+    ] {
+        bench.run(node, &format!("ip route replace default via {gateway}"))?;
+        bench.run(node, "sysctl --quiet net.ipv4.ip_forward=1")?;
+    }
+    // The rates come from the qdiscs.
+    let config = r#"interface = [{ name = "up0", upstream = true }, { name = "down0" }]
+        quality = [{ destination = "10.0.0.0/16" }]"#;
+    let _routers = [start(&bench, "first", config)?, start(&bench, "second", config)?];
+    let clip = footage(&bench, CLIPS[1], 6)?;
+    let long = Flow::start(&bench, ["source", "leaf0"], at(5004), &clip, "")?;
+    let short = Flow::start(&bench, ["middle", "leaf0"], at(5006), &clip, "")?;
+    let wide = Flow::start(&bench, ["source", "middle"], "10.0.3.2:5004".parse()?, &clip, "")?;
+    settle([&long, &short, &wide], [300.0, 300.0, 900.0])?;
+    drop(short);
+    settle([&long, &wide], [600.0, 600.0])
+}
+
+#[test]
+fn a_group_is_sent_at_the_rate_of_its_narrowest_branch() -> Result<()> {
+    for (kind, head) in [("routed", ""), ("bridged", "policy = 'stepwise'")] {
+        let star = Star::new(binary(), kind, &[2000, 600])?;
+        if kind == "bridged" {
+            star.bench.run("router", "ip address add 10.0.0.1/16 dev br0")?;
+        }
+        let weir = star.start(&format!("{head}\n{TABLE}"))?;
+        let (clip, group) = (footage(&star.bench, CLIPS[1], 6)?, "239.3.3.3:5004".parse()?);
+        let flow =
+            Flow::start(&star.bench, ["source", "leaf1"], group, &clip, "--start-rate 1mbit")?;
+        let _wide = Process::start(&mut video(&star.bench, "leaf0", binary(), "recv", group))?;
+        // Steps keep up to 150 kbit/s spare.
+        settle([&flow], [if head.is_empty() { 600.0 } else { 450.0 }])?;
+        let outputs = weir.show("quality")?;
+        assert_eq!(outputs.len(), 2, "{outputs:?}");
+        assert!(outputs.iter().all(|it| it["psnr_db"].as_f64() > Some(30.0)), "{outputs:?}");
+        assert!(weir.ask("show quality")?.contains("239.3.3.3:5004"));
+        assert!(lines(&flow.sender).iter().any(|gop| gop["advised"] == true));
+    }
+    Ok(())
+}
+
+/// It says that it looks terrible, and sends twice what the link carries whatever it is told.
+#[test]
+fn a_flow_that_lies_and_ignores_notices_gets_only_its_share() -> Result<()> {
+    let star = Star::new(binary(), "routed", &[1000])?;
+    let weir = star.start(r#"quality = [{ destination = "10.0.1.2", max_share = "60%" }]"#)?;
+    let clip = footage(&star.bench, CLIPS[1], 6)?;
+    let honest = Flow::start(&star.bench, ["source", "leaf0"], at(5004), &clip, "")?;
+    let victim = Process::start(&mut video(&star.bench, "leaf0", binary(), "recv", at(6000)))?;
+    let socket = star.bench.sender("source", 8)?;
+    let mut control = RateControl::new(SenderOptions::default().limits, Steps::default(), 1);
+    control.next_gop(Time::ZERO, Gop { rate: Rate::kbit(2000), psnr: Psnr::from_decibels(10.0) });
+    let statement = Some((DEFAULT_EXTENSION_ID, control.statement()));
+    let (started, mut sequence) = (Instant::now(), 0);
+    let taken = wait_for("the honest flow to have the rest", || {
+        while Duration::from_millis(4) * u32::from(sequence) < started.elapsed() {
+            sequence += 1;
+            let header = Header { ssrc: 1, sequence, timestamp: 0, is_last: true, statement };
+            socket.send_to(&header.encode(&[0; 922]), at(6000))?;
+        }
+        let has_rest = honest.kilobits() > 340.0 && honest.lately("lost") == 0.0;
+        let field = |report: &Value, name: &str| report[name].as_f64().unwrap_or(f64::NAN);
+        let bits: f64 =
+            lines(&victim).iter().map(|it| field(it, "rate_bits") * field(it, "seconds")).sum();
+        // It may run a quarter of a second and one packet ahead.
+        Ok(has_rest.then(|| bits / (started.elapsed().as_secs_f64() + 0.27)))
+    })?;
+    println!("the liar got {:.0} kbit/s, the honest flow {:.0}", taken / 1e3, honest.kilobits());
+    assert!((1.0..=600e3).contains(&taken));
+    assert!(weir.drops("down0", "over_share")? > 0);
+    let liar = weir.show("quality")?.into_iter().find(|it| it["port"] == 6000).unwrap_or_default();
+    assert!(liar["state"] == "unruly" && liar["granted_bits"].as_u64() < Some(600_000), "{liar}");
+    Ok(())
+}
+
+#[test]
+fn without_a_weir_the_server_backs_off_on_reported_loss() -> Result<()> {
+    let star = Star::new(binary(), "routed", &[500])?;
+    let clip = footage(&star.bench, CLIPS[1], 6)?;
+    let flow =
+        Flow::start(&star.bench, ["source", "leaf0"], at(5004), &clip, "--start-rate 1500kbit")?;
+    wait_until("the loss to end", || Ok(flow.lately("lost") < 1.0 && flow.kilobits() > 150.0))?;
+    assert!(lines(&flow.receiver).iter().any(|report| report["lost"].as_u64() > Some(10)));
+    assert!(lines(&flow.sender).iter().all(|gop| gop["advised"] == false));
+    Ok(())
+}
+
+#[test]
+fn any_video_file_is_sent_and_bad_input_names_its_cure() -> Result<()> {
+    let bench = Bench::with("link source:eth0=10.0.1.1/24 leaf0:eth0=10.0.1.2/24")?;
+    let send = |file: &Path| -> Command {
+        let mut command = video(&bench, "source", binary(), "send", at(5004));
+        command.arg(file);
+        command
+    };
+    let mut sender = Process::start(&mut send(&original(CLIPS[1])))?;
+    sender.finish()?;
+    assert!(lines(&sender).len() >= 2 && lines(&sender)[0]["psnr_db"].as_f64() > Some(30.0));
+    let input = bench.file("input");
+    for (content, cure) in [
+        ("text", "`ffprobe` says why"),
+        ("YUV4MPEG2 W32 H32 C444\n", "-pix_fmt yuv420p"),
+        ("YUV4MPEG2 W33 H32\n", "even sizes"),
+        ("YUV4MPEG2 W9999999999 H9999999999\n", "even sizes"),
+        ("YUV4MPEG2 W32 H32 F1:0\n", "1 to 60 a second"),
+        ("YUV4MPEG2 W32 H32\n", "no pictures"),
+        ("YUV4MPEG2 W32 H32\nnoise\n", "make it anew"),
+    ] {
+        fs::write(&input, content)?;
+        let (code, log) = failure(&mut send(&input))?;
+        assert!(code == Some(1) && log.contains(cure), "{content:?}: {log}");
+    }
+    let (_, log) = failure(send(&input).arg("--sdp").arg(&input))?;
+    assert!(log.contains("no SDP file") && fs::read(&input)?.starts_with(b"YUV"), "{log}");
+    Ok(())
+}

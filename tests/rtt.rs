@@ -1,0 +1,95 @@
+//! Round trips, measured on the repair traffic through two routers.
+
+use std::io::{PipeWriter, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::Result;
+use router_protocols::repair::wire::Body;
+use testbed::pgm::{self, Tree};
+use testbed::{Process, Weir, wait_for, wait_until};
+
+use crate::pipe::pipe;
+use crate::support::binary;
+
+struct Run<'a> {
+    routers: Vec<Weir<'a>>,
+    receiver: Process,
+    input: PipeWriter,
+    loses_next: Arc<AtomicBool>,
+}
+
+impl Run<'_> {
+    /// Has one packet lost and repaired, and returns the srcRTT of the receiver and of each router.
+    fn repair(&mut self) -> Result<[f64; 3]> {
+        let estimates = |log: String| -> Vec<f64> {
+            let estimate = |line: &str| {
+                line.split("to the source ").nth(1)?.trim_end_matches(" ms").parse().ok()
+            };
+            log.lines().filter_map(estimate).collect()
+        };
+        let before = estimates(self.receiver.stderr()).len();
+        self.loses_next.store(true, Ordering::Relaxed);
+        self.input.write_all(b".")?;
+        let own =
+            wait_for("a repair", || Ok(estimates(self.receiver.stderr()).get(before).copied()))?;
+        let of = |router: &Weir<'_>| {
+            Ok::<_, anyhow::Error>(router.show("rtt")?[0]["source_rtt_ms"].as_f64().unwrap_or(0.0))
+        };
+        Ok([of(&self.routers[0])?, of(&self.routers[1])?, own])
+    }
+}
+
+#[test]
+fn source_rtts_are_true_and_follow_a_step_within_three_repairs() -> Result<()> {
+    let tree = Tree::new("xdp", 2, 1)?;
+    let loses_next = Arc::new(AtomicBool::new(false));
+    let flag = loses_next.clone();
+    tree.branches[0].lose(move |frame| {
+        matches!(pgm::body(frame), Some(Body::Data { is_repair: false, .. }))
+            && flag.swap(false, Ordering::Relaxed)
+    });
+    let set = |millis: [u64; 3]| {
+        for (wire, millis) in tree.trunks.iter().chain(&tree.branches).zip(millis) {
+            wire.set_rtt(Duration::from_millis(millis));
+        }
+        [1, 2, 3].map(|links| millis[..links].iter().sum::<u64>() as f64)
+    };
+    set([60, 40, 20]);
+    let routers = tree.start(binary(), "")?;
+    let receiver = Process::start(&mut pipe(&tree, "leaf0", "recv --log-level debug"))?;
+    tree.wait_for_joins(&routers, 1, 1)?;
+    let (reader, input) = std::io::pipe()?;
+    let _sender =
+        Process::start_with(&mut pipe(&tree, "source", "send --rate 1mbit"), reader.into())?;
+    wait_until("the first probes", || {
+        Ok(routers[1]
+            .show("rtt")?
+            .first()
+            .is_some_and(|it| it["samples"].as_u64() >= Some(3) && it["source_rtt_ms"].is_f64()))
+    })?;
+    let probes = routers[1].show("rtt")?[0]["probes"].clone();
+    let mut run = Run { routers, receiver, input, loses_next };
+    for step in [[60, 40, 20], [160, 40, 20], [160, 100, 50], [90, 50, 20]] {
+        let truth = set(step);
+        let mut is_true = || {
+            let estimates = run.repair()?;
+            println!("{estimates:?} for {truth:?}");
+            Ok(estimates
+                .iter()
+                .zip(truth)
+                .all(|(estimate, truth)| (estimate - truth).abs() <= truth / 10.0))
+        };
+        let found: Result<bool> =
+            (0..3).try_fold(false, |found, _| if found { Ok(true) } else { is_true() });
+        assert!(found?, "{step:?}");
+    }
+    let rtt = &run.routers[1].show("rtt")?[0];
+    assert!(rtt["outputs"][0]["longest_rtt_ms"].as_f64() >= Some(20.0), "{rtt}");
+    assert!(
+        rtt["probes"].as_u64() <= probes.as_u64().map(|it| it + 1),
+        "probing ends after the start: {rtt}"
+    );
+    Ok(())
+}

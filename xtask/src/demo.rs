@@ -1,0 +1,123 @@
+//! `cargo xtask demo`: the same clip across the same narrow link, without weir and with.
+
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use plotters::prelude::*;
+use router_sim::results::Plot;
+use testbed::video_job::{self, GROUP, Reception, send_with_ffmpeg};
+use testbed::{Clip, Codec, Frame, Score, Weir};
+
+use crate::picture::{self, Area, FONT};
+use crate::root::Prepared;
+
+const FRAME_SIZE: (u32, u32) = (640, 360);
+const CAPTION_HEIGHT: u32 = 36;
+const PLOT_HEIGHT: u32 = 300;
+
+/// The narrow link at one moment.
+struct Sample {
+    second: f64,
+    layers: f64,
+    queue_percent: f64,
+}
+
+pub fn run(Prepared { weir, directory }: &Prepared) -> Result<()> {
+    eprintln!("Encoding ten seconds of real footage");
+    let clip = Clip::get(Codec::H264, directory)?;
+    let kilobits = video_job::narrow_kilobits(&clip);
+    eprintln!("The clip has {} kbit/s; the narrow link carries {kilobits}", clip.kilobits);
+
+    eprintln!("Playing it through a plain Linux bridge");
+    let bridge = video_job::bench("bridged", kilobits)?;
+    let without =
+        video_job::play(&bridge, &clip, None, || send_with_ffmpeg(&bridge, &clip), || Ok(()))?;
+
+    eprintln!("Playing it through weir");
+    let bench = video_job::bench("routed", kilobits)?;
+    let weir = Weir::start(&bench, "router", weir, &video_job::config("h264", kilobits))?;
+    let (mut start, mut samples) = (None, Vec::new());
+    let watch = || {
+        let (output, link) =
+            (weir.output(&GROUP.ip().to_string(), "down0")?, weir.interface("down0")?);
+        let number = |value: &serde_json::Value| value.as_f64().unwrap_or(0.0);
+        samples.extend((!output.is_null()).then(|| Sample {
+            second: start.get_or_insert_with(Instant::now).elapsed().as_secs_f64(),
+            layers: number(&output["forwarded_layer"]) + number(&output["next_layer_share"]),
+            queue_percent: 100.0 * number(&link["queue_bytes"]) / number(&link["buffer_bytes"]),
+        }));
+        Ok(())
+    };
+    let with =
+        video_job::play(&bench, &clip, Some(&weir), || send_with_ffmpeg(&bench, &clip), watch)?;
+
+    println!(
+        "\n{:<14}{:<10}{:>8}{:>9}{:>9}",
+        "through", "receiver", "intact", "damaged", "missing"
+    );
+    for (router, receptions) in [("Linux bridge", &without), ("weir", &with)] {
+        for (receiver, reception) in ["narrow", "roomy"].into_iter().zip(receptions) {
+            let Score { intact, damaged, sent } = reception.score;
+            let missing = sent.saturating_sub(intact + damaged);
+            println!("{router:<14}{receiver:<10}{intact:>8}{damaged:>9}{missing:>9}");
+        }
+    }
+    let path = directory.join("demo.png");
+    draw(&path, &clip, [&without[0], &with[0]], &samples)?;
+    println!("\nPicture: {}", path.display());
+    ensure!(
+        with.iter().all(|it| it.score.damaged == 0),
+        "frames were damaged on their way through weir"
+    );
+    Ok(())
+}
+
+/// Where in each reception a frame lies that both have: the middle one of those that the bridge
+/// damaged, so neither its best nor its worst by choice.
+fn common_frame(clip: &Clip, [without, with]: [&Reception; 2]) -> Option<[usize; 2]> {
+    let place = |(index, frame): (usize, &Frame)| {
+        Some([index, with.frames.iter().position(|it| it.number == frame.number)?])
+    };
+    let damaged = without.frames.iter().enumerate().filter(|(_, frame)| !clip.has(frame));
+    let places: Vec<_> = damaged.filter_map(place).collect();
+    places.get(places.len() / 2).copied()
+}
+
+fn draw(path: &Path, clip: &Clip, receptions: [&Reception; 2], samples: &[Sample]) -> Result<()> {
+    let places = common_frame(clip, receptions)
+        .context("the bridge damaged no frame, so there is nothing to compare")?;
+    let (width, height) = (2 * FRAME_SIZE.0, CAPTION_HEIGHT + FRAME_SIZE.1);
+    let canvas = picture::canvas(path, (width, height + PLOT_HEIGHT))?;
+    let (frames, plots) = canvas.split_vertically(height);
+    let (frames, plots) = (frames.split_evenly((1, 2)), plots.split_evenly((1, 2)));
+    for (side, name) in ["Linux bridge", "weir"].into_iter().enumerate() {
+        draw_frame(&frames[side], name, receptions[side], places[side])?;
+    }
+    let plot = |title, unit, name: &str, value: fn(&Sample) -> f64| Plot {
+        title,
+        axes: ["seconds", unit],
+        curves: vec![(name.into(), samples.iter().map(|it| (it.second, value(it))).collect())],
+    };
+    picture::draw(
+        &plots[0],
+        &plot("What weir lets onto the narrow link", "layers", "limit, of 5", |it| it.layers),
+    )?;
+    picture::draw(
+        &plots[1],
+        &plot("The link's queue", "% of its buffer", "with weir", |it| it.queue_percent),
+    )?;
+    Ok(canvas.present()?)
+}
+
+fn draw_frame(area: &Area<'_>, name: &str, reception: &Reception, index: usize) -> Result<()> {
+    let Score { intact, damaged, .. } = reception.score;
+    let caption = format!(
+        "{name}: {intact} intact, {damaged} damaged (frame {})",
+        reception.frames[index].number
+    );
+    area.draw_text(&caption, &(FONT, 22).into_text_style(area), (10, 7))?;
+    let pixels = Frame::pixels(&reception.recording, index, FRAME_SIZE)?;
+    let frame = BitMapElement::with_owned_buffer((0, CAPTION_HEIGHT as i32), FRAME_SIZE, pixels);
+    Ok(area.draw(&frame.context("ffmpeg gave no picture")?)?)
+}

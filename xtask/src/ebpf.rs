@@ -1,0 +1,99 @@
+//! Builds and lints the eBPF object.
+
+#[path = "../../router-userspace/ebpf/fingerprint.rs"]
+pub mod fingerprint;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use xshell::{Cmd, Shell, cmd};
+
+use self::fingerprint::{FINGERPRINT, OBJECT};
+use crate::{setup, target, workspace};
+
+const TARGET: &str = "bpfel-unknown-none";
+/// Names a rustup toolchain with `rust-src`, to use instead of Debian's compiler.
+const TOOLCHAIN_VARIABLE: &str = "WEIR_EBPF_TOOLCHAIN";
+
+/// `cargo xtask build-ebpf`.
+pub fn refresh(shell: &Shell) -> Result<()> {
+    shell.copy_file(build(shell)?, OBJECT)?;
+    shell.write_file(FINGERPRINT, fingerprint::compute(workspace())?)?;
+    eprintln!("Wrote {OBJECT}");
+    Ok(())
+}
+
+pub fn has_own_toolchain() -> bool {
+    std::env::var_os(TOOLCHAIN_VARIABLE).is_some()
+}
+
+/// Builds the object from its sources, without debug information, and returns its path.
+pub fn build(shell: &Shell) -> Result<PathBuf> {
+    let linker = setup::ebpf(shell)?;
+    cargo(shell, "build", &linker).args(["--profile", "ebpf"]).run()?;
+    let directory = target().join("bpf").join(TARGET).join("ebpf");
+    let module = shell.read_file(directory.join("librouter_ebpf.so"))?;
+    let (defined, object) = (directory.join("weir.ll"), directory.join("weir.o"));
+    shell.write_file(&defined, define_the_undefined(&module))?;
+    let exports = exported_symbols(&module).join(",");
+    cmd!(shell, "{linker} -O0 --cpu v3 --llvm-args=--max-store-memset=128 --export {exports} -o {object} {defined}")
+        .quiet()
+        .run()?;
+    Ok(object)
+}
+
+pub fn lint(shell: &Shell) -> Result<()> {
+    Ok(cargo(shell, "clippy", &setup::ebpf(shell)?).args(["--", "-D", "warnings"]).run()?)
+}
+
+/// A cargo command for the BPF target. Linking stops at optimised LLVM IR.
+fn cargo<'a>(shell: &'a Shell, verb: &str, linker: &Path) -> Cmd<'a> {
+    let cargo = match shell.var(TOOLCHAIN_VARIABLE) {
+        Ok(toolchain) => cmd!(shell, "rustup run {toolchain} cargo {verb} -Zbuild-std=core"),
+        Err(_) if verb == "clippy" => {
+            cmd!(shell, "/usr/bin/cargo-clippy clippy").env("CARGO", "/usr/bin/cargo")
+        }
+        Err(_) => cmd!(shell, "/usr/bin/cargo {verb}"),
+    };
+    let cargo = if has_own_toolchain() { cargo } else { cargo.env("RUSTC", "/usr/bin/rustc") };
+    let flags = "--cfg bpf_target_arch=\"x86_64\" -Ctarget-cpu=v3 -Clink-arg=--emit=llvm-ir";
+    cargo
+        .args(["--package", "router-ebpf", "--target", TARGET, "--locked", "--target-dir"])
+        .arg(target().join("bpf"))
+        .env("RUSTC_BOOTSTRAP", "1")
+        .env_remove("RUSTFLAGS")
+        .env("CARGO_TARGET_BPFEL_UNKNOWN_NONE_RUSTFLAGS", flags)
+        .env("CARGO_TARGET_BPFEL_UNKNOWN_NONE_LINKER", linker)
+}
+
+/// Makes every undefined value in `module` zero.
+///
+/// The payload of a `None` is undefined, and LLVM freely spills or shifts whatever its register
+/// happens to hold. The verifier refuses that if the register is unset or holds a pointer.
+fn define_the_undefined(module: &str) -> String {
+    let define = |word: &str| match word.trim_end_matches([' ', ',', ')', '\n']) {
+        value @ ("undef" | "poison") => word.replace(value, "zeroinitializer"),
+        _ => word.into(),
+    };
+    let define_line = |line: &str| -> String {
+        // Instructions are indented; other lines may hold text.
+        if line.starts_with(' ') {
+            line.split_inclusive(' ').map(define).collect()
+        } else {
+            line.into()
+        }
+    };
+    module.split_inclusive('\n').map(define_line).collect()
+}
+
+/// The programs, maps and settings that the first link left visible.
+fn exported_symbols(module: &str) -> Vec<&str> {
+    let is_visible =
+        |line: &&str| !["internal ", "private ", "hidden "].iter().any(|word| line.contains(word));
+    let definitions =
+        module.lines().filter(|line| line.starts_with('@') || line.starts_with("define "));
+    definitions
+        .filter(is_visible)
+        .filter_map(|line| line.split_once('@')?.1.split([' ', '(']).next())
+        .collect()
+}

@@ -1,0 +1,69 @@
+//! `cargo xtask`: sets up, builds, tests and demonstrates weir.
+
+mod bench;
+mod demo;
+mod ebpf;
+mod picture;
+mod reproduce;
+mod root;
+mod setup;
+mod test;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use xshell::Shell;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Install all that the other tasks need
+    Setup,
+    /// Rebuild the committed eBPF object from its sources
+    BuildEbpf,
+    /// Install what is missing, then run every check and test
+    Test,
+    /// Play real footage across a narrow link, without weir and with
+    Demo,
+    /// Measure weir beside its peers, and fail if a figure misses its target
+    Bench(bench::Bench),
+    /// Repeat a paper's experiments, and fail if a figure misses its tolerance
+    Reproduce(reproduce::Reproduce),
+}
+
+fn main() -> ExitCode {
+    match run(Task::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(task: Task) -> Result<()> {
+    let shell = Shell::new()?;
+    shell.change_dir(workspace());
+    match task {
+        Task::Setup => setup::everything(&shell),
+        Task::BuildEbpf => ebpf::refresh(&shell),
+        Task::Demo => {
+            root::prepare(&shell, "debug")?.map_or(Ok(()), |prepared| demo::run(&prepared))
+        }
+        Task::Reproduce(reproduce) => reproduce.run(&shell),
+        Task::Bench(bench) => bench.run(&shell),
+        Task::Test => test::run(&shell),
+    }
+}
+
+/// The workspace's directory.
+fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap_or(Path::new(".."))
+}
+
+/// Where builds go.
+fn target() -> PathBuf {
+    workspace().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
