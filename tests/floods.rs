@@ -62,7 +62,10 @@ fn floods_of_joins_sources_and_forged_requests_are_capped_and_leave_another_link
     let weir = start(&bench, "router", &star_config(TABLES))?;
     let victim = Receiver::start(&bench, "right", binary(), GROUP, "")?;
     let _sender = layered::send(&bench, "above", binary(), GROUP, "")?;
-    wait_until("the stream", || Ok(victim.lately().rate().0 > 1_000_000))?;
+    wait_until("the receiver to have climbed", || {
+        let top = victim.lately().layers[4];
+        Ok(top.received > 150 && top.thinned == 0)
+    })?;
     let since = unix_time();
     let mut memory = Vec::new();
     for round in 0..3 {

@@ -12,7 +12,11 @@ fn every_mechanism_works(bench: &Bench, plan: &Plan, forwarding: &str) -> Result
     let interfaces = r#"{ name = "up0", upstream = true }, { name = "down0", rate = "3mbit" }, { name = "down1" }"#;
     let weir = start(bench, "router", &format!("interface = [{interfaces}]{}", plan.tables))?;
     assert_eq!(weir.interface("up0")?["forwarding"], forwarding);
-    bench.filter("leaf0", "input", "udp dport 5556 numgen inc mod 10 == 9 drop")?;
+    bench.filter(
+        "leaf0",
+        "input",
+        "udp dport 5556 udp length > 1000 numgen inc mod 10 == 9 drop",
+    )?;
     let mut mix =
         Mix::start(bench, binary(), plan, 500_000, || Ok(weir.show("groups")?.len() == 7))?;
     mix.finish()?;

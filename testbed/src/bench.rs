@@ -78,7 +78,7 @@ impl Bench {
 
     /// Adds an nftables rule for what `node` receives ("input") or bridges ("forward").
     pub fn filter(&self, node: &str, hook: &str, rule: &str) -> Result<()> {
-        let family = if hook == "forward" { "bridge" } else { "ip" };
+        let family = if hook == "forward" { "bridge" } else { "inet" };
         let chain = format!("chain {hook} {{ type filter hook {hook} priority 0; {rule}; }}");
         output(self.command(node, "nft").arg(format!("table {family} bench {{ {chain}; }}")))
             .map(drop)

@@ -3,11 +3,14 @@
 mod bench;
 mod demo;
 mod ebpf;
+mod fuzz;
 mod picture;
 mod reproduce;
 mod root;
 mod setup;
+mod soak;
 mod test;
+mod vm;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -31,6 +34,12 @@ enum Task {
     Bench(bench::Bench),
     /// Repeat a paper's experiments, and fail if a figure misses its tolerance
     Reproduce(reproduce::Reproduce),
+    /// Fuzz the wire parsers and the state machines behind them
+    Fuzz(fuzz::Fuzz),
+    /// Run all five mechanisms on one link, through flaps, reloads and restarts
+    Soak(soak::Soak),
+    /// Run the fixtures and some scenarios on Debian's own kernel, in QEMU
+    Vm,
 }
 
 fn main() -> ExitCode {
@@ -54,6 +63,11 @@ fn run(task: Task) -> Result<()> {
         }
         Task::Reproduce(reproduce) => reproduce.run(&shell),
         Task::Bench(bench) => bench.run(&shell),
+        Task::Fuzz(fuzz) => fuzz.run(&shell),
+        Task::Soak(soak) => {
+            root::prepare(&shell, "debug")?.map_or(Ok(()), |prepared| soak.run(&prepared))
+        }
+        Task::Vm => vm::run(&shell),
         Task::Test => test::run(&shell),
     }
 }

@@ -33,10 +33,14 @@ const TEST: &[&str] = &[
 ];
 /// What benchmarks compare weir with.
 const PEERS: &[&str] = &["udpcast", "uftp"];
+/// For the guest of `cargo xtask vm`.
+const EMULATOR: &[&str] =
+    &["qemu-system-x86", "busybox-static", "cpio", "kmod", "smcroute", "wireguard-tools"];
 /// Debian's Rust has a prebuilt `core` for BPF, which rustup's stable has not.
 const EBPF: &[&str] =
     &["rustc-web", "cargo-web", "rust-web-clippy", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
 const LINKER_VERSION: &str = "0.13.0";
+const FUZZER_VERSION: &str = "0.13.2";
 
 pub fn everything(shell: &Shell) -> Result<()> {
     packages(shell, &[BENCH, FONTS, TEST].concat())?;
@@ -56,6 +60,15 @@ pub fn peers(shell: &Shell) -> Result<()> {
     packages(shell, PEERS)
 }
 
+pub fn emulator(shell: &Shell) -> Result<()> {
+    packages(shell, &[BENCH, EMULATOR].concat())
+}
+
+/// Installs cargo-fuzz, and returns its path.
+pub fn fuzzer(shell: &Shell) -> Result<PathBuf> {
+    tool(shell, "cargo-fuzz", FUZZER_VERSION, Ok)
+}
+
 pub fn fonts(shell: &Shell) -> Result<()> {
     packages(shell, FONTS)
 }
@@ -65,7 +78,11 @@ pub fn ebpf(shell: &Shell) -> Result<PathBuf> {
     if !crate::ebpf::has_own_toolchain() {
         packages(shell, EBPF)?;
     }
-    linker(shell)
+    tool(shell, "bpf-linker", LINKER_VERSION, |install| {
+        let llvm = cmd!(shell, "llvm-config-22 --bindir").read()?;
+        let path = format!("{llvm}:{}", shell.var("PATH")?);
+        Ok(install.args(["--no-default-features", "--features", "llvm-22"]).env("PATH", path))
+    })
 }
 
 pub fn is_root() -> bool {
@@ -120,25 +137,27 @@ fn packages(shell: &Shell, wanted: &[&str]) -> Result<()> {
     )
 }
 
-/// A linker of the right version: the one on the PATH, or else one of our own beside it.
-fn linker(shell: &Shell) -> Result<PathBuf> {
-    let Some(home) = std::env::home_dir() else {
-        bail!("no home directory to install bpf-linker in")
-    };
+/// A crate's program of this `version`: the one on the PATH, or else one of our own beside it.
+fn tool<'a>(
+    shell: &'a Shell,
+    name: &str,
+    version: &str,
+    adapt: impl FnOnce(Cmd<'a>) -> Result<Cmd<'a>>,
+) -> Result<PathBuf> {
+    let Some(home) = std::env::home_dir() else { bail!("no home directory to install {name} in") };
     let root = home.join(".cache/weir");
-    let own = root.join("bin/bpf-linker");
-    let is_right = |linker: &PathBuf| {
-        let version = cmd!(shell, "{linker} --version").quiet().ignore_stderr().read();
-        version.is_ok_and(|version| version.contains(LINKER_VERSION))
+    let own = root.join("bin").join(name);
+    let is_right = |program: &PathBuf| {
+        let found = cmd!(shell, "{program} --version").quiet().ignore_stderr().read();
+        found.is_ok_and(|found| found.contains(version))
     };
-    if let Some(linker) = ["bpf-linker".into(), own.clone()].into_iter().find(is_right) {
-        return Ok(linker);
+    if let Some(program) = [name.into(), own.clone()].into_iter().find(is_right) {
+        return Ok(program);
     }
-    eprintln!("Installing bpf-linker {LINKER_VERSION} in {}", root.display());
-    let path = format!("{}:{}", cmd!(shell, "llvm-config-22 --bindir").read()?, shell.var("PATH")?);
-    cmd!(shell, "cargo install --quiet bpf-linker@{LINKER_VERSION} --locked --root {root}")
-        .args(["--no-default-features", "--features", "llvm-22"])
-        .env("PATH", path)
+    eprintln!("Installing {name} {version} in {}", root.display());
+    // Their own speed hardly matters, and this way they build in a third of the time.
+    adapt(cmd!(shell, "cargo install --quiet --debug {name}@{version} --locked --root {root}"))?
+        .env("CARGO_PROFILE_DEV_DEBUG", "false")
         .run()?;
     Ok(own)
 }

@@ -175,14 +175,14 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let (destination, part) =
             (directory.path().join("a"), directory.path().join("a.weir-part"));
-        let manifest = Manifest { name: "a".into(), size: 1403, hash: [7; 32] };
+        let manifest = Manifest { name: "a".into(), size: 1303, hash: [7; 32] };
         let stored = |version: u8| {
             [
                 &[0; 1300][..],
                 b"end",
                 &[0b01],
                 &[7; 32],
-                &[0, 0, 0, 0, 0, 0, 5, 0x7b],
+                &[0, 0, 0, 0, 0, 0, 5, 0x17],
                 &[0, 0, 0, version],
                 b"weirpart",
             ]

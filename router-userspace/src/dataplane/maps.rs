@@ -60,6 +60,11 @@ impl<K: Pod, V: Pod> Table<K, V> {
         batched.unwrap_or_else(|_| self.0.iter().flatten().map(|(key, it)| (key.0, it.0)).collect())
     }
 
+    #[cfg(test)]
+    pub fn clear(&mut self) {
+        self.retain(|_| false);
+    }
+
     pub fn retain(&mut self, keep: impl Fn(&K) -> bool) {
         self.entries()
             .into_iter()
