@@ -4,7 +4,7 @@
 /busybox mkdir -p /bin /host /changes /guest
 /busybox --install -s /bin
 # One that is loaded already, or needs another processor, is no trouble.
-xargs -n 1 insmod </modules 2>/dev/null
+while read -r module; do insmod "$module" 2>/dev/null; done </modules
 
 mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=loose,msize=512000 host /host
 mount -t tmpfs changes /changes

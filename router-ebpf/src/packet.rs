@@ -210,10 +210,14 @@ impl Packet for TcPacket<'_> {
 /// `size` if it is from 1 to `most`, checked in a way that the verifier can follow.
 #[inline(always)]
 fn within(size: u32, most: usize) -> Option<u32> {
-    let mut size = u64::from(size);
+    // Linux 6.1 learns nothing from a test for zero.
+    let mut last = u64::from(size).wrapping_sub(1);
+    if last >= most as u64 {
+        return None;
+    }
     // SAFETY: touches one register.
     unsafe {
-        asm!("if {0} <= {max} goto 2f", "{0} = 0", "2:", inout(reg) size, max = in(reg) most, options(nostack, nomem));
+        asm!("if {0} < {most} goto 2f", "{0} = 0", "2:", inout(reg) last, most = in(reg) most, options(nostack, nomem));
     }
-    (size != 0).then_some(size as u32)
+    Some(last as u32 + 1)
 }

@@ -24,6 +24,7 @@ const MODULES: [&str; 11] = [
     "cls_bpf",
     "wireguard",
 ];
+const OPTIONS: &str = "--test-threads 1 --nocapture --color never";
 const PASSED: &str = "every test in the guest has passed";
 const LONGEST_RUN: &str = "40m";
 
@@ -35,7 +36,7 @@ pub fn run(shell: &Shell) -> Result<()> {
     let _inside = shell.push_dir(&directory);
     let version = unpack_kernel(shell)?;
     let tests = format!(
-        "uname -r && {} fixtures:: --show-output && {} modules:: --ignored --test-threads 1 --show-output && echo {PASSED}",
+        "uname -r && {} fixtures:: {OPTIONS} && {} modules:: --ignored {OPTIONS} && echo {PASSED}",
         quoted(&fixtures),
         quoted(&scenarios)
     );
@@ -103,7 +104,7 @@ fn pack_initramfs(shell: &Shell, version: &str, tests: &str) -> Result<()> {
         modules.push(name);
     }
     shell.copy_file("/bin/busybox", "initramfs/busybox")?;
-    shell.write_file("initramfs/modules", modules.join("\n"))?;
+    shell.write_file("initramfs/modules", modules.join("\n") + "\n")?;
     shell.write_file("initramfs/tests", tests)?;
     shell.copy_file(crate::workspace().join("xtask/guest.sh"), "initramfs/init")?;
     let files = cmd!(shell, "ls initramfs").quiet().read()?;
