@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use router_protocols::repair::wire::{Body, Packet};
 
-use crate::process::{PYTHON, peer};
+use crate::process::{peer, python};
 use crate::{Bench, Crossing, Process, Weir, Wire, output, wait_until};
 
 /// Where the sample config expects PGM.
@@ -185,8 +185,8 @@ impl Tree {
 
     /// Stock ZeroMQ on `node`; `transport` is "epgm" or "pgm", and the words are the script's.
     fn zeromq(&self, node: &str, address: &str, transport: &str, words: &str) -> Result<Process> {
-        let mut command = self.bench.command(node, PYTHON);
-        command.arg(peer("zeromq.py")).arg(format!("{transport}://{address};{GROUP}"));
+        let mut command = python(&self.bench, node, "zeromq.py");
+        command.arg(format!("{transport}://{address};{GROUP}"));
         Process::start(command.args(words.split(' ')))
     }
 

@@ -3,12 +3,13 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
-use crate::wait_for;
+use crate::{Bench, wait_for};
 
 /// Debian's own, which alone finds the modules in its packages.
 pub(crate) const PYTHON: &str = "/usr/bin/python3";
@@ -16,6 +17,13 @@ pub(crate) const PYTHON: &str = "/usr/bin/python3";
 /// The path of a script that drives a stock peer.
 pub(crate) fn peer(script: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("peers").join(script)
+}
+
+/// A command that runs such a script on `node`.
+pub fn python(bench: &Bench, node: &str, script: &str) -> Command {
+    let mut command = bench.command(node, PYTHON);
+    command.arg(peer(script));
+    command
 }
 
 /// Runs `command` to its end, and returns what it printed.
@@ -66,6 +74,12 @@ impl Process {
     /// The most memory that it has held, its program included.
     pub fn peak_memory(&self) -> Result<u64> {
         self.status("VmHWM:")
+    }
+
+    /// How long its main thread has had a CPU, in the kernel or outside.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let numbers = fs::read_to_string(format!("/proc/{}/schedstat", self.child.id()))?;
+        Ok(Duration::from_nanos(numbers.split(' ').next().unwrap_or_default().parse()?))
     }
 
     fn status(&self, field: &str) -> Result<u64> {

@@ -17,6 +17,7 @@ pub struct Weir<'a> {
     /// The name of its state directory.
     state: String,
     binary: PathBuf,
+    log_level: &'static str,
     process: Option<Process>,
 }
 
@@ -28,6 +29,7 @@ impl<'a> Weir<'a> {
             node: node.into(),
             state: node.into(),
             binary: binary.into(),
+            log_level: "debug",
             process: None,
         };
         fs::write(weir.config(), config)?;
@@ -41,6 +43,13 @@ impl<'a> Weir<'a> {
         self
     }
 
+    /// Has it log no more than it does by default.
+    #[must_use]
+    pub fn without_debugging(mut self) -> Self {
+        self.log_level = "info";
+        self
+    }
+
     /// Starts a router, and waits until it answers.
     pub fn start(bench: &'a Bench, node: &str, binary: &Path, config: &str) -> Result<Self> {
         let mut weir = Self::new(bench, node, binary, config)?;
@@ -50,7 +59,7 @@ impl<'a> Weir<'a> {
 
     /// Starts the controller, and waits until it answers.
     pub fn run(&mut self) -> Result<()> {
-        let mut process = Process::start(self.run_command().args(["--log-level", "debug"]))?;
+        let mut process = Process::start(self.run_command().args(["--log-level", self.log_level]))?;
         wait_until("weir to start", || {
             Ok(!process.has_finished()? && process.stderr().contains("running with"))
         })?;
@@ -65,9 +74,14 @@ impl<'a> Weir<'a> {
         process.wait()
     }
 
+    /// The controller.
+    pub fn process(&self) -> Result<&Process> {
+        self.process.as_ref().context("weir is not running")
+    }
+
     /// Sends the controller a signal.
     pub fn signal(&self, signal: Signal) -> Result<()> {
-        self.process.as_ref().context("weir is not running")?.signal(signal)
+        self.process()?.signal(signal)
     }
 
     /// Its config file.
@@ -140,7 +154,7 @@ impl<'a> Weir<'a> {
 
     /// The memory that the controller holds, in bytes.
     pub fn memory(&self) -> Result<u64> {
-        self.process.as_ref().context("weir is not running")?.memory()
+        self.process()?.memory()
     }
 
     /// What the controller has logged.

@@ -12,6 +12,7 @@ use self::fingerprint::{FINGERPRINT, OBJECT};
 use crate::{setup, target, workspace};
 
 const TARGET: &str = "bpfel-unknown-none";
+pub const BASELINES: &str = "baselines.o";
 /// Names a rustup toolchain with `rust-src`, to use instead of Debian's compiler.
 const TOOLCHAIN_VARIABLE: &str = "WEIR_EBPF_TOOLCHAIN";
 
@@ -29,11 +30,21 @@ pub fn has_own_toolchain() -> bool {
 
 /// Builds the object from its sources, without debug information, and returns its path.
 pub fn build(shell: &Shell) -> Result<PathBuf> {
+    link(shell, "--lib", "librouter_ebpf.so")
+}
+
+pub fn build_baselines(shell: &Shell) -> Result<()> {
+    let object = link(shell, "--examples", "examples/libbaselines.so")?;
+    Ok(shell.copy_file(object, shell.create_dir(target().join("tmp"))?.join(BASELINES))?)
+}
+
+/// Builds what cargo's flag `what` selects, and makes an object of its `product`.
+fn link(shell: &Shell, what: &str, product: &str) -> Result<PathBuf> {
     let linker = setup::ebpf(shell)?;
-    cargo(shell, "build", &linker).args(["--profile", "ebpf"]).run()?;
-    let directory = target().join("bpf").join(TARGET).join("ebpf");
-    let module = shell.read_file(directory.join("librouter_ebpf.so"))?;
-    let (defined, object) = (directory.join("weir.ll"), directory.join("weir.o"));
+    cargo(shell, "build", &linker).args(["--profile", "ebpf", what]).run()?;
+    let product = target().join("bpf").join(TARGET).join("ebpf").join(product);
+    let module = shell.read_file(&product)?;
+    let (defined, object) = (product.with_extension("ll"), product.with_extension("o"));
     shell.write_file(&defined, define_the_undefined(&module))?;
     let exports = exported_symbols(&module).join(",");
     cmd!(shell, "{linker} -O0 --cpu v3 --llvm-args=--max-store-memset=128 --export {exports} -o {object} {defined}")
@@ -43,7 +54,9 @@ pub fn build(shell: &Shell) -> Result<PathBuf> {
 }
 
 pub fn lint(shell: &Shell) -> Result<()> {
-    Ok(cargo(shell, "clippy", &setup::ebpf(shell)?).args(["--", "-D", "warnings"]).run()?)
+    Ok(cargo(shell, "clippy", &setup::ebpf(shell)?)
+        .args("--lib --examples -- -D warnings".split(' '))
+        .run()?)
 }
 
 /// A cargo command for the BPF target. Linking stops at optimised LLVM IR.

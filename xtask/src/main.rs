@@ -4,6 +4,7 @@ mod bench;
 mod demo;
 mod ebpf;
 mod fuzz;
+mod markdown;
 mod picture;
 mod reproduce;
 mod root;

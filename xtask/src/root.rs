@@ -16,6 +16,18 @@ pub struct Prepared {
     pub directory: PathBuf,
 }
 
+impl Prepared {
+    /// The object with the bare programs, once it has been built.
+    pub fn baselines(&self) -> PathBuf {
+        self.directory.join(crate::ebpf::BASELINES)
+    }
+}
+
+/// Whether this is the process that [`prepare`] has started.
+pub fn is_prepared() -> bool {
+    std::env::var_os(PREPARED).is_some()
+}
+
 /// Installs what benches need and builds weir for "debug" or "release". Returns none once the whole task has been run again
 /// under sudo.
 pub fn prepare(shell: &Shell, build: &str) -> Result<Option<Prepared>> {

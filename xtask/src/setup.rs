@@ -32,7 +32,7 @@ const TEST: &[&str] = &[
     "tshark",
 ];
 /// What benchmarks compare weir with.
-const PEERS: &[&str] = &["udpcast", "uftp"];
+const PEERS: &[&str] = &["udpcast", "uftp", "python3-zmq", "linux-perf"];
 /// For the guest of `cargo xtask vm`.
 const EMULATOR: &[&str] =
     &["qemu-system-x86", "busybox-static", "cpio", "kmod", "smcroute", "wireguard-tools"];

@@ -1,0 +1,120 @@
+//! Video packets as fast as a socket takes them, and a relay for them in userspace.
+
+use std::io::{IoSlice, IoSliceMut};
+use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::os::fd::AsRawFd;
+
+use anyhow::Result;
+use nix::sys::socket::{self, MsgFlags, MultiHeaders, SockaddrIn, sockopt};
+use router_protocols::frame::UDP_OVERHEAD;
+use socket2::SockRef;
+
+use crate::Bench;
+
+/// Where the video goes.
+pub const PORT: u16 = 5004;
+const PACKETS_PER_FRAME: u32 = 8;
+/// The most packets that the relay takes at once.
+const BATCH: usize = 64;
+
+/// What is sent.
+#[derive(Clone, Copy, Debug)]
+pub struct Pattern {
+    /// The first group.
+    pub group: Ipv4Addr,
+    /// How many groups from there on take turns, a burst each.
+    pub streams: u32,
+    /// The length of each Ethernet frame.
+    pub size: usize,
+    /// How many packets reach the router together, as they do from a busy NIC.
+    pub burst: usize,
+    /// Whether every other frame is one that others depend on; otherwise none is.
+    pub has_base: bool,
+}
+
+impl Pattern {
+    /// Makes `packet` the one with this `number` in its stream: H.264 in RTP.
+    pub fn write(&self, number: u32, packet: &mut [u8]) {
+        let frame = number / PACKETS_PER_FRAME;
+        packet[..4].copy_from_slice(&(0x8060_0000 | number & 0xffff).to_be_bytes());
+        packet[4..8].copy_from_slice(&frame.to_be_bytes());
+        packet[12] = if self.has_base && frame.is_multiple_of(2) { 0x41 } else { 0x01 };
+    }
+}
+
+/// Sends patterns from one node.
+pub struct Generator {
+    socket: UdpSocket,
+    number: u32,
+}
+
+impl Generator {
+    /// One on `node`.
+    pub fn new(bench: &Bench, node: &str) -> Result<Self> {
+        Ok(Self { socket: bench.sender(node, 8)?, number: 0 })
+    }
+
+    /// Sends a burst to each stream, `rounds` times over, and calls `after` after each.
+    pub fn send(
+        &mut self,
+        pattern: Pattern,
+        rounds: usize,
+        mut after: impl FnMut() -> Result<()>,
+    ) -> Result<()> {
+        let size = pattern.size - UDP_OVERHEAD;
+        socket::setsockopt(&self.socket, sockopt::UdpGsoSegment, &(size as i32))?;
+        let mut burst = vec![0; size * pattern.burst];
+        for _ in 0..rounds {
+            for packet in burst.chunks_mut(size) {
+                self.number = self.number.wrapping_add(1);
+                pattern.write(self.number, packet);
+            }
+            for group in (pattern.group.to_bits()..).take(pattern.streams as usize) {
+                self.socket.send_to(&burst, (Ipv4Addr::from_bits(group), PORT))?;
+                after()?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Copies one group to several interfaces, with `recvmmsg` and `sendmmsg`.
+pub struct Relay {
+    input: UdpSocket,
+    outputs: Vec<UdpSocket>,
+    buffers: Vec<[u8; 1500]>,
+    headers: [MultiHeaders<SockaddrIn>; 2],
+}
+
+impl Relay {
+    /// One on `node`, for the interfaces with these addresses.
+    pub fn new(bench: &Bench, node: &str, group: Ipv4Addr, outputs: &[Ipv4Addr]) -> Result<Self> {
+        let group = SocketAddrV4::new(group, PORT);
+        let output = |address: &Ipv4Addr| {
+            let socket = bench.sender(node, 8)?;
+            SockRef::from(&socket).set_multicast_if_v4(address)?;
+            socket.connect(group)?;
+            Ok(socket)
+        };
+        Ok(Self {
+            input: bench.member(node, group, None)?,
+            outputs: outputs.iter().map(output).collect::<Result<_>>()?,
+            buffers: vec![[0; 1500]; BATCH],
+            headers: [(); 2].map(|()| MultiHeaders::preallocate(BATCH, None)),
+        })
+    }
+
+    /// Copies what is waiting.
+    pub fn pump(&mut self) -> Result<()> {
+        let ([reading, writing], flags) = (&mut self.headers, MsgFlags::empty());
+        let mut rooms: Vec<_> = self.buffers.iter_mut().map(|it| [IoSliceMut::new(it)]).collect();
+        let received = socket::recvmmsg(self.input.as_raw_fd(), reading, &mut rooms, flags, None)?;
+        let sizes: Vec<_> = received.map(|message| message.bytes).collect();
+        let packets: Vec<_> =
+            self.buffers.iter().zip(sizes).map(|(it, size)| [IoSlice::new(&it[..size])]).collect();
+        for output in &self.outputs {
+            socket::sendmmsg(output.as_raw_fd(), writing, &packets, [None; BATCH], [], flags)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,171 @@
+//! What it costs to forward one packet.
+
+use anyhow::{Context, Result};
+use aya::maps::DevMap;
+use aya::programs::XdpMode;
+use testbed::load::{Generator, PORT, Pattern, Relay};
+use testbed::{Weir, wait_until};
+
+use super::figure::{Figure, Target};
+use super::profile;
+use super::rig::{self, OUTPUTS, Rig, THINNED, group, outputs};
+use crate::root::Prepared;
+
+const SIZES: [usize; 2] = [64, 1400];
+const MANY_STREAMS: u32 = 10_000;
+
+/// A rig, with what sends into it.
+struct Contender<'a> {
+    rig: &'a Rig,
+    generator: Generator,
+    relay: Option<Relay>,
+}
+
+impl<'a> Contender<'a> {
+    fn new(rig: &'a Rig) -> Result<Self> {
+        Ok(Self { rig, generator: Generator::new(&rig.bench, "source")?, relay: None })
+    }
+
+    fn time(&mut self, load: (Pattern, u8)) -> Result<f64> {
+        self.rig.time(&mut self.generator, load, || self.relay.as_mut().map_or(Ok(()), Relay::pump))
+    }
+}
+
+/// weir, and the generator with nothing but a receiver behind it.
+struct Race<'a> {
+    weir: Contender<'a>,
+    generator: Contender<'a>,
+    runs: usize,
+}
+
+impl Race<'_> {
+    fn cost(&mut self, other: Option<&mut Contender<'_>>, load: (Pattern, u8)) -> Result<f64> {
+        Ok(other.map_or_else(|| self.weir.time(load), |it| it.time(load))?
+            - self.generator.time((load.0, 1))?)
+    }
+
+    /// Repeats `run`, after a third as many again that let caches fill and the controller settle.
+    fn repeat(
+        &mut self,
+        mut run: impl FnMut(&mut Self) -> Result<(f64, f64)>,
+    ) -> Result<Vec<(f64, f64)>> {
+        let warming = self.runs.div_ceil(3);
+        let runs = (0..warming + self.runs).map(|_| run(self)).collect::<Result<Vec<_>>>()?;
+        Ok(runs[warming..].into())
+    }
+
+    fn against(
+        &mut self,
+        peer: &mut Contender<'_>,
+        load: (Pattern, u8),
+    ) -> Result<Vec<(f64, f64)>> {
+        self.repeat(|race| Ok((race.cost(None, load)?, race.cost(Some(peer), load)?)))
+    }
+}
+
+pub fn measure(prepared: &Prepared, runs: usize, burst: usize, profiles: bool) -> Result<Vec<Figure>> {
+    eprintln!("Forwarding through weir, a bridge, bare XDP and a relay");
+    let (ours, mut alone, relayed) =
+        (Rig::new(prepared, true)?, Rig::new(prepared, false)?, Rig::new(prepared, false)?);
+    alone.receive_on("router", "up0")?;
+    let (bridged, floor, weir) =
+        (bridge(prepared)?, bare_broadcast(prepared)?, ours.start_weir(prepared)?);
+    let mut race = Race { weir: Contender::new(&ours)?, generator: Contender::new(&alone)?, runs };
+    let (mut bridge, mut floor, mut relay) =
+        (Contender::new(&bridged)?, Contender::new(&floor)?, Contender::new(&relayed)?);
+    let addresses = [1, 2, 3, 4].map(|net| [10, 0, net, 1].into());
+    relay.relay = Some(Relay::new(&relayed.bench, "router", group(4), &addresses)?);
+    let pattern = |outputs, size| Pattern {
+        group: group(outputs),
+        streams: 1,
+        size,
+        burst,
+        has_base: outputs != THINNED,
+    };
+    let mut figures = Vec::new();
+    let mut add = |what, against, runs, target| {
+        figures.push(Figure { what, against, unit: "ns", runs, target })
+    };
+    for (outputs, factor) in [(1, 2.5), (4, 1.6), (8, 1.5)] {
+        for size in SIZES {
+            let (what, load) =
+                (format!("{size} bytes to {outputs}"), (pattern(outputs, size), outputs));
+            add(what.clone(), "bridge", race.against(&mut bridge, load)?, Target::Cheaper(factor));
+            add(what, "bare broadcast", race.against(&mut floor, load)?, Target::AtMost(1.15));
+        }
+    }
+    thin(&weir, &mut race.weir, &bridged, pattern(THINNED, 64))?;
+    for size in SIZES {
+        let runs = race.against(&mut bridge, (pattern(THINNED, size), OUTPUTS - THINNED))?;
+        add(
+            format!("{size} bytes to 8, thinned on 6"),
+            "bridge and nftables",
+            runs,
+            Target::Cheaper(3.0),
+        );
+    }
+    for size in SIZES {
+        let runs = race.against(&mut relay, (pattern(4, size), 4))?;
+        add(format!("{size} bytes to 4"), "userspace relay", runs, Target::Cheaper(3.0));
+    }
+    for load in SIZES.map(|size| (pattern(1, size), 1)) {
+        let runs = race.repeat(|race| Ok((race.cost(None, load)?, race.generator.time(load)?)))?;
+        add(format!("{} bytes to 1", load.0.size), "the generator alone", runs, Target::None);
+    }
+    for outputs in [1, 4, THINNED, 8].into_iter().filter(|_| profiles) {
+        let copies = if outputs == THINNED { OUTPUTS - THINNED } else { outputs };
+        let work = || race.weir.time((pattern(outputs, 64), copies)).map(drop);
+        profile::print(&ours.bench, &format!("64 bytes that leave by {copies}"), work)?;
+    }
+    // Bursts would let each stream's state stay in the cache.
+    let [many, few] =
+        [MANY_STREAMS, 10].map(|streams| (Pattern { streams, burst: 1, ..pattern(1, 64) }, 1));
+    let runs = race.repeat(|race| Ok((race.cost(None, many)?, race.cost(None, few)?)))?;
+    add("10,000 streams, no bursts".into(), "10 streams", runs, Target::AtMost(1.5));
+    Ok(figures)
+}
+
+fn bridge(prepared: &Prepared) -> Result<Rig> {
+    let rig = Rig::new(prepared, false)?;
+    let run = |line: String| rig.bench.run("router", &line).map(drop);
+    run("ip link add br0 up type bridge mcast_snooping 1 mcast_query_response_interval 10".into())?;
+    for port in outputs(OUTPUTS).chain(["up0".into()]) {
+        run(format!("ip link set {port} master br0"))?;
+    }
+    // Without a querier it floods.
+    run("ip link set br0 type bridge mcast_querier 1".into())?;
+    for (count, members) in [(1, 1), (4, 4), (THINNED, OUTPUTS), (8, 8)] {
+        for port in outputs(members) {
+            run(format!("bridge mdb add dev br0 port {port} grp {} permanent", group(count)))?;
+        }
+    }
+    Ok(rig)
+}
+
+fn bare_broadcast(prepared: &Prepared) -> Result<Rig> {
+    let mut rig = Rig::new(prepared, true)?;
+    let indexes = outputs(OUTPUTS).map(|name| rig.index(&name)).collect::<Result<Vec<_>>>()?;
+    rig.bench.enter("router", || {
+        for name in ["ONE", "FOUR", "EIGHT"] {
+            let mut devices = DevMap::try_from(rig.baselines.map_mut(name).context("no devmap")?)?;
+            (0..devices.len())
+                .zip(&indexes)
+                .try_for_each(|(place, &it)| devices.set(place, it, None, 0))?;
+        }
+        Ok(rig::xdp(&mut rig.baselines, "broadcast")?.attach("up0", XdpMode::Driver).map(drop)?)
+    })?;
+    Ok(rig)
+}
+
+/// Has both routers keep unreferenced frames off six outputs.
+fn thin(weir: &Weir<'_>, ours: &mut Contender<'_>, bridged: &Rig, pattern: Pattern) -> Result<()> {
+    for name in outputs(THINNED) {
+        weir.ask(&format!("set layer {name} {} --pin 1", pattern.group))?;
+    }
+    let indexes = outputs(THINNED).map(|name| Ok(bridged.index(&name)?.to_string()));
+    let indexes = indexes.collect::<Result<Vec<_>>>()?.join(", ");
+    let rule =
+        format!("oif {{ {indexes} }} ip daddr {} udp dport {PORT} @th,161,2 0 drop", pattern.group);
+    bridged.bench.filter("router", "forward", &rule)?;
+    wait_until("the thinning", || Ok(ours.time((pattern, OUTPUTS - THINNED)).is_ok()))
+}

@@ -1,0 +1,82 @@
+//! `cargo xtask bench`: weir beside its peers, in one run.
+
+mod controller;
+mod figure;
+mod file;
+mod forwarding;
+mod pipe;
+mod profile;
+mod rig;
+mod verdicts;
+
+use anyhow::{Result, ensure};
+use clap::{Args, ValueEnum};
+use xshell::Shell;
+
+use crate::{ebpf, root, setup};
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Subject {
+    /// The cost of forwarding a packet, beside a bridge, bare XDP and a relay
+    Forwarding,
+    /// The time that single verdicts take
+    Verdicts,
+    /// The controller's CPU and memory
+    Controller,
+    /// The highest rate of `weir pipe`, beside ZeroMQ
+    Pipe,
+    /// 4 MB to receivers behind 40, 10 and 4 Mbit/s, beside udpcast and uftp
+    File,
+}
+
+#[derive(Args)]
+pub struct Bench {
+    /// What to measure; by default all but `file`, which has a table of its own
+    subject: Option<Subject>,
+    /// How often each contender runs; they take turns [default: 15, or 3 where a run takes seconds]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(1..))]
+    runs: Option<u8>,
+    /// How many packets reach the router together
+    #[arg(long, default_value_t = 32, value_parser = clap::value_parser!(u8).range(1..=32))]
+    burst: u8,
+    /// Print JSON instead of a table
+    #[arg(long)]
+    json: bool,
+    /// Also log where the data plane spends its time in each case
+    #[arg(long)]
+    profile: bool,
+}
+
+impl Bench {
+    pub fn run(&self, shell: &Shell) -> Result<()> {
+        let [short, long] = [15, 3].map(|default| usize::from(self.runs.unwrap_or(default)));
+        let is_file = self.subject == Some(Subject::File);
+        ensure!(!(is_file && self.json), "`file` has no JSON; leave out --json");
+        if !root::is_prepared() {
+            setup::peers(shell)?;
+            ebpf::build_baselines(shell)?;
+        }
+        let Some(prepared) = root::prepare(shell, "release")? else { return Ok(()) };
+        if is_file {
+            return file::run(&prepared.weir, long);
+        }
+        let is_chosen = |subject| self.subject.is_none_or(|chosen| chosen == subject);
+        let mut figures = Vec::new();
+        if is_chosen(Subject::Forwarding) {
+            figures.extend(forwarding::measure(&prepared, short, self.burst.into(), self.profile)?);
+        }
+        if is_chosen(Subject::Verdicts) {
+            figures.extend(verdicts::measure(&prepared, short, self.profile)?);
+        }
+        if is_chosen(Subject::Controller) {
+            figures.extend(controller::measure(&prepared, long)?);
+        }
+        if is_chosen(Subject::Pipe) {
+            figures.extend(pipe::measure(&prepared.weir, long)?);
+        }
+        figure::print(&figures, self.json);
+        let misses = figures.iter().filter(|figure| figure.is_miss()).count();
+        ensure!(misses == 0, "{misses} of {} figures miss their target", figures.len());
+        Ok(())
+    }
+}

@@ -1,0 +1,31 @@
+//! Where the time goes, by `perf`.
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use rustix::process::Signal;
+use testbed::{Bench, Process, output, wait_until};
+
+const LENGTH: Duration = Duration::from_secs(2);
+const LINES: usize = 16;
+
+/// Repeats `work` on this thread, and logs the functions that it spends most time in.
+pub fn print(bench: &Bench, title: &str, mut work: impl FnMut() -> Result<()>) -> Result<()> {
+    let (samples, thread) = (bench.file("perf.data"), rustix::thread::gettid().as_raw_nonzero());
+    // There is none the first time.
+    let _ = std::fs::remove_file(&samples);
+    let mut command = Command::new("perf");
+    command.args(["record", "--quiet", "--no-buildid", "--no-inherit", "--tid", &thread.to_string(), "--output"]);
+    let mut perf = Process::start(command.arg(&samples))?;
+    wait_until("perf to start", || Ok(!perf.has_finished()? && samples.metadata().is_ok_and(|it| it.len() > 0)))?;
+    let start = Instant::now();
+    while start.elapsed() < LENGTH {
+        work()?;
+    }
+    perf.signal(Signal::INT).and_then(|()| perf.wait())?;
+    let report = output(Command::new("perf").args("report --quiet --stdio --sort symbol --input".split(' ')).arg(samples))?;
+    eprintln!("\nProfile of {title}:");
+    report.lines().take(LINES).for_each(|line| eprintln!("{}", line.trim_end_matches([' ', '-'])));
+    Ok(())
+}
