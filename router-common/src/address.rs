@@ -47,6 +47,12 @@ impl Address {
         u32::from_be(self.0[0]) >> 22 == 0x3fa
     }
 
+    /// The part in which neighbouring addresses differ.
+    #[inline(always)]
+    pub(crate) fn last_word(&self) -> u32 {
+        u32::from_be(self.0[3])
+    }
+
     /// Hides the constant part of an IPv4 address from the verifier, with an opaque `zero`.
     #[inline(always)]
     pub(crate) fn blur(&mut self, zero: u32) {

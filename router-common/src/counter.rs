@@ -37,6 +37,7 @@ reasons! {
     Unwanted "unwanted_layer" "a layer that no output wants, dropped on arrival",
     NoMembers "no_members" "nobody on another interface has joined the group; start a receiver, or add `outputs` to a [[stream]]",
     SpareCopy "spare_copy" "a copy for an interface with no member",
+    LateCopy "late_copy" "a copy of video that waited so long in its driver's batch that its new number was forgotten",
     ReversePath "reverse_path" "the route to its source leaves by another interface; add a route to the source by this one, or correct `upstream`",
     Ttl "ttl" "arrived with TTL 1; raise the sender's TTL",
     LinkLocal "link_local" "from a link-local address, which may not leave its link; give the sender a routable one",

@@ -8,9 +8,9 @@ use network_types::udp::UdpHdr;
 use crate::address::Address;
 use crate::checksum;
 use crate::ip::Glance;
-use crate::packet::{ETHERNET as IP, Packet, Window};
+use crate::packet::{ETHERNET as IP, Packet, USUAL_TRANSPORT, Window};
 use crate::repair::pgm;
-use crate::verifier::opaque;
+use crate::verifier::blurred;
 
 /// Why a frame is no [`Datagram`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,7 +77,7 @@ impl Datagram {
     /// The verifier learns nothing from the answer, and so follows the two families as one again.
     #[inline(always)]
     pub(crate) fn is_ipv6(&self) -> bool {
-        opaque(self.family.into()) != 0
+        blurred(self.family.into()) != 0
     }
 
     #[inline(always)]
@@ -88,7 +88,8 @@ impl Datagram {
     /// The UDP source and destination ports.
     #[inline(always)]
     pub(crate) fn ports<P: Packet + ?Sized>(&self, packet: &P) -> Option<(u16, u16)> {
-        let [a, b, c, d] = packet.load(self.udp_field(offset_of!(UdpHdr, src))?)?;
+        let [a, b, c, d] =
+            packet.load_usually(self.udp_field(offset_of!(UdpHdr, src))?, USUAL_TRANSPORT)?;
         Some((u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])))
     }
 
@@ -169,16 +170,6 @@ impl Datagram {
         self.mend_checksum(packet, old, new, true)
     }
 
-    /// Counts one hop.
-    #[inline(always)]
-    pub(crate) fn lower_ttl<P: Packet + ?Sized>(&self, packet: &mut P) -> Option<()> {
-        const HOP_LIMIT: usize = IP + offset_of!(Ipv6Hdr, next_hdr);
-        if self.is_ipv6() {
-            return packet.store_unchecked_word(HOP_LIMIT, packet.word(HOP_LIMIT)?.wrapping_sub(1));
-        }
-        edit_header(packet, offset_of!(Ipv4Hdr, ttl), |word| word.wrapping_sub(0x100))
-    }
-
     /// The two bits in which one weir tells the next how it spread a frame: the top of the IP
     /// identification or the flow label, which no application sees and plain routers leave alone.
     #[inline(always)]
@@ -200,6 +191,16 @@ impl Datagram {
         }
         edit_header(packet, offset_of!(Ipv4Hdr, id), |id| id & 0x3fff | u16::from(mark) << 14)
     }
+}
+
+/// Counts one hop.
+#[inline(always)]
+pub(crate) fn lower_ttl<P: Packet + ?Sized>(packet: &mut P, is_ipv6: bool) -> Option<()> {
+    const HOP_LIMIT: usize = IP + offset_of!(Ipv6Hdr, next_hdr);
+    if is_ipv6 {
+        return packet.store_unchecked_word(HOP_LIMIT, packet.word(HOP_LIMIT)?.wrapping_sub(1));
+    }
+    edit_header(packet, offset_of!(Ipv4Hdr, ttl), |word| word.wrapping_sub(0x100))
 }
 
 /// Changes one word of the IPv4 header. A header checksum that was wrong stays wrong.

@@ -1,40 +1,90 @@
 //! What happens to one copy of a packet as it leaves by one interface.
 
+use crate::copies::{Handoff, work};
 use crate::counter::Reason;
 use crate::datagram::{self, Datagram};
-use crate::ingress::Handoff;
+use crate::ingress::Memo;
 use crate::interface::{Interface, Slot};
-use crate::layered::{self, Label, Layer, Passage};
+use crate::layered::{self, Layer, Passage, Piece};
 use crate::packet::Packet;
 use crate::tables::{Settings, State};
 use crate::units::Time;
-use crate::{quality, repair};
+use crate::{ip, quality, repair};
 
-/// The verdict on a copy that XDP replicated to `slot`; the error says why it is dropped.
+/// What is left to do for a copy that XDP has made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rest {
+    /// [`renumber`], with this ticket.
+    Renumber(u16),
+    /// [`assist`].
+    Assist,
+}
+
+/// Addresses a copy that XDP has made for `slot`, after `finish` has done any rest. The error says
+/// why it is dropped.
 #[inline(always)]
-pub fn xdp<P: Packet + ?Sized>(
+pub fn address<P: Packet + ?Sized>(
+    packet: &mut P,
+    settings: &impl Settings,
+    slot: Slot,
+    finish: impl FnOnce(&mut P, Rest) -> Result<(), Reason>,
+) -> Result<(), Reason> {
+    let Handoff { outputs, work, ticket } = Handoff::read(packet).ok_or(Reason::Malformed)?;
+    let interface =
+        settings.interface(slot).filter(|_| outputs.contains(slot)).ok_or(Reason::SpareCopy)?;
+    if work != work::NOTHING {
+        finish(packet, if work == work::RENUMBER { Rest::Renumber(ticket) } else { Rest::Assist })?;
+    }
+    ip::group_mac(packet).and_then(|to| packet.set_macs(interface.mac, to)).ok_or(Reason::Malformed)
+}
+
+/// Gives such a copy the numbers that ingress has worked out for it.
+#[inline(always)]
+pub fn renumber<P: Packet + ?Sized>(
+    packet: &mut P,
+    state: &mut impl State,
+    slot: Slot,
+    serial: u16,
+) -> Result<(), Reason> {
+    let ticket =
+        state.ticket(serial).filter(|it| it.serial == serial.into()).ok_or(Reason::LateCopy)?;
+    if ticket.outputs.contains(slot) {
+        let datagram = Datagram::parse(packet).map_err(|_| Reason::Malformed)?;
+        ticket.numbers[slot.bounded_index()].write(packet, &datagram, ticket.picture_id_at as u16);
+    }
+    Ok(())
+}
+
+/// The verdict of `repair`, `priority` and `quality` on such a copy.
+#[inline(always)]
+pub fn assist<P: Packet + ?Sized>(
     packet: &mut P,
     settings: &impl Settings,
     state: &mut impl State,
     slot: Slot,
     now: Time,
 ) -> Result<(), Reason> {
-    let Handoff { outputs, label } = Handoff::read(packet).ok_or(Reason::Malformed)?;
-    let interface = settings.interface(slot).ok_or(Reason::SpareCopy)?;
-    if !outputs.contains(slot) {
-        return Err(Reason::SpareCopy);
-    }
+    let output =
+        Output { slot, interface: settings.interface(slot).ok_or(Reason::SpareCopy)?, now };
     let datagram = Datagram::parse(packet).map_err(|_| Reason::Malformed)?;
-    let output = Output { slot, interface, now };
-    if label.layer == Layer::NONE {
-        output.assist(packet, &datagram, settings, state, None)?;
-        output.account(packet, &datagram, settings, state)?;
-    } else {
-        output.thin(packet, &datagram, settings, state, label)?;
-    }
-    packet.set_macs(interface.mac, datagram.destination.group_mac()).ok_or(Reason::Malformed)?;
-    output.send(state, 1, packet.size(), label.layer);
+    output.assist(packet, &datagram, settings, state, None)?;
+    output.account(packet, &datagram, settings, state)?;
+    output.send(state, 1, packet.size(), Layer::NONE);
     Ok(())
+}
+
+/// All stages under XDP, for hosts.
+pub fn all_stages(
+    frame: &mut [u8],
+    settings: &impl Settings,
+    state: &mut impl State,
+    slot: Slot,
+    now: Time,
+) -> Result<(), Reason> {
+    address(frame, settings, slot, |frame, rest| match rest {
+        Rest::Renumber(serial) => renumber(frame, state, slot, serial),
+        Rest::Assist => assist(frame, settings, state, slot, now),
+    })
 }
 
 /// A frame on its way to a qdisc.
@@ -58,6 +108,7 @@ pub fn tc<P: Packet + ?Sized>(
     state: &mut impl State,
     departure: Departure,
     now: Time,
+    memo: &mut Memo,
 ) -> Result<(), Reason> {
     let Departure { slot, arrival, segments, wire_bytes } = departure;
     let Some(interface) = settings.interface(slot) else { return Ok(()) };
@@ -74,14 +125,11 @@ pub fn tc<P: Packet + ?Sized>(
             return Err(Reason::Replaced);
         }
         output.assist(packet, &datagram, settings, state, Some(arrival))?;
-        let passage = Passage { now, arrival, outputs: slot.into() };
-        let label = layered::classify(packet, &datagram, settings, state, passage);
-        output.thin(packet, &datagram, settings, state, label)?;
-        layer = label.layer;
+        layer = output.thin(packet, &datagram, settings, state, arrival, &mut memo.copies.piece)?;
     } else if datagram::is_tcp(packet)
         && let Some(load) = state.load(slot)
     {
-        load.count_tcp(wire_bytes);
+        load.totals.tcp_bytes += u64::from(wire_bytes);
     }
     if layer == Layer::NONE
         && let Some(datagram) = Datagram::parse_any(packet)
@@ -111,7 +159,7 @@ impl Output<'_> {
         if repair::leave(packet, datagram, settings, state, (arrival, self.slot), self.now)?
             && let Some(load) = state.load(self.slot)
         {
-            load.count_file(packet.size());
+            load.totals.file_bytes += u64::from(packet.size());
         }
         Ok(())
     }
@@ -127,11 +175,13 @@ impl Output<'_> {
         if quality::leave(packet, datagram, settings, state, (self.slot, self.interface), self.now)?
             && let Some(load) = state.load(self.slot)
         {
-            load.count_flow(packet.size().wrapping_add(self.interface.link.overhead));
+            load.totals.flow_bytes +=
+                u64::from(packet.size().wrapping_add(self.interface.link.overhead));
         }
         Ok(())
     }
 
+    /// Returns the layer of a packet that passes.
     #[inline(always)]
     fn thin<P: Packet + ?Sized>(
         &self,
@@ -139,17 +189,26 @@ impl Output<'_> {
         datagram: &Datagram,
         settings: &impl Settings,
         state: &mut impl State,
-        label: Label,
-    ) -> Result<(), Reason> {
-        let Some(load) = state.load(self.slot) else { return Ok(()) };
-        let guarded = self.interface.link.guarded_layer(load, self.now);
-        let verdict = layered::thin(packet, datagram, settings, state, label, self.slot, guarded);
-        if verdict == Err(Reason::Shed)
-            && let Some(load) = state.load(self.slot)
+        arrival: Slot,
+        piece: &mut Piece,
+    ) -> Result<Layer, Reason> {
+        let passage = Passage { now: self.now, arrival, outputs: self.slot.into() };
+        piece.clear(packet.size());
+        if let Some(classifier) = layered::classifier(datagram, datagram.udp_port(packet), settings)
         {
-            load.shed(packet.size());
+            layered::classify((packet, datagram), classifier, settings, state, passage, piece);
         }
-        verdict
+        // Read anew, so that the verifier follows all kinds of content as one.
+        let piece = core::hint::black_box(piece);
+        if piece.layer() != Layer::NONE {
+            let numbers =
+                layered::thin(piece, (self.slot, self.interface), settings, state, self.now)?;
+            if numbers != piece.numbers {
+                numbers.write(packet, datagram, piece.picture_id_at());
+            }
+            piece.mark(packet, datagram);
+        }
+        Ok(piece.layer())
     }
 
     #[inline(always)]

@@ -2,18 +2,17 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::address::Address;
+use crate::copies::Copies;
 use crate::counter::Reason;
-use crate::datagram::{Datagram, Other};
-use crate::interface::{Interface, Outputs, Slot};
-use crate::ip::Glance;
-use crate::layered::{self, Label, Layer, Passage};
+use crate::datagram::{self, Datagram, Other};
+use crate::interface::{Outputs, Slot};
+use crate::ip::{self, Glance};
+use crate::layered::{self, Layer, Passage, SIGNALLING_PORT};
 use crate::packet::Packet;
+use crate::plan::{Flow, Way};
 use crate::repair::Nak;
-use crate::rule::RouteKey;
 use crate::tables::{Settings, State};
 use crate::units::Time;
-use crate::verifier::opaque;
 use crate::{offload, repair};
 
 /// The fate of an arriving packet.
@@ -27,31 +26,20 @@ pub enum Verdict {
     Forward(Outputs),
     /// Send it out of this interface, as it is now.
     Send(Slot),
-    /// It is a NAK for [`merge`].
+    /// It is a NAK or an NCF for [`merge`].
     Merge,
+    /// It is routed, and for [`Copies::choose`].
+    Choose,
 }
 
-/// What ingress tells the egress stage under XDP.
-///
-/// It travels in the two MAC addresses, which egress sets anyway. Per-CPU memory would not do,
-/// because copies are sent in batches, and not every driver has room for XDP metadata.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C, packed(4))]
-pub(crate) struct Handoff {
-    pub(crate) outputs: Outputs,
-    pub(crate) label: Label,
-}
-
-impl Handoff {
-    #[inline(always)]
-    fn write<P: Packet + ?Sized>(self, packet: &mut P) -> Option<()> {
-        packet.store::<12>(0, bytemuck::cast(self))
-    }
-
-    #[inline(always)]
-    pub(crate) fn read<P: Packet + ?Sized>(packet: &P) -> Option<Self> {
-        packet.load::<12>(0).map(bytemuck::cast)
-    }
+/// What one stage leaves for the next. Each CPU has one.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Memo {
+    /// For [`merge`].
+    pub nak: Nak,
+    /// For [`Copies::choose`].
+    pub copies: Copies,
 }
 
 /// The stage of ingress that a packet is for.
@@ -84,6 +72,7 @@ pub fn settle_checksum<P: Packet + ?Sized>(
     slot: impl FnOnce() -> Option<Slot>,
 ) {
     if let Some(glance) = Glance::of(packet)
+        && offload::unfinished(packet, glance).is_some()
         // What goes on to the kernel keeps its note, and would be finished twice.
         && (glance.is_routed_group || repair::is_for_a_session(packet, state))
         && offload::settle(packet, glance).is_some()
@@ -115,13 +104,13 @@ pub fn feedback<P: Packet + ?Sized>(
     verdict
 }
 
-/// The verdict on a NAK that [`feedback`] has described.
+/// The verdict on a NAK or an NCF that an earlier stage has described.
 #[inline(always)]
 pub fn merge<P: Packet + ?Sized>(
     packet: &mut P,
     settings: &impl Settings,
     state: &mut impl State,
-    nak: &Nak,
+    nak: &mut Nak,
 ) -> Verdict {
     if let Err(reason) = nak.merge(packet, settings, state) {
         state.count(nak.slot, reason, packet.size());
@@ -155,16 +144,21 @@ pub fn all_stages(
     slot: Slot,
     now: Time,
 ) -> Verdict {
-    let (stage, mut nak) = (stage(frame), Nak::zeroed());
+    let (stage, mut memo) = (stage(frame), Memo::zeroed());
     if stage == Stage::None {
         return Verdict::Pass;
     }
-    settle_checksum(frame, state, || Some(slot));
-    if stage == Stage::Group {
-        return xdp(frame, settings, state, || Some(slot), || now);
-    }
-    match feedback(frame, settings, state, slot, now, &mut nak) {
-        Verdict::Merge => merge(frame, settings, state, &nak),
+    let verdict = express(frame, settings, state, || Some(slot), || now, &mut memo.copies)
+        .unwrap_or_else(|| {
+            settle_checksum(frame, state, || Some(slot));
+            match stage {
+                Stage::Group => xdp(frame, settings, state, || Some(slot), || now, &mut memo),
+                _ => feedback(frame, settings, state, slot, now, &mut memo.nak),
+            }
+        });
+    match verdict {
+        Verdict::Merge => merge(frame, settings, state, &mut memo.nak),
+        Verdict::Choose => memo.copies.choose(frame, settings, state),
         verdict => verdict,
     }
 }
@@ -188,128 +182,94 @@ fn parse<P: Packet + ?Sized>(
     Err(verdict)
 }
 
-/// Lets the mechanisms see a packet to a group; the error is the verdict on one that ends here.
+/// Why no router may forward a packet.
 #[inline(always)]
-fn follow<P: Packet + ?Sized>(
-    packet: &P,
-    datagram: &Datagram,
-    settings: &impl Settings,
-    state: &mut impl State,
-    slot: Slot,
-    now: impl FnOnce() -> Time,
-) -> Result<(), Verdict> {
-    repair::arrive(packet, datagram, settings, state, slot, now).map_err(|reason| {
-        state.count(slot, reason, packet.size());
-        Verdict::Drop
-    })
+fn refusal(datagram: &Datagram) -> Option<Reason> {
+    if datagram.ttl <= 1 {
+        return Some(Reason::Ttl);
+    }
+    datagram.source.is_link_local().then_some(Reason::LinkLocal)
 }
 
-/// Chooses a packet's outputs and counts the hop.
+/// Finds a packet's way, and lets `repair` see it. The error is the verdict on one that is not copied.
 ///
 /// A packet that has nowhere to go is passed, because a socket on the router may want it.
 #[inline(always)]
 fn route<P: Packet + ?Sized>(
-    packet: &mut P,
-    datagram: &Datagram,
+    packet: &P,
     settings: &impl Settings,
     state: &mut impl State,
-    slot: Slot,
-) -> Verdict {
-    let Some(arrival) = settings.interface(slot) else { return Verdict::Pass };
-    let mut outputs = match outputs(datagram, settings, arrival, slot) {
-        Ok(outputs) => outputs,
-        Err(reason) => {
-            state.count(slot, reason, packet.size());
-            return if reason == Reason::ReversePath { Verdict::Drop } else { Verdict::Pass };
-        }
-    };
-    if layered::is_announcement(packet, datagram, settings) {
-        return Verdict::Pass;
+    slot: impl FnOnce() -> Option<Slot>,
+    now: impl FnOnce() -> Time,
+    Memo { nak, copies }: &mut Memo,
+) -> Result<(Datagram, Slot, Way), Verdict> {
+    let (datagram, arrival) = parse(packet, state, slot)?;
+    let flow = Flow { datagram: &datagram, port: datagram.udp_port(packet), arrival };
+    let mut way = flow.way(settings, state).ok_or(Verdict::Pass)?;
+    if let Some(reason) = refusal(&datagram).or(way.refusal()) {
+        state.count(arrival, reason, packet.size());
+        return Err(if reason == Reason::ReversePath { Verdict::Drop } else { Verdict::Pass });
     }
-    if datagram.length > arrival.smallest_mtu {
-        for output in outputs.iter() {
-            if settings
-                .interface(output)
-                .is_some_and(|it| opaque(datagram.length.into()) > it.mtu.into())
-            {
-                state.count(output, Reason::TooBig, packet.size());
-                outputs.0 = opaque(outputs.without(output).0);
-            }
-        }
+    if layered::is_announcement(packet, &datagram, settings) {
+        return Err(Verdict::Pass);
     }
-    if outputs.is_empty() || datagram.lower_ttl(packet).is_none() {
-        return Verdict::Pass;
+    if datagram.length > way.smallest_mtu {
+        way.outputs = copies.fit(way.outputs, (datagram.length, packet.size()), settings, state);
     }
-    Verdict::Forward(outputs)
+    if way.outputs.is_empty() {
+        return Err(Verdict::Pass);
+    }
+    if way.reliable().is_some()
+        && let Some(verdict) = repair::arrive(
+            packet,
+            &datagram,
+            settings,
+            state,
+            (arrival, |_| way.reliable()),
+            now,
+            nak,
+        )
+    {
+        return Err(verdict);
+    }
+    Ok((datagram, arrival, way))
 }
 
-#[inline(always)]
-fn outputs(
-    datagram: &Datagram,
-    settings: &impl Settings,
-    arrival: &Interface,
-    slot: Slot,
-) -> Result<Outputs, Reason> {
-    let &Datagram { source, destination: group, .. } = datagram;
-    if datagram.ttl <= 1 {
-        return Err(Reason::Ttl);
-    }
-    if source.is_link_local() {
-        return Err(Reason::LinkLocal);
-    }
-    let from_its_source = match settings.reverse_path(&source) {
-        Some(sides) => sides.contains(slot),
-        None => arrival.upstream != 0,
-    };
-    if !from_its_source {
-        return Err(Reason::ReversePath);
-    }
-    let members = settings
-        .route(&RouteKey { group, source })
-        .or_else(|| settings.route(&RouteKey { group, source: Address::ANY }))
-        .unwrap_or_default();
-    let fixed = settings.rules(&group).map_or(Outputs::NONE, |rules| rules.outputs(&source));
-    let outputs = (members | fixed | arrival.always).without(slot);
-    if outputs.is_empty() { Err(Reason::NoMembers) } else { Ok(outputs) }
-}
-
-/// Readies a routed packet for replication under XDP: finds its layer once for all outputs, and
-/// drops it if none of them wants that layer.
+/// Finds the layer of a routed packet, once for all its outputs.
 #[inline(always)]
 fn prepare<P: Packet + ?Sized>(
     packet: &mut P,
-    datagram: &Datagram,
+    (datagram, arrival, way): (Datagram, Slot, Way),
     settings: &impl Settings,
     state: &mut impl State,
-    passage: Passage,
+    now: Time,
+    copies: &mut Copies,
 ) -> Verdict {
-    let Passage { arrival, outputs, .. } = passage;
-    let label = layered::classify(packet, datagram, settings, state, passage);
-    if layered::thin(packet, datagram, settings, state, label, Slot::NONE, Layer::TOP).is_err() {
-        state.count(arrival, Reason::Unwanted, packet.size());
-        return Verdict::Drop;
+    let passage = Passage { now, arrival, outputs: way.outputs };
+    copies.begin(passage, way.is_assisted(), packet.size());
+    let piece = &mut copies.piece;
+    if layered::classify((packet, &datagram), way.classifier, settings, state, passage, piece)
+        .is_some()
+    {
+        piece.mark(packet, &datagram);
     }
-    Handoff { outputs, label }.write(packet).map_or(Verdict::Drop, |()| Verdict::Forward(outputs))
+    Verdict::Choose
 }
 
-/// The ingress stage up to the copying, where weir forwards. The error is the verdict on a packet
-/// that is not copied.
+/// The ingress stage up to the copying, under TC. The error is the verdict on a packet that is not
+/// copied.
 #[inline(always)]
 pub fn tc<P: Packet + ?Sized>(
     packet: &mut P,
     settings: &impl Settings,
     state: &mut impl State,
     slot: impl FnOnce() -> Option<Slot>,
-    now: impl Fn() -> Time,
-) -> Result<(Datagram, Slot, Outputs), Verdict> {
-    let (datagram, arrival) = parse(packet, state, slot)?;
-    match route(packet, &datagram, settings, state, arrival) {
-        Verdict::Forward(outputs) => {
-            follow(packet, &datagram, settings, state, arrival, now)?;
-            Ok((datagram, arrival, outputs))
-        }
-        verdict => Err(verdict),
-    }
+    now: impl FnOnce() -> Time,
+    memo: &mut Memo,
+) -> Result<(Datagram, Outputs), Verdict> {
+    let (datagram, _, way) = route(packet, settings, state, slot, now, memo)?;
+    datagram::lower_ttl(packet, datagram.is_ipv6()).ok_or(Verdict::Pass)?;
+    Ok((datagram, way.outputs))
 }
 
 /// The ingress stage under XDP.
@@ -320,13 +280,35 @@ pub fn xdp<P: Packet + ?Sized>(
     state: &mut impl State,
     slot: impl FnOnce() -> Option<Slot>,
     now: impl Fn() -> Time,
+    memo: &mut Memo,
 ) -> Verdict {
-    match tc(packet, settings, state, slot, &now) {
-        Ok((datagram, arrival, outputs)) => {
-            prepare(packet, &datagram, settings, state, Passage { now: now(), arrival, outputs })
-        }
+    match route(packet, settings, state, slot, &now, memo) {
+        Ok(routed) => prepare(packet, routed, settings, state, now(), &mut memo.copies),
         Err(verdict) => verdict,
     }
+}
+
+/// What [`settle_checksum`] and [`xdp`] come to for most packets: the usual shape, a known way, and
+/// nothing to count. None for any other, which is then as it came.
+#[inline(always)]
+pub fn express<P: Packet + ?Sized>(
+    packet: &mut P,
+    settings: &impl Settings,
+    state: &mut impl State,
+    slot: impl FnOnce() -> Option<Slot>,
+    now: impl FnOnce() -> Time,
+    copies: &mut Copies,
+) -> Option<Verdict> {
+    let datagram = ip::usual(packet).filter(|it| refusal(it).is_none())?;
+    let flow = Flow { datagram: &datagram, port: datagram.udp_port(packet), arrival: slot()? };
+    let way = flow.known_way(settings, state)?;
+    let is_plain = way.refusal().is_none()
+        && way.reliable().is_none()
+        && datagram.length <= way.smallest_mtu
+        && flow.port != SIGNALLING_PORT
+        && offload::unfinished(packet, Glance::USUAL).is_none();
+    is_plain.then_some(())?;
+    Some(prepare(packet, (datagram, flow.arrival, way), settings, state, now(), copies))
 }
 
 /// The ingress stage where the kernel forwards: it passes or drops.
@@ -337,8 +319,15 @@ pub fn kernel<P: Packet + ?Sized>(
     state: &mut impl State,
     slot: impl FnOnce() -> Option<Slot>,
     now: impl FnOnce() -> Time,
+    nak: &mut Nak,
 ) -> Verdict {
-    let ended =
-        || follow(packet, &Datagram::parse(packet).ok()?, settings, state, slot()?, now).err();
+    let ended = || {
+        let datagram = Datagram::parse(packet).ok()?;
+        let rule = |port| {
+            let rules = settings.rules(&datagram.destination)?;
+            rules.reliable(&datagram.source, port).map(|rule| rule.cached != 0)
+        };
+        repair::arrive(packet, &datagram, settings, state, (slot()?, rule), now, nak)
+    };
     if packet.has_hidden_tag() { Verdict::Pass } else { ended().unwrap_or(Verdict::Pass) }
 }

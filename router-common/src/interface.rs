@@ -24,6 +24,12 @@ impl Slot {
     pub fn index(self) -> usize {
         self.0.into()
     }
+
+    /// The same, in a way that shows the verifier that it fits an array of [`Slot::COUNT`].
+    #[inline(always)]
+    pub(crate) fn bounded_index(self) -> usize {
+        core::hint::black_box(self.index()) % Self::COUNT
+    }
 }
 
 /// A set of interfaces.
@@ -59,6 +65,14 @@ impl Outputs {
     pub fn only(self) -> Option<Slot> {
         let below = self.0.checked_sub(1)?;
         (self.0 & below == 0).then(|| Slot(below.count_ones() as u8))
+    }
+
+    /// Takes out the lowest member.
+    #[inline(always)]
+    pub(crate) fn pop(&mut self) -> Option<Slot> {
+        let (all, below) = (self.0, self.0.wrapping_sub(1));
+        self.0 = all & below;
+        (all != 0).then(|| Slot((below & !all).count_ones() as u8))
     }
 
     /// The members, lowest first.

@@ -9,7 +9,7 @@ use network_types::udp::UdpHdr;
 
 use crate::address::{Address, is_routed_group};
 use crate::datagram::Datagram;
-use crate::packet::{ETHERNET as IP, Packet};
+use crate::packet::{ETHERNET as IP, Packet, USUAL_TRANSPORT};
 use crate::repair::pgm;
 use crate::verifier::opaque;
 
@@ -33,6 +33,14 @@ pub(crate) struct Glance {
 }
 
 impl Glance {
+    /// Of a [usual] packet to a routed group.
+    pub(crate) const USUAL: Self = Self {
+        is_ipv6: false,
+        is_multicast: true,
+        is_routed_group: true,
+        protocol: IpProto::Udp as u8,
+    };
+
     #[inline(always)]
     pub(crate) fn of<P: Packet + ?Sized>(packet: &P) -> Option<Self> {
         Self::at(packet, packet.ether_type()?, IP)
@@ -90,13 +98,7 @@ impl Glance {
     #[inline(always)]
     pub(crate) fn read<P: Packet + ?Sized>(self, packet: &P) -> Option<Datagram> {
         let mut datagram = if self.is_ipv6 { ipv6(packet) } else { ipv4(packet) }?;
-        let (length, transport) = (usize::from(datagram.length), usize::from(datagram.transport));
-        if IP + length > packet.size() as usize || transport > IP + length {
-            return None;
-        }
-        if transport + UdpHdr::LEN > IP + length {
-            datagram.protocol = 0;
-        }
+        datagram = checked(packet, datagram)?;
         // From here on the verifier need not follow each family and each length of header apart.
         let zero = opaque(0);
         datagram.transport ^= zero as u16;
@@ -106,6 +108,40 @@ impl Glance {
         datagram.destination.blur(zero as u32);
         Some(datagram)
     }
+}
+
+/// Whether a frame that holds IP holds IPv6.
+#[inline(always)]
+pub(crate) fn is_ipv6<P: Packet + ?Sized>(packet: &P) -> bool {
+    packet.ether_type() == Some(IPV6)
+}
+
+/// The Ethernet address of the group that a packet goes to.
+#[inline(always)]
+pub(crate) fn group_mac<P: Packet + ?Sized>(packet: &P) -> Option<[u8; 6]> {
+    if is_ipv6(packet) {
+        Address::load(packet, IP + offset_of!(Ipv6Hdr, dst_addr), true).map(|it| it.group_mac())
+    } else {
+        Address::load(packet, IP + offset_of!(Ipv4Hdr, dst_addr), false).map(|it| it.group_mac())
+    }
+}
+
+/// Reads UDP in IPv4 without options or fragments, whose offsets are then all constants.
+#[inline(always)]
+pub(crate) fn usual<P: Packet + ?Sized>(packet: &P) -> Option<Datagram> {
+    let (transport, protocol) = (USUAL_TRANSPORT as u16, IpProto::Udp as u8);
+    let found = checked(packet, ipv4(packet).filter(|_| packet.ether_type() == Some(IPV4))?)?;
+    let is_usual = found.transport == transport && found.protocol == protocol && !found.fragmented;
+    is_usual.then_some(Datagram { transport, protocol, fragmented: false, ..found })
+}
+
+#[inline(always)]
+fn checked<P: Packet + ?Sized>(packet: &P, mut datagram: Datagram) -> Option<Datagram> {
+    let (end, transport) = (IP + usize::from(datagram.length), usize::from(datagram.transport));
+    if transport + UdpHdr::LEN > end {
+        datagram.protocol = 0;
+    }
+    (end <= packet.size() as usize && transport <= end).then_some(datagram)
 }
 
 #[inline(always)]

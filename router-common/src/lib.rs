@@ -11,6 +11,7 @@
 pub mod address;
 mod atomic;
 pub mod checksum;
+pub mod copies;
 pub mod counter;
 pub mod datagram;
 pub mod egress;
@@ -21,6 +22,7 @@ pub mod layered;
 pub mod link;
 mod offload;
 pub mod packet;
+pub mod plan;
 pub mod priority;
 pub mod quality;
 pub mod repair;

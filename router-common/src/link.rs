@@ -34,13 +34,47 @@ pub struct Link {
 }
 
 /// What the data plane has sent to a link.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Load {
+    /// What is still waiting.
+    pub queue: Queue,
+    /// How much it has been.
+    pub totals: Totals,
+}
+
+/// The same, as one CPU changes it.
+pub struct Loading<'a> {
+    /// All CPUs share this.
+    pub queue: &'a mut Queue,
+    /// Each has its own.
+    pub totals: &'a mut Totals,
+}
+
+impl Load {
+    /// For a host, which has one of each.
+    pub fn loading(&mut self) -> Loading<'_> {
+        Loading { queue: &mut self.queue, totals: &mut self.totals }
+    }
+}
+
+/// A link's queue.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
-pub struct Load {
+pub struct Queue {
     /// When the virtual queue will have drained.
     pub empty_at: Time,
     /// When it would have, had it held no upper layers.
     pub fixed_empty_at: Time,
+    /// The moving average of the queue that packets have found (the paper's qlen).
+    pub average: u64,
+    /// Keeps each link on a cache line of its own.
+    padding: [u64; 5],
+}
+
+/// Running totals for a link.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Totals {
     /// Packets of all kinds.
     pub packets: u64,
     /// Their size on the link.
@@ -59,8 +93,6 @@ pub struct Load {
     pub shed_bytes: u64,
     /// Packets that found the virtual queue full: the link has probably dropped them.
     pub overflows: u64,
-    /// The moving average of the queue that packets have found (the paper's qlen).
-    pub average_queue: u64,
     /// Packets that found the link congested. A count, so that no peak hides between two ticks.
     pub congested: u64,
 }
@@ -74,9 +106,9 @@ impl Link {
 
     /// The bytes waiting in the queue.
     #[inline(always)]
-    pub fn queue(&self, load: &Load, now: Time) -> u64 {
+    pub fn queue(&self, waiting: &Queue, now: Time) -> u64 {
         if self.rate != Rate::ZERO {
-            self.until(load.empty_at, now)
+            self.until(waiting.empty_at, now)
         } else if self.is_fresh(now) {
             self.backlog.into()
         } else {
@@ -86,18 +118,22 @@ impl Link {
 
     #[inline(always)]
     fn until(&self, empty_at: Time, now: Time) -> u64 {
-        self.rate.bytes_in_nanos(empty_at.0.saturating_sub(now.0))
+        if empty_at <= now { 0 } else { self.rate.bytes_in_nanos(empty_at.0 - now.0) }
     }
 
     /// The highest layer that the guard lets start a frame. It falls by one for each eighth of
     /// the guarded space in use, so the top goes first, and reaches the base as the space runs out.
     #[inline(always)]
-    pub fn guarded_layer(&self, load: &Load, now: Time) -> Layer {
+    pub fn guarded_layer(&self, waiting: &Queue, now: Time) -> Layer {
+        let queue = self.queue(waiting, now);
+        if queue == 0 {
+            return Layer::TOP;
+        }
         let mut burst = u64::from(self.burst);
         if self.rate != Rate::ZERO {
-            burst = burst.min(self.until(load.fixed_empty_at, now));
+            burst = burst.min(self.until(waiting.fixed_empty_at, now));
         }
-        let used = self.queue(load, now).saturating_sub(burst);
+        let used = queue.saturating_sub(burst);
         let eighths = (used * 8).checked_div(self.guard.into()).unwrap_or(0).min(8);
         Layer::clamped(Layer::TOP.0 + 1 - eighths as u8)
     }
@@ -105,39 +141,41 @@ impl Link {
     /// How many in 256 of a transfer's packets the guard lets pass: all until half of the guarded
     /// space is in use, and then ever fewer.
     #[inline(always)]
-    pub fn headroom(&self, load: &Load, now: Time) -> u64 {
-        let free = u64::from(self.guard).saturating_sub(self.queue(load, now));
+    pub fn headroom(&self, waiting: &Queue, now: Time) -> u64 {
+        let free = u64::from(self.guard).saturating_sub(self.queue(waiting, now));
         (free * 512).checked_div(self.guard.into()).map_or(256, |room| room.min(256))
     }
 
     /// Accounts for `packets` frames of `bytes` in all that leave now.
     #[inline(always)]
-    pub fn send(&self, load: &mut Load, now: Time, packets: u32, bytes: u32, layer: Layer) {
+    pub fn send(&self, load: Loading<'_>, now: Time, packets: u32, bytes: u32, layer: Layer) {
+        let Loading { queue: waiting, totals } = load;
         let bytes = bytes.wrapping_add(self.overhead.wrapping_mul(packets));
-        add(&mut load.packets, packets.into());
-        add(&mut load.bytes, bytes.into());
+        totals.packets += u64::from(packets);
+        totals.bytes += u64::from(bytes);
         if layer > Layer::BASE {
-            add(&mut load.upper_bytes, bytes.into());
+            totals.upper_bytes += u64::from(bytes);
         } else if layer == Layer::BASE {
-            add(&mut load.base_bytes, bytes.into());
+            totals.base_bytes += u64::from(bytes);
         }
-        let queue = self.queue(load, now);
-        load.average_queue =
-            (load.average_queue * (AVERAGED_PACKETS - 1) + queue) / AVERAGED_PACKETS;
-        if self.congested_at != 0 && load.average_queue >= self.congested_at.into() {
-            add(&mut load.congested, 1);
+        let queue = self.queue(waiting, now);
+        if queue | waiting.average != 0 {
+            waiting.average = (waiting.average * (AVERAGED_PACKETS - 1) + queue) / AVERAGED_PACKETS;
+            if self.congested_at != 0 && waiting.average >= self.congested_at.into() {
+                totals.congested += 1;
+            }
         }
         if self.rate == Rate::ZERO {
             return;
         }
         if queue + u64::from(bytes) > self.buffer.max(bytes).into() {
-            add(&mut load.overflows, packets.into());
+            totals.overflows += u64::from(packets);
             return;
         }
         let cost = self.rate.nanos_for(bytes);
-        enqueue(&mut load.empty_at, now, cost);
+        enqueue(&mut waiting.empty_at, now, cost);
         if layer <= Layer::BASE {
-            enqueue(&mut load.fixed_empty_at, now, cost);
+            enqueue(&mut waiting.fixed_empty_at, now, cost);
         }
     }
 }
@@ -149,28 +187,6 @@ fn enqueue(empty_at: &mut Time, now: Time, nanos: u64) {
         *empty_at = Time(now.0 + nanos);
     } else {
         add(&mut empty_at.0, nanos);
-    }
-}
-
-impl Load {
-    #[inline(always)]
-    pub(crate) fn count_file(&mut self, bytes: u32) {
-        add(&mut self.file_bytes, bytes.into());
-    }
-
-    #[inline(always)]
-    pub(crate) fn count_flow(&mut self, bytes: u32) {
-        add(&mut self.flow_bytes, bytes.into());
-    }
-
-    #[inline(always)]
-    pub(crate) fn count_tcp(&mut self, bytes: u32) {
-        add(&mut self.tcp_bytes, bytes.into());
-    }
-
-    #[inline(always)]
-    pub(crate) fn shed(&mut self, bytes: u32) {
-        add(&mut self.shed_bytes, bytes.into());
     }
 }
 
@@ -187,35 +203,35 @@ mod tests {
 
     fn loaded(link: &Link, packets: u32) -> Load {
         let mut load = Load::default();
-        (0..packets).for_each(|_| link.send(&mut load, Time::ZERO, 1, 1000, Layer::BASE));
+        (0..packets).for_each(|_| link.send(load.loading(), Time::ZERO, 1, 1000, Layer::BASE));
         load
     }
 
     #[test]
     fn the_virtual_queue_fills_to_its_buffer_and_drains_at_its_rate() {
         let load = loaded(&link(), 25);
-        let queue_after = |ms| link().queue(&load, Time::ZERO + Duration::from_millis(ms));
+        let queue_after = |ms| link().queue(&load.queue, Time::ZERO + Duration::from_millis(ms));
         assert_eq!([queue_after(0), queue_after(5), queue_after(21)], [20_000, 15_000, 0]);
-        assert_eq!(load.overflows, 5);
+        assert_eq!(load.totals.overflows, 5);
     }
 
     #[test]
     fn the_guard_sheds_from_the_top_and_never_the_base() {
-        let layer = |packets| link().guarded_layer(&loaded(&link(), packets), Time::ZERO).0;
+        let layer = |packets| link().guarded_layer(&loaded(&link(), packets).queue, Time::ZERO).0;
         assert_eq!([0, 1, 4, 7, 8, 20].map(layer), [8, 8, 5, 2, 1, 1]);
     }
 
     #[test]
     fn a_burst_of_base_packets_is_not_held_against_upper_layers() {
         let link = Link { burst: 10_000, ..link() };
-        let layer = |packets| link.guarded_layer(&loaded(&link, packets), Time::ZERO).0;
+        let layer = |packets| link.guarded_layer(&loaded(&link, packets).queue, Time::ZERO).0;
         assert_eq!([10, 14, 18].map(layer), [8, 5, 1]);
     }
 
     #[test]
     fn readings_of_a_dead_controller_expire() {
         let link = Link { backlog: 9000, guard: 8000, fresh_until: Time(10), ..Link::default() };
-        assert_eq!(link.guarded_layer(&Load::default(), Time(9)), Layer::BASE);
-        assert_eq!(link.guarded_layer(&Load::default(), Time(10)), Layer::TOP);
+        assert_eq!(link.guarded_layer(&Queue::default(), Time(9)), Layer::BASE);
+        assert_eq!(link.guarded_layer(&Queue::default(), Time(10)), Layer::TOP);
     }
 }

@@ -10,30 +10,51 @@ use network_types::udp::UdpHdr;
 use crate::address::Address;
 use crate::checksum;
 use crate::ip::Glance;
-use crate::packet::{ETHERNET as IP, Packet};
+use crate::packet::{ETHERNET as IP, Packet, USUAL_TRANSPORT};
 use crate::verifier::{opaque, rounds};
 
 /// No XDP frame is longer.
 const PAGE: usize = 4096;
 
-/// Removes such a checksum from IPv4, which can do without, and finishes it for IPv6. Returns
-/// none if there was no such checksum.
+/// Where the UDP header lies and how long it says that the packet is, if it has such a checksum.
 #[inline(always)]
-pub(crate) fn settle<P: Packet + ?Sized>(packet: &mut P, glance: Glance) -> Option<()> {
+pub(crate) fn unfinished<P: Packet + ?Sized>(packet: &P, glance: Glance) -> Option<(usize, u16)> {
     let udp = glance.next_header(packet).filter(|_| glance.protocol == IpProto::Udp as u8)?;
-    let [_, _, _, _, l0, l1, c0, c1] = packet.load::<{ UdpHdr::LEN }>(udp)?;
+    let [_, _, _, _, l0, l1, c0, c1] =
+        packet.load_usually::<{ UdpHdr::LEN }>(udp, USUAL_TRANSPORT)?;
     let length = u16::from_be_bytes([l0, l1]);
     let addresses = if glance.is_ipv6 {
-        [offset_of!(Ipv6Hdr, src_addr), offset_of!(Ipv6Hdr, dst_addr)]
+        sum_of_addresses(
+            packet,
+            [offset_of!(Ipv6Hdr, src_addr), offset_of!(Ipv6Hdr, dst_addr)],
+            true,
+        )
     } else {
-        [offset_of!(Ipv4Hdr, src_addr), offset_of!(Ipv4Hdr, dst_addr)]
-    };
-    let sum = |at| Address::load(packet, IP + at, glance.is_ipv6).map(|it| u32::from(it.sum()));
-    let pseudo_header =
-        sum(addresses[0])? + sum(addresses[1])? + IpProto::Udp as u32 + u32::from(length);
-    if u16::from_be_bytes([c0, c1]) != checksum::fold(pseudo_header) {
-        return None;
-    }
+        sum_of_addresses(
+            packet,
+            [offset_of!(Ipv4Hdr, src_addr), offset_of!(Ipv4Hdr, dst_addr)],
+            false,
+        )
+    }?;
+    let pseudo_header = addresses + IpProto::Udp as u32 + u32::from(length);
+    (u16::from_be_bytes([c0, c1]) == checksum::fold(pseudo_header)).then_some((udp, length))
+}
+
+#[inline(always)]
+fn sum_of_addresses<P: Packet + ?Sized>(
+    packet: &P,
+    [from, to]: [usize; 2],
+    is_ipv6: bool,
+) -> Option<u32> {
+    let (from, to) =
+        (Address::load(packet, IP + from, is_ipv6)?, Address::load(packet, IP + to, is_ipv6)?);
+    Some(u32::from(from.sum()) + u32::from(to.sum()))
+}
+
+/// Removes such a checksum from IPv4, which can do without, and finishes it for IPv6.
+#[inline(always)]
+pub(crate) fn settle<P: Packet + ?Sized>(packet: &mut P, glance: Glance) -> Option<()> {
+    let (udp, length) = unfinished(packet, glance)?;
     let finished = if glance.is_ipv6 {
         checksum::nonzero(!sum_of(packet, udp, udp + usize::from(length))?)
     } else {

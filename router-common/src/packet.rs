@@ -7,6 +7,11 @@ const ETHER_TYPE: usize = 12;
 /// The length of an Ethernet header.
 pub const ETHERNET: usize = 14;
 
+/// Where UDP starts in IPv4 without options.
+pub(crate) const USUAL_TRANSPORT: usize = ETHERNET + 20;
+/// Where its payload does.
+pub(crate) const USUAL_PAYLOAD: usize = USUAL_TRANSPORT + 8;
+
 /// An Ethernet frame. Offsets count from its first byte, even on a device that has no such header.
 pub trait Packet {
     /// Whether the kernel's stack holds it. Then it keeps any note that hardware has yet to finish
@@ -24,6 +29,12 @@ pub trait Packet {
 
     /// Copies all of it to the start of `buffer`, if there is room.
     fn copy_to<const N: usize>(&self, buffer: &mut [u8; N]) -> Option<()>;
+
+    /// [`Self::load`], for an `offset` that is mostly the constant `usual`, which XDP reads faster.
+    #[inline(always)]
+    fn load_usually<const N: usize>(&self, offset: usize, _usual: usize) -> Option<[u8; N]> {
+        self.load(offset)
+    }
 
     /// The big-endian word at `offset`.
     #[inline(always)]
@@ -117,6 +128,15 @@ impl<P: Packet + ?Sized> Window<'_, P> {
             return None;
         }
         self.packet.load(self.start + offset)
+    }
+
+    /// Its first bytes, which mostly lie at `usual` in the frame.
+    #[inline(always)]
+    pub(crate) fn first<const N: usize>(&self, usual: usize) -> Option<[u8; N]> {
+        if self.start + N > self.end {
+            return None;
+        }
+        self.packet.load_usually(self.start, usual)
     }
 
     #[inline(always)]

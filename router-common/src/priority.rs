@@ -56,16 +56,16 @@ impl Mark {
 
     #[inline(always)]
     pub(crate) fn read<P: Packet + ?Sized>(packet: &P, pgm: &Pgm) -> Option<Self> {
-        pgm.first_option(packet, option::PRIORITY, option::PRIORITY_LENGTH)?;
-        let field = |index| pgm.option_field(packet, index);
+        let word =
+            pgm.first_option::<{ option::PRIORITY_LENGTH as usize }, P>(packet, option::PRIORITY)?;
         Some(Self {
-            priority: field(0)?,
-            limit: field(1)?,
-            serial: field(2)?,
+            priority: word(1),
+            limit: word(2),
+            serial: word(3),
             timestamp: 0,
-            round: field(4)?,
-            table: field(5)?,
-            bytes_per_second: field(6)?,
+            round: word(5),
+            table: word(6),
+            bytes_per_second: word(7),
         })
     }
 }
@@ -132,7 +132,8 @@ impl Leaving<'_> {
         let allowance = settings.allowance(key).filter(|it| it.limit != 0 || self.is_assisted);
         let allowance = allowance.unwrap_or(Allowance::OPEN);
         let limit = allowance.limit.min(mark.limit);
-        let room = state.load(key.slot).map_or(256, |load| interface.link.headroom(load, *now));
+        let room =
+            state.load(key.slot).map_or(256, |load| interface.link.headroom(load.queue, *now));
         let floor = allowance.floor.min(limit);
         let guarded = floor + ((u64::from(limit - floor) * room) >> 8) as u32;
         let is_spared = mark.round != 0

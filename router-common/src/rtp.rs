@@ -1,10 +1,12 @@
 //! The RTP header (RFC 3550) and its extensions (RFC 8285).
 
-use crate::packet::{Packet, Window};
+use crate::packet::{Packet, USUAL_PAYLOAD, Window};
 
 /// Where the sequence number lies.
 pub(crate) const SEQUENCE: usize = 2;
 const FIXED_HEADER: usize = 12;
+/// Where the codec's own header mostly lies in a frame.
+pub(crate) const USUAL_CONTENT: usize = USUAL_PAYLOAD + FIXED_HEADER;
 const HAS_EXTENSION: u8 = 0x10;
 /// Lower payload types are audio, MPEG-TS and the like, or RTCP sharing the port (RFC 5761).
 const FIRST_DYNAMIC_TYPE: u8 = 96;

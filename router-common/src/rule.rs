@@ -5,6 +5,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::address::Address;
 use crate::interface::Outputs;
 use crate::layered::Classifier;
+use crate::verifier::opaque;
 
 /// What a route applies to. A route for one source replaces that for [`Address::ANY`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
@@ -64,7 +65,7 @@ impl Rules {
     /// The rules held.
     #[inline(always)]
     pub fn iter(&self) -> impl Iterator<Item = &Rule> {
-        self.rules.iter().take(self.count as usize)
+        self.rules.iter().take(opaque(self.count) as usize)
     }
 
     #[inline(always)]

@@ -3,11 +3,13 @@
 use core::ops::Deref;
 
 use crate::address::Address;
+use crate::copies::Ticket;
 use crate::counter::Reason;
 use crate::interface::{Interface, Outputs, Slot};
 use crate::layered::{Gate, GateKey, Limit, Stream, StreamKey};
-use crate::link::Load;
+use crate::link::Loading;
 use crate::packet::Packet;
+use crate::plan::Plan;
 use crate::priority::{Allowance, Need, NeedKey};
 use crate::quality::Account;
 use crate::repair::{Branch, BranchKey, Notice, Repair, RepairKey, Rtt, Session, Tsi};
@@ -31,9 +33,19 @@ pub const MAX_REPAIRS: u32 = 65_536;
 pub const MAX_NEEDS: u32 = 131_072;
 /// The most pairs of a flow whose quality is shared and an output.
 pub const MAX_ACCOUNTS: u32 = 16_384;
+/// The flows whose plan one CPU keeps.
+pub const PLANS: u32 = 16_384;
+/// Several times the packets that a driver takes in before their copies leave.
+pub const TICKETS: u32 = 512;
+/// The most sets of outputs whose demand is counted.
+pub const MAX_SETS: u32 = 1024;
+/// How many sets of outputs have a devmap of their own.
+pub const FANS: u32 = 32;
 
 /// What the controller writes.
 pub trait Settings {
+    /// Changes after every change of routes, reverse paths, rules or devices.
+    fn epoch(&self) -> u32;
     /// The interface in `slot`.
     fn interface(&self, slot: Slot) -> Option<&Interface>;
     /// Whether a new stream or session that comes by `slot` gets state.
@@ -68,7 +80,11 @@ pub trait State {
     type SessionView: Deref<Target = Session>;
 
     /// What was sent to the link in `slot`.
-    fn load(&mut self, slot: Slot) -> Option<&mut Load>;
+    fn load(&mut self, slot: Slot) -> Option<Loading<'_>>;
+    /// This CPU's plan at a `place` below [`PLANS`].
+    fn plan(&mut self, place: u32) -> Option<&mut Plan>;
+    /// This CPU's ticket with this `serial`, or one that is a multiple of [`TICKETS`] older.
+    fn ticket(&mut self, serial: u16) -> Option<&mut Ticket>;
     /// A stream's state, made on its first packet if `create` says so and the table is not full.
     fn stream(&mut self, key: &StreamKey, create: impl FnOnce() -> bool) -> Option<&mut Stream>;
     /// A gate's state, made on its first packet unless the table is full.

@@ -16,6 +16,16 @@ pub(crate) fn opaque(value: u64) -> u64 {
     value
 }
 
+/// `value`, [opaque] unless it is the same constant on every way here.
+#[inline(always)]
+pub(crate) fn blurred(value: u64) -> u64 {
+    #[cfg(target_arch = "bpf")]
+    if core::intrinsics::is_val_statically_known(value) {
+        return value;
+    }
+    opaque(value)
+}
+
 /// `0..count`, in a loop that stays one.
 ///
 /// The optimiser may split a loop into two that nest, whose rounds the verifier then walks in every
@@ -28,4 +38,26 @@ pub(crate) fn rounds(count: usize) -> impl Iterator<Item = usize> {
         next = round + 1;
         (round < count).then_some(round)
     })
+}
+
+/// Calls `round` until it returns false, at most `most` times. The verifier walks it only once.
+///
+/// Linux 6.1 then takes the stack to be as one round leaves it. So whatever `round` changes has to
+/// lie in a map.
+#[inline(always)]
+pub(crate) fn repeat<F: FnMut(usize) -> bool>(most: usize, mut round: F) {
+    #[cfg(target_arch = "bpf")]
+    {
+        const BPF_LOOP: usize = 181;
+        type Callback<F> = extern "C" fn(u64, &mut F) -> u64;
+        extern "C" fn callback<F: FnMut(usize) -> bool>(index: u64, round: &mut F) -> u64 {
+            (!round(index as u32 as usize)).into()
+        }
+        // SAFETY: that is the helper's number and its signature.
+        let bpf_loop: extern "C" fn(u32, Callback<F>, &mut F, u64) -> i64 =
+            unsafe { core::mem::transmute(BPF_LOOP) };
+        bpf_loop(most as u32, callback::<F>, &mut round, 0);
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    (0..most).find(|&index| !round(index));
 }

@@ -11,6 +11,8 @@
 #![expect(internal_features, reason = "nothing else tells a constant offset from a computed one")]
 #![expect(clippy::needless_pass_by_value, reason = "aya fixes the signature of a program")]
 
+mod by_words;
+mod fans;
 mod maps;
 mod packet;
 mod tc;
@@ -24,8 +26,9 @@ use router_common::units::Time;
 #[unsafe(link_section = "license")]
 static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 
-/// What a stage returns for a NAK that is to be merged. It is no action of XDP or TC.
+/// What a stage returns in place of an action of XDP or TC, for the stage that comes next.
 const MERGE: u32 = 0xff;
+const CHOOSE: u32 = 0xfe;
 
 #[inline(always)]
 fn now() -> Time {

@@ -4,14 +4,17 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_AVAIL_DATA};
 use aya_ebpf::helpers::bpf_redirect;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
-use aya_ebpf::maps::{Array, DevMap, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
+use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
 use bytemuck::Pod;
 use router_common::address::Address;
+use router_common::copies::Ticket;
 use router_common::counter::{Counter, Reason};
+use router_common::ingress::Memo;
 use router_common::interface::{Interface, Outputs, Slot};
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::link::Load;
+use router_common::link::{Loading, Queue, Totals};
 use router_common::packet::Packet;
+use router_common::plan::Plan;
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{
@@ -19,7 +22,7 @@ use router_common::repair::{
 };
 use router_common::rule::{RouteKey, Rules};
 use router_common::tables::{
-    MAX_ACCOUNTS, MAX_BRANCHES, MAX_GATES, MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_ROUTES,
+    self, MAX_ACCOUNTS, MAX_BRANCHES, MAX_GATES, MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_ROUTES,
     MAX_SESSIONS, MAX_STREAMS, Settings, State,
 };
 
@@ -32,7 +35,7 @@ static SLOTS: HashMap<u32, Slot> = HashMap::with_max_entries(SLOT_COUNT, 0);
 #[map]
 static INTERFACES: Array<Interface> = Array::with_max_entries(SLOT_COUNT, 0);
 #[map]
-pub(crate) static DEVICES: DevMap = DevMap::with_max_entries(SLOT_COUNT, 0);
+static EPOCH: Array<u32> = Array::with_max_entries(1, 0);
 #[map]
 static ROUTES: HashMap<RouteKey, Outputs> =
     HashMap::with_max_entries(MAX_ROUTES, BPF_F_NO_PREALLOC);
@@ -44,7 +47,15 @@ static RULES: LpmTrie<Address, Rules> = LpmTrie::with_max_entries(MAX_PREFIXES, 
 static LIMITS: HashMap<GateKey, Limit> = HashMap::with_max_entries(MAX_GATES, BPF_F_NO_PREALLOC);
 
 #[map]
-static LOADS: Array<Load> = Array::with_max_entries(SLOT_COUNT, 0);
+static QUEUES: Array<Queue> = Array::with_max_entries(SLOT_COUNT, 0);
+#[map]
+static TOTALS: PerCpuArray<Totals> = PerCpuArray::with_max_entries(SLOT_COUNT, 0);
+#[map]
+static PLANS: PerCpuArray<Plan> = PerCpuArray::with_max_entries(tables::PLANS, 0);
+#[map]
+static TICKETS: PerCpuArray<Ticket> = PerCpuArray::with_max_entries(tables::TICKETS, 0);
+#[map]
+static MEMO: PerCpuArray<Memo> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static STREAMS: HashMap<StreamKey, Stream> =
     HashMap::with_max_entries(MAX_STREAMS, BPF_F_NO_PREALLOC);
@@ -87,7 +98,23 @@ pub(crate) struct Maps;
 /// The slot of the device numbered `ifindex`, if it is configured.
 #[inline(always)]
 pub(crate) fn slot(ifindex: u32) -> Option<Slot> {
-    copy(&SLOTS, &ifindex)
+    /// The slot that an index with this last byte has last had. It spares the hash lookup.
+    static mut HINTS: [u8; 256] = [0; 256];
+    let hint = (&raw mut HINTS).cast::<u8>().wrapping_add((ifindex as u8).into());
+    // SAFETY: any byte is a slot, whichever CPU has written it, and it is checked.
+    let hinted = Slot(unsafe { hint.read_volatile() });
+    if Maps.interface(hinted).is_some_and(|interface| interface.ifindex == ifindex) {
+        return Some(hinted);
+    }
+    // SAFETY: likewise.
+    copy(&SLOTS, &ifindex).inspect(|slot| unsafe { hint.write_volatile(slot.0) })
+}
+
+/// This CPU's memo. Each stage takes it once, and no two run at a time.
+#[inline(always)]
+pub(crate) fn memo<'a>() -> Option<&'a mut Memo> {
+    // SAFETY: an array's values are never freed.
+    MEMO.get_ptr_mut(0).map(|memo| unsafe { &mut *memo })
 }
 
 /// Has the packet sent out of `slot`, and returns the action that the program must end with.
@@ -123,6 +150,11 @@ macro_rules! find {
 }
 
 impl Settings for Maps {
+    #[inline(always)]
+    fn epoch(&self) -> u32 {
+        EPOCH.get(0).copied().unwrap_or(0)
+    }
+
     #[inline(always)]
     fn interface(&self, slot: Slot) -> Option<&Interface> {
         INTERFACES.get(slot.0.into()).filter(|interface| interface.ifindex != 0)
@@ -169,8 +201,21 @@ impl State for Maps {
     type SessionView = &'static Session;
 
     #[inline(always)]
-    fn load(&mut self, slot: Slot) -> Option<&mut Load> {
-        entry(self, LOADS.get_ptr_mut(slot.0.into()))
+    fn load(&mut self, slot: Slot) -> Option<Loading<'_>> {
+        let (queue, totals) =
+            (QUEUES.get_ptr_mut(slot.0.into())?, TOTALS.get_ptr_mut(slot.0.into())?);
+        // SAFETY: as in `entry`.
+        Some(unsafe { Loading { queue: &mut *queue, totals: &mut *totals } })
+    }
+
+    #[inline(always)]
+    fn plan(&mut self, place: u32) -> Option<&mut Plan> {
+        entry(self, PLANS.get_ptr_mut(place))
+    }
+
+    #[inline(always)]
+    fn ticket(&mut self, serial: u16) -> Option<&mut Ticket> {
+        entry(self, TICKETS.get_ptr_mut(u32::from(serial) % tables::TICKETS))
     }
 
     #[inline(always)]

@@ -5,11 +5,16 @@ use core::intrinsics::is_val_statically_known;
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::helpers::generated::{
-    bpf_skb_change_head, bpf_skb_load_bytes, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
-    bpf_xdp_store_bytes,
+    bpf_skb_change_head, bpf_skb_load_bytes, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
 use aya_ebpf::programs::{TcContext, XdpContext};
 use router_common::packet::{ETHERNET, Packet};
+
+use crate::by_words;
+
+/// A buffer that can be read by words.
+#[repr(align(8))]
+struct Aligned<const N: usize>([u8; N]);
 
 /// A frame in the driver. Helpers reach the bytes at computed offsets: if one is added to a pointer,
 /// the verifier keeps apart all states that differ in anything that it was computed from.
@@ -56,27 +61,50 @@ impl<'a> XdpPacket<'a> {
 impl Packet for XdpPacket<'_> {
     #[inline(always)]
     fn size(&self) -> u32 {
-        // SAFETY: the context is live.
-        unsafe { bpf_xdp_get_buff_len(self.context.ctx) as u32 }
+        // The programs are not loaded for frames in several buffers.
+        let size: u64;
+        // SAFETY: as in `at`.
+        unsafe {
+            asm!(
+                "{size} = *(u32 *)({context} + 4)",
+                "{start} = *(u32 *)({context} + 0)",
+                "{size} -= {start}",
+                context = in(reg) self.context.ctx,
+                size = out(reg) size,
+                start = out(reg) _,
+                options(nostack, readonly, pure),
+            );
+        }
+        size as u32
     }
 
     #[inline(always)]
     fn load<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
         if is_val_statically_known(offset) {
             // SAFETY: the pointer is null or within the packet.
-            return unsafe { self.at(offset).as_ref() }.copied();
+            return unsafe { self.at(offset).as_ref() }.map(by_words::read);
         }
-        let mut bytes = [0; N];
-        let (frame, into) = (self.context.ctx, bytes.as_mut_ptr().cast());
+        let mut bytes = Aligned([0; N]);
+        let (frame, into) = (self.context.ctx, bytes.0.as_mut_ptr().cast());
         // SAFETY: the context is live, and `into` has room for `N` bytes.
-        (unsafe { bpf_xdp_load_bytes(frame, offset as u32, into, N as u32) } == 0).then_some(bytes)
+        (unsafe { bpf_xdp_load_bytes(frame, offset as u32, into, N as u32) } == 0)
+            .then_some(bytes.0)
+    }
+
+    #[inline(always)]
+    fn load_usually<const N: usize>(&self, offset: usize, usual: usize) -> Option<[u8; N]> {
+        if offset == usual {
+            // SAFETY: the pointer is null or within the packet.
+            return unsafe { self.at(usual).as_ref() }.map(by_words::read);
+        }
+        self.load(offset)
     }
 
     #[inline(always)]
     fn store<const N: usize>(&mut self, offset: usize, mut bytes: [u8; N]) -> Option<()> {
         if is_val_statically_known(offset) {
             // SAFETY: the pointer is null or within the packet, which this program alone holds.
-            return unsafe { self.at(offset).as_mut() }.map(|place| *place = bytes);
+            return unsafe { self.at(offset).as_mut() }.map(|place| by_words::write(place, bytes));
         }
         let (frame, from) = (self.context.ctx, bytes.as_mut_ptr().cast());
         // SAFETY: the context is live, and `from` holds `N` bytes.
@@ -136,12 +164,12 @@ impl Packet for TcPacket<'_> {
 
     #[inline(always)]
     fn load<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        let mut bytes = [0; N];
-        let (buffer, into) = (self.context.skb.skb.cast(), bytes.as_mut_ptr().cast());
+        let mut bytes = Aligned([0; N]);
+        let (buffer, into) = (self.context.skb.skb.cast(), bytes.0.as_mut_ptr().cast());
         // SAFETY: the buffer is live, and `into` has room for `N` bytes.
         let status =
             unsafe { bpf_skb_load_bytes(buffer, self.real(offset) as u32, into, N as u32) };
-        (status == 0).then_some(bytes)
+        (status == 0).then_some(bytes.0)
     }
 
     #[inline(always)]

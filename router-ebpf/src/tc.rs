@@ -6,12 +6,10 @@ use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
-use bytemuck::Zeroable;
 use router_common::egress::{self, Departure};
 use router_common::ingress::{self, Stage, Verdict};
 use router_common::interface::Slot;
 use router_common::packet::{ETHERNET, Packet};
-use router_common::repair::Nak;
 use router_common::tables::{Settings, State};
 
 use crate::maps::{self, Maps};
@@ -33,7 +31,7 @@ fn carry_out(verdict: Verdict) -> i32 {
         Verdict::Drop => TC_ACT_SHOT,
         Verdict::Merge => MERGE as i32,
         Verdict::Send(slot) => maps::redirect(slot).map_or(TC_ACT_SHOT, |action| action as i32),
-        Verdict::Pass | Verdict::Forward(_) => NEXT,
+        Verdict::Pass | Verdict::Choose | Verdict::Forward(_) => NEXT,
     }
 }
 
@@ -63,43 +61,45 @@ fn arrive(
     missing: usize,
     other: impl FnOnce(*mut __sk_buff, usize) -> i32,
 ) -> i32 {
-    match ingress::stage(&TcPacket::new(&TcContext::new(buffer), missing)) {
+    let action = match ingress::stage(&TcPacket::new(&TcContext::new(buffer), missing)) {
         Stage::None => NEXT,
         Stage::Feedback => feedback(buffer, missing),
         Stage::Group => other(buffer, missing),
-    }
+    };
+    if action == MERGE as i32 { merge(buffer, missing) } else { action }
 }
 
 #[inline(never)]
 fn feedback(buffer: *mut __sk_buff, missing: usize) -> i32 {
-    let mut nak = Nak::zeroed();
-    let action = sort_feedback(buffer, missing, &mut nak);
-    if action == MERGE as i32 { merge(buffer, missing, &nak) } else { action }
-}
-
-#[inline(never)]
-fn sort_feedback(buffer: *mut __sk_buff, missing: usize, nak: &mut Nak) -> i32 {
     let context = TcContext::new(buffer);
-    let Some(slot) = arrival(&context) else { return NEXT };
+    let (Some(slot), Some(memo)) = (arrival(&context), maps::memo()) else { return NEXT };
     let mut packet = TcPacket::new(&context, missing);
-    carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), nak))
+    carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), &mut memo.nak))
 }
 
 #[inline(never)]
-fn merge(buffer: *mut __sk_buff, missing: usize, nak: &Nak) -> i32 {
+fn merge(buffer: *mut __sk_buff, missing: usize) -> i32 {
+    let Some(memo) = maps::memo() else { return NEXT };
     let context = TcContext::new(buffer);
-    carry_out(ingress::merge(&mut TcPacket::new(&context, missing), &Maps, &mut Maps, nak))
+    carry_out(ingress::merge(
+        &mut TcPacket::new(&context, missing),
+        &Maps,
+        &mut Maps,
+        &mut memo.nak,
+    ))
 }
 
 #[inline(never)]
 fn assist(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let context = TcContext::new(buffer);
+    let Some(memo) = maps::memo() else { return NEXT };
     carry_out(ingress::kernel(
         &TcPacket::new(&context, missing),
         &Maps,
         &mut Maps,
         || arrival(&context),
         now,
+        &mut memo.nak,
     ))
 }
 
@@ -107,7 +107,8 @@ fn assist(buffer: *mut __sk_buff, missing: usize) -> i32 {
 fn forward(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let context = TcContext::new(buffer);
     let (mut packet, slot) = (TcPacket::new(&context, missing), || arrival(&context));
-    let (datagram, _, outputs) = match ingress::tc(&mut packet, &Maps, &mut Maps, slot, now) {
+    let Some(memo) = maps::memo() else { return NEXT };
+    let (datagram, outputs) = match ingress::tc(&mut packet, &Maps, &mut Maps, slot, now, memo) {
         Ok(routed) => routed,
         Err(verdict) => return carry_out(verdict),
     };
@@ -127,7 +128,7 @@ fn leave(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let context = TcContext::new(buffer);
     // SAFETY: the context is live.
     let buffer = unsafe { &*context.skb.skb };
-    let Some(slot) = maps::slot(buffer.ifindex) else { return NEXT };
+    let (Some(slot), Some(memo)) = (maps::slot(buffer.ifindex), maps::memo()) else { return NEXT };
     let departure = Departure {
         slot,
         arrival: maps::slot(buffer.ingress_ifindex).unwrap_or(Slot::NONE),
@@ -135,7 +136,7 @@ fn leave(buffer: *mut __sk_buff, missing: usize) -> i32 {
         wire_bytes: buffer.wire_len.max(buffer.len),
     };
     let Err(reason) =
-        egress::tc(&mut TcPacket::new(&context, missing), &Maps, &mut Maps, departure, now())
+        egress::tc(&mut TcPacket::new(&context, missing), &Maps, &mut Maps, departure, now(), memo)
     else {
         return NEXT;
     };

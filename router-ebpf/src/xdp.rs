@@ -1,85 +1,97 @@
-//! `forwarding = "xdp"`: route at ingress, replicate through a devmap, thin each copy.
+//! `forwarding = "xdp"`: route and thin at ingress, replicate through a devmap, address each copy.
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use aya_ebpf::bindings::{BPF_F_BROADCAST, BPF_F_EXCLUDE_INGRESS, xdp_md};
+use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::debug;
-use bytemuck::Zeroable;
-use router_common::egress;
+use router_common::counter::Reason;
+use router_common::egress::{self, Rest};
 use router_common::ingress::{self, Stage, Verdict};
+use router_common::interface::Slot;
 use router_common::packet::Packet;
-use router_common::repair::Nak;
 use router_common::tables::State;
 
-use crate::maps::{self, DEVICES, Maps};
+use crate::maps::{self, Maps};
 use crate::packet::XdpPacket;
-use crate::{MERGE, now};
+use crate::{CHOOSE, MERGE, fans, now};
 
 #[xdp]
 fn weir_xdp_in(context: XdpContext) -> u32 {
-    let stage = ingress::stage(&XdpPacket::new(&context));
+    let (stage, frame) = (ingress::stage(&XdpPacket::new(&context)), context.ctx);
     if stage == Stage::None {
         return XDP_PASS;
     }
-    settle_checksum(context.ctx);
-    if stage == Stage::Feedback { feedback(context.ctx) } else { forward(context.ctx) }
+    let mut action = CHOOSE;
+    if stage == Stage::Feedback || !express(frame) {
+        settle_checksum(frame);
+        action = if stage == Stage::Feedback { feedback(frame) } else { route(frame) };
+    }
+    let action = match action {
+        CHOOSE => choose(frame),
+        MERGE => merge(frame),
+        action => action,
+    };
+    if action == XDP_DROP {
+        debug!(&context, "dropped on arrival at device {}", context.ingress_ifindex());
+    }
+    action
+}
+
+#[inline(always)]
+fn arrival(context: &XdpContext) -> Option<Slot> {
+    maps::slot(context.ingress_ifindex() as u32)
+}
+
+#[inline(never)]
+fn express(frame: *mut xdp_md) -> bool {
+    let (context, Some(memo)) = (XdpContext::new(frame), maps::memo()) else { return false };
+    let (mut packet, slot) = (XdpPacket::new(&context), || arrival(&context));
+    ingress::express(&mut packet, &Maps, &mut Maps, slot, now, &mut memo.copies).is_some()
 }
 
 #[inline(never)]
 fn settle_checksum(frame: *mut xdp_md) {
     let context = XdpContext::new(frame);
-    let slot = || maps::slot(context.ingress_ifindex() as u32);
-    ingress::settle_checksum(&mut XdpPacket::new(&context), &mut Maps, slot);
+    ingress::settle_checksum(&mut XdpPacket::new(&context), &mut Maps, || arrival(&context));
 }
 
 #[inline(never)]
 fn feedback(frame: *mut xdp_md) -> u32 {
-    let mut nak = Nak::zeroed();
-    match sort_feedback(frame, &mut nak) {
-        MERGE => merge(frame, &nak),
-        action => action,
-    }
-}
-
-#[inline(never)]
-fn sort_feedback(frame: *mut xdp_md, nak: &mut Nak) -> u32 {
     let context = XdpContext::new(frame);
-    let Some(slot) = maps::slot(context.ingress_ifindex() as u32) else { return XDP_PASS };
+    let (Some(slot), Some(memo)) = (arrival(&context), maps::memo()) else { return XDP_PASS };
     let mut packet = XdpPacket::new(&context);
-    carry_out(&context, ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), nak))
+    carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), &mut memo.nak))
 }
 
 #[inline(never)]
-fn merge(frame: *mut xdp_md, nak: &Nak) -> u32 {
-    let context = XdpContext::new(frame);
-    carry_out(&context, ingress::merge(&mut XdpPacket::new(&context), &Maps, &mut Maps, nak))
+fn merge(frame: *mut xdp_md) -> u32 {
+    let (context, Some(memo)) = (XdpContext::new(frame), maps::memo()) else { return XDP_PASS };
+    carry_out(ingress::merge(&mut XdpPacket::new(&context), &Maps, &mut Maps, &mut memo.nak))
 }
 
 #[inline(never)]
-fn forward(frame: *mut xdp_md) -> u32 {
-    let context = XdpContext::new(frame);
-    let slot = || maps::slot(context.ingress_ifindex() as u32);
-    carry_out(&context, ingress::xdp(&mut XdpPacket::new(&context), &Maps, &mut Maps, slot, now))
+fn route(frame: *mut xdp_md) -> u32 {
+    let (context, Some(memo)) = (XdpContext::new(frame), maps::memo()) else { return XDP_PASS };
+    let (mut packet, slot) = (XdpPacket::new(&context), || arrival(&context));
+    carry_out(ingress::xdp(&mut packet, &Maps, &mut Maps, slot, now, memo))
+}
+
+#[inline(never)]
+fn choose(frame: *mut xdp_md) -> u32 {
+    let (context, Some(memo)) = (XdpContext::new(frame), maps::memo()) else { return XDP_PASS };
+    carry_out(memo.copies.choose(&mut XdpPacket::new(&context), &Maps, &mut Maps))
 }
 
 #[inline(always)]
-fn carry_out(context: &XdpContext, verdict: Verdict) -> u32 {
+fn carry_out(verdict: Verdict) -> u32 {
     match verdict {
         Verdict::Pass => XDP_PASS,
+        Verdict::Drop => XDP_DROP,
         Verdict::Merge => MERGE,
-        Verdict::Drop => {
-            debug!(context, "dropped on arrival at device {}", context.ingress_ifindex());
-            XDP_DROP
-        }
+        Verdict::Choose => CHOOSE,
         Verdict::Send(slot) => maps::redirect(slot).unwrap_or(XDP_DROP),
-        Verdict::Forward(outputs) => {
-            let (key, flags) = match outputs.only() {
-                Some(slot) => (slot.0.into(), 0),
-                None => (0, BPF_F_BROADCAST | BPF_F_EXCLUDE_INGRESS),
-            };
-            DEVICES.redirect(key, flags.into()).unwrap_or(XDP_DROP)
-        }
+        Verdict::Forward(outputs) => fans::redirect(outputs),
     }
 }
 
@@ -99,10 +111,22 @@ fn weir_xdp_test(context: XdpContext) -> u32 {
 fn leave(context: &XdpContext, ifindex: u32) -> u32 {
     let Some(slot) = maps::slot(ifindex) else { return XDP_DROP };
     let mut packet = XdpPacket::new(context);
-    let Err(reason) = egress::xdp(&mut packet, &Maps, &mut Maps, slot, now()) else {
-        return XDP_PASS;
-    };
+    let verdict = egress::address(&mut packet, &Maps, slot, |_, rest| match rest {
+        Rest::Renumber(serial) => renumber(context.ctx, slot, serial),
+        Rest::Assist => assist(context.ctx, slot),
+    });
+    let Err(reason) = verdict else { return XDP_PASS };
     Maps.count(slot, reason, packet.size());
     debug!(context, "dropped at device {} for reason {}", ifindex, reason as u8);
     XDP_DROP
+}
+
+#[inline(never)]
+fn renumber(frame: *mut xdp_md, slot: Slot, serial: u16) -> Result<(), Reason> {
+    egress::renumber(&mut XdpPacket::new(&XdpContext::new(frame)), &mut Maps, slot, serial)
+}
+
+#[inline(never)]
+fn assist(frame: *mut xdp_md, slot: Slot) -> Result<(), Reason> {
+    egress::assist(&mut XdpPacket::new(&XdpContext::new(frame)), &Maps, &mut Maps, slot, now())
 }

@@ -202,7 +202,7 @@ impl Router {
         self.repair.leave(&self.ports);
     }
 
-    /// Takes a reading of every stream; due every [`crate::layered::SAMPLE_INTERVAL`].
+    /// Takes a reading of every stream; due every [`Controller::sample_interval`].
     pub fn handle_streams(
         &mut self,
         now: Time,

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use bytemuck::Zeroable;
 use router_common::egress::{self, Departure};
-use router_common::ingress::{self, Verdict};
+use router_common::ingress::{self, Memo, Verdict};
 use router_common::interface::{Interface, Outputs, Slot};
 use router_common::layered::{Classifier, Codec};
 use router_common::quality::DEFAULT_EXTENSION_ID;
@@ -14,7 +14,6 @@ use router_common::rule::{Rule, Rules};
 use router_common::tables::State as _;
 use router_common::units::Time;
 use router_protocols::frame::UDP_OVERHEAD;
-use router_protocols::layered::SAMPLE_INTERVAL;
 use router_protocols::link::{LinkConfig, TICK};
 use router_protocols::membership::Proxies;
 use router_protocols::quality::Steps;
@@ -143,7 +142,8 @@ impl Router {
                     }
                 }
                 Action::SetRoutes(group, routes) => {
-                    drop(self.settings.routes.insert(group, routes));
+                    self.settings.routes.insert(group, routes);
+                    self.settings.epoch += 1;
                 }
                 Action::SetLink(slot, link) => self.settings.interfaces[slot.index()].link = link,
                 Action::SetLimit(gate, limit) => _ = self.settings.limits.insert(gate, limit),
@@ -167,8 +167,15 @@ impl Router {
     fn send_own(&mut self, world: &mut World<'_>, slot: Slot, mut frame: Vec<u8>) {
         let departure =
             Departure { slot, arrival: Slot::NONE, segments: 1, wire_bytes: frame.len() as u32 };
-        if egress::tc(&mut frame[..], &self.settings, &mut self.state, departure, world.now())
-            .is_ok()
+        if egress::tc(
+            &mut frame[..],
+            &self.settings,
+            &mut self.state,
+            departure,
+            world.now(),
+            &mut Memo::zeroed(),
+        )
+        .is_ok()
         {
             world.send(slot.index(), frame);
         }
@@ -200,7 +207,7 @@ impl Node for Router {
     fn handle_frame(&mut self, world: &mut World<'_>, port: usize, mut frame: Vec<u8>) {
         let (now, arrival) = (world.now(), Slot(port as u8));
         match ingress::all_stages(&mut frame, &self.settings, &mut self.state, arrival, now) {
-            Verdict::Drop | Verdict::Merge => {}
+            Verdict::Drop | Verdict::Merge | Verdict::Choose => {}
             Verdict::Send(slot) => world.send(slot.index(), frame),
             Verdict::Pass => {
                 let onward = frame::parse(&frame).and_then(|received| match received.to {
@@ -218,7 +225,8 @@ impl Node for Router {
                     if self.drops_at_random {
                         draw_priority(&mut copy, world.random());
                     }
-                    match egress::xdp(&mut copy[..], &self.settings, &mut self.state, slot, now) {
+                    match egress::all_stages(&mut copy, &self.settings, &mut self.state, slot, now)
+                    {
                         Ok(()) => world.send(slot.index(), copy),
                         Err(reason) => self.state.count(slot, reason, copy.len() as u32),
                     }
@@ -244,7 +252,7 @@ impl Node for Router {
             self.control.layered.handle_load(now, slot, load, None);
         }
         if now >= self.next_sample {
-            self.next_sample = now + SAMPLE_INTERVAL;
+            self.next_sample = now + self.control.layered.sample_interval();
             let streams = self.state.streams.iter().map(|(key, stream)| (*key, *stream));
             self.control.handle_streams(now, streams, |_, _| Listeners::Members);
             self.control.handle_sessions(now, self.state.sessions.clone());

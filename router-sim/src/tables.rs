@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use bytemuck::Zeroable;
 use router_common::address::Address;
+use router_common::copies::Ticket;
 use router_common::counter::{Counter, Reason};
 use router_common::interface::{Interface, Outputs, Slot};
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::link::Load;
+use router_common::link::{Load, Loading};
 use router_common::packet::Packet;
+use router_common::plan::Plan;
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{
@@ -20,6 +22,8 @@ use router_common::tables;
 /// What the controller writes. All sources lie upstream, and all groups have the same rules.
 #[derive(Debug, Default)]
 pub struct Settings {
+    /// Counts the changes of routes.
+    pub epoch: u32,
     /// By slot.
     pub interfaces: Vec<Interface>,
     /// The outputs for each group and source.
@@ -37,6 +41,10 @@ pub struct Settings {
 }
 
 impl tables::Settings for Settings {
+    fn epoch(&self) -> u32 {
+        self.epoch
+    }
+
     fn interface(&self, slot: Slot) -> Option<&Interface> {
         self.interfaces.get(slot.index())
     }
@@ -91,6 +99,9 @@ pub struct State {
     pub notices: VecDeque<Record>,
     /// What was not forwarded.
     pub counters: BTreeMap<(Slot, Reason), Counter>,
+    plans: BTreeMap<u32, Plan>,
+    /// One is enough, since no copy waits.
+    ticket: Option<Ticket>,
 }
 
 fn find<K: Ord, V: Zeroable>(
@@ -104,8 +115,16 @@ fn find<K: Ord, V: Zeroable>(
 impl tables::State for State {
     type SessionView = Box<Session>;
 
-    fn load(&mut self, slot: Slot) -> Option<&mut Load> {
-        Some(self.loads.entry(slot).or_default())
+    fn load(&mut self, slot: Slot) -> Option<Loading<'_>> {
+        Some(self.loads.entry(slot).or_default().loading())
+    }
+
+    fn plan(&mut self, place: u32) -> Option<&mut Plan> {
+        Some(self.plans.entry(place).or_insert_with(Plan::zeroed))
+    }
+
+    fn ticket(&mut self, _: u16) -> Option<&mut Ticket> {
+        Some(self.ticket.get_or_insert_with(Ticket::zeroed))
     }
 
     fn stream(&mut self, key: &StreamKey, create: impl FnOnce() -> bool) -> Option<&mut Stream> {

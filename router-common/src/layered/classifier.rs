@@ -87,8 +87,11 @@ impl Classifier {
         header: &Header,
         top_sublayer: &mut u8,
     ) -> (Content, u16) {
+        let (Some(payload), Some(codec)) = (header.payload(rtp), self.codec()) else {
+            return (Content::NEEDED, 0);
+        };
         let mut picture_id = 0;
-        let content = header.payload(rtp).and_then(|payload| match self.codec()? {
+        let content = match codec {
             Codec::H264 => h264::read(&payload),
             Codec::H265 => h265::read(&payload, top_sublayer),
             Codec::Vp8 => vp8::read(&payload).map(|(content, offset)| {
@@ -97,7 +100,7 @@ impl Classifier {
             }),
             Codec::Vp9 => vp9::read(&payload),
             Codec::FrameMarking => marking::read(rtp, header, self.extension_id),
-        });
+        };
         (content.unwrap_or(Content::NEEDED), picture_id)
     }
 }

@@ -6,17 +6,17 @@ use bytemuck::{Pod, Zeroable};
 
 use super::content::Role;
 use super::layer::{Label, Layer};
+use super::piece::{Numbers, Piece};
 use super::recent::Recent;
 use super::renumbering::Renumbering;
-use super::stream::{FIRST_SPREAD_LAYER, StreamKey};
+use super::stream::StreamKey;
 use super::vp8::LONG_PICTURE_ID;
 use crate::counter::{Counter, Reason};
 use crate::datagram::Datagram;
 use crate::interface::Slot;
 use crate::packet::Packet;
-use crate::rtp::{self, Header};
 
-/// A stream and one of its outputs; [`Slot::NONE`] is the gate at ingress.
+/// A stream and one of its outputs; [`Slot::NONE`] stands for its input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
 #[repr(C)]
 pub struct GateKey {
@@ -71,7 +71,7 @@ impl Limit {
         Self { layer, share, marked: 0, padding: 0 }
     }
 
-    /// For the gate at ingress: whether a weir further up has marked the frames that it spread.
+    /// For a stream's input: whether a weir further up has marked the frames that it spread.
     #[must_use]
     pub fn marked(self, marked: bool) -> Self {
         Self { marked: marked.into(), ..self }
@@ -137,22 +137,20 @@ impl Gate {
     #[inline(always)]
     pub(super) fn decide(
         &mut self,
-        header: &Header,
-        label: Label,
-        limit: Limit,
+        piece: &Piece,
+        limit: impl FnOnce() -> Limit,
         guarded: Layer,
-        size: u32,
     ) -> Result<(), Reason> {
         const PASSED: u8 = u8::MAX;
         const THINNED: u8 = Reason::Thinned as u8 + 1;
         const SHED: u8 = Reason::Shed as u8 + 1;
-        let history = &mut self.history;
-        if history.ssrc != header.ssrc {
+        let (history, &Piece { label, size, .. }) = (&mut self.history, piece);
+        if history.ssrc != piece.ssrc {
             *history = History::zeroed();
-            history.ssrc = header.ssrc;
+            history.ssrc = piece.ssrc;
         }
         // Parameter sets pass in a frame that does not, so each layer of it has its own verdict.
-        let frame = header.timestamp ^ u32::from(label.layer.0) << 28;
+        let frame = piece.timestamp ^ u32::from(label.layer.0) << 28;
         let verdict = match history.verdicts.find(frame) {
             Some(PASSED) => Ok(()),
             Some(THINNED) => Err(Reason::Thinned),
@@ -175,56 +173,54 @@ impl Gate {
         verdict
     }
 
-    /// Counts a packet out of the numbering, or gives one that passed its new numbers.
+    /// Counts a packet out of the numbering, or returns the new numbers of one that passed.
     #[inline(always)]
-    pub(super) fn renumber<P: Packet + ?Sized>(
-        &mut self,
-        packet: &mut P,
-        datagram: &Datagram,
-        header: &Header,
-        label: Label,
-        passed: bool,
-    ) -> Option<()> {
-        let history = &mut self.history;
-        let same_frame = history.last_timestamp == header.timestamp;
-        if history.sequence.is_ahead(header.sequence) {
-            history.last_timestamp = header.timestamp;
+    pub(super) fn renumber(&mut self, piece: &Piece, passed: bool) -> Numbers {
+        let (history, mut numbers) = (&mut self.history, piece.numbers);
+        if !piece.label.is_rewritten() {
+            return numbers;
+        }
+        let same_frame = history.last_timestamp == piece.timestamp;
+        if history.sequence.is_ahead(numbers.sequence) {
+            history.last_timestamp = piece.timestamp;
         }
         if passed {
-            let sequence = history.sequence.keep(header.sequence, 16);
-            datagram.set_payload_word(packet, rtp::SEQUENCE, sequence)?;
-            if label.role.has(Role::SPREAD) {
-                datagram.set_mark(packet, label.layer.0 - FIRST_SPREAD_LAYER)?;
-            }
+            numbers.sequence = history.sequence.keep(numbers.sequence, 16);
         } else {
-            history.sequence.skip(header.sequence, 16, same_frame);
+            history.sequence.skip(numbers.sequence, 16, same_frame);
         }
-        if label.picture_id == 0 {
-            return Some(());
+        if piece.label.picture_id == 0 {
+            return numbers;
         }
-        let at = label.picture_id.into();
-        let word = u16::from_be_bytes(datagram.payload(packet)?.load(at)?);
-        let (bits, shift) = if (word >> 8) as u8 & LONG_PICTURE_ID != 0 { (15, 0) } else { (7, 8) };
-        let field = 0x7fff >> shift << shift;
+        // Seven bits or fifteen, worked out without a branch for the verifier to follow.
+        let word = numbers.picture_id;
+        let shift = u32::from(!(word >> 8) as u8 / LONG_PICTURE_ID) * 8;
+        let (bits, field) = (15 - shift, 0x7fff >> shift << shift);
         let id = (word & field) >> shift;
-        if !passed {
+        if passed {
+            numbers.picture_id = word & !field | history.picture_id.keep(id, bits) << shift & field;
+        } else {
             history.picture_id.skip(id, bits, false);
-            return Some(());
         }
-        let id = history.picture_id.keep(id, bits);
-        datagram.set_payload_word(packet, at, word & !field | id << shift & field)
+        numbers
     }
 }
 
 impl History {
     /// The verdict on a new frame.
     #[inline(always)]
-    fn admit(&mut self, label: Label, limit: Limit, guarded: Layer) -> Result<(), Reason> {
+    fn admit(
+        &mut self,
+        label: Label,
+        limit: impl FnOnce() -> Limit,
+        guarded: Layer,
+    ) -> Result<(), Reason> {
         let Label { layer, role, .. } = label;
         if role.has(Role::KEY) {
             self.broken = 0;
         }
         if layer > Layer::BASE {
+            let limit = limit();
             if layer > limit.layer && !self.is_within_share(label, limit) {
                 return Err(Reason::Thinned);
             }

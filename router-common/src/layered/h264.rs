@@ -3,6 +3,7 @@
 use super::content::Content;
 use super::nal;
 use crate::packet::{Packet, Window};
+use crate::rtp::USUAL_CONTENT;
 
 const TYPE: u8 = 0x1f;
 const STAP_A: u8 = 24;
@@ -10,7 +11,7 @@ const FU_A: u8 = 28;
 
 #[inline(always)]
 pub(super) fn read<P: Packet + ?Sized>(payload: &Window<'_, P>) -> Option<Content> {
-    let [first, second] = payload.load(0)?;
+    let [first, second] = payload.first(USUAL_CONTENT)?;
     match first & TYPE {
         STAP_A => nal::aggregate(payload, 1, |at| payload.load(at).map(|[header]| unit(header))),
         FU_A => Some(unit(first & !TYPE | second & TYPE)),

@@ -7,6 +7,7 @@
 use super::content::Content;
 use super::nal;
 use crate::packet::{Packet, Window};
+use crate::rtp::USUAL_CONTENT;
 
 const SPS: u8 = 33;
 const AGGREGATE: u8 = 48;
@@ -18,7 +19,7 @@ pub(super) fn read<P: Packet + ?Sized>(
     payload: &Window<'_, P>,
     top_sublayer: &mut u8,
 ) -> Option<Content> {
-    let [first, second, third] = payload.load(0)?;
+    let [first, second, third] = payload.first(USUAL_CONTENT)?;
     match kind(first) {
         AGGREGATE => nal::aggregate(payload, 2, |at| Some(whole(payload.load(at)?, top_sublayer))),
         FRAGMENT => Some(unit(third & 0x3f, [first, second], top_sublayer)),

@@ -1,7 +1,6 @@
 //! `layered`: thinning video by layers.
 //!
-//! A packet is [classified](Stream) once, which gives it a [`Label`], and then meets one [`Gate`]
-//! per output. Under XDP there is one more gate at ingress, set to the most that any output wants.
+//! A packet is [classified](Stream) once, and then meets one [`Gate`] per output.
 
 mod classifier;
 mod content;
@@ -11,6 +10,7 @@ mod h265;
 mod layer;
 mod marking;
 mod nal;
+mod piece;
 mod recent;
 mod renumbering;
 mod stream;
@@ -20,13 +20,15 @@ mod vp9;
 pub use self::classifier::{Classifier, Codec};
 pub use self::gate::{Gate, GateKey, Limit};
 pub use self::layer::{Label, Layer};
+pub(crate) use self::piece::{Numbers, Piece};
 pub use self::stream::{Passage, Stream, StreamKey};
 use crate::counter::Reason;
 use crate::datagram::Datagram;
-use crate::interface::Slot;
+use crate::interface::{Interface, Slot};
 use crate::packet::Packet;
 use crate::rtp::Header;
 use crate::tables::{Settings, State};
+use crate::units::Time;
 
 /// The UDP port that announcements and requests go to.
 pub const SIGNALLING_PORT: u16 = 5447;
@@ -46,74 +48,75 @@ pub(crate) fn is_announcement<P: Packet + ?Sized>(
         && classifier(datagram, stream_port, settings).is_some()
 }
 
+/// How the layers of what `datagram` sends to `port` are found.
 #[inline(always)]
-fn classifier(datagram: &Datagram, port: u16, settings: &impl Settings) -> Option<Classifier> {
+pub(crate) fn classifier(
+    datagram: &Datagram,
+    port: u16,
+    settings: &impl Settings,
+) -> Option<Classifier> {
     settings.rules(&datagram.destination)?.classifier(&datagram.source, port)
 }
 
-/// Finds the layer of a packet, and adds it to its stream's totals.
+/// Describes a packet in `piece` and adds it to its stream's totals, unless it is in no layer.
 #[inline(always)]
 pub(crate) fn classify<P: Packet + ?Sized>(
-    packet: &P,
-    datagram: &Datagram,
+    (packet, datagram): (&P, &Datagram),
+    classifier: Classifier,
     settings: &impl Settings,
     state: &mut impl State,
     passage: Passage,
-) -> Label {
-    try_classify(packet, datagram, settings, state, passage).unwrap_or(Label::NONE)
-}
-
-#[inline(always)]
-fn try_classify<P: Packet + ?Sized>(
-    packet: &P,
-    datagram: &Datagram,
-    settings: &impl Settings,
-    state: &mut impl State,
-    passage: Passage,
-) -> Option<Label> {
-    let key = GateKey::of(packet, datagram, Slot::NONE)?;
-    let classifier = classifier(datagram, key.stream.port, settings)?;
-    let rtp = datagram.payload(packet)?;
+    piece: &mut Piece,
+) -> Option<()> {
+    let rtp = datagram.payload(packet).filter(|_| classifier != Classifier::NONE)?;
     let header = Header::parse(&rtp)?;
-    let Some(stream) = state.stream(&key.stream, || settings.has_room(passage.arrival)) else {
-        state.count(passage.arrival, Reason::TableFull, packet.size());
+    piece.key = GateKey::of(packet, datagram, Slot::NONE)?;
+    (piece.ssrc, piece.timestamp) = (header.ssrc, header.timestamp);
+    piece.numbers = Numbers { sequence: header.sequence, picture_id: 0 };
+    let Some(stream) = state.stream(&piece.key.stream, || settings.has_room(passage.arrival))
+    else {
+        state.count(passage.arrival, Reason::TableFull, piece.size);
         return None;
     };
     stream.follow(&header, classifier, passage)?;
     let (content, picture_id) = classifier.read(&rtp, &header, &mut stream.top_sublayer);
     // Later fragments have no header to thin them by, so a fragmented frame goes whole.
     let content = if datagram.fragmented { content.kept_whole() } else { content };
-    let mark = || settings.limit(&key).filter(Limit::is_marked).and_then(|_| datagram.mark(packet));
-    let label = stream.label(&header, content, packet.size(), mark);
-    Some(if classifier.rewrites() { label.rewritten(picture_id) } else { label })
+    let mark =
+        || settings.limit(&piece.key).filter(Limit::is_marked).and_then(|_| datagram.mark(packet));
+    let label = stream.label(&header, content, piece.size, mark);
+    piece.label = label;
+    if classifier.rewrites() {
+        if picture_id != 0 {
+            piece.numbers.picture_id = rtp.word(picture_id.into()).unwrap_or(0) as u16;
+        }
+        piece.label = label.rewritten(picture_id);
+    }
+    Some(())
 }
 
-/// Takes a labelled packet through the gate of `slot`, and closes the gaps that thinning left.
+/// Takes a packet through the gate of `slot`, and returns the numbers that close the gaps there.
 #[inline(always)]
-pub(crate) fn thin<P: Packet + ?Sized>(
-    packet: &mut P,
-    datagram: &Datagram,
+pub(crate) fn thin(
+    piece: &mut Piece,
+    (slot, interface): (Slot, &Interface),
     settings: &impl Settings,
     state: &mut impl State,
-    label: Label,
-    slot: Slot,
-    guarded: Layer,
-) -> Result<(), Reason> {
-    if label.layer == Layer::NONE {
-        return Ok(());
-    }
-    let Some(key) = GateKey::of(packet, datagram, slot) else { return Ok(()) };
-    let Some(header) = datagram.payload(packet).and_then(|rtp| Header::parse(&rtp)) else {
-        return Ok(());
+    now: Time,
+) -> Result<Numbers, Reason> {
+    piece.key.slot = slot;
+    let guarded =
+        state.load(slot).map_or(Layer::TOP, |load| interface.link.guarded_layer(load.queue, now));
+    let Some(gate) = state.gate(&piece.key) else {
+        state.count(slot, Reason::TableFull, piece.size);
+        return Ok(piece.numbers);
     };
-    let Some(gate) = state.gate(&key) else {
-        state.count(slot, Reason::TableFull, packet.size());
-        return Ok(());
-    };
-    let limit = settings.limit(&key).unwrap_or(Limit::OPEN);
-    let verdict = gate.decide(&header, label, limit, guarded, packet.size());
-    if label.is_rewritten() {
-        gate.renumber(packet, datagram, &header, label, verdict.is_ok());
+    let verdict = gate.decide(piece, || settings.limit(&piece.key).unwrap_or(Limit::OPEN), guarded);
+    let numbers = gate.renumber(piece, verdict.is_ok());
+    if verdict == Err(Reason::Shed)
+        && let Some(load) = state.load(slot)
+    {
+        load.totals.shed_bytes += u64::from(piece.size);
     }
-    verdict
+    verdict.map(|()| numbers)
 }

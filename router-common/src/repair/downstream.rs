@@ -1,42 +1,34 @@
 //! Packets from the source: following them in, and steering them out.
 
-use super::pgm::{self, MAX_LIST, Pgm, kind};
-use super::{BranchKey, Notice, RepairKey, Session};
+use super::pgm::{self, Pgm, kind};
+use super::{BranchKey, Nak, Notice, RepairKey, Session};
 use crate::counter::Reason;
 use crate::datagram::Datagram;
+use crate::ingress::Verdict;
 use crate::interface::{Interface, Slot};
 use crate::packet::Packet;
 use crate::priority::{Leaving, Mark};
 use crate::tables::{Settings, State};
 use crate::units::Time;
-use crate::verifier::{opaque, rounds};
+use crate::verifier::opaque;
 
-/// Takes a packet to a group as it arrives on `slot`. The error says why it ends here.
+/// Takes a packet to a group as it arrives on `slot`, and returns the verdict if it ends here.
+///
+/// `rule` says of a UDP port whether its packets are cached, and nothing if they are not assisted.
 #[inline(always)]
 pub(crate) fn arrive<P: Packet + ?Sized>(
     packet: &P,
     datagram: &Datagram,
     settings: &impl Settings,
     state: &mut impl State,
-    slot: Slot,
+    (slot, rule): (Slot, impl FnOnce(u16) -> Option<bool>),
     now: impl FnOnce() -> Time,
-) -> Result<(), Reason> {
-    try_arrive(packet, datagram, settings, state, slot, now).map_or(Ok(()), Err)
-}
-
-#[inline(always)]
-fn try_arrive<P: Packet + ?Sized>(
-    packet: &P,
-    datagram: &Datagram,
-    settings: &impl Settings,
-    state: &mut impl State,
-    slot: Slot,
-    now: impl FnOnce() -> Time,
-) -> Option<Reason> {
+    nak: &mut Nak,
+) -> Option<Verdict> {
     let wanted = |kind| matches!(kind, kind::SPM | kind::ODATA | kind::RDATA | kind::NCF);
     let pgm = Pgm::parse(packet, datagram, wanted)?;
     let udp_port = datagram.udp_port(packet);
-    let rule = settings.rules(&datagram.destination)?.reliable(&datagram.source, udp_port)?;
+    let is_cached = opaque(rule(udp_port)?.into()) as u8;
     // An NCF shows no window, so it starts no session.
     let Some(session) =
         state.session(&pgm.tsi, || pgm.kind != kind::NCF && settings.has_room(slot))
@@ -48,14 +40,22 @@ fn try_arrive<P: Packet + ?Sized>(
     };
     let now = now();
     session.follow(now, slot, datagram, udp_port, &pgm)?;
-    session.is_cached = rule.cached;
+    session.is_cached = is_cached;
     if let Some(timing) = pgm.timing(packet) {
         (session.above_rtt, session.sibling_rtt) = (timing.source, timing.link);
     }
     let mut notice = Notice::new(now, pgm.tsi, slot);
     if pgm.kind == kind::NCF {
-        let session = state.view_session(&pgm.tsi)?;
-        return confirm(packet, &pgm, &session, settings, state, &notice);
+        let above = settings.interface(slot)?;
+        if pgm.is_parity() || !is_assisted(now, session, above, above) {
+            return None;
+        }
+        let Some(options) = pgm.options(packet) else {
+            state.count(slot, Reason::Malformed, packet.size());
+            return Some(Verdict::Drop);
+        };
+        *nak = Nak::confirmation(&notice, pgm.list(options), pgm.timing(packet).is_some());
+        return Some(Verdict::Merge);
     }
     if let Some(mark) = Mark::read(packet, &pgm) {
         // Routers above write their limits into data alone.
@@ -80,43 +80,11 @@ fn try_arrive<P: Packet + ?Sized>(
     }
     let is_awaited = pgm.kind == kind::RDATA
         && state.repair(&RepairKey { tsi: pgm.tsi, number }, false).is_some_and(|it| it.arrive());
-    if is_awaited || rule.cached != 0 {
+    if is_awaited || is_cached != 0 {
         notice.expendable = u8::from(!is_awaited);
         state.notify(&notice, packet);
     }
     None
-}
-
-/// Takes an NCF from above. Passing it on would keep receivers from asking, and so from being served.
-#[inline(always)]
-fn confirm<P: Packet + ?Sized>(
-    packet: &P,
-    pgm: &Pgm,
-    session: &Session,
-    settings: &impl Settings,
-    state: &mut impl State,
-    notice: &Notice,
-) -> Option<Reason> {
-    let above = settings.interface(notice.slot)?;
-    if pgm.is_parity() || !is_assisted(notice.time, session, above, above) {
-        return None;
-    }
-    let Some(options) = pgm.options(packet) else { return Some(Reason::Malformed) };
-    let due = session.repair_due(notice.time, settings.up_rtt(&pgm.tsi));
-    // An echo is worth a measurement, even if a sibling's NAK was confirmed first.
-    let mut awaited = opaque(pgm.timing(packet).is_some().into());
-    for index in rounds(MAX_LIST) {
-        let Some(number) = pgm.list(options).get(packet, index) else { break };
-        if session.holds(number)
-            && let Some(repair) = state.repair(&RepairKey { tsi: pgm.tsi, number }, true)
-        {
-            awaited += u64::from(repair.confirm(notice.time, due));
-        }
-    }
-    if awaited != 0 {
-        state.notify(notice, packet);
-    }
-    Some(Reason::Replaced)
 }
 
 /// Whether NAKs from `below` are merged and its repairs steered. That takes a controller, and the

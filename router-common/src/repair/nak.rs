@@ -1,9 +1,9 @@
-//! Entering a NAK into the repair state, and making it its own NCF.
+//! Entering a NAK or an NCF into the repair state, and making a NAK its own NCF.
 
 use bytemuck::{Pod, Zeroable};
 
 use super::pgm::{self, List, MAX_LIST, Pgm, kind};
-use super::{BranchKey, Notice, RepairKey, Rtt, Session, Tsi};
+use super::{BranchKey, Notice, RepairKey, Rtt, Sequence, Session, Tsi};
 use crate::atomic;
 use crate::counter::Reason;
 use crate::datagram::Datagram;
@@ -11,24 +11,33 @@ use crate::interface::Slot;
 use crate::packet::Packet;
 use crate::tables::{Settings, State};
 use crate::units::Time;
-use crate::verifier::{opaque, rounds};
+use crate::verifier::repeat;
 
-/// A NAK that is to be merged. That is a stage of its own, since the verifier would otherwise walk
+/// A NAK or an NCF that is to be merged. That is a stage of its own, since the verifier would otherwise walk
 /// its list once for each shape of header.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Nak {
     pub(crate) time: Time,
     tsi: Tsi,
+    tally: Tally,
     /// How many requests its interface may start.
-    credit: u64,
+    credit: u32,
+    is_confirmation: u16,
+    /// Non-zero if it has the RTT option.
+    is_echo: u16,
     list: List,
     pub(crate) slot: Slot,
     bridged: u8,
 }
 
 /// What has become of how many numbers in one NAK.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
 struct Tally {
+    /// As in a [`Notice`].
+    first: u64,
+    new_here: u64,
     seen: u64,
     refused: u64,
     passed: u64,
@@ -41,34 +50,56 @@ struct Tally {
 impl Nak {
     #[inline(always)]
     pub(super) fn new(notice: &Notice, list: List, credit: u64) -> Self {
-        let (Notice { time, tsi, slot, bridged, .. }, zero) = (*notice, opaque(0));
-        let words: [u64; 4] = bytemuck::cast(Self { time, tsi, credit, list, slot, bridged });
-        bytemuck::cast(words.map(|word| word ^ zero))
+        let Notice { time, tsi, slot, bridged, .. } = *notice;
+        Self { time, tsi, credit: credit as u32, list, slot, bridged, ..Self::zeroed() }
+    }
+
+    #[inline(always)]
+    pub(super) fn confirmation(notice: &Notice, list: List, is_echo: bool) -> Self {
+        Self { is_confirmation: 1, is_echo: is_echo.into(), ..Self::new(notice, list, 0) }
     }
 
     /// The error says why it is not sent back as an NCF.
     #[inline(always)]
     pub(crate) fn merge<P: Packet + ?Sized>(
-        &self,
+        &mut self,
         packet: &mut P,
         settings: &impl Settings,
         state: &mut impl State,
     ) -> Result<(), Reason> {
         let session = &*state.view_session(&self.tsi).ok_or(Reason::RefusedNak)?;
-        let mut notice =
-            Notice { bridged: self.bridged, ..Notice::new(self.time, self.tsi, self.slot) };
         let up_rtt = settings.up_rtt(&self.tsi);
-        let tally =
-            self.enter(packet, session, state, &mut notice, session.repair_due(self.time, up_rtt));
-        if tally.passed != 0 {
-            state.notify(&notice, packet);
+        let due = session.repair_due(self.time, up_rtt);
+        repeat(MAX_LIST, |index| {
+            let Some(number) = self.list.get(packet, index) else { return false };
+            if self.is_confirmation != 0 {
+                self.anticipate(number, session, state, due);
+            } else {
+                self.enter((index, number), session, state, due);
+            }
+            index < self.list.count.into()
+        });
+        let tally = &self.tally;
+        // An echo is worth a measurement, even if a sibling's NAK was confirmed first.
+        if tally.passed != 0 || self.is_echo != 0 {
+            let (Tally { first, new_here, .. }, bridged) = (*tally, self.bridged);
+            state.notify(
+                &Notice { first, new_here, bridged, ..Notice::new(self.time, self.tsi, self.slot) },
+                packet,
+            );
+        }
+        if self.is_confirmation != 0 {
+            // Passing it on would keep receivers from asking, and so from being served.
+            return Err(Reason::Replaced);
         }
         let branch = state.branch(&BranchKey::new(self.tsi, self.slot)).ok_or(Reason::TableFull)?;
         branch.charge(tally.passed);
         atomic::add(&mut branch.naks, tally.seen);
-        atomic::add(&mut branch.passed, tally.passed);
-        atomic::add(&mut branch.refused, tally.refused);
-        atomic::add(&mut branch.losses, tally.lost);
+        if tally.passed | tally.refused | tally.lost != 0 {
+            atomic::add(&mut branch.passed, tally.passed);
+            atomic::add(&mut branch.refused, tally.refused);
+            atomic::add(&mut branch.losses, tally.lost);
+        }
         if tally.unsent != 0 || tally.to_confirm == 0 {
             return Err(if tally.refused != 0 { Reason::RefusedNak } else { Reason::MergedNak });
         }
@@ -77,47 +108,50 @@ impl Nak {
         below.and_then(|below| confirm(packet, session, below.mac, rtts)).ok_or(Reason::Malformed)
     }
 
+    /// Takes a number of an NCF from above. It is passed if the controller waits for it.
     #[inline(always)]
-    fn enter<P: Packet + ?Sized>(
-        &self,
-        packet: &P,
+    fn anticipate(
+        &mut self,
+        number: Sequence,
         session: &Session,
         state: &mut impl State,
-        notice: &mut Notice,
         due: Time,
-    ) -> Tally {
-        let (zero, credit) = (opaque(0), self.credit);
-        let mut tally = Tally {
-            seen: zero,
-            refused: zero,
-            passed: zero,
-            lost: zero,
-            to_confirm: zero,
-            unsent: zero,
-        };
-        (notice.first, notice.new_here) = (zero, zero);
-        for index in rounds(MAX_LIST) {
-            let Some(number) = self.list.get(packet, index) else { break };
-            tally.seen += 1;
-            tally.unsent += u64::from(number.since(session.lead) > 0);
-            let (key, has_credit) = (RepairKey { tsi: self.tsi, number }, tally.passed < credit);
-            let repair = if session.holds(number) { state.repair(&key, has_credit) } else { None };
-            // Joining a request of another branch costs the source nothing, so it needs no credit.
-            let is_free = session.is_cached == 0;
-            let Some(repair) =
-                repair.filter(|it| has_credit || is_free && it.is_expected(notice.time))
-            else {
-                tally.refused += 1;
-                continue;
-            };
-            let asked = repair.ask(notice.time, notice.slot, due);
-            notice.first += u64::from(asked.is_first) << index;
-            notice.new_here += u64::from(asked.is_new_here) << index;
-            tally.passed += u64::from(asked.is_first | asked.is_new_here & !is_free);
-            tally.lost += u64::from(asked.is_new_here);
-            tally.to_confirm += u64::from(asked.needs_confirming);
+    ) {
+        if session.holds(number)
+            && let Some(repair) = state.repair(&RepairKey { tsi: self.tsi, number }, true)
+        {
+            self.tally.passed += u64::from(repair.confirm(self.time, due));
         }
-        tally
+    }
+
+    /// Takes the `index`th number of a NAK.
+    #[inline(always)]
+    fn enter(
+        &mut self,
+        (index, number): (usize, Sequence),
+        session: &Session,
+        state: &mut impl State,
+        due: Time,
+    ) {
+        let tally = &mut self.tally;
+        tally.seen += 1;
+        tally.unsent += u64::from(number.since(session.lead) > 0);
+        let (key, has_credit) =
+            (RepairKey { tsi: self.tsi, number }, tally.passed < self.credit.into());
+        let repair = if session.holds(number) { state.repair(&key, has_credit) } else { None };
+        // Joining a request of another branch costs the source nothing, so it needs no credit.
+        let is_free = session.is_cached == 0;
+        let Some(repair) = repair.filter(|it| has_credit || is_free && it.is_expected(self.time))
+        else {
+            tally.refused += 1;
+            return;
+        };
+        let asked = repair.ask(self.time, self.slot, due);
+        tally.first |= u64::from(asked.is_first) << (index % 64);
+        tally.new_here |= u64::from(asked.is_new_here) << (index % 64);
+        tally.passed += u64::from(asked.is_first | asked.is_new_here & !is_free);
+        tally.lost += u64::from(asked.is_new_here);
+        tally.to_confirm += u64::from(asked.needs_confirming);
     }
 }
 

@@ -8,7 +8,7 @@ use super::Rtt;
 use crate::address::Address;
 use crate::checksum;
 use crate::datagram::Datagram;
-use crate::packet::Packet;
+use crate::packet::{Packet, USUAL_PAYLOAD};
 use crate::verifier::opaque;
 
 /// PGM's number among the IP protocols.
@@ -94,6 +94,8 @@ pub mod option {
 pub(super) const PATH: usize = HEADER + 16;
 /// Where the source's address lies in a NAK or NCF.
 pub(super) const NAK_SOURCE: usize = HEADER + 8;
+/// Where in a frame the first option of data mostly lies.
+const USUAL_DATA_OPTION: usize = USUAL_PAYLOAD + HEADER + 12;
 /// How much longer an address is in IPv6.
 const LONGER: usize = 12;
 /// Options after this many are not searched.
@@ -166,7 +168,7 @@ pub(super) struct List {
     first: u16,
     further: u16,
     /// Of the further ones.
-    count: u16,
+    pub(super) count: u16,
 }
 
 impl List {
@@ -202,9 +204,11 @@ impl Pgm {
         wanted: impl FnOnce(u8) -> bool,
     ) -> Option<Self> {
         let window = datagram.pgm(packet)?;
-        let [kind, flags] = window.load(KIND).filter(|&[kind, _]| wanted(kind))?;
-        let [s0, s1, d0, d1] = window.load(0)?;
-        let [id @ .., l0, l1] = window.load::<8>(8)?;
+        let [s0, s1, d0, d1, kind, flags, _, _, id @ .., l0, l1] =
+            window.first::<HEADER>(USUAL_PAYLOAD)?;
+        if !wanted(kind) {
+            return None;
+        }
         let (from, to) = (u16::from_be_bytes([s0, s1]), u16::from_be_bytes([d0, d1]));
         let (source_port, port) = if kind::is_feedback(kind) { (to, from) } else { (from, to) };
         // The first of several fragments lacks some of the data.
@@ -240,7 +244,11 @@ impl Pgm {
     /// The `index`th word after the header, as a packet's number.
     #[inline(always)]
     pub(super) fn number<P: Packet + ?Sized>(&self, packet: &P, index: usize) -> Option<Sequence> {
-        self.load(packet, HEADER + 4 * index).map(u32::from_be_bytes).map(Sequence)
+        let at = HEADER + 4 * index;
+        packet
+            .load_usually(usize::from(self.start) + at, USUAL_PAYLOAD + at)
+            .map(u32::from_be_bytes)
+            .map(Sequence)
     }
 
     /// Where the address at `at` lies in the frame, if it is of the packet's own family.
@@ -333,28 +341,25 @@ impl Pgm {
         }
     }
 
-    /// The flags of the option after OPT_LENGTH, if it has this type and length.
+    /// The words of the option after OPT_LENGTH, if it has this type and is `N` bytes long. Its
+    /// flags are the low byte of the first.
     #[inline(always)]
-    pub(crate) fn first_option<P: Packet + ?Sized>(
+    pub(crate) fn first_option<const N: usize, P: Packet + ?Sized>(
         &self,
         packet: &P,
         kind: u8,
-        length: u8,
-    ) -> Option<u8> {
+    ) -> Option<impl Fn(usize) -> u32 + use<N, P>> {
         let at = self.options_start() + 4;
-        if self.flags & flag::OPTIONS == 0 || at + usize::from(length) > self.options_end.into() {
+        if self.flags & flag::OPTIONS == 0 || at + N > self.options_end.into() {
             return None;
         }
-        let [found, found_length, _, flags] = self.load(packet, at)?;
-        ((found & !option::END, found_length) == (kind, length)).then_some(flags)
+        let bytes: [u8; N] =
+            packet.load_usually(usize::from(self.start) + at, USUAL_DATA_OPTION)?;
+        let word = move |index: usize| u32::from_be_bytes(bytes.as_chunks().0[index]);
+        (bytes[0] & !option::END == kind && usize::from(bytes[1]) == N).then_some(word)
     }
 
-    /// The `index`th four bytes of that option's value.
-    #[inline(always)]
-    pub(crate) fn option_field<P: Packet + ?Sized>(&self, packet: &P, index: usize) -> Option<u32> {
-        self.load(packet, self.options_start() + 8 + 4 * index).map(u32::from_be_bytes)
-    }
-
+    /// Writes the `index`th four bytes of that option's value.
     #[inline(always)]
     pub(crate) fn set_option_field<P: Packet + ?Sized>(
         &self,
@@ -368,12 +373,8 @@ impl Pgm {
 
     #[inline(always)]
     pub(super) fn timing<P: Packet + ?Sized>(&self, packet: &P) -> Option<Timing> {
-        let flags = self.first_option(packet, option::RTT, option::RTT_LENGTH)?;
-        Some(Timing {
-            flags,
-            link: Rtt(self.option_field(packet, 2)?),
-            source: Rtt(self.option_field(packet, 3)?),
-        })
+        let word = self.first_option::<{ option::RTT_LENGTH as usize }, P>(packet, option::RTT)?;
+        Some(Timing { flags: word(0) as u8, link: Rtt(word(3)), source: Rtt(word(4)) })
     }
 
     /// Fills in the RTT option, if there is one, for the way down.

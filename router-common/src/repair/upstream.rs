@@ -7,22 +7,24 @@ use super::pgm::{self, Pgm, kind, option};
 use super::{BranchKey, Nak, Notice, Session};
 use crate::atomic;
 use crate::counter::Reason;
-use crate::datagram::Datagram;
+use crate::datagram::{self, Datagram};
 use crate::ingress::Verdict;
 use crate::interface::{Interface, Slot};
 use crate::ip::Glance;
-use crate::packet::Packet;
+use crate::packet::{Packet, USUAL_PAYLOAD};
 use crate::tables::{Settings, State};
 use crate::units::Time;
 
 /// Whether a packet has the shape of feedback.
 #[inline(always)]
 pub(crate) fn is_feedback<P: Packet + ?Sized>(packet: &P, glance: Glance) -> bool {
-    let Some(start) = glance.next_header(packet).filter(|_| glance.may_be_feedback()) else {
+    let Some(start) = glance.may_be_feedback().then(|| glance.next_header(packet)).flatten() else {
         return false;
     };
     let start = start + if glance.protocol == pgm::PROTOCOL { 0 } else { UdpHdr::LEN };
-    packet.load(start + pgm::KIND).is_some_and(|[it]| kind::is_feedback(it))
+    packet
+        .load_usually(start + pgm::KIND, USUAL_PAYLOAD + pgm::KIND)
+        .is_some_and(|[it]| kind::is_feedback(it))
 }
 
 #[inline(always)]
@@ -138,7 +140,7 @@ impl Feedback<'_> {
         if matches!(pgm.kind, kind::NAK | kind::NNAK) {
             pgm.set_address(packet, datagram, pgm::NAK_SOURCE, &session.source);
         }
-        datagram.lower_ttl(packet)?;
+        datagram::lower_ttl(packet, datagram.is_ipv6())?;
         packet.set_macs(above.mac, session.neighbour)?;
         Some(Verdict::Send(session.arrival))
     }

@@ -11,15 +11,20 @@ use router_common::units::{Rate, Time};
 
 use super::direct::Direct;
 use super::flow::{Branch, Flow};
-use super::message::{ANNOUNCE_INTERVAL, Message};
+use super::message::{ANNOUNCE_INTERVAL, LIFETIME, Message};
 use super::overrides::{Override, Overrides, Selector, TooManyOverrides};
 use super::stepwise::Stepwise;
 use crate::Policy;
 use crate::link::{LinkConfig, Monitor, Qdisc, TICK};
 use crate::router::{Action, Port};
 
-/// How often the streams are read.
+/// How often streams, sessions and flows are read.
 pub const SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
+/// With many streams they are read less often, by this much for each.
+const TIME_PER_STREAM: Duration = Duration::from_micros(250);
+const LONGEST_SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
+/// So many announcements in one tick on one link are never too many.
+const FEW_ANNOUNCEMENTS: usize = 4;
 /// A stream that has been silent for this long is forgotten.
 const STREAM_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -137,6 +142,11 @@ impl Controller {
         &self.flows
     }
 
+    /// How often the streams are to be read. Between readings, the kernel's guard protects them.
+    pub fn sample_interval(&self) -> Duration {
+        (TIME_PER_STREAM * self.flows.len() as u32).clamp(SAMPLE_INTERVAL, LONGEST_SAMPLE_INTERVAL)
+    }
+
     /// What is known about the link of `slot`.
     pub fn monitor(&self, slot: Slot) -> Option<&Monitor> {
         self.outputs.get(slot.index()).map(|output| &output.monitor)
@@ -198,11 +208,14 @@ impl Controller {
     }
 
     /// Sends a tick's worth of announcements: at twice the rate that they fall due, but never all
-    /// at once, which would overflow a short queue.
+    /// at once, which would overflow a short queue. Hundreds of streams get only three in a lifetime.
     fn announce(&mut self, slot: Slot) {
         let output = &mut self.outputs[slot.index()];
-        let ticks = ANNOUNCE_INTERVAL.div_duration_f64(TICK) as usize;
-        for _ in 0..(2 * self.flows.len()).div_ceil(ticks) {
+        let per_tick =
+            |period: Duration| self.flows.len().div_ceil(period.div_duration_f64(TICK) as usize);
+        for _ in
+            0..per_tick(ANNOUNCE_INTERVAL / 2).min(per_tick(LIFETIME / 3).max(FEW_ANNOUNCEMENTS))
+        {
             let Some(key) = output.to_announce.pop() else { break };
             let offer = output
                 .port
@@ -313,9 +326,9 @@ impl Controller {
                     self.actions.push_back(Action::Report(Decision { gate, from, to, cause }));
                 }
             }
-            let most = flow.branches.values().map(|branch| branch.limit().reach()).max();
-            let limit = most.map_or(Limit::OPEN, Limit::whole).marked(flow.is_marked());
-            if flow.ingress_limit.replace(limit) != Some(limit) {
+            let is_marked = flow.is_marked();
+            if flow.written_mark.replace(is_marked) != Some(is_marked) {
+                let limit = Limit::OPEN.marked(is_marked);
                 self.actions.push_back(Action::SetLimit(GateKey::new(key, Slot::NONE), limit));
             }
         }

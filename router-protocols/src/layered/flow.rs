@@ -35,8 +35,8 @@ pub struct Flow {
     /// Its outputs.
     pub branches: BTreeMap<Slot, Branch>,
     pub(super) referenced: u8,
-    /// What the gate at ingress was last set to.
-    pub(super) ingress_limit: Option<Limit>,
+    /// What the data plane was last told of [`Self::is_marked`].
+    pub(super) written_mark: Option<bool>,
     meter: Meter<{ Layer::COUNT }>,
     heard: Option<(Time, Announcement)>,
     recently_wanted: Peak<Layer>,
@@ -52,7 +52,7 @@ impl Flow {
             rates: [Rate::ZERO; Layer::COUNT],
             branches: BTreeMap::new(),
             referenced: 0,
-            ingress_limit: None,
+            written_mark: None,
             meter: Meter::new(RATE_WINDOW),
             heard: None,
             recently_wanted: Peak::new(RELEASE_DELAY),

@@ -4,7 +4,7 @@ mod capacity;
 
 use std::time::Duration;
 
-use router_common::link::{Link, Load};
+use router_common::link::{Link, Load, Totals};
 use router_common::units::{Rate, Time};
 
 use self::capacity::Capacity;
@@ -210,7 +210,9 @@ impl Monitor {
             ..Link::default()
         };
         let (then, before) = self.previous.replace((now, load)).unwrap_or((now, load));
-        let since = |total: fn(&Load) -> u64| total(&load).saturating_sub(total(&before)) as f64;
+        let since = |total: fn(&Totals) -> u64| {
+            total(&load.totals).saturating_sub(total(&before.totals)) as f64
+        };
         let packets = since(|load| load.packets);
         if packets > 0.0 {
             let size = since(|load| load.bytes) / packets;
@@ -221,12 +223,12 @@ impl Monitor {
         self.measured_capacity.handle_reading(now, qdisc, self.buffer);
         self.buffer = self.resolve_buffer(qdisc);
         link.capacity = self.capacity().unwrap_or_default();
-        self.queue = link.queue(&load, now) as f64;
+        self.queue = link.queue(&load.queue, now) as f64;
         // Only packets move the average, so on a silent link it must not outlast the queue.
-        let average = load.average_queue as f64;
+        let average = load.queue.average as f64;
         self.average_queue = if packets > 0.0 { average } else { average.min(self.queue) };
         self.is_congested = since(|load| load.congested) > 0.0;
-        self.meter(now, &load);
+        self.meter(now, &load.totals);
         let fixed = since(|load| load.bytes) - since(|load| load.upper_bytes);
         self.follow_bursts(now - then, fixed, since(|load| load.base_bytes));
         let largest_burst = self.bursts.record(now, self.base_burst as u64) as f64;
@@ -260,11 +262,11 @@ impl Monitor {
         smallest.or_else(|| bytes(DEFAULT_BUFFER)).map(|buffer| buffer.max(2.0 * FULL_FRAME))
     }
 
-    fn meter(&mut self, now: Time, load: &Load) {
+    fn meter(&mut self, now: Time, load: &Totals) {
         self.sent.record(now, [load.bytes, load.base_bytes]);
         let cross = load.bytes.saturating_sub(load.base_bytes + load.upper_bytes);
         self.cross.record(now, [cross]);
-        let Load { tcp_bytes, file_bytes, flow_bytes, upper_bytes, .. } = *load;
+        let Totals { tcp_bytes, file_bytes, flow_bytes, upper_bytes, .. } = *load;
         let rest = cross.saturating_sub(tcp_bytes + file_bytes + flow_bytes);
         self.others.record(now, [tcp_bytes, file_bytes + upper_bytes, flow_bytes, rest]);
         let ([usual], [recent]) = (self.cross.rates(), self.cross.rates_over(CHANGE_WINDOW));
@@ -320,7 +322,7 @@ mod tests {
 
         fn run(&mut self, ticks: u32, bytes: u32, layer: Layer) {
             for _ in 0..ticks {
-                self.link.send(&mut self.load, self.now, bytes.div_ceil(1000), bytes, layer);
+                self.link.send(self.load.loading(), self.now, bytes.div_ceil(1000), bytes, layer);
                 self.now += TICK;
                 self.link = self.monitor.handle_load(self.now, self.load, None);
             }

@@ -91,6 +91,15 @@ impl Plane {
         self.record.forwarding
     }
 
+    /// Due a few times a second.
+    pub fn assign_fans(&mut self) -> Result<()> {
+        if self.forwarding() != Forwarding::Xdp || self.attached.is_empty() {
+            return Ok(());
+        }
+        let index = |slot| self.devices.get(&slot).map(|device| device.index);
+        self.maps.assign_fans(index, self.programs.xdp("weir_xdp_out")?.fd()?)
+    }
+
     /// Notes devices that have been deleted, and whose indexes may since have been given to others.
     pub fn handle_deleted(&mut self, deleted: &BTreeSet<u32>) {
         self.attached.retain(|index, _| !deleted.contains(index));
@@ -121,6 +130,7 @@ impl Plane {
         self.troubles = troubles;
         self.devices = devices;
         self.maps.rules.replace(&config.rules)?;
+        self.maps.publish()?;
         if is_due {
             self.clear_up(netlink, &all).await?;
         }
@@ -198,7 +208,8 @@ impl Plane {
         }
         slots.into_iter().try_for_each(|(index, slot)| self.maps.slots.set(index, slot))?;
         let paths = topology::reverse_paths(config.upstream(), devices, netlink.routes().await?);
-        self.maps.reverse_paths.replace(&paths).context("too many routes lead downstream")
+        self.maps.reverse_paths.replace(&paths).context("too many routes lead downstream")?;
+        Ok(self.maps.publish()?)
     }
 
     /// Returns the interfaces on which that has failed.
@@ -222,6 +233,7 @@ impl Plane {
         }
         if !fresh.is_empty() {
             self.pins.write_record(&self.record)?;
+            self.maps.forget_fans();
         }
         let mut failures = Vec::new();
         // Every output has to be ready before the first input copies to it.

@@ -26,6 +26,8 @@ use crate::netlink::{Device, Netlink};
 
 /// A trouble that lasts is logged this often.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+/// How often the busiest sets of outputs are looked for.
+const FANNING_INTERVAL: Duration = Duration::from_millis(200);
 /// More would hold up the next tick.
 const NOTICES_AT_ONCE: usize = 64;
 
@@ -41,7 +43,11 @@ pub struct Router {
     queued_devices: Vec<u32>,
     /// The interfaces that have all the streams, or all the sessions, that they may.
     crowded: [Outputs; 2],
+    /// Of the streams; none before the first.
     next_sample: Option<Time>,
+    /// Of the sessions and the flows.
+    next_reading: Time,
+    next_fanning: Time,
     quiet_until: Time,
 }
 
@@ -59,6 +65,8 @@ impl Router {
             queued_devices: Vec::new(),
             crowded: [Outputs::NONE; 2],
             next_sample: None,
+            next_reading: Time::ZERO,
+            next_fanning: Time::ZERO,
             quiet_until: Time::ZERO,
             config,
             netlink,
@@ -128,8 +136,16 @@ impl Router {
         let now = now();
         if self.next_sample.is_none_or(|due| now >= due) {
             self.read_streams(now);
+        }
+        if now >= self.next_reading {
+            self.next_reading = now + (SAMPLE_INTERVAL - TICK / 2);
             self.read_sessions(now);
             self.control.handle_accounts(now, self.plane.maps.accounts.entries());
+        }
+        if now >= self.next_fanning {
+            self.next_fanning = now + FANNING_INTERVAL;
+            let result = self.plane.assign_fans();
+            self.warn_of(result);
         }
         self.control.handle_timeout(now);
         let result = self.routes.handle_timeout(now, &mut self.plane.maps);
@@ -155,7 +171,7 @@ impl Router {
             if slots().any(reads_qdisc) { self.netlink.qdiscs().await? } else { BTreeMap::new() };
         for (slot, device) in slots() {
             let qdisc = qdiscs.get(&device.index).map(|qdisc| qdisc.reading);
-            self.control.layered.handle_load(now(), slot, self.plane.maps.loads.get(slot)?, qdisc);
+            self.control.layered.handle_load(now(), slot, self.plane.maps.load(slot)?, qdisc);
         }
         Ok(())
     }
@@ -178,7 +194,10 @@ impl Router {
         };
         self.control.handle_streams(now, streams.admitted, listeners);
         // Half a tick early, so that jitter does not put a sample off by a whole one.
-        if self.next_sample.replace(now + (SAMPLE_INTERVAL - TICK / 2)).is_none()
+        if self
+            .next_sample
+            .replace(now + (self.control.layered.sample_interval() - TICK / 2))
+            .is_none()
             || !streams.evicted.is_empty()
         {
             // Evicted streams, or an earlier controller, may have left gates that no flow accounts for.

@@ -79,6 +79,7 @@ impl Routes {
         for &source in before.keys().filter(|source| !after.contains_key(source)) {
             maps.routes.remove(RouteKey { group, source });
         }
+        maps.publish()?;
         result.with_context(|| {
             format!("no room for the routes of {group}; too many groups are joined")
         })

@@ -3,22 +3,25 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
+use std::slice::{from_mut, from_ref};
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::lpm_trie::Key;
 use aya::maps::{self, DevMap, IterableMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
-use bytemuck::Pod;
+use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use ipnet::IpNet;
 use router_common::address::Address;
+use router_common::copies::Fan;
 use router_common::counter::{Counter, Reason};
 use router_common::interface::{Interface, Outputs, Slot};
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::link::Load;
+use router_common::link::{Load, Queue, Totals};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{Branch, BranchKey, Record, Repair, RepairKey, Rtt, Session, Tsi};
 use router_common::rule::{RouteKey, Rules};
+use router_common::tables::FANS;
 
 use super::syscall;
 
@@ -60,7 +63,6 @@ impl<K: Pod, V: Pod> Table<K, V> {
         batched.unwrap_or_else(|_| self.0.iter().flatten().map(|(key, it)| (key.0, it.0)).collect())
     }
 
-    #[cfg(test)]
     pub fn clear(&mut self) {
         self.retain(|_| false);
     }
@@ -108,38 +110,59 @@ impl<V: Pod> Prefixes<V> {
     }
 }
 
-pub struct Counters(PerCpuArray<MapData, Plain<Counter>>);
+/// Totals that each CPU keeps for itself. They are made of 64-bit counts.
+pub struct PerCpu<V: Pod>(PerCpuArray<MapData, Plain<V>>);
 
-impl Counters {
-    /// The total over all CPUs.
+impl<V: Pod> PerCpu<V> {
+    fn sum(&self, index: u32) -> Result<V, MapError> {
+        let mut sum = V::zeroed();
+        for own in self.0.get(&index, 0)?.iter() {
+            let (sums, counts): (&mut [u64], &[u64]) =
+                (cast_slice_mut(from_mut(&mut sum)), cast_slice(from_ref(&own.0)));
+            sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum = sum.wrapping_add(*count));
+        }
+        Ok(sum)
+    }
+
+    fn reset(&mut self, index: u32) -> Result<()> {
+        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
+        Ok(self.0.set(index, vec![Plain(V::zeroed()); cpus].try_into()?, 0)?)
+    }
+}
+
+impl PerCpu<Counter> {
     pub fn get(&self, slot: Slot, reason: Reason) -> Result<Counter, MapError> {
-        let per_cpu = self.0.get(&reason.counter(slot), 0)?;
-        Ok(Counter {
-            packets: per_cpu.iter().map(|counter| counter.0.packets).sum(),
-            bytes: per_cpu.iter().map(|counter| counter.0.bytes).sum(),
-        })
+        self.sum(reason.counter(slot))
     }
 }
 
 impl Maps {
+    pub fn load(&self, slot: Slot) -> Result<Load, MapError> {
+        Ok(Load { queue: self.queues.get(slot)?, totals: self.totals.sum(slot.0.into())? })
+    }
+
     /// Forgets what an earlier interface in `slot` has counted.
     pub fn clear_counts(&mut self, slot: Slot) -> Result<()> {
-        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
-        for reason in Reason::ALL {
-            let zeroes = vec![Plain(Counter::default()); cpus].try_into()?;
-            self.counters.0.set(reason.counter(slot), zeroes, 0)?;
-        }
-        Ok(self.loads.set(slot, Load::default())?)
+        Reason::ALL.iter().try_for_each(|reason| self.counters.reset(reason.counter(slot)))?;
+        self.totals.reset(slot.0.into())?;
+        Ok(self.queues.set(slot, Queue::default())?)
+    }
+
+    /// Puts changes of routes, reverse paths, rules and devices in force for flows that are under way.
+    pub fn publish(&mut self) -> Result<(), MapError> {
+        let epoch = self.epoch.get(&0, 0)?;
+        self.epoch.set(0, epoch.wrapping_add(1), 0)
     }
 
     /// Has XDP make no more copies for `slot`.
     pub fn remove_device(&mut self, slot: Slot) {
-        // It fails for a place that is empty already.
-        let _ = syscall::remove_device(
-            IterableMap::<u32, _>::map(&self.devices).fd().as_fd(),
-            slot.0.into(),
-        );
+        vacate(&self.devices, slot.0.into());
     }
+}
+
+pub(super) fn vacate(devices: &DevMap<MapData>, place: u32) {
+    // It fails for a place that is empty already.
+    let _ = syscall::remove_device(IterableMap::<u32, _>::map(devices).fd().as_fd(), place);
 }
 
 /// The packets that the data plane copies to the controller.
@@ -156,18 +179,27 @@ impl Notices {
     }
 }
 
+fn fan_names() -> impl Iterator<Item = String> {
+    (1..=FANS).map(|number| format!("FAN_{number}"))
+}
+
 macro_rules! maps {
     ($($field:ident: $name:literal $kind:ty = $wrap:expr,)*) => {
         pub struct Maps {
             $(pub $field: $kind,)*
+            pub(super) fans: Vec<DevMap<MapData>>,
         }
 
         impl Maps {
-            pub const NAMES: &[&str] = &[$($name),*];
+            /// Of those that are pinned.
+            pub(super) fn names() -> impl Iterator<Item = String> {
+                [$($name,)* "TICKETS", "MEMO"].into_iter().map(Into::into).chain(fan_names())
+            }
 
             pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self> {
-                let mut take = |name| -> Result<Map> { ebpf.take_map(name).context("missing map") };
-                Ok(Self { $($field: $wrap(take($name)?.try_into().context($name)?),)* })
+                let mut take = |name: &str| -> Result<Map> { ebpf.take_map(name).context("missing map") };
+                let fans = fan_names().map(|name| Ok(take(&name)?.try_into()?)).collect::<Result<_>>()?;
+                Ok(Self { $($field: $wrap(take($name)?.try_into().context($name)?),)* fans })
             }
         }
     };
@@ -181,7 +213,10 @@ maps! {
     reverse_paths: "REVERSE_PATHS" Prefixes<Outputs> = Prefixes,
     rules: "RULES" Prefixes<Rules> = Prefixes,
     limits: "LIMITS" Table<GateKey, Limit> = Table,
-    loads: "LOADS" PerSlot<Load> = PerSlot,
+    epoch: "EPOCH" maps::Array<MapData, u32> = std::convert::identity,
+    sets: "SETS" Table<Outputs, Fan> = Table,
+    queues: "QUEUES" PerSlot<Queue> = PerSlot,
+    totals: "TOTALS" PerCpu<Totals> = PerCpu,
     streams: "STREAMS" Table<StreamKey, Stream> = Table,
     gates: "GATES" Table<GateKey, Gate> = Table,
     up_rtts: "UP_RTTS" Table<Tsi, Rtt> = Table,
@@ -192,5 +227,5 @@ maps! {
     repairs: "REPAIRS" Table<RepairKey, Repair> = Table,
     accounts: "ACCOUNTS" Table<GateKey, Account> = Table,
     notices: "NOTICES" Notices = Notices,
-    counters: "COUNTERS" Counters = Counters,
+    counters: "COUNTERS" PerCpu<Counter> = PerCpu,
 }

@@ -1,6 +1,7 @@
 //! The kernel side: loading the programs, attaching them, and reaching their maps.
 
 mod attach;
+mod fans;
 mod maps;
 mod pins;
 mod record;
@@ -30,6 +31,7 @@ impl Programs {
     pub fn load(pins: Option<&Path>) -> Result<(Self, Maps)> {
         // With a level of zero, the verifier removes the logging code.
         let log_level: u8 = if tracing::enabled!(tracing::Level::DEBUG) { u8::MAX } else { 0 };
+        let names: Vec<_> = Maps::names().collect();
         let mut loader = EbpfLoader::new();
         loader.btf(None).verifier_log_level(VerifierLogLevel::STATS).override_global(
             aya_log::LEVEL,
@@ -38,7 +40,7 @@ impl Programs {
         );
         if let Some(pins) = pins {
             std::fs::create_dir_all(pins).context("cannot pin the BPF maps")?;
-            for name in Maps::NAMES {
+            for name in &names {
                 loader.map_pin_path(name, pins.join(name));
             }
         }

@@ -56,7 +56,7 @@ impl Entry for Interface {
         for (slot, interface) in router.config.slots() {
             let port = router.plane.devices.get(&slot).map(|device| device.port);
             let link = router.control.layered.monitor(slot).context("no such link")?;
-            let load = router.plane.maps.loads.get(slot)?;
+            let load = router.plane.maps.load(slot)?.totals;
             let other_querier = |family: usize| {
                 router.control.proxies.as_ref()?.queriers(slot).nth(family)?.other_querier()
             };

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use router_common::interface::{Outputs, Slot};
 use router_common::layered::{Codec, GateKey};
+use router_common::link::Totals;
 use router_common::repair::{BranchKey, Repair};
 use router_common::rule::Rule;
 use serde::{Deserialize, Serialize};
@@ -49,17 +50,19 @@ impl<'a> Decoder<'a> {
         let maps = &self.router.plane.maps;
         for (index, slot) in maps.slots.entries() {
             self.add("SLOTS", &index, json!({ "slot": slot.0, "interface": self.name(slot) }));
-            let (entry, load) = (maps.interfaces.get(slot)?, maps.loads.get(slot)?);
+            let (entry, load) = (maps.interfaces.get(slot)?, maps.load(slot)?);
             let (name, link) = (self.name(slot), entry.link);
             let mac = entry.mac.map(|byte| format!("{byte:02x}")).join(":");
             self.add("INTERFACES", &name, json!({
                 "mac": mac, "mtu": entry.mtu, "upstream": entry.upstream != 0, "rate_bits": link.rate.0,
                 "buffer_bytes": link.buffer, "guard_bytes": link.guard, "burst_bytes": link.burst,
             }));
-            self.add("LOADS", &name, json!({
-                "queue_bytes": link.queue(&load, now()), "packets": load.packets, "bytes": load.bytes,
-                "base_bytes": load.base_bytes, "upper_bytes": load.upper_bytes,
-                "shed_bytes": load.shed_bytes, "overflows": load.overflows,
+            self.add("QUEUES", &name, json!({ "queue_bytes": link.queue(&load.queue, now()) }));
+            let Totals { packets, bytes, base_bytes, upper_bytes, shed_bytes, overflows, .. } =
+                load.totals;
+            self.add("TOTALS", &name, json!({
+                "packets": packets, "bytes": bytes, "base_bytes": base_bytes, "upper_bytes": upper_bytes,
+                "shed_bytes": shed_bytes, "overflows": overflows,
             }));
             if let Ok(device) = maps.devices.get(slot.0.into(), 0) {
                 self.add(
@@ -81,6 +84,13 @@ impl<'a> Decoder<'a> {
         for (key, outputs) in maps.routes.entries() {
             let key = format!("{} > {}", key.source, key.group);
             self.add("ROUTES", &key, json!({ "outputs": self.names(outputs) }));
+        }
+        for (outputs, fan) in maps.sets.entries() {
+            self.add(
+                "SETS",
+                &joined(&self.names(outputs)),
+                json!({ "fan": (fan.number != 0).then_some(fan.number) }),
+            );
         }
         for (sources, sides) in maps.reverse_paths.entries() {
             self.add("REVERSE_PATHS", &sources, json!({ "inputs": self.names(sides) }));

@@ -63,7 +63,12 @@ impl Race<'_> {
     }
 }
 
-pub fn measure(prepared: &Prepared, runs: usize, burst: usize, profiles: bool) -> Result<Vec<Figure>> {
+pub fn measure(
+    prepared: &Prepared,
+    runs: usize,
+    burst: usize,
+    profiles: bool,
+) -> Result<Vec<Figure>> {
     eprintln!("Forwarding through weir, a bridge, bare XDP and a relay");
     let (ours, mut alone, relayed) =
         (Rig::new(prepared, true)?, Rig::new(prepared, false)?, Rig::new(prepared, false)?);
@@ -114,7 +119,8 @@ pub fn measure(prepared: &Prepared, runs: usize, burst: usize, profiles: bool) -
     }
     for outputs in [1, 4, THINNED, 8].into_iter().filter(|_| profiles) {
         let copies = if outputs == THINNED { OUTPUTS - THINNED } else { outputs };
-        let work = || race.weir.time((pattern(outputs, 64), copies)).map(drop);
+        let mut work = || race.weir.time((pattern(outputs, 64), copies)).map(drop);
+        wait_until("the controller to know the stream again", || Ok(work().is_ok()))?;
         profile::print(&ours.bench, &format!("64 bytes that leave by {copies}"), work)?;
     }
     // Bursts would let each stream's state stay in the cache.

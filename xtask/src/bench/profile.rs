@@ -16,16 +16,41 @@ pub fn print(bench: &Bench, title: &str, mut work: impl FnMut() -> Result<()>) -
     // There is none the first time.
     let _ = std::fs::remove_file(&samples);
     let mut command = Command::new("perf");
-    command.args(["record", "--quiet", "--no-buildid", "--no-inherit", "--tid", &thread.to_string(), "--output"]);
+    command.args([
+        "record",
+        "--quiet",
+        "--no-buildid",
+        "--no-inherit",
+        "--tid",
+        &thread.to_string(),
+        "--output",
+    ]);
     let mut perf = Process::start(command.arg(&samples))?;
-    wait_until("perf to start", || Ok(!perf.has_finished()? && samples.metadata().is_ok_and(|it| it.len() > 0)))?;
+    wait_until("perf to start", || {
+        Ok(!perf.has_finished()? && samples.metadata().is_ok_and(|it| it.len() > 0))
+    })?;
     let start = Instant::now();
     while start.elapsed() < LENGTH {
         work()?;
     }
     perf.signal(Signal::INT).and_then(|()| perf.wait())?;
-    let report = output(Command::new("perf").args("report --quiet --stdio --sort symbol --input".split(' ')).arg(samples))?;
+    let report = output(
+        Command::new("perf")
+            .args("report --quiet --stdio --sort symbol --input".split(' '))
+            .arg(samples),
+    )?;
     eprintln!("\nProfile of {title}:");
-    report.lines().take(LINES).for_each(|line| eprintln!("{}", line.trim_end_matches([' ', '-'])));
+    report
+        .lines()
+        .take(LINES)
+        .for_each(|line| eprintln!("{}", without_tag(line.trim_end_matches([' ', '-']))));
     Ok(())
+}
+
+/// The kernel puts a hash into the name of each BPF function.
+fn without_tag(line: &str) -> String {
+    match line.split_once("bpf_prog_").and_then(|(start, rest)| Some((start, rest.get(17..)?))) {
+        Some((start, name)) => format!("{start}{name} (BPF)"),
+        None => line.into(),
+    }
 }

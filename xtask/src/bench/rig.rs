@@ -117,7 +117,8 @@ impl Rig {
         let (delivered, expected) =
             (self.delivered()? - before, rounds * round * usize::from(copies));
         // An announcement can draw a receiver's work to the controller's CPU for a moment.
-        ensure!(delivered.abs_diff(expected as u64) <= expected as u64 / 100,
+        ensure!(
+            delivered.abs_diff(expected as u64) <= expected as u64 / 100,
             "{delivered} packets of {expected} arrived in {pattern:?}"
         );
         Ok(elapsed.as_nanos() as f64 / (rounds * round) as f64)

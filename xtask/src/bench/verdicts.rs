@@ -25,7 +25,7 @@ use crate::ebpf::fingerprint::OBJECT;
 use crate::root::Prepared;
 
 /// Few enough that a NAK is not due another confirmation meanwhile.
-const REPEATS: u32 = 20_000;
+const REPEATS: u32 = 5000;
 const SOURCE: [u8; 4] = [10, 0, 0, 2];
 const XDP_DROP: u32 = 1;
 
@@ -75,7 +75,11 @@ pub fn measure(prepared: &Prepared, runs: usize, profiles: bool) -> Result<Vec<F
     ["parse_and_look_up", "empty"]
         .into_iter()
         .try_for_each(|it| rig::xdp(&mut bare, it).map(drop))?;
-    rig.bench.enter("router", || on_cpu(1, || compare(&weir, &ours, &mut bare, devices, runs, profiles.then_some(&rig.bench))))
+    rig.bench.enter("router", || {
+        on_cpu(1, || {
+            compare(&weir, &ours, &mut bare, devices, runs, profiles.then_some(&rig.bench))
+        })
+    })
 }
 
 fn program<'a>(object: &'a Ebpf, name: &str) -> Result<&'a Xdp> {
@@ -86,7 +90,9 @@ fn compare(
     weir: &Weir<'_>,
     ours: &Ebpf,
     bare: &mut Ebpf,
-    [up, down]: [u32; 2], runs: usize, profiled: Option<&Bench>,
+    [up, down]: [u32; 2],
+    runs: usize,
+    profiled: Option<&Bench>,
 ) -> Result<Vec<Figure>> {
     let (group, mut rtp) = (rig::group(1), [0; 22]);
     Pattern { group, streams: 1, size: 64, burst: 1, has_base: false }.write(1, &mut rtp);

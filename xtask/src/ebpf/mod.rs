@@ -1,7 +1,8 @@
 //! Builds and lints the eBPF object.
 
-#[path = "../../router-userspace/ebpf/fingerprint.rs"]
+#[path = "../../../router-userspace/ebpf/fingerprint.rs"]
 pub mod fingerprint;
+mod module;
 
 use std::path::{Path, PathBuf};
 
@@ -28,7 +29,7 @@ pub fn has_own_toolchain() -> bool {
     std::env::var_os(TOOLCHAIN_VARIABLE).is_some()
 }
 
-/// Builds the object from its sources, without debug information, and returns its path.
+/// Builds the object from its sources, and returns its path.
 pub fn build(shell: &Shell) -> Result<PathBuf> {
     link(shell, "--lib", "librouter_ebpf.so")
 }
@@ -45,9 +46,10 @@ fn link(shell: &Shell, what: &str, product: &str) -> Result<PathBuf> {
     let product = target().join("bpf").join(TARGET).join("ebpf").join(product);
     let module = shell.read_file(&product)?;
     let (defined, object) = (product.with_extension("ll"), product.with_extension("o"));
-    shell.write_file(&defined, define_the_undefined(&module))?;
-    let exports = exported_symbols(&module).join(",");
-    cmd!(shell, "{linker} -O0 --cpu v3 --llvm-args=--max-store-memset=128 --export {exports} -o {object} {defined}")
+    shell
+        .write_file(&defined, module::describe_functions(&module::define_the_undefined(&module)))?;
+    let exports = module::exported_symbols(&module).join(",");
+    cmd!(shell, "{linker} -O0 --btf --cpu v3 --llvm-args=--max-store-memset=128 --export {exports} -o {object} {defined}")
         .quiet()
         .run()?;
     Ok(object)
@@ -77,36 +79,4 @@ fn cargo<'a>(shell: &'a Shell, verb: &str, linker: &Path) -> Cmd<'a> {
         .env_remove("RUSTFLAGS")
         .env("CARGO_TARGET_BPFEL_UNKNOWN_NONE_RUSTFLAGS", flags)
         .env("CARGO_TARGET_BPFEL_UNKNOWN_NONE_LINKER", linker)
-}
-
-/// Makes every undefined value in `module` zero.
-///
-/// The payload of a `None` is undefined, and LLVM freely spills or shifts whatever its register
-/// happens to hold. The verifier refuses that if the register is unset or holds a pointer.
-fn define_the_undefined(module: &str) -> String {
-    let define = |word: &str| match word.trim_end_matches([' ', ',', ')', '\n']) {
-        value @ ("undef" | "poison") => word.replace(value, "zeroinitializer"),
-        _ => word.into(),
-    };
-    let define_line = |line: &str| -> String {
-        // Instructions are indented; other lines may hold text.
-        if line.starts_with(' ') {
-            line.split_inclusive(' ').map(define).collect()
-        } else {
-            line.into()
-        }
-    };
-    module.split_inclusive('\n').map(define_line).collect()
-}
-
-/// The programs, maps and settings that the first link left visible.
-fn exported_symbols(module: &str) -> Vec<&str> {
-    let is_visible =
-        |line: &&str| !["internal ", "private ", "hidden "].iter().any(|word| line.contains(word));
-    let definitions =
-        module.lines().filter(|line| line.starts_with('@') || line.starts_with("define "));
-    definitions
-        .filter(is_visible)
-        .filter_map(|line| line.split_once('@')?.1.split([' ', '(']).next())
-        .collect()
 }
