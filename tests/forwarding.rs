@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
 
 use anyhow::Result;
 use etherparse::{LinkSlice, NetSlice, SlicedPacket, TransportSlice};
+use testbed::load::{self, Generator, Pattern};
 use testbed::{Bench, wait_for, wait_until};
 
 use crate::support::{STAR, deliver, drain, star_config, start};
@@ -124,4 +125,46 @@ fn auto_turns_to_tc_for_a_veth_that_takes_no_xdp_frames() -> Result<()> {
     assert!(weir.log().contains("forwarding tc: down0 cannot send XDP frames"), "{}", weir.log());
     deliver(&bench.sender("above", 8)?, GROUP, &bench.member("left", GROUP, None)?, "hello")
         .map(drop)
+}
+
+#[test]
+fn a_busy_group_is_soon_copied_to_its_members_alone_even_after_a_restart() -> Result<()> {
+    let bench = Bench::with(&format!("{STAR}\nlink router:down2 idle:eth0"))?;
+    let config = star_config("").replace("}]", "}, { name = 'down2' }]");
+    let mut weir = start(&bench, "router", &config)?;
+    let members = [bench.member("left", GROUP, None)?, bench.member("right", GROUP, None)?];
+    let sender = bench.sender("above", 8)?;
+    for _ in 0..2 {
+        wait_until("no more spare copies", || {
+            let before = weir.drops("down2", "spare_copy")?;
+            members
+                .iter()
+                .try_for_each(|member| deliver(&sender, GROUP, member, "both").map(drop))?;
+            Ok(before > 0
+                && weir.drops("down2", "spare_copy")? == before
+                && weir.show("groups")?.len() == 2)
+        })?;
+        assert!(
+            weir.ask("show maps")?
+                .lines()
+                .any(|it| it.contains("down0,down1") && it.contains("fan=1"))
+        );
+        weir.stop(rustix::process::Signal::KILL).and_then(|_| weir.run())?;
+    }
+    Ok(())
+}
+
+/// A sender on a veth hands its datagrams over in one piece, which is longer than any MTU.
+#[test]
+fn datagrams_that_offload_has_bundled_are_forwarded_under_tc() -> Result<()> {
+    let bench = Bench::with(STAR)?;
+    bench.run("above", "ethtool --features eth0 tx on")?;
+    let _weir = start(&bench, "router", &star_config("forwarding = 'tc'"))?;
+    let member = bench.member("left", SocketAddrV4::new(*GROUP.ip(), load::PORT), None)?;
+    let pattern = Pattern { group: *GROUP.ip(), streams: 1, size: 1400, burst: 8, has_base: true };
+    let mut generator = Generator::new(&bench, "above")?;
+    wait_until("a whole burst", || {
+        generator.send(pattern, 1, || Ok(()))?;
+        Ok(drain(&member).iter().filter(|it| it.len() == 1400 - 42).count() >= 8)
+    })
 }

@@ -16,8 +16,9 @@ pub(crate) fn of_words(sum: u64) -> u16 {
 
 /// The checksum of `bytes`; zero if they contain their own correct one.
 pub fn of(bytes: &[u8]) -> u16 {
-    let word = |pair: &[u8]| u16::from_be_bytes([pair[0], pair.get(1).copied().unwrap_or(0)]);
-    !bytes.chunks(2).fold(0, |sum, pair| fold(u32::from(sum) + u32::from(word(pair))))
+    let (words, rest) = bytes.as_chunks::<4>();
+    let last = core::array::from_fn(|at| rest.get(at).copied().unwrap_or(0));
+    !of_words(words.iter().chain([&last]).map(|&word| u64::from(u32::from_ne_bytes(word))).sum())
 }
 
 /// `checksum` after one word that it covers has changed from `old` to `new`.

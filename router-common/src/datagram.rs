@@ -85,6 +85,15 @@ impl Datagram {
         (self.protocol == IpProto::Udp as u8).then_some(usize::from(self.transport) + offset)
     }
 
+    /// The length of the longest IP packet that it is sent as.
+    #[inline(always)]
+    pub(crate) fn sent_length<P: Packet + ?Sized>(&self, packet: &P) -> u16 {
+        match packet.segment_size() {
+            0 => self.length,
+            size => size.wrapping_add(self.transport).wrapping_sub((IP - UdpHdr::LEN) as u16),
+        }
+    }
+
     /// The UDP source and destination ports.
     #[inline(always)]
     pub(crate) fn ports<P: Packet + ?Sized>(&self, packet: &P) -> Option<(u16, u16)> {

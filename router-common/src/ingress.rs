@@ -213,8 +213,9 @@ fn route<P: Packet + ?Sized>(
     if layered::is_announcement(packet, &datagram, settings) {
         return Err(Verdict::Pass);
     }
-    if datagram.length > way.smallest_mtu {
-        way.outputs = copies.fit(way.outputs, (datagram.length, packet.size()), settings, state);
+    let length = datagram.sent_length(packet);
+    if length > way.smallest_mtu {
+        way.outputs = copies.fit(way.outputs, (length, packet.size()), settings, state);
     }
     if way.outputs.is_empty() {
         return Err(Verdict::Pass);

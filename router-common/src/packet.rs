@@ -54,6 +54,12 @@ pub trait Packet {
         false
     }
 
+    /// If offload has yet to cut it into datagrams, the payload of each; otherwise zero.
+    #[inline(always)]
+    fn segment_size(&self) -> u16 {
+        0
+    }
+
     /// The neighbour that it comes from; zero on a device without addresses.
     #[inline(always)]
     fn source_mac(&self) -> [u8; 6] {

@@ -198,6 +198,11 @@ impl Packet for TcPacket<'_> {
         self.buffer().vlan_present != 0
     }
 
+    #[inline(always)]
+    fn segment_size(&self) -> u16 {
+        self.buffer().gso_size as u16
+    }
+
     /// The kernel takes the header off again for a device that has none.
     #[inline(always)]
     fn set_macs(&mut self, from: [u8; 6], to: [u8; 6]) -> Option<()> {

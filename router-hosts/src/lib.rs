@@ -1,5 +1,6 @@
 //! Senders and receivers that work with weir's routers, on tokio sockets.
 
+mod burst;
 mod clock;
 pub mod file;
 pub mod layered;

@@ -1,9 +1,11 @@
 //! The sending end.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
 use router_common::repair::Sequence;
+use router_common::repair::pgm::{KIND, kind};
 use router_protocols::repair::{self as protocol, SenderConfig};
 use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -11,10 +13,10 @@ use tokio::task::JoinHandle;
 
 use super::{Error, MAX_DATAGRAM, MAX_PAYLOAD, Pace, SenderStats};
 use crate::clock::Clock;
-use crate::{Endpoint, SocketError, socket};
+use crate::{Endpoint, SocketError, burst, socket};
 
 /// How much of one [`Sender::send`] is handed on at a time.
-const CHUNK: usize = 48 * MAX_PAYLOAD;
+const CHUNK: usize = 192 * MAX_PAYLOAD;
 /// The most packets sent without a look at the feedback.
 const BURST: usize = 32;
 
@@ -59,7 +61,7 @@ impl Sender {
         let machine = protocol::Sender::new(clock.now(), config);
         let ((data, queued), (alive, dropped)) = (mpsc::channel(2), oneshot::channel());
         let (published, stats) = watch::channel(machine.stats());
-        let driver = Driver { endpoint, socket, clock, machine, published };
+        let driver = Driver { endpoint, socket, clock, machine, published, can_bundle: true };
         Ok(Self { data, alive, stats, task: Some(tokio::spawn(driver.run(queued, dropped))) })
     }
 
@@ -107,6 +109,7 @@ struct Driver {
     clock: Clock,
     machine: protocol::Sender,
     published: watch::Sender<SenderStats>,
+    can_bundle: bool,
 }
 
 impl Driver {
@@ -153,11 +156,26 @@ impl Driver {
 
     /// Returns whether all that is due has been sent.
     async fn transmit(&mut self) -> Result<bool, SocketError> {
-        for _ in 0..BURST {
-            let Some((to, payload)) = self.machine.poll_transmit(self.clock.now()) else {
-                return Ok(true);
-            };
-            match self.socket.send_to(&payload, to).await {
+        let due = std::iter::from_fn(|| self.machine.poll_transmit(self.clock.now())).take(BURST);
+        let (addresses, packets): (Vec<_>, Vec<_>) = due.unzip();
+        let is_new_data = |packet: &[u8]| packet.get(KIND) == Some(&kind::ODATA);
+        let mut addresses = &addresses[..];
+        for run in packets.chunk_by(|a, b| a.len() == b.len() && is_new_data(a) && is_new_data(b)) {
+            self.send(addresses[0], run).await?;
+            addresses = &addresses[run.len()..];
+        }
+        Ok(packets.len() < BURST)
+    }
+
+    async fn send(&mut self, to: SocketAddr, packets: &[Vec<u8>]) -> Result<(), SocketError> {
+        if self.can_bundle && packets.len() >= burst::LEAST {
+            match burst::send(&self.socket, to, packets).await {
+                Err(error) if !socket::is_loss(&error) => self.can_bundle = false,
+                _ => return Ok(()),
+            }
+        }
+        for packet in packets {
+            match self.socket.send_to(packet, to).await {
                 // A prober that cannot be reached is no reason to fail the others.
                 Err(error) if to == self.endpoint.group && !socket::is_loss(&error) => {
                     return Err(self.endpoint.error("send to")(error));
@@ -165,6 +183,6 @@ impl Driver {
                 _ => {}
             }
         }
-        Ok(false)
+        Ok(())
     }
 }

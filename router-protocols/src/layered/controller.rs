@@ -21,7 +21,7 @@ use crate::router::{Action, Port};
 /// How often streams, sessions and flows are read.
 pub const SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
 /// With many streams they are read less often, by this much for each.
-const TIME_PER_STREAM: Duration = Duration::from_micros(250);
+const TIME_PER_STREAM: Duration = Duration::from_micros(400);
 const LONGEST_SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
 /// So many announcements in one tick on one link are never too many.
 const FEW_ANNOUNCEMENTS: usize = 4;
@@ -335,11 +335,12 @@ impl Controller {
     }
 
     fn signal(&mut self, now: Time) {
+        let is_crowded = self.sample_interval() > SAMPLE_INTERVAL;
         for (&key, flow) in &mut self.flows {
             for slot in flow.branches.keys().copied().collect::<Outputs>().iter() {
                 let output = &mut self.outputs[slot.index()];
                 if output.port.address_like(key.group).is_some()
-                    && flow.poll_announcement(now, slot)
+                    && flow.poll_announcement(now, slot, is_crowded)
                 {
                     output.to_announce.push(key);
                 }

@@ -18,6 +18,8 @@ use crate::meter::{Meter, Peak};
 const RATE_WINDOW: Duration = Duration::from_secs(2);
 /// A layer is given up upstream only after this long unwanted, as it takes a round trip to get back.
 const RELEASE_DELAY: Duration = Duration::from_millis(250);
+/// On a router with many streams, one that nobody has asked about is announced only this often.
+const UNHEARD_INTERVAL: Duration = Duration::from_secs(5);
 /// Requests per stream and output. With more requesters than this, every layer is wanted.
 const MAX_REQUESTS: usize = 256;
 
@@ -125,10 +127,12 @@ impl Flow {
     }
 
     /// Whether an announcement is due on `slot`.
-    pub(super) fn poll_announcement(&mut self, now: Time, slot: Slot) -> bool {
+    pub(super) fn poll_announcement(&mut self, now: Time, slot: Slot, is_crowded: bool) -> bool {
         let from_above = self.available();
         self.branches.get_mut(&slot).is_some_and(|branch| {
-            branch.announcer.is_due(now, branch.offered().reach().min(from_above))
+            let is_unheard = is_crowded && branch.requests.is_empty();
+            !(is_unheard && branch.announcer.has_sent_within(now, UNHEARD_INTERVAL))
+                && branch.announcer.is_due(now, branch.offered().reach().min(from_above))
         })
     }
 

@@ -31,6 +31,10 @@ impl<T: Copy + PartialEq> Repeater<T> {
         self.stated
     }
 
+    pub(super) fn has_sent_within(&self, now: Time, period: Duration) -> bool {
+        self.last_sent.is_some_and(|last| now - last < period)
+    }
+
     /// Whether a message that states `value` is to be sent now.
     pub(super) fn is_due(&mut self, now: Time, value: T) -> bool {
         if self.stated.replace(value) != Some(value) {

@@ -26,6 +26,8 @@ use crate::netlink::{Device, Netlink};
 
 /// A trouble that lasts is logged this often.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+/// Well within the life of a heartbeat.
+const IDLE_TICK: Duration = Duration::from_millis(100);
 /// How often the busiest sets of outputs are looked for.
 const FANNING_INTERVAL: Duration = Duration::from_millis(200);
 /// More would hold up the next tick.
@@ -154,7 +156,7 @@ impl Router {
         let is_idle = self.control.layered.flows().is_empty()
             && self.control.repair.sessions().is_empty()
             && self.control.quality.flows().next().is_none();
-        if is_idle { SAMPLE_INTERVAL } else { TICK }
+        if is_idle { IDLE_TICK } else { TICK }
     }
 
     async fn read_links(&mut self) -> Result<()> {

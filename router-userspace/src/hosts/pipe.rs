@@ -16,8 +16,8 @@ use super::{Group, end};
 use crate::config::values;
 use crate::terminal;
 
-/// How much is read or written at a time: whole packets, and less than a pipe holds.
-const BLOCK: usize = 47 * MAX_PAYLOAD;
+/// How much is read or written at a time: whole packets.
+const BLOCK: usize = 192 * MAX_PAYLOAD;
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -12,7 +12,8 @@ use crate::root::Prepared;
 /// Each stream gets a packet this often. The controller's work does not depend on their number.
 const ROUND: Duration = Duration::from_millis(250);
 const SETTLING_ROUNDS: u32 = 12;
-const MEASURED_ROUNDS: u32 = 16;
+/// Long enough to hold the slowest round of announcements.
+const MEASURED_ROUNDS: u32 = 21;
 
 pub fn measure(prepared: &Prepared, runs: usize) -> Result<Vec<Figure>> {
     eprintln!("Running the controller with no streams, 1,000 and 10,000");
@@ -25,20 +26,22 @@ pub fn measure(prepared: &Prepared, runs: usize) -> Result<Vec<Figure>> {
         ])
     };
     let usages = (0..runs).map(run).collect::<Result<Vec<_>>>()?;
-    let figure = |what: &str, against, unit, most, pair: fn(&[Usage; 3]) -> (f64, f64)| Figure {
+    let figure = |what: &str,
+                  against: &'static str,
+                  unit,
+                  most,
+                  pair: fn(&[Usage; 3]) -> (f64, f64)| Figure {
         what: what.into(),
         against,
         unit,
         runs: usages.iter().map(pair).collect(),
-        target: if against == "nothing" { Target::More(most) } else { Target::AtMost(most) },
+        target: if against.is_empty() { Target::Within(most) } else { Target::AtMost(most) },
     };
     Ok(vec![
-        figure("controller, idle", "nothing", "% of a core", 0.5, |it| (it[0].percent, 0.0)),
-        figure("controller, 1,000 streams", "nothing", "% of a core", 5.0, |it| {
-            (it[1].percent, 0.0)
-        }),
-        figure("controller, 1,000 streams", "nothing", "MB", 50.0, |it| (it[1].megabytes, 0.0)),
-        figure("controller, 10,000 streams", "1,000", "% of a core", 10.0, |it| {
+        figure("controller, idle", "", "%", 0.5, |it| (it[0].percent, 0.0)),
+        figure("controller, 1,000 streams", "", "%", 5.0, |it| (it[1].percent, 0.0)),
+        figure("controller, 1,000 streams", "", "MB", 50.0, |it| (it[1].megabytes, 0.0)),
+        figure("controller, 10,000 streams", "1,000", "%", 10.0, |it| {
             (it[2].percent, it[1].percent)
         }),
     ])

@@ -15,6 +15,8 @@ pub enum Target {
     AtMost(f64),
     /// At most so much higher.
     More(f64),
+    /// At most this; there is no peer.
+    Within(f64),
     /// None: it is only stated.
     None,
 }
@@ -41,7 +43,7 @@ impl Figure {
     fn comparison(&self) -> [f64; 3] {
         spread(self.runs.iter().map(|&(ours, peer)| match self.target {
             Target::Cheaper(_) => peer / ours,
-            Target::More(_) => ours - peer,
+            Target::More(_) | Target::Within(_) => ours - peer,
             _ => ours / peer,
         }))
     }
@@ -50,7 +52,7 @@ impl Figure {
         let [median, ..] = self.comparison();
         let is_met = match self.target {
             Target::Cheaper(least) | Target::AtLeast(least) => median >= least,
-            Target::AtMost(most) | Target::More(most) => median <= most,
+            Target::AtMost(most) | Target::More(most) | Target::Within(most) => median <= most,
             Target::None => true,
         };
         !is_met
@@ -66,6 +68,7 @@ impl Figure {
             Target::AtLeast(least) => format!("≥ {least}×"),
             Target::AtMost(most) => format!("≤ {most}×"),
             Target::More(most) => format!("≤ {most} {} more", self.unit),
+            Target::Within(most) => format!("≤ {most} {}", self.unit),
             Target::None => String::new(),
         }
     }
@@ -95,6 +98,7 @@ pub fn print(figures: &[Figure], as_json: bool) {
             it.comparison().map(|value| format!("{value:.*}", digits(value)));
         let result =
             format!("{median} ({least} to {most}){}", if it.is_miss() { " MISS" } else { "" });
+        let peer = if it.against.is_empty() { String::new() } else { peer };
         vec![it.what.clone(), it.against.into(), ours, peer, result, it.target()]
     };
     markdown::print(
