@@ -9,11 +9,11 @@ use crate::interface::{Outputs, Slot};
 use crate::ip::{self, Glance};
 use crate::layered::{self, Layer, Passage, SIGNALLING_PORT};
 use crate::packet::Packet;
-use crate::plan::{Flow, Way};
+use crate::plan::{self, Flow, Way};
 use crate::repair::Nak;
 use crate::tables::{Settings, State};
 use crate::units::Time;
-use crate::{offload, repair};
+use crate::{offload, repair, watch};
 
 /// The fate of an arriving packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -182,15 +182,6 @@ fn parse<P: Packet + ?Sized>(
     Err(verdict)
 }
 
-/// Why no router may forward a packet.
-#[inline(always)]
-fn refusal(datagram: &Datagram) -> Option<Reason> {
-    if datagram.ttl <= 1 {
-        return Some(Reason::Ttl);
-    }
-    datagram.source.is_link_local().then_some(Reason::LinkLocal)
-}
-
 /// Finds a packet's way, and lets `repair` see it. The error is the verdict on one that is not copied.
 ///
 /// A packet that has nowhere to go is passed, because a socket on the router may want it.
@@ -206,7 +197,10 @@ fn route<P: Packet + ?Sized>(
     let (datagram, arrival) = parse(packet, state, slot)?;
     let flow = Flow { datagram: &datagram, port: datagram.udp_port(packet), arrival };
     let mut way = flow.way(settings, state).ok_or(Verdict::Pass)?;
-    if let Some(reason) = refusal(&datagram).or(way.refusal()) {
+    if way.is_followed() {
+        watch::note(packet, &datagram, state, || Some(arrival));
+    }
+    if let Some(reason) = plan::refusal(&datagram.source, datagram.ttl).or(way.refusal()) {
         state.count(arrival, reason, packet.size());
         return Err(if reason == Reason::ReversePath { Verdict::Drop } else { Verdict::Pass });
     }
@@ -300,11 +294,11 @@ pub fn express<P: Packet + ?Sized>(
     now: impl FnOnce() -> Time,
     copies: &mut Copies,
 ) -> Option<Verdict> {
-    let datagram = ip::usual(packet).filter(|it| refusal(it).is_none())?;
+    let datagram = ip::usual(packet).filter(|it| plan::refusal(&it.source, it.ttl).is_none())?;
     let flow = Flow { datagram: &datagram, port: datagram.udp_port(packet), arrival: slot()? };
     let way = flow.known_way(settings, state)?;
     let is_plain = way.refusal().is_none()
-        && way.reliable().is_none()
+        && !way.is_followed()
         && datagram.length <= way.smallest_mtu
         && flow.port != SIGNALLING_PORT
         && offload::unfinished(packet, Glance::USUAL).is_none();
@@ -318,12 +312,13 @@ pub fn kernel<P: Packet + ?Sized>(
     packet: &P,
     settings: &impl Settings,
     state: &mut impl State,
-    slot: impl FnOnce() -> Option<Slot>,
+    slot: impl Fn() -> Option<Slot>,
     now: impl FnOnce() -> Time,
     nak: &mut Nak,
 ) -> Verdict {
     let ended = || {
         let datagram = Datagram::parse(packet).ok()?;
+        watch::note(packet, &datagram, state, &slot);
         let rule = |port| {
             let rules = settings.rules(&datagram.destination)?;
             rules.reliable(&datagram.source, port).map(|rule| rule.cached != 0)

@@ -40,6 +40,8 @@ pub struct Outputs(pub u64);
 impl Outputs {
     /// The empty set.
     pub const NONE: Self = Self(0);
+    /// Every slot, in use or not.
+    pub const ALL: Self = Self(u64::MAX);
 
     /// Whether the set is empty.
     #[inline(always)]

@@ -31,6 +31,7 @@ pub mod rule;
 pub mod tables;
 pub mod units;
 mod verifier;
+pub mod watch;
 
 /// The version of every map key and value in this crate. Pins of another version are never read.
 pub const LAYOUT_VERSION: u32 = 1;

@@ -5,8 +5,8 @@ use bytemuck::{Pod, Zeroable};
 use crate::address::Address;
 use crate::counter::Reason;
 use crate::datagram::Datagram;
-use crate::interface::{Outputs, Slot};
-use crate::layered::Classifier;
+use crate::interface::{Interface, Outputs, Slot};
+use crate::layered::{Classifier, StreamKey};
 use crate::rule::RouteKey;
 use crate::tables::{PLANS, Settings, State};
 use crate::verifier::opaque;
@@ -25,13 +25,14 @@ pub struct Plan {
 /// What is done with a flow's packets.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Way {
-    pub(crate) outputs: Outputs,
+pub struct Way {
+    /// Where they go.
+    pub outputs: Outputs,
     pub(crate) classifier: Classifier,
     /// Packets up to this length need no check for each output.
     pub(crate) smallest_mtu: u16,
     is_astray: u8,
-    /// The bits of [`Way::RELIABLE`], [`Way::CACHED`] and [`Way::QUALITY`].
+    /// The bits of [`Way::RELIABLE`] and those after it.
     treatment: u8,
 }
 
@@ -39,10 +40,36 @@ impl Way {
     const RELIABLE: u8 = 1;
     const CACHED: u8 = 2;
     const QUALITY: u8 = 4;
+    const WATCHED: u8 = 8;
+
+    /// The way of a flow that arrives on `slot`; none if that has no interface.
+    #[inline(always)]
+    pub fn of(settings: &impl Settings, flow: &StreamKey, slot: Slot) -> Option<Self> {
+        let &StreamKey { source, group, port, .. } = flow;
+        let arrival = settings.interface(slot)?;
+        let mut way = Way { smallest_mtu: arrival.smallest_mtu, ..Way::zeroed() };
+        if !accepts(settings.reverse_path(&source), slot, arrival) {
+            return Some(Way { is_astray: 1, ..way });
+        }
+        way.outputs = settings
+            .route(&RouteKey { group, source })
+            .or_else(|| settings.route(&RouteKey { group, source: Address::ANY }))
+            .unwrap_or_default();
+        if let Some(rules) = settings.rules(&group) {
+            way.outputs |= rules.outputs(&source);
+            way.classifier = rules.classifier(&source, port).unwrap_or(Classifier::NONE);
+            let reliable = rules.reliable(&source, port);
+            way.treatment =
+                opaque(reliable.map_or(0, |it| Way::RELIABLE + it.cached * Way::CACHED).into())
+                    as u8;
+            way.treatment |= rules.quality(&source, port).map_or(0, |_| Way::QUALITY);
+        }
+        Some(Way { outputs: (way.outputs | arrival.always).without(slot), ..way })
+    }
 
     /// Why it goes nowhere.
     #[inline(always)]
-    pub(crate) fn refusal(&self) -> Option<Reason> {
+    pub fn refusal(&self) -> Option<Reason> {
         let reason = if self.is_astray != 0 { Reason::ReversePath } else { Reason::NoMembers };
         self.outputs.is_empty().then_some(reason)
     }
@@ -56,8 +83,37 @@ impl Way {
     /// Whether a mechanism has to see each copy as it leaves.
     #[inline(always)]
     pub(crate) fn is_assisted(&self) -> bool {
-        self.treatment != 0
+        self.treatment & !Self::WATCHED != 0
     }
+
+    /// Whether anything but `layered` has to see each packet as it arrives.
+    #[inline(always)]
+    pub(crate) fn is_followed(&self) -> bool {
+        self.treatment & (Self::RELIABLE | Self::WATCHED) != 0
+    }
+}
+
+/// Why no router may forward a packet from `source` with this TTL.
+#[inline(always)]
+pub fn refusal(source: &Address, ttl: u8) -> Option<Reason> {
+    if ttl <= 1 {
+        return Some(Reason::Ttl);
+    }
+    source.is_link_local().then_some(Reason::LinkLocal)
+}
+
+/// The reverse-path check. A source that no route places downstream lies upstream.
+#[inline(always)]
+fn accepts(sides: Option<Outputs>, slot: Slot, interface: &Interface) -> bool {
+    sides.map_or(interface.upstream != 0, |sides| sides.contains(slot))
+}
+
+/// The interfaces on which `source` passes that check.
+pub fn accepting(settings: &impl Settings, source: &Address) -> Outputs {
+    let passes = |&slot: &Slot| {
+        settings.interface(slot).is_some_and(|it| accepts(settings.reverse_path(source), slot, it))
+    };
+    Outputs::ALL.iter().filter(passes).collect()
 }
 
 /// A flow as it arrives.
@@ -99,36 +155,15 @@ impl Flow<'_> {
     pub(crate) fn way(&self, settings: &impl Settings, state: &mut impl State) -> Option<Way> {
         if self.known_way(settings, state).is_none() {
             // The epoch is read first, so that a change meanwhile makes the plan stale.
-            let (circumstances, way) = (self.circumstances(settings), self.work_out(settings)?);
-            let &Datagram { source, destination: group, .. } = self.datagram;
+            let (circumstances, &Datagram { source, destination: group, .. }) =
+                (self.circumstances(settings), self.datagram);
+            let mut way =
+                Way::of(settings, &StreamKey::new(source, group, self.port), self.arrival)?;
+            way.treatment |=
+                u8::from(state.watch().is_some_and(|it| it.covers(self.datagram))) * Way::WATCHED;
             *state.plan(self.place())? = Plan { source, group, circumstances, way };
         }
         // The verifier knows nothing of what it reads from a map, and so follows all cases as one.
         state.plan(self.place()).map(|plan| plan.way)
-    }
-
-    #[inline(always)]
-    fn work_out(&self, settings: &impl Settings) -> Option<Way> {
-        let &Datagram { source, destination: group, .. } = self.datagram;
-        let arrival = settings.interface(self.arrival)?;
-        let mut way = Way { smallest_mtu: arrival.smallest_mtu, ..Way::zeroed() };
-        let sides = settings.reverse_path(&source);
-        if !sides.map_or(arrival.upstream != 0, |sides| sides.contains(self.arrival)) {
-            return Some(Way { is_astray: 1, ..way });
-        }
-        way.outputs = settings
-            .route(&RouteKey { group, source })
-            .or_else(|| settings.route(&RouteKey { group, source: Address::ANY }))
-            .unwrap_or_default();
-        if let Some(rules) = settings.rules(&group) {
-            way.outputs |= rules.outputs(&source);
-            way.classifier = rules.classifier(&source, self.port).unwrap_or(Classifier::NONE);
-            let reliable = rules.reliable(&source, self.port);
-            way.treatment =
-                opaque(reliable.map_or(0, |it| Way::RELIABLE + it.cached * Way::CACHED).into())
-                    as u8;
-            way.treatment |= rules.quality(&source, self.port).map_or(0, |_| Way::QUALITY);
-        }
-        Some(Way { outputs: (way.outputs | arrival.always).without(self.arrival), ..way })
     }
 }

@@ -1,4 +1,4 @@
-//! The maps as verdicts see them. Each has one writer, so no update needs a lock.
+//! The maps as verdicts see them. Each has one writer at a time, so no update needs a lock.
 
 use core::ops::Deref;
 
@@ -14,6 +14,7 @@ use crate::priority::{Allowance, Need, NeedKey};
 use crate::quality::Account;
 use crate::repair::{Branch, BranchKey, Notice, Repair, RepairKey, Rtt, Session, Tsi};
 use crate::rule::{RouteKey, Rules};
+use crate::watch::Watch;
 
 /// The most routes: one per group, and one per source that a member names.
 pub const MAX_ROUTES: u32 = 65_536;
@@ -103,6 +104,9 @@ pub trait State {
 
     /// A flow's state at an output, made on its first packet unless the table is full.
     fn account(&mut self, key: &GateKey) -> Option<&mut Account>;
+
+    /// What `weir explain` is recording.
+    fn watch(&mut self) -> Option<&mut Watch>;
 
     /// Copies a packet to the controller, unless that is too far behind.
     fn notify<P: Packet + ?Sized>(&mut self, notice: &Notice, packet: &P);

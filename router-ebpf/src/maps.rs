@@ -25,6 +25,7 @@ use router_common::tables::{
     self, MAX_ACCOUNTS, MAX_BRANCHES, MAX_GATES, MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_ROUTES,
     MAX_SESSIONS, MAX_STREAMS, Settings, State,
 };
+use router_common::watch::Watch;
 
 const SLOT_COUNT: u32 = Slot::COUNT as u32;
 const ADDRESS_BITS: u32 = 128;
@@ -54,6 +55,8 @@ static TOTALS: PerCpuArray<Totals> = PerCpuArray::with_max_entries(SLOT_COUNT, 0
 static PLANS: PerCpuArray<Plan> = PerCpuArray::with_max_entries(tables::PLANS, 0);
 #[map]
 static TICKETS: PerCpuArray<Ticket> = PerCpuArray::with_max_entries(tables::TICKETS, 0);
+#[map]
+static WATCH: Array<Watch> = Array::with_max_entries(1, 0);
 #[map]
 static MEMO: PerCpuArray<Memo> = PerCpuArray::with_max_entries(1, 0);
 #[map]
@@ -252,6 +255,11 @@ impl State for Maps {
     #[inline(always)]
     fn account(&mut self, key: &GateKey) -> Option<&mut Account> {
         entry(self, find!(ACCOUNTS, key, true))
+    }
+
+    #[inline(always)]
+    fn watch(&mut self) -> Option<&mut Watch> {
+        entry(self, WATCH.get_ptr_mut(0))
     }
 
     #[inline(always)]

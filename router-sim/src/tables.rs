@@ -18,6 +18,7 @@ use router_common::repair::{
 };
 use router_common::rule::{RouteKey, Rules};
 use router_common::tables;
+use router_common::watch::Watch;
 
 /// What the controller writes. All sources lie upstream, and all groups have the same rules.
 #[derive(Debug, Default)]
@@ -157,6 +158,10 @@ impl tables::State for State {
 
     fn account(&mut self, key: &GateKey) -> Option<&mut Account> {
         Some(self.accounts.entry(*key).or_insert_with(Account::zeroed))
+    }
+
+    fn watch(&mut self) -> Option<&mut Watch> {
+        None
     }
 
     fn notify<P: Packet + ?Sized>(&mut self, notice: &Notice, packet: &P) {

@@ -5,14 +5,19 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
 use crate::config::{Config, Placement};
 use crate::control::{self, Request, Setting};
-use crate::show::{self, Topic};
+use crate::decisions::Decisions;
+use crate::diagnose::Explain;
+use crate::diagnose::doctor::Doctor;
+use crate::generate::Generate;
+use crate::show::{self, Filter, Topic};
 use crate::state_dir::StateDir;
+use crate::top::Top;
 use crate::{daemon, hosts, terminal};
 
 /// A multicast router that drops what matters least when a link is full.
@@ -22,7 +27,13 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     /// Where a router keeps its control socket and pins
-    #[arg(long, global = true, value_name = "DIR", default_value = "/run/weir")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "DIR",
+        env = "WEIR_STATE_DIR",
+        default_value = "/run/weir"
+    )]
     state_dir: PathBuf,
     /// How much to log: error, warn, info, or debug for each decision and dropped packet
     #[arg(long, global = true, value_name = "LEVEL", default_value = "info")]
@@ -45,7 +56,17 @@ enum Command {
         /// Print JSON instead of a table
         #[arg(long)]
         json: bool,
+        #[command(flatten)]
+        filter: Filter,
     },
+    /// Watch links, streams and repairs live
+    Top(Top),
+    /// Follow the router's decisions, each with its reason
+    Decisions(Decisions),
+    /// Tell where some traffic leaves, and why not elsewhere
+    Explain(Explain),
+    /// Check this machine, its interfaces and the running router
+    Doctor(Doctor),
     /// Change a running router, until it reloads or restarts
     #[command(subcommand)]
     Set(Setting),
@@ -64,6 +85,9 @@ enum Command {
     /// Exchange lines among many hosts, in one order for all
     #[command(subcommand)]
     Ordered(hosts::ordered::Command),
+    /// Make manual pages or shell completions
+    #[command(subcommand)]
+    Generate(Generate),
 }
 
 #[derive(Args)]
@@ -75,6 +99,11 @@ struct ConfigFile {
 
 pub fn run() -> ExitCode {
     let cli = Cli::parse();
+    if let Command::Show { topic, filter, .. } = &cli.command
+        && let Err(error) = filter.suits(*topic)
+    {
+        Cli::command().error(clap::error::ErrorKind::ArgumentConflict, error).exit();
+    }
     // Libraries report through the errors that they return.
     let ours =
         Targets::new().with_targets([("weir", cli.log_level), ("router_ebpf", cli.log_level)]);
@@ -113,9 +142,14 @@ async fn execute(cli: Cli) -> Result<()> {
         Command::Ordered(command) => command.run().await,
         Command::Reload => control::ask(&state_dir, &Request::Reload).await.map(drop),
         Command::Detach => daemon::detach(&state_dir).await,
-        Command::Show { topic, json } => {
+        Command::Top(top) => top.run(&state_dir).await,
+        Command::Decisions(decisions) => decisions.run(&state_dir).await,
+        Command::Explain(explain) => Ok(terminal::print(&explain.run(&state_dir).await?)?),
+        Command::Doctor(doctor) => doctor.run(&state_dir).await,
+        Command::Generate(generate) => generate.run(Cli::command()),
+        Command::Show { topic, json, filter } => {
             let report = control::ask(&state_dir, &Request::Show(topic)).await?;
-            Ok(terminal::print(&show::render(topic, report, json)?)?)
+            Ok(terminal::print(&show::render(topic, report, &filter, json)?)?)
         }
         Command::Set(setting) => control::ask(&state_dir, &Request::Set(setting)).await.map(drop),
     }

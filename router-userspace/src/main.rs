@@ -5,11 +5,16 @@ mod config;
 mod control;
 mod daemon;
 mod dataplane;
+mod decisions;
+mod diagnose;
+mod generate;
 mod hosts;
+mod metrics;
 mod netlink;
 mod show;
 mod state_dir;
 mod terminal;
+mod top;
 
 fn main() -> std::process::ExitCode {
     cli::run()

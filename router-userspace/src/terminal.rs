@@ -2,6 +2,9 @@
 
 use std::io::{self, Write};
 
+use comfy_table::presets::NOTHING;
+use comfy_table::{ContentArrangement, Table};
+
 /// Writes a line of data to stdout.
 pub fn print(text: &str) -> io::Result<()> {
     writeln!(io::stdout().lock(), "{text}").map_err(mark_reader_gone)
@@ -30,4 +33,32 @@ pub fn harmless(text: &str) -> String {
         _ => c.to_string(),
     };
     text.chars().map(spell).collect()
+}
+
+/// Columns of harmless text, with a line for each row.
+pub fn table(headings: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
+    columns(headings, rows).trim_fmt()
+}
+
+/// The same, but the last column is wrapped where stdout is a terminal that is too narrow.
+pub fn wrapped_table(headings: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
+    let mut table = columns(headings, rows);
+    if let Ok(size) = rustix::termios::tcgetwinsize(io::stdout())
+        && size.ws_col > 0
+    {
+        table.set_content_arrangement(ContentArrangement::Dynamic).set_width(size.ws_col);
+    }
+    table.trim_fmt()
+}
+
+fn columns(headings: &[&str], rows: impl Iterator<Item = Vec<String>>) -> Table {
+    let mut table = Table::new();
+    table.load_style(NOTHING).set_header(headings);
+    for row in rows {
+        table.add_row(row.iter().map(|cell| harmless(cell)));
+    }
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table
 }

@@ -67,6 +67,15 @@ impl Cause {
         }
     }
 
+    /// What it tells an operator.
+    pub fn meaning(self) -> &'static str {
+        match self {
+            Self::Link => "the link is full",
+            Self::Demand => "that is what the receivers ask for",
+            Self::Operator => "`weir set` says so",
+        }
+    }
+
     /// A word for it.
     pub fn name(self) -> &'static str {
         match self {

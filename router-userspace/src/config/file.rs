@@ -7,7 +7,7 @@ use toml::Spanned;
 
 use super::values::{
     BufferSize, CodecName, Destinations, DeviceName, ExtensionId, ForwardingChoice, Groups,
-    Interval, LinkRate, Percent, PolicyName, Port, Size, Sources, Version,
+    Interval, LinkRate, Listener, Percent, PolicyName, Port, Size, Sources, Version,
 };
 
 #[derive(Deserialize)]
@@ -27,6 +27,7 @@ pub struct File {
     pub quality: Vec<Quality>,
     #[serde(default)]
     pub repair: Repair,
+    pub metrics: Option<Metrics>,
 }
 
 #[derive(Deserialize)]
@@ -80,4 +81,10 @@ pub struct Quality {
 pub struct Repair {
     pub cache: Option<Size>,
     pub probe_interval: Option<Interval>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Metrics {
+    pub listen: Option<Listener>,
 }

@@ -8,7 +8,7 @@ mod summary;
 pub mod values;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
 use anyhow::Result;
@@ -26,6 +26,7 @@ use router_protocols::repair::ElementConfig;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
+pub use self::rules::longest_match;
 use self::source::{Mistake, Source};
 
 /// Who copies packets to their outputs.
@@ -61,6 +62,8 @@ pub struct Config {
     /// The streams' rules, as the data plane looks them up.
     pub rules: BTreeMap<IpNet, Rules>,
     pub repair: ElementConfig,
+    /// Where they are served, if anywhere.
+    pub metrics: Option<SocketAddr>,
 }
 
 #[derive(Debug)]
@@ -127,7 +130,8 @@ impl Config {
             .map_err(|(index, problem)| Mistake::at(&groups[index], problem))?;
         let forwarding = file.forwarding.and_then(|choice| choice.0);
         let policy = file.policy.map(|policy| policy.0).unwrap_or_default();
-        Ok(Self { forwarding, policy, interfaces, streams, rules, repair })
+        let metrics = file.metrics.map(|it| it.listen.map_or(values::METRICS_ADDRESS, |it| it.0));
+        Ok(Self { forwarding, policy, interfaces, streams, rules, repair, metrics })
     }
 
     /// The interfaces with their slots.
@@ -163,8 +167,7 @@ impl Config {
     }
 
     fn rules_of(&self, group: Address) -> Option<&Rules> {
-        let mut prefixes = std::iter::successors(Some(IpAddr::from(group).into()), IpNet::supernet);
-        prefixes.find_map(|prefix| self.rules.get(&prefix))
+        longest_match(&self.rules, group)
     }
 
     /// Whether `slot` is a static output of `stream`.

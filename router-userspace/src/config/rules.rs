@@ -85,3 +85,9 @@ fn rule(stream: &Stream, has_cache: bool) -> Rule {
         padding: [0; 6],
     }
 }
+
+/// The value of the longest of `prefixes` that holds `address`.
+pub fn longest_match<V>(prefixes: &BTreeMap<IpNet, V>, address: Address) -> Option<&V> {
+    std::iter::successors(Some(std::net::IpAddr::from(address).into()), IpNet::supernet)
+        .find_map(|net| prefixes.get(&net))
+}

@@ -14,6 +14,7 @@ impl Config {
         let ElementConfig { cache_bytes, probe_interval } = self.repair;
         lines.extend((cache_bytes > 0).then(|| format!("repair: a cache of {cache_bytes} bytes")));
         lines.extend(probe_interval.map(|interval| format!("repair: a probe every {interval:?}")));
+        lines.extend(self.metrics.map(|address| format!("metrics: on {address}")));
         lines.join("\n")
     }
 

@@ -1,7 +1,7 @@
 //! Single values as people type them, in the config and on the command line.
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -14,6 +14,8 @@ use serde::de::{self, Deserialize, Deserializer};
 
 use super::Forwarding;
 
+/// Where metrics are served, unless the config says otherwise.
+pub const METRICS_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9547);
 const CONFIG_VERSION: &str = "1";
 const MAX_BUFFER_BYTES: f64 = 1e9;
 const MAX_BUFFER_TIME: Duration = Duration::from_secs(60);
@@ -69,6 +71,7 @@ parsed! {
     #[derive(Copy)] Port(u16) by port;
     #[derive(Copy)] GroupAndPort(SocketAddr) by endpoint;
     #[derive(Copy)] HostAndPort((IpAddr, Option<u16>)) by host_and_port;
+    #[derive(Copy)] Listener(SocketAddr) by listener;
     Name(String) by name;
     #[derive(Copy)] Percent(u8) by percent;
     #[derive(Copy)] ExtensionId(u8) by extension_id;
@@ -302,6 +305,21 @@ fn host_and_port(text: &str) -> Result<(IpAddr, Option<u16>), String> {
     let host = host.parse().ok().filter(|it: &IpAddr| !it.is_multicast() && !it.is_unspecified());
     let cure = r#"write it like "10.0.0.2", "10.0.0.2:7001" or "[fd00::2]:7001""#;
     Ok((host.ok_or_else(|| format!("{text:?} is not one host's address; {cure}"))?, port))
+}
+
+pub fn host(text: &str) -> Result<IpAddr, String> {
+    match host_and_port(text) {
+        Ok((host, None)) => Ok(host),
+        _ => Err(format!("{text:?} is not one host's address; write it like \"10.0.0.2\"")),
+    }
+}
+
+/// An address and a port, or a port on the loopback address.
+fn listener(text: &str) -> Result<SocketAddr, String> {
+    let on_loopback = port(text).ok().map(|port| SocketAddr::new(METRICS_ADDRESS.ip(), port));
+    on_loopback.or(text.parse().ok().filter(|it: &SocketAddr| it.port() != 0)).ok_or_else(|| {
+        format!("{text:?} is not an address and a port; write it like \"{METRICS_ADDRESS}\"")
+    })
 }
 
 /// It may become part of a file's name.

@@ -10,6 +10,7 @@ use serde_json::Value;
 pub use self::client::{NotRunning, ask};
 pub use self::server::Server;
 pub use self::setting::Setting;
+use crate::diagnose::Traffic;
 use crate::show::Topic;
 
 const VERSION: u32 = 1;
@@ -19,6 +20,13 @@ const VERSION: u32 = 1;
 pub enum Request {
     Show(Topic),
     Set(Setting),
+    /// Starts to record some traffic.
+    Watch(Traffic),
+    /// Ends that, and tells what has become of it.
+    Explain(Traffic),
+    Decisions {
+        since: u64,
+    },
     Reload,
     Detach,
 }

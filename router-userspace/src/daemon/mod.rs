@@ -1,5 +1,6 @@
 //! The controller process: it feeds the state machines, and carries out what they ask.
 
+mod actions;
 mod alarms;
 mod mode;
 mod plane;
@@ -13,6 +14,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use bytemuck::Zeroable;
 use router_common::units::Time;
 use rustix::time::{ClockId, clock_gettime};
 use serde_json::Value;
@@ -23,17 +25,21 @@ use tokio::time::{Instant, sleep_until};
 use tracing::{info, warn};
 
 use self::alarms::Alarms;
+pub use self::alarms::WATCHED;
+pub use self::mode::has_routing_daemon;
 use self::plane::Plane;
 pub use self::router::Router;
 use self::sockets::{Frames, Sockets};
+pub use self::topology::find as find_device;
 #[cfg(test)]
 pub use self::topology::interface_entries;
 use crate::config::{Config, Placement};
 use crate::control::{self, NotRunning, Request, Server};
 use crate::dataplane::{self, Pins};
+use crate::diagnose::{Explanation, Traffic};
 use crate::netlink::{Changes, Netlink};
 use crate::state_dir::StateDir;
-use crate::{show, terminal};
+use crate::{metrics, show, terminal};
 
 /// How long changes to devices and routes are gathered before they are read.
 const SETTLING_TIME: Duration = Duration::from_millis(50);
@@ -88,6 +94,9 @@ pub async fn run(path: &Path, state_dir: StateDir) -> Result<()> {
             Some((request, call)) = server.next() => drop(match request {
                 Request::Show(topic) => call.answer(show::report(topic, &router)),
                 Request::Set(setting) => call.answer(router.set(&setting).map(|()| Value::Null)),
+                Request::Watch(traffic) => call.answer(router.watch(traffic).map(|()| Value::Null)),
+                Request::Explain(traffic) => call.answer(explain(&mut router, traffic).await),
+                Request::Decisions { since } => call.answer(serde_json::to_value(router.journal.since(since)).map_err(Into::into)),
                 Request::Reload => call.answer(reload(&mut router, path).await.map(|()| Value::Null)),
                 Request::Detach => {
                     router.leave();
@@ -97,6 +106,10 @@ pub async fn run(path: &Path, state_dir: StateDir) -> Result<()> {
                     return Ok(call.answer(result.map(|()| Value::Null)).await?);
                 }
             }),
+            Some(scrape) = metrics::Server::next(router.metrics.as_mut()) => {
+                let result = metrics::render(&router).map(|page| drop(scrape.send(page)));
+                router.warn_of(result);
+            }
             _ = hangup.recv() => drop(reload(&mut router, path).await),
             _ = interrupt.recv() => break,
             _ = terminate.recv() => break,
@@ -109,8 +122,14 @@ pub async fn run(path: &Path, state_dir: StateDir) -> Result<()> {
 async fn start(path: &Path, pins: Pins) -> Result<(Router, Frames)> {
     let config = Config::load(path, &pins.read_record().map(|it| it.slots).unwrap_or_default())?;
     let (netlink, (sockets, frames)) = (Netlink::connect()?, Sockets::open()?);
+    let metrics = router::serve_metrics(&config).await?;
     let plane = Plane::open(&config, &netlink, pins).await?;
-    Ok((Router::new(config, netlink, plane, sockets).await?, frames))
+    Ok((Router::new(config, netlink, plane, sockets, metrics).await?, frames))
+}
+
+async fn explain(router: &mut Router, traffic: Traffic) -> Result<Value> {
+    let watch = router.plane.maps.swap_watch(Zeroable::zeroed())?;
+    Ok(serde_json::to_value(Explanation::new(router, traffic, watch).await?)?)
 }
 
 async fn reload(router: &mut Router, path: &Path) -> Result<()> {
@@ -126,8 +145,8 @@ async fn reload(router: &mut Router, path: &Path) -> Result<()> {
 pub async fn check(config: &Config) -> Result<()> {
     let devices = Netlink::connect()?.devices().await?;
     for interface in &config.interfaces {
-        if let Err(error) = topology::find(interface, &devices) {
-            warn!("{}", terminal::harmless(&error.to_string()));
+        if let Err(error) = topology::find(&interface.name, &devices) {
+            warn!("{}", terminal::harmless(&format!("{}: {error}", interface.place)));
         }
     }
     Ok(())

@@ -114,10 +114,13 @@ impl Plane {
         let all = netlink.devices().await?;
         let (mut devices, mut troubles) = (Devices::new(), BTreeSet::new());
         for (slot, interface) in config.slots() {
-            match topology::find(interface, &all) {
+            match topology::find(&interface.name, &all) {
                 Ok(device) => drop(devices.insert(slot, device)),
                 Err(error) => {
-                    troubles.insert(format!("{error}; weir does without it meanwhile"));
+                    troubles.insert(format!(
+                        "{}: {error}; weir does without it meanwhile",
+                        interface.place
+                    ));
                 }
             }
         }
@@ -271,7 +274,7 @@ impl Plane {
         }
         self.attached.retain(|index, _| is_used(index));
         self.maps.slots.retain(is_used);
-        for slot in Outputs(u64::MAX).iter() {
+        for slot in Outputs::ALL.iter() {
             if !self.devices.contains_key(&slot) {
                 self.maps.interfaces.set(slot, Interface::zeroed())?;
             }
@@ -295,7 +298,7 @@ impl Plane {
 }
 
 fn check_transmission(config: &Config, Device { name, index, .. }: &Device) -> Result<()> {
-    if netlink::can_transmit_xdp(*index) == Some(false) {
+    if netlink::xdp_features(*index).is_some_and(|it| !it.transmits) {
         let problem = format!(
             "{name} cannot send XDP frames (if it is a veth, run `ethtool -K PEER gro on` at its other end)"
         );

@@ -30,7 +30,7 @@ pub fn admit<K, V>(
         .filter_map(|(_, value)| limited(value))
         .for_each(|slot| counts[slot.index()] += 1);
     let crowded: Outputs =
-        Outputs(u64::MAX).iter().filter(|slot| counts[slot.index()] >= most).collect();
+        Outputs::ALL.iter().filter(|slot| counts[slot.index()] >= most).collect();
     let mut is_over = |key: &K, value: &V| {
         let count = limited(value).map(|slot| &mut counts[slot.index()]);
         count.filter(|count| **count > most && !is_known(key)).map(|count| *count -= 1).is_some()

@@ -1,19 +1,20 @@
 //! One running router: its state machines, and the maps and sockets that they act on.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use router_common::interface::{Interface, Outputs, Slot};
 use router_common::layered::{GateKey, StreamKey};
 use router_common::repair::{BranchKey, Rtt, Tsi};
 use router_common::units::Time;
-use router_protocols::layered::{Decision, SAMPLE_INTERVAL};
+use router_protocols::layered::SAMPLE_INTERVAL;
 use router_protocols::link::TICK;
 use router_protocols::membership::{Proxies, Querier};
 use router_protocols::repair::Element;
-use router_protocols::router::{self, Action, Listeners, Port};
+use router_protocols::router::{self, Listeners, Port};
 use tracing::{debug, warn};
 
 use super::plane::{Occasion, Plane};
@@ -22,6 +23,9 @@ use super::sockets::Sockets;
 use super::{now, quota, topology};
 use crate::config::{Config, Forwarding};
 use crate::control::Setting;
+use crate::decisions::Journal;
+use crate::diagnose::Traffic;
+use crate::metrics;
 use crate::netlink::{Device, Netlink};
 
 /// A trouble that lasts is logged this often.
@@ -38,13 +42,15 @@ pub struct Router {
     pub netlink: Netlink,
     pub plane: Plane,
     pub control: router::Router,
-    entries: BTreeMap<Slot, Interface>,
-    routes: Routes,
-    sockets: Sockets,
+    pub journal: Journal,
+    pub(super) metrics: Option<metrics::Server>,
+    pub(super) entries: BTreeMap<Slot, Interface>,
+    pub(super) routes: Routes,
+    pub(super) sockets: Sockets,
     /// The indexes of the devices that have a queue of their own.
     queued_devices: Vec<u32>,
     /// The interfaces that have all the streams, or all the sessions, that they may.
-    crowded: [Outputs; 2],
+    pub(super) crowded: [Outputs; 2],
     /// Of the streams; none before the first.
     next_sample: Option<Time>,
     /// Of the sessions and the flows.
@@ -59,6 +65,7 @@ impl Router {
         netlink: Netlink,
         plane: Plane,
         sockets: Sockets,
+        metrics: Option<metrics::Server>,
     ) -> Result<Self> {
         let mut router = Self {
             control: machines(&config, plane.forwarding(), None),
@@ -70,6 +77,8 @@ impl Router {
             next_reading: Time::ZERO,
             next_fanning: Time::ZERO,
             quiet_until: Time::ZERO,
+            journal: Journal::default(),
+            metrics,
             config,
             netlink,
             plane,
@@ -92,10 +101,15 @@ impl Router {
     /// Puts the config at `path` in force, or else keeps the present one.
     pub async fn reload(&mut self, path: &Path) -> Result<()> {
         let config = Config::load(path, &self.config.placement())?;
+        let has_moved = config.metrics != self.config.metrics;
+        let metrics = if has_moved { serve_metrics(&config).await? } else { None };
         if let Err(error) = self.plane.update(&config, &self.netlink, Occasion::Config).await {
             let result = self.refresh(&BTreeSet::new()).await;
             self.warn_of(result);
             return Err(error);
+        }
+        if has_moved {
+            self.metrics = metrics;
         }
         self.config = config;
         self.start_anew();
@@ -127,7 +141,7 @@ impl Router {
         self.control.proxies.iter().flat_map(|it| it.queriers(slot)).map(Querier::refused).sum()
     }
 
-    fn name(&self, slot: Slot) -> &str {
+    pub(super) fn name(&self, slot: Slot) -> &str {
         self.config.name(slot).unwrap_or("a former interface")
     }
 
@@ -238,18 +252,6 @@ impl Router {
         self.control.handle_sessions(now, sessions.admitted);
     }
 
-    fn remove_session(&mut self, tsi: Tsi) {
-        if self.plane.maps.sessions.get(tsi).is_some_and(|session| session.mark.table != 0) {
-            self.plane.maps.needs.retain(|key| key.branch.tsi != tsi);
-        }
-        self.plane.maps.sessions.remove(tsi);
-        self.plane.maps.up_rtts.remove(tsi);
-        for key in self.config.slots().map(|(slot, _)| BranchKey::new(tsi, slot)) {
-            self.plane.maps.branches.remove(key);
-            self.plane.maps.allowances.remove(key);
-        }
-    }
-
     /// Takes some of what the data plane has copied, and returns whether that was all.
     pub fn read_notices(&mut self) -> bool {
         for _ in 0..NOTICES_AT_ONCE {
@@ -280,78 +282,25 @@ impl Router {
         Ok(())
     }
 
+    pub fn watch(&mut self, traffic: Traffic) -> Result<()> {
+        Ok(self.plane.maps.swap_watch(traffic.watch()).map(drop)?)
+    }
+
+    /// The interface that the unicast route to `address` leaves by.
+    pub async fn towards(&self, address: IpAddr) -> Result<Option<Slot>> {
+        let routes =
+            self.netlink.routes().await?.into_iter().filter(|it| it.destination.contains(&address));
+        let best =
+            routes.max_by_key(|it| (it.destination.prefix_len(), std::cmp::Reverse(it.metric)));
+        let leads_there =
+            |device: &Device| best.as_ref().is_some_and(|it| it.devices.contains(&device.index));
+        Ok(self.plane.devices.iter().find(|(_, device)| leads_there(device)).map(|(&slot, _)| slot))
+    }
+
     /// Tells the neighbours that this router is no more.
     pub fn leave(&mut self) {
         self.control.leave(now());
         self.act();
-    }
-
-    /// Carries out all that the state machines ask for.
-    fn act(&mut self) {
-        while let Some(action) = self.control.poll_action() {
-            let result = self.carry_out(action);
-            self.warn_of(result);
-        }
-    }
-
-    fn carry_out(&mut self, action: Action) -> Result<()> {
-        match action {
-            Action::Transmit(slot, frame) => {
-                // Control messages are repeated, so one that a full or dead link drops is no trouble.
-                if let Err(error) = self.sockets.send_frame(slot, &frame) {
-                    debug!("cannot send on {}: {error}", self.name(slot));
-                }
-            }
-            Action::Unicast(to, payload) => {
-                let sent = self.sockets.send_unicast(to, &payload);
-                sent.with_context(|| format!("cannot signal to {to}; add a route to it"))?;
-            }
-            Action::SetRoutes(group, routes) => {
-                self.routes.set(&mut self.plane.maps, group, routes)?;
-            }
-            Action::SetLink(slot, link) => {
-                let is_crowded = (self.crowded[0] | self.crowded[1]).contains(slot).into();
-                if let Some(&entry) = self.entries.get(&slot) {
-                    self.plane
-                        .maps
-                        .interfaces
-                        .set(slot, Interface { link, is_crowded, ..entry })?;
-                }
-            }
-            Action::SetLimit(gate, limit) => {
-                self.plane
-                    .maps
-                    .limits
-                    .set(gate, limit)
-                    .context("too many streams to thin them all")?;
-            }
-            Action::RemoveGate(gate) => {
-                self.plane.maps.gates.remove(gate);
-                self.plane.maps.limits.remove(gate);
-            }
-            Action::RemoveStream(stream) => self.plane.maps.streams.remove(stream),
-            Action::SetUpRtt(tsi, rtt) => {
-                self.plane.maps.up_rtts.set(tsi, rtt).context("too many PGM sessions")?;
-            }
-            Action::SetAllowance(key, allowance) => {
-                self.plane
-                    .maps
-                    .allowances
-                    .set(key, allowance)
-                    .context("too many file transfers")?;
-            }
-            Action::SetNeed(key, need) => {
-                self.plane.maps.needs.set(key, *need).context("too many file transfers")?;
-            }
-            Action::RemoveSession(tsi) => self.remove_session(tsi),
-            Action::RemoveAccount(key) => self.plane.maps.accounts.remove(key),
-            Action::Report(Decision { gate, from, to, cause }) => {
-                let step = if to > from { "ADD" } else { "DROP" };
-                let name = self.name(gate.slot);
-                debug!("{step} {} on {name}: layer {from} to {to} ({})", gate.stream, cause.name());
-            }
-        }
-        Ok(())
     }
 
     pub(super) fn warn_of(&mut self, result: Result<()>) {
@@ -361,6 +310,13 @@ impl Router {
             warn!("{error:#}");
             self.quiet_until = now() + WARNING_INTERVAL;
         }
+    }
+}
+
+pub async fn serve_metrics(config: &Config) -> Result<Option<metrics::Server>> {
+    match config.metrics {
+        Some(address) => metrics::Server::bind(address).await.map(Some),
+        None => Ok(None),
     }
 }
 

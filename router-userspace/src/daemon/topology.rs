@@ -9,17 +9,17 @@ use router_common::address::Address;
 use router_common::interface::{self, Outputs, Slot};
 use router_common::link::Link;
 
-use crate::config::{Config, Interface, values};
+use crate::config::{Config, values};
 use crate::netlink::{Device, Route};
 
 /// The device of each interface that has one.
 pub type Devices = BTreeMap<Slot, Device>;
 
-pub fn find(Interface { name, place, .. }: &Interface, devices: &[Device]) -> Result<Device> {
-    match devices.iter().find(|device| device.name == *name) {
+pub fn find(name: &str, devices: &[Device]) -> Result<Device> {
+    match devices.iter().find(|device| device.name == name) {
         Some(device) if device.framing.is_some() => Ok(device.clone()),
         Some(_) => bail!(
-            "{place}: {name} has frames that weir cannot read; name an Ethernet, tun, PPP or WireGuard device"
+            "{name} has frames that weir cannot read; name an Ethernet, tun, PPP or WireGuard device"
         ),
         None => {
             let usable = devices.iter().filter(|device| device.framing.is_some());
@@ -27,7 +27,7 @@ pub fn find(Interface { name, place, .. }: &Interface, devices: &[Device]) -> Re
                 Some(_) => values::choices(name, usable.map(|device| device.name.as_str())),
                 None => "create it first".into(),
             };
-            bail!("{place}: there is no interface {name} in this network namespace; {cure}")
+            bail!("there is no interface {name} in this network namespace; {cure}")
         }
     }
 }

@@ -22,6 +22,7 @@ use router_common::quality::Account;
 use router_common::repair::{Branch, BranchKey, Record, Repair, RepairKey, Rtt, Session, Tsi};
 use router_common::rule::{RouteKey, Rules};
 use router_common::tables::FANS;
+use router_common::watch::Watch;
 
 use super::syscall;
 
@@ -87,6 +88,8 @@ impl<V: Pod> PerSlot<V> {
         self.0.set(slot.0.into(), Plain(value), 0)
     }
 }
+
+pub struct Single<V: Pod>(maps::Array<MapData, Plain<V>>);
 
 pub struct Prefixes<V>(LpmTrie<MapData, Plain<Address>, Plain<V>>);
 
@@ -154,6 +157,13 @@ impl Maps {
         self.epoch.set(0, epoch.wrapping_add(1), 0)
     }
 
+    /// Has the data plane record what `watch` names, and returns what it has recorded so far.
+    pub fn swap_watch(&mut self, watch: Watch) -> Result<Watch, MapError> {
+        let before = self.watch.0.get(&0, 0)?.0;
+        self.watch.0.set(0, Plain(watch), 0)?;
+        self.publish().map(|()| before)
+    }
+
     /// Has XDP make no more copies for `slot`.
     pub fn remove_device(&mut self, slot: Slot) {
         vacate(&self.devices, slot.0.into());
@@ -214,6 +224,7 @@ maps! {
     rules: "RULES" Prefixes<Rules> = Prefixes,
     limits: "LIMITS" Table<GateKey, Limit> = Table,
     epoch: "EPOCH" maps::Array<MapData, u32> = std::convert::identity,
+    watch: "WATCH" Single<Watch> = Single,
     sets: "SETS" Table<Outputs, Fan> = Table,
     queues: "QUEUES" PerSlot<Queue> = PerSlot,
     totals: "TOTALS" PerCpu<Totals> = PerCpu,

@@ -5,6 +5,7 @@ mod fans;
 mod maps;
 mod pins;
 mod record;
+mod snapshot;
 mod syscall;
 
 use std::path::Path;
@@ -20,6 +21,7 @@ pub use self::attach::Hooks;
 pub use self::maps::{Maps, prefix_bits};
 pub use self::pins::Pins;
 pub use self::record::{Record, Touched};
+pub use self::snapshot::Snapshot;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EMBEDDED_OBJECT"));
 
@@ -86,15 +88,20 @@ fn refused(program: &str) -> String {
     format!("the kernel refused the program {program}; weir needs Linux 6.1 or later")
 }
 
-/// Fails unless this process may load programs, attach them, and mount a file system for pins.
+/// Fails unless this process may load programs and attach them.
 pub fn require_privileges() -> Result<()> {
-    let held = rustix::thread::capabilities(None)?.effective;
-    let missing: Vec<_> =
-        (CapabilitySet::SYS_ADMIN | CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW)
-            .difference(held)
-            .iter_names()
-            .map(|(name, _)| format!("CAP_{name}"))
-            .collect();
+    let (mut held, loading) = (
+        rustix::thread::capabilities(None)?.effective,
+        CapabilitySet::BPF | CapabilitySet::PERFMON,
+    );
+    if held.contains(CapabilitySet::SYS_ADMIN) {
+        held |= loading;
+    }
+    let missing: Vec<_> = (loading | CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW)
+        .difference(held)
+        .iter_names()
+        .map(|(name, _)| format!("CAP_{name}"))
+        .collect();
     if !missing.is_empty() {
         bail!(
             "this needs privileges that the process lacks ({}); run it as root, with sudo",

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use router_common::LAYOUT_VERSION;
+use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::{Record, syscall};
@@ -57,7 +58,7 @@ impl Pins {
                 Ok(rustix::mount::mount("weir", &self.directory, "bpf", flags, c"mode=700")?)
             })
             .with_context(|| {
-                format!("cannot mount a BPF file system on {}", self.directory.display())
+                format!("cannot mount a BPF file system on {}; run weir as root, or mount one there first", self.directory.display())
             })
     }
 
@@ -98,8 +99,12 @@ impl Pins {
                 fs::remove_file(link)?;
             }
             self.remove_maps(true).and(self.remove_maps(false))?;
-            rustix::mount::unmount(&self.directory, UnmountFlags::DETACH)
-                .with_context(|| format!("cannot unmount {}", self.directory.display()))?;
+            match rustix::mount::unmount(&self.directory, UnmountFlags::DETACH) {
+                // Then somebody else has mounted it, as the service does.
+                Err(Errno::PERM) => {}
+                result => result
+                    .with_context(|| format!("cannot unmount {}", self.directory.display()))?,
+            }
         }
         // Neither exists if nothing was attached.
         let _ = (fs::remove_dir(&self.directory), fs::remove_file(&self.record));

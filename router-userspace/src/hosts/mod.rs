@@ -34,7 +34,7 @@ impl Group {
 }
 
 /// Ends after `duration`, or when the user says so.
-async fn end(duration: Option<Duration>) -> Result<()> {
+pub async fn end(duration: Option<Duration>) -> Result<()> {
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     tokio::select! {

@@ -9,7 +9,7 @@ use router_protocols::router::Port;
 use rtnetlink::LinkUnspec;
 use rtnetlink::packet_route::address::AddressAttribute;
 use rtnetlink::packet_route::link::{
-    InfoKind, InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    InfoKind, InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
 };
 
 use super::Netlink;
@@ -21,6 +21,9 @@ pub struct Device {
     /// None if weir cannot read its frames.
     pub framing: Option<Framing>,
     pub has_allmulticast: bool,
+    pub is_veth: bool,
+    /// Whether it has an XDP program, weir's or another.
+    pub has_xdp: bool,
     pub mtu: u32,
     /// The bridge that it is a port of. A port speaks with the bridge's MAC and address.
     pub bridge: Option<u32>,
@@ -99,11 +102,15 @@ fn device(link: LinkMessage) -> Device {
     for attribute in link.attributes {
         match attribute {
             LinkAttribute::IfName(name) => device.name = name,
+            LinkAttribute::Xdp(states) => {
+                device.has_xdp = states.iter().any(|it| matches!(it, LinkXdp::ProgId(_)))
+            }
             LinkAttribute::Mtu(mtu) => device.mtu = mtu,
             LinkAttribute::Address(mac) => device.port.mac = mac.try_into().unwrap_or_default(),
             LinkAttribute::Controller(index) => master = Some(index),
             LinkAttribute::Link(index) => device.trunk = Some(index),
             LinkAttribute::LinkInfo(infos) => {
+                device.is_veth = infos.contains(&LinkInfo::Kind(InfoKind::Veth));
                 is_vlan = infos.contains(&LinkInfo::Kind(InfoKind::Vlan));
                 is_bridge_port = infos.contains(&LinkInfo::PortKind(InfoPortKind::Bridge));
             }

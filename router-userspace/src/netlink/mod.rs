@@ -12,7 +12,7 @@ use rtnetlink::Handle;
 pub use self::changes::Changes;
 pub use self::devices::Device;
 pub use self::routes::Route;
-pub use self::xdp_features::can_transmit_xdp;
+pub use self::xdp_features::xdp_features;
 
 pub struct Netlink(Handle);
 

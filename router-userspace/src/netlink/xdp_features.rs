@@ -1,4 +1,4 @@
-//! Whether a device can send XDP frames. Redirection skips one that cannot, without a word.
+//! What a device can do with XDP. Redirection skips one that cannot send such frames, without a word.
 
 use rtnetlink::packet_core::NlasIterator;
 use rtnetlink::sys::protocols::NETLINK_GENERIC;
@@ -14,18 +14,25 @@ struct Question {
 const CONTROLLER: u16 = 0x10;
 const FAMILY_ID: Question = Question { command: 3, given: 2, wanted: 1 };
 const XDP_FEATURES: Question = Question { command: 1, given: 1, wanted: 3 };
+const BASIC: u64 = 1;
 const NDO_XMIT: u64 = 4;
 /// The netlink header and the generic one after it.
 const HEADERS: usize = 20;
 const REQUEST: u16 = 1;
 
+#[derive(Clone, Copy)]
+pub struct XdpFeatures {
+    pub receives: bool,
+    pub transmits: bool,
+}
+
 /// None if the kernel does not tell.
-pub fn can_transmit_xdp(index: u32) -> Option<bool> {
+pub fn xdp_features(index: u32) -> Option<XdpFeatures> {
     let socket = Socket::new(NETLINK_GENERIC).ok()?;
     socket.connect(&SocketAddr::new(0, 0)).ok()?;
     let netdev = u16::from_ne_bytes(ask(&socket, CONTROLLER, &FAMILY_ID, b"netdev\0")?);
     let features = u64::from_ne_bytes(ask(&socket, netdev, &XDP_FEATURES, &index.to_ne_bytes())?);
-    Some(features & NDO_XMIT != 0)
+    Some(XdpFeatures { receives: features & BASIC != 0, transmits: features & NDO_XMIT != 0 })
 }
 
 fn ask<const N: usize>(

@@ -17,7 +17,6 @@ pub struct Drop {
 }
 
 impl Entry for Drop {
-    const LIST: &str = "drops";
     const HEADINGS: &[&str] = &["INTERFACE", "REASON", "PACKETS", "BYTES", "MEANING"];
     const IF_EMPTY: &str = "nothing has been dropped";
 

@@ -31,7 +31,6 @@ fn spell(net: IpNet) -> String {
 }
 
 impl Entry for Group {
-    const LIST: &str = "groups";
     const HEADINGS: &[&str] = &["INTERFACE", "GROUP", "SOURCES", "LEARNED", "MEMBERS", "EXPIRES"];
     const IF_EMPTY: &str =
         "no memberships (where the kernel forwards, see `bridge mdb` or `ip mroute`)";

@@ -37,7 +37,6 @@ pub struct Interface {
 }
 
 impl Entry for Interface {
-    const LIST: &str = "interfaces";
     const HEADINGS: &[&str] = &[
         "INTERFACE",
         "SIDE",

@@ -179,7 +179,6 @@ impl<'a> Decoder<'a> {
 }
 
 impl Entry for MapEntry {
-    const LIST: &str = "maps";
     const HEADINGS: &[&str] = &["MAP", "KEY", "VALUE"];
     const IF_EMPTY: &str = "the maps are empty";
 

@@ -1,6 +1,7 @@
 //! `weir show`: the daemon makes a report as JSON, and the command prints it or lays it out.
 
 mod drops;
+mod filter;
 mod groups;
 mod interfaces;
 mod maps;
@@ -12,20 +13,20 @@ mod streams;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
-use comfy_table::Table;
-use comfy_table::presets::NOTHING;
 use router_common::units::Rate;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+pub use self::filter::Filter;
 use crate::daemon::Router;
 use crate::terminal;
 
 /// Within a version, fields are only ever added.
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
+pub const OTHER_VERSION: &str = "the router runs another version of weir; use that one";
 
-#[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Topic {
     /// Each interface's rate, load and queue
@@ -48,10 +49,22 @@ pub enum Topic {
     Maps,
 }
 
+impl Topic {
+    /// On the command line, and for the list of its entries in JSON.
+    fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+    }
+
+    pub fn entries(self, mut report: Value) -> Vec<Value> {
+        match report.get_mut(self.name()).map(Value::take) {
+            Some(Value::Array(entries)) => entries,
+            _ => Vec::new(),
+        }
+    }
+}
+
 /// One item of a report.
 trait Entry: Serialize + DeserializeOwned {
-    /// What the list of them is called in JSON.
-    const LIST: &str;
     const HEADINGS: &[&str];
     /// What is printed in place of a table without rows.
     const IF_EMPTY: &str;
@@ -77,34 +90,40 @@ macro_rules! for_topic {
     };
 }
 
+/// The JSON that a command prints.
+pub fn versioned(name: &str, content: impl Serialize) -> Value {
+    json!({ "version": VERSION, name: content })
+}
+
 pub fn report(topic: Topic, router: &Router) -> Result<Value> {
-    fn collect<E: Entry>(router: &Router) -> Result<Value> {
-        Ok(json!({ "version": VERSION, E::LIST: E::collect(router)? }))
+    fn collect<E: Entry>((topic, router): (Topic, &Router)) -> Result<Value> {
+        Ok(versioned(&topic.name(), E::collect(router)?))
     }
-    for_topic!(topic, collect(router))
+    for_topic!(topic, collect((topic, router)))
 }
 
-pub fn render(topic: Topic, report: Value, as_json: bool) -> Result<String> {
+pub fn render(topic: Topic, report: Value, filter: &Filter, as_json: bool) -> Result<String> {
+    let mut entries = topic.entries(report);
+    let had_any = !entries.is_empty();
+    entries.retain_mut(|entry| filter.keeps(entry));
     if as_json {
-        Ok(serde_json::to_string_pretty(&report)?)
+        Ok(format!("{:#}", versioned(&topic.name(), entries)))
+    } else if had_any && entries.is_empty() {
+        Ok("nothing matches the filter".into())
     } else {
-        for_topic!(topic, table(report))
+        for_topic!(topic, table(entries))
     }
 }
 
-fn table<E: Entry>(mut report: Value) -> Result<String> {
-    let list = report.get_mut(E::LIST).map(Value::take).unwrap_or_default();
-    let entries: Vec<E> = serde_json::from_value(list)
-        .context("the router runs another version of weir; use that one, or --json")?;
-    let mut table = Table::new();
-    table.load_style(NOTHING).set_header(E::HEADINGS);
-    for row in entries.iter().flat_map(E::rows) {
-        table.add_row(row.iter().map(|cell| terminal::harmless(cell)));
-    }
-    for column in table.column_iter_mut() {
-        column.set_padding((0, 2));
-    }
-    Ok(if table.is_empty() { E::IF_EMPTY.into() } else { table.trim_fmt() })
+fn table<E: Entry>(entries: Vec<Value>) -> Result<String> {
+    let entries: Vec<E> = serde_json::from_value(entries.into()).context(OTHER_VERSION)?;
+    let mut rows = entries.iter().flat_map(E::rows).peekable();
+    Ok(if rows.peek().is_none() { E::IF_EMPTY.into() } else { terminal::table(E::HEADINGS, rows) })
+}
+
+/// A cell for how many of `all` layers pass.
+pub fn layers(passing: f64, all: u8) -> String {
+    format!("{}/{all}", (passing * 10.0).floor() / 10.0)
 }
 
 /// A cell for a value that may be missing.
@@ -112,7 +131,7 @@ fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
 
-fn rate(bits_per_second: u64) -> String {
+pub fn rate(bits_per_second: u64) -> String {
     Rate(bits_per_second).to_string()
 }
 

@@ -69,7 +69,6 @@ impl Output {
 }
 
 impl Entry for Transfer {
-    const LIST: &str = "priority";
     const HEADINGS: &[&str] = &[
         "SOURCE",
         "GROUP",

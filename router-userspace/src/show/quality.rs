@@ -62,7 +62,6 @@ impl VideoFlow {
 }
 
 impl Entry for VideoFlow {
-    const LIST: &str = "quality";
     const HEADINGS: &[&str] = &[
         "OUTPUT",
         "SOURCE",

@@ -79,7 +79,6 @@ struct Output {
 }
 
 impl Entry for Repair {
-    const LIST: &str = "repair";
     const HEADINGS: &[&str] = &[
         "SOURCE",
         "GROUP",

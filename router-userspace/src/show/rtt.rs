@@ -39,7 +39,6 @@ pub fn millis(rtt: repair::Rtt) -> Option<f64> {
 }
 
 impl Entry for Rtt {
-    const LIST: &str = "rtt";
     const HEADINGS: &[&str] =
         &["SOURCE", "GROUP", "PATH", "TO PATH", "TO SOURCE", "SAMPLES", "OUTPUT", "LONGEST BELOW"];
     const IF_EMPTY: &str = super::repair::Repair::IF_EMPTY;

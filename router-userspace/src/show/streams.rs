@@ -71,7 +71,6 @@ impl Output {
 }
 
 impl Entry for Stream {
-    const LIST: &str = "streams";
     const HEADINGS: &[&str] = &[
         "SOURCE",
         "GROUP",
@@ -116,7 +115,7 @@ impl Entry for Stream {
                 SocketAddr::new(self.group, self.port).to_string(),
                 self.codec.clone(),
                 output.interface.clone(),
-                format!("{}/{}", (layers * 10.0).floor() / 10.0, self.layers),
+                super::layers(layers, self.layers),
                 rate(output.rate_bits),
                 or_dash(output.limited_by.as_ref()),
                 output.passed_packets.to_string(),

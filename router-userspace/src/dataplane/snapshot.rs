@@ -1,0 +1,78 @@
+//! What the maps say, for verdicts that run on the host.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use ipnet::IpNet;
+use router_common::address::Address;
+use router_common::interface::{Interface, Outputs, Slot};
+use router_common::layered::{GateKey, Limit};
+use router_common::priority::{Allowance, Need, NeedKey};
+use router_common::repair::{BranchKey, Rtt, Tsi};
+use router_common::rule::{RouteKey, Rules};
+use router_common::tables::Settings;
+
+use super::Maps;
+use crate::config::longest_match;
+
+/// The settings for routing and thinning. It has none for PGM.
+pub struct Snapshot {
+    interfaces: Vec<Interface>,
+    routes: BTreeMap<RouteKey, Outputs>,
+    paths: BTreeMap<IpNet, Outputs>,
+    rules: BTreeMap<IpNet, Rules>,
+    limits: BTreeMap<GateKey, Limit>,
+}
+
+impl Maps {
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        Ok(Snapshot {
+            interfaces: Outputs::ALL
+                .iter()
+                .map(|it| self.interfaces.get(it))
+                .collect::<Result<_, _>>()?,
+            routes: self.routes.entries().into_iter().collect(),
+            paths: self.reverse_paths.entries(),
+            rules: self.rules.entries(),
+            limits: self.limits.entries().into_iter().collect(),
+        })
+    }
+}
+
+impl Settings for Snapshot {
+    fn epoch(&self) -> u32 {
+        0
+    }
+
+    fn interface(&self, slot: Slot) -> Option<&Interface> {
+        self.interfaces.get(slot.index()).filter(|interface| interface.ifindex != 0)
+    }
+
+    fn route(&self, key: &RouteKey) -> Option<Outputs> {
+        self.routes.get(key).copied()
+    }
+
+    fn reverse_path(&self, source: &Address) -> Option<Outputs> {
+        longest_match(&self.paths, *source).copied()
+    }
+
+    fn rules(&self, group: &Address) -> Option<&Rules> {
+        longest_match(&self.rules, *group)
+    }
+
+    fn limit(&self, key: &GateKey) -> Option<Limit> {
+        self.limits.get(key).copied()
+    }
+
+    fn up_rtt(&self, _: &Tsi) -> Rtt {
+        Rtt::UNKNOWN
+    }
+
+    fn allowance(&self, _: &BranchKey) -> Option<Allowance> {
+        None
+    }
+
+    fn need(&self, _: &NeedKey) -> Option<&Need> {
+        None
+    }
+}

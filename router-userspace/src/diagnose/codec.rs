@@ -1,0 +1,94 @@
+//! Guessing what a stream holds from the first bytes of its packets.
+
+use router_common::layered::Codec;
+
+/// So that a few odd packets decide nothing.
+const LEAST_SAMPLES: usize = 4;
+const TRANSPORT_STREAM_SYNC: u8 = 0x47;
+const TRANSPORT_STREAM_TYPE: u8 = 33;
+
+/// What is wrong with reading these UDP payloads as `codec`, and the cure.
+pub fn mismatch(codec: Codec, payloads: &[[u8; 16]]) -> Option<String> {
+    let most = |test: &dyn Fn(&[u8; 16]) -> bool| {
+        4 * payloads.iter().filter(|it| test(it)).count() > 3 * payloads.len()
+    };
+    let name = codec.name();
+    if payloads.len() < LEAST_SAMPLES {
+        return None;
+    }
+    if most(&|it| {
+        it[0] == TRANSPORT_STREAM_SYNC || it[0] >> 6 == 2 && it[1] & 0x7f == TRANSPORT_STREAM_TYPE
+    }) {
+        return Some("it is MPEG-TS, which cannot be thinned; send the video as RTP of its own (ffmpeg: -f rtp)".into());
+    }
+    if !most(&|it| it[0] >> 6 == 2 && it[1] & 0x7f >= 96) {
+        return Some(format!(
+            "it is not RTP video, so `layers = \"{name}\"` has no effect; correct the [[stream]]'s group or port"
+        ));
+    }
+    // With neither an extension nor contributing sources, the codec's own header comes next.
+    let is_bare = most(&|it| it[0] & 0x1f == 0);
+    let fits = |codec: Codec| most(&|it| may_be(codec, [it[12], it[13]]));
+    match codec {
+        Codec::FrameMarking if !is_bare => None,
+        Codec::H264 | Codec::H265 | Codec::Vp8 | Codec::Vp9 if !is_bare || fits(codec) => None,
+        _ => Some(match [Codec::H265, Codec::H264, Codec::Vp8].into_iter().find(|&it| fits(it)) {
+            Some(found) => format!(
+                "it looks like {0}, but is read as {name}; set `layers = \"{0}\"`",
+                found.name()
+            ),
+            None => format!("it does not look like {name}; set `layers` to the sender's codec"),
+        }),
+    }
+}
+
+fn may_be(codec: Codec, [first, second]: [u8; 2]) -> bool {
+    let is_h265 = first & 0x81 == 0
+        && (1..=7).contains(&second)
+        && matches!(first >> 1, 0..=21 | 32..=40 | 48 | 49);
+    let is_h264 = first < 0x80
+        && !is_h265
+        && match first & 0x1f {
+            28 => matches!(second & 0x1f, 1 | 5..=8),
+            kind => matches!(kind, 1 | 5..=9 | 24),
+        };
+    match codec {
+        Codec::H264 => is_h264,
+        Codec::H265 => is_h265,
+        // Two bits of its descriptor are reserved.
+        Codec::Vp8 => first & 0x48 == 0 && !is_h264 && !is_h265,
+        Codec::Vp9 => !is_h264 && !is_h265,
+        Codec::FrameMarking => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wrong_codec_is_named_and_a_right_one_is_left_alone() {
+        let rtp = |content: &[u8; 2]| {
+            [0x80, 96, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, content[0], content[1], 0, 0]
+        };
+        let h264 =
+            [[0x7c, 0x85], [0x7c, 0x45], [0x41, 0x9a], [0x01, 0x9e], [0x18, 0]].each_ref().map(rtp);
+        let h265 = [[0x62, 1], [0x62, 1], [0x02, 1], [0, 1], [0x60, 1]].each_ref().map(rtp);
+        let vp8 = [[0x90, 0xe0], [0x80, 0xe0], [0x80, 0xe0], [0xb0, 0xe0], [0x90, 0xe0]]
+            .each_ref()
+            .map(rtp);
+        for (payloads, codec) in [(h264, Codec::H264), (h265, Codec::H265), (vp8, Codec::Vp8)] {
+            for read_as in [Codec::H264, Codec::H265, Codec::Vp8, Codec::FrameMarking] {
+                let names_it = mismatch(read_as, &payloads)
+                    .map(|it| it.contains(&format!("looks like {}", codec.name())));
+                assert_eq!(
+                    names_it,
+                    (read_as != codec).then_some(true),
+                    "{codec:?} as {read_as:?}"
+                );
+            }
+        }
+        assert!(mismatch(Codec::H264, &[[0x47; 16]; 4]).unwrap().contains("MPEG-TS"));
+        assert!(mismatch(Codec::H264, &[[0; 16]; 4]).unwrap().contains("not RTP"));
+    }
+}
