@@ -48,6 +48,7 @@ fn files_of_no_byte_one_byte_and_whole_packets_arrive() -> Result<()> {
 #[test]
 fn two_gigabytes_arrive_with_under_100_mb_of_memory_at_each_end() -> Result<()> {
     const SIZE: u64 = 2_000_000_000;
+    testbed::Urgency::Bulky.adopt()?;
     let star = Star::new(binary(), "routed", &[4_000_000])?;
     let (_weir, input) = (star.start("")?, File::create(star.input())?);
     input.set_len(SIZE)?;

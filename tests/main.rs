@@ -3,6 +3,7 @@
 //! These need root. `cargo xtask test` installs the peers.
 
 mod command_line;
+mod diagnosis;
 mod file;
 mod floods;
 mod forwarding;
@@ -13,7 +14,9 @@ mod lifecycle;
 mod membership;
 mod mix;
 mod modules;
+mod observing;
 mod ordered;
+mod packaging;
 mod pipe;
 mod priority;
 mod quality;

@@ -9,7 +9,7 @@ use anyhow::Result;
 use router_protocols::repair::wire::Body;
 use rustix::process::Signal;
 use testbed::pgm::{self, GROUP, SOURCE, Traffic, Tree, losing};
-use testbed::{Crossing, Process, Weir, output, wait_until};
+use testbed::{Crossing, Process, Weir, tshark, wait_until};
 
 use testbed::star::noise;
 
@@ -69,19 +69,9 @@ fn assert_tshark_agrees(tree: &Tree) -> Result<()> {
     frames.retain(|it| {
         pgm::bytes(&it.frame).is_some() && pgm::body(&it.frame) != Some(Body::PathRequest)
     });
-    let mut capture =
-        [0xa1b2_c3d4_u32, 0x0004_0002, 0, 0, 65_535, 1].map(u32::to_le_bytes).concat();
-    for Crossing { frame, .. } in &frames {
-        capture
-            .extend([0, 0, frame.len() as u32, frame.len() as u32].map(u32::to_le_bytes).concat());
-        capture.extend(frame);
-    }
-    let path = tree.bench.file("pgm.pcap");
-    fs::write(&path, capture)?;
-    let options = "-n -d udp.port==5555,pgm -o ip.check_checksum:true -o udp.check_checksum:true -T fields -E occurrence=l \
+    let options = "-d udp.port==5555,pgm -o ip.check_checksum:true -o udp.check_checksum:true -T fields -E occurrence=l \
         -e ip.checksum.status -e udp.checksum.status -e pgm.hdr.cksum.status -e _ws.expert.message -e pgm.hdr.type";
-    let listing =
-        output(Command::new("tshark").arg("-r").arg(path).args(options.split_whitespace()))?;
+    let listing = tshark(frames.iter().map(|it| &it.frame), options.split_whitespace())?;
     let kinds: std::collections::BTreeSet<_> = listing.lines().collect();
     println!("{kinds:#?}");
     assert_eq!(listing.lines().count(), frames.len());

@@ -56,8 +56,12 @@ impl Way {
             .or_else(|| settings.route(&RouteKey { group, source: Address::ANY }))
             .unwrap_or_default();
         if let Some(rules) = settings.rules(&group) {
-            way.outputs |= rules.outputs(&source);
-            way.classifier = rules.classifier(&source, port).unwrap_or(Classifier::NONE);
+            // Each result is made opaque, so that the verifier walks the next search only once.
+            let port = opaque(port.into()) as u16;
+            way.outputs.0 = opaque(way.outputs.0 | rules.outputs(&source).0);
+            let classifier = rules.classifier(&source, port).unwrap_or(Classifier::NONE);
+            way.classifier =
+                bytemuck::cast(opaque(bytemuck::cast::<_, u32>(classifier).into()) as u32);
             let reliable = rules.reliable(&source, port);
             way.treatment =
                 opaque(reliable.map_or(0, |it| Way::RELIABLE + it.cached * Way::CACHED).into())

@@ -65,7 +65,9 @@ impl Rules {
     /// The rules held.
     #[inline(always)]
     pub fn iter(&self) -> impl Iterator<Item = &Rule> {
-        self.rules.iter().take(opaque(self.count) as usize)
+        (0..)
+            .zip(&self.rules)
+            .map_while(|(index, rule)| (index < opaque(self.count)).then_some(rule))
     }
 
     #[inline(always)]

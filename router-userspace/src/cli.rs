@@ -23,7 +23,7 @@ use crate::{daemon, hosts, terminal};
 /// A multicast router that drops what matters least when a link is full.
 #[derive(Parser)]
 #[command(name = "weir", version)]
-struct Cli {
+pub struct Cli {
     #[command(subcommand)]
     command: Command,
     /// Where a router keeps its control socket and pins

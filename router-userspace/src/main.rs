@@ -9,6 +9,8 @@ mod decisions;
 mod diagnose;
 mod generate;
 mod hosts;
+#[cfg(test)]
+mod manual;
 mod metrics;
 mod netlink;
 mod show;

@@ -190,8 +190,9 @@ impl Frame {
     }
 }
 
+/// For work on files, which can wait for what runs in real time.
 pub(crate) fn ffmpeg() -> Command {
-    let mut command = Command::new("ffmpeg");
-    command.args(["-y", "-loglevel", "error"]);
+    let mut command = Command::new("nice");
+    command.args(["ffmpeg", "-y", "-loglevel", "error"]);
     command
 }

@@ -3,6 +3,7 @@
 //! Everything made here is removed when its value is dropped.
 
 mod bench;
+mod capture;
 mod clip;
 pub mod dumbbell;
 pub mod layered;
@@ -20,10 +21,14 @@ mod weir;
 mod wire;
 
 pub use self::bench::Bench;
+pub use self::capture::tshark;
 pub use self::clip::{Clip, Codec, Frame, Score};
 pub use self::player::Player;
-pub use self::process::{Process, output, python};
+pub use self::process::{Process, Urgency, output, python};
 pub use self::tunnel::Tunnel;
 pub use self::wait::{stop_on_interrupt, wait_for, wait_until};
 pub use self::weir::Weir;
 pub use self::wire::{Crossing, Wire};
+
+/// Names the `promtool` for tests to use, where it is not on the PATH.
+pub const PROMTOOL_VARIABLE: &str = "WEIR_PROMTOOL";

@@ -10,7 +10,7 @@ use anyhow::Result;
 use router_protocols::repair::wire::{Body, Packet};
 
 use crate::process::{peer, python};
-use crate::{Bench, Crossing, Process, Weir, Wire, output, wait_until};
+use crate::{Bench, Crossing, Process, Urgency, Weir, Wire, output, wait_until};
 
 /// Where the sample config expects PGM.
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 2, 2, 2), 5555);
@@ -86,6 +86,7 @@ impl Tree {
     /// For `forwarding = "kernel"` the routers are bridges without an address. Otherwise they do
     /// not forward unicast.
     pub fn new(forwarding: &'static str, routers: usize, leaves: usize) -> Result<Self> {
+        Urgency::Timely.adopt()?;
         let (bench, is_bridged) = (Bench::new()?, forwarding == "kernel");
         let script = |line: String| bench.script("bench.sh", &line);
         let port = |net: usize, host: u8| {

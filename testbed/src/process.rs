@@ -26,6 +26,24 @@ pub fn python(bench: &Bench, node: &str, script: &str) -> Command {
     command
 }
 
+/// How a test stands against the others that share the CPUs.
+#[derive(Clone, Copy)]
+pub enum Urgency {
+    /// It adds delays.
+    Wire = -15,
+    /// It measures them.
+    Timely = -10,
+    /// It takes all the CPU that it can get.
+    Bulky = 15,
+}
+
+impl Urgency {
+    /// Gives it to this thread, and to the threads and processes that this starts.
+    pub fn adopt(self) -> Result<()> {
+        Ok(rustix::process::setpriority_process(None, self as i32)?)
+    }
+}
+
 /// Runs `command` to its end, and returns what it printed.
 pub fn output(command: &mut Command) -> Result<String> {
     Process::start(command)?.finish()

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use socket2::Socket;
 
-use crate::Bench;
+use crate::{Bench, Urgency};
 
 /// Bounds the memory of a test that goes wrong.
 const MOST_RECORDED: usize = 200_000;
@@ -66,7 +66,8 @@ impl Wire {
         let (shared, is_cut) = (self.shared.clone(), self.is_cut.clone());
         let (line, delayed) = mpsc::sync_channel::<(Instant, Vec<u8>)>(10_000);
         self.threads.push(std::thread::spawn(move || {
-            hurry();
+            // Without it, delays are only less exact.
+            let _ = Urgency::Wire.adopt();
             let mut buffer = vec![0; 65_536];
             while !is_cut.load(Ordering::Relaxed) {
                 let Ok(size) = from.read(&mut buffer) else { continue };
@@ -79,7 +80,7 @@ impl Wire {
             }
         }));
         self.threads.push(std::thread::spawn(move || {
-            hurry();
+            let _ = Urgency::Wire.adopt();
             for (due, frame) in delayed {
                 std::thread::sleep(due.saturating_duration_since(Instant::now()));
                 // The far end may be down.
@@ -103,12 +104,6 @@ impl Wire {
     pub fn record(&self) -> Vec<Crossing> {
         lock(&self.shared).record.clone()
     }
-}
-
-/// Puts this thread before the programs under test, as a cable would be.
-fn hurry() {
-    // Without the privilege, delays are merely less exact.
-    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), -15);
 }
 
 impl Drop for Wire {

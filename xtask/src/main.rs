@@ -5,10 +5,12 @@ mod demo;
 mod ebpf;
 mod fuzz;
 mod markdown;
+mod package;
 mod picture;
 mod reproduce;
 mod root;
 mod setup;
+mod shell;
 mod soak;
 mod test;
 mod vm;
@@ -29,8 +31,14 @@ enum Task {
     BuildEbpf,
     /// Install what is missing, then run every check and test
     Test,
-    /// Play real footage across a narrow link, without weir and with
-    Demo,
+    /// The same without the scenarios: lints, unit tests and fixtures
+    Check,
+    /// Show one mechanism's job, without weir and with
+    Demo(demo::Demo),
+    /// Open a shell on a bench with a running router
+    Shell,
+    /// Build a Debian package
+    Package,
     /// Measure weir beside its peers, and fail if a figure misses its target
     Bench(bench::Bench),
     /// Repeat a paper's experiments, and fail if a figure misses its tolerance
@@ -59,9 +67,10 @@ fn run(task: Task) -> Result<()> {
     match task {
         Task::Setup => setup::everything(&shell),
         Task::BuildEbpf => ebpf::refresh(&shell),
-        Task::Demo => {
-            root::prepare(&shell, "debug")?.map_or(Ok(()), |prepared| demo::run(&prepared))
-        }
+        Task::Check => test::check(&shell),
+        Task::Demo(demo) => demo.run(&shell),
+        Task::Shell => root::prepare(&shell, "debug")?.map_or(Ok(()), |it| shell::run(&it)),
+        Task::Package => package::run(&shell),
         Task::Reproduce(reproduce) => reproduce.run(&shell),
         Task::Bench(bench) => bench.run(&shell),
         Task::Fuzz(fuzz) => fuzz.run(&shell),

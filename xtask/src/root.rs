@@ -40,8 +40,13 @@ pub fn prepare(shell: &Shell, build: &str) -> Result<Option<Prepared>> {
         return Ok(Some(prepared(target.into())));
     }
     setup::benches(shell)?;
-    let release = (build == "release").then_some("--release");
-    cmd!(shell, "cargo build --locked --package router-userspace {release...}").run()?;
+    // For a debug build, the workspace's features are those that xtask itself was built with.
+    let what = if build == "release" {
+        "--package=router-userspace --release"
+    } else {
+        "--workspace --bins --examples"
+    };
+    cmd!(shell, "cargo build --locked").args(what.split(' ')).run()?;
     shell.create_dir(prepared(target()).directory)?;
     if setup::is_root() {
         return Ok(Some(prepared(target())));

@@ -1,8 +1,8 @@
 //! Installs what is missing, and says what.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use xshell::{Cmd, Shell, cmd};
 
 /// Debian packages for building the encoder and namespaces, and playing real footage through them.
@@ -30,9 +30,10 @@ const TEST: &[&str] = &[
     "libpgm-dev",
     "pkgconf",
     "tshark",
+    "tmux",
 ];
 /// What benchmarks compare weir with.
-const PEERS: &[&str] = &["udpcast", "uftp", "python3-zmq", "linux-perf"];
+const PEERS: &[&str] = &["udpcast", "uftp", "python3-zmq"];
 /// For the guest of `cargo xtask vm`.
 const EMULATOR: &[&str] =
     &["qemu-system-x86", "busybox-static", "cpio", "kmod", "smcroute", "wireguard-tools"];
@@ -43,13 +44,58 @@ const LINKER_VERSION: &str = "0.13.0";
 const FUZZER_VERSION: &str = "0.13.2";
 
 pub fn everything(shell: &Shell) -> Result<()> {
-    packages(shell, &[BENCH, FONTS, TEST].concat())?;
+    tests(shell)?;
+    ebpf(shell).map(drop)
+}
+
+/// For the encoder, which is C++.
+pub fn compiler(shell: &Shell) -> Result<()> {
+    packages(shell, &["g++"])
+}
+
+/// All that checks and tests need, but for the BPF linker.
+pub fn tests(shell: &Shell) -> Result<()> {
+    packages(
+        shell,
+        &[BENCH, FONTS, TEST, if crate::ebpf::has_own_toolchain() { &[] } else { EBPF }].concat(),
+    )?;
     for (tool, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
         if !succeeds(cmd!(shell, "cargo {tool} --version")) {
             cmd!(shell, "rustup component add {component}").run()?;
         }
     }
-    ebpf(shell).map(drop)
+    // Installing its package would start a Prometheus server.
+    if !promtool_path().exists() && is_debian(shell) {
+        unpack(shell, "prometheus", &cache().join("prometheus"))?;
+    }
+    Ok(())
+}
+
+pub fn promtool_path() -> PathBuf {
+    cache().join("prometheus/usr/bin/promtool")
+}
+
+pub fn packaging(shell: &Shell) -> Result<()> {
+    packages(shell, &["g++", "dpkg-dev"])
+}
+
+/// Puts the files of a Debian package into a directory, without installing it.
+pub fn unpack(shell: &Shell, package: &str, directory: &Path) -> Result<()> {
+    eprintln!("Unpacking {package} into {}", directory.display());
+    let (directory, download) = (shell.create_dir(directory)?, shell.create_temp_dir()?);
+    let _inside = shell.push_dir(download.path());
+    cmd!(shell, "apt-get -qq download {package}").quiet().run()?;
+    let file = shell.read_dir(".")?;
+    Ok(cmd!(shell, "dpkg-deb --extract {file...} {directory}").quiet().run()?)
+}
+
+/// For tools that are not installed from packages.
+fn cache() -> PathBuf {
+    std::env::home_dir().map_or_else(crate::target, |home| home.join(".cache/weir"))
+}
+
+fn is_debian(shell: &Shell) -> bool {
+    succeeds(cmd!(shell, "dpkg-query --version"))
 }
 
 pub fn benches(shell: &Shell) -> Result<()> {
@@ -67,6 +113,10 @@ pub fn emulator(shell: &Shell) -> Result<()> {
 /// Installs cargo-fuzz, and returns its path.
 pub fn fuzzer(shell: &Shell) -> Result<PathBuf> {
     tool(shell, "cargo-fuzz", FUZZER_VERSION, Ok)
+}
+
+pub fn profiler(shell: &Shell) -> Result<()> {
+    packages(shell, &["linux-perf"])
 }
 
 pub fn fonts(shell: &Shell) -> Result<()> {
@@ -99,7 +149,7 @@ fn succeeds(command: Cmd<'_>) -> bool {
 }
 
 fn packages(shell: &Shell, wanted: &[&str]) -> Result<()> {
-    if !succeeds(cmd!(shell, "dpkg-query --version")) {
+    if !is_debian(shell) {
         eprintln!("This is not Debian, so nothing is installed. Needed: {}", wanted.join(" "));
         return Ok(());
     }
@@ -144,8 +194,7 @@ fn tool<'a>(
     version: &str,
     adapt: impl FnOnce(Cmd<'a>) -> Result<Cmd<'a>>,
 ) -> Result<PathBuf> {
-    let Some(home) = std::env::home_dir() else { bail!("no home directory to install {name} in") };
-    let root = home.join(".cache/weir");
+    let root = cache();
     let own = root.join("bin").join(name);
     let is_right = |program: &PathBuf| {
         let found = cmd!(shell, "{program} --version").quiet().ignore_stderr().read();
@@ -155,7 +204,7 @@ fn tool<'a>(
         return Ok(program);
     }
     eprintln!("Installing {name} {version} in {}", root.display());
-    // Their own speed hardly matters, and this way they build in a third of the time.
+    // Their own speed hardly matters, and this way they build sooner.
     adapt(cmd!(shell, "cargo install --quiet --debug {name}@{version} --locked --root {root}"))?
         .env("CARGO_PROFILE_DEV_DEBUG", "false")
         .run()?;

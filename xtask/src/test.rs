@@ -1,33 +1,69 @@
 //! `cargo xtask test`: every check and test.
+//!
+//! The scenarios mostly wait for packets, so all else runs beside them in the time that they leave.
 
-use anyhow::Result;
-use xshell::{Shell, cmd};
+use std::fs::File;
+use std::process::Command;
+
+use anyhow::{Result, anyhow, ensure};
+use xshell::{Cmd, Shell, cmd};
 
 use crate::ebpf::fingerprint::{OBJECT, OBJECT_VARIABLE};
-use crate::{ebpf, setup};
+use crate::{ebpf, setup, target};
+
+const SCENARIOS_AT_ONCE: &str = "3";
 
 pub fn run(shell: &Shell) -> Result<()> {
-    setup::everything(shell)?;
+    setup::compiler(shell)?;
+    std::thread::scope(|scope| {
+        let installer = scope.spawn(|| setup::tests(&Shell::new()?));
+        let built = cargo_test(shell).arg("--no-run").run();
+        installer.join().map_err(|_| anyhow!("the installation has panicked"))?.and(Ok(built?))
+    })?;
+    let path = target().join("check.log");
+    let log = File::create(&path)?;
+    let mut check = Command::new("chrt");
+    check.args(["--idle", "0"]).arg(std::env::current_exe()?).arg("check");
+    let mut check = check.stdout(log.try_clone()?).stderr(log).spawn()?;
+    let scenarios = cargo_test(shell)
+        .args(["--test", "scenarios", "--", "--test-threads", SCENARIOS_AT_ONCE])
+        .run();
+    let checked = check.wait()?;
+    eprint!("{}", String::from_utf8_lossy(&shell.read_binary_file(path)?));
+    scenarios?;
+    ensure!(checked.success(), "`cargo xtask check` has failed");
+    Ok(())
+}
+
+/// `cargo xtask check`: all but the scenarios.
+pub fn check(shell: &Shell) -> Result<()> {
+    setup::tests(shell)?;
     cmd!(shell, "cargo fmt --all --check").run()?;
-    let scripts = shell.read_dir("netns-scripts")?;
-    let scripts = scripts.iter().filter(|path| path.extension().is_some_and(|it| it == "sh"));
+    let mut scripts =
+        [shell.read_dir("netns-scripts")?, shell.read_dir("packaging")?, shell.read_dir("xtask")?]
+            .concat();
+    scripts.retain(|path| path.extension().is_some_and(|it| it == "sh"));
     cmd!(shell, "shellcheck --external-sources --source-path=SCRIPTDIR .ci/run {scripts...}")
         .run()?;
-
     ebpf::lint(shell)?;
     let rebuilt = ebpf::build(shell)?;
-    if shell.read_binary_file(&rebuilt)? == shell.read_binary_file(OBJECT)? {
-        eprintln!("The eBPF sources build to exactly the committed object.");
-    } else {
-        eprintln!("This toolchain builds another eBPF object than the committed one; testing it.");
-        shell.set_var(OBJECT_VARIABLE, rebuilt);
-    }
-
     cmd!(shell, "cargo check --workspace --all-targets --locked").run()?;
     cmd!(shell, "cargo clippy --workspace --all-targets --locked -- -D warnings").run()?;
-    // Tests load programs and make namespaces, so they run as root; the compiler does not.
+    cargo_test(shell).args(["--lib", "--bins"]).run()?;
+    cargo_test(shell).arg("--doc").run()?;
+    if shell.read_binary_file(&rebuilt)? == shell.read_binary_file(OBJECT)? {
+        eprintln!("The eBPF sources build to exactly the committed object.");
+        return Ok(());
+    }
+    eprintln!("This toolchain builds another eBPF object than the committed one; testing it too.");
+    Ok(cargo_test(shell).args(["--bins", "fixtures::"]).env(OBJECT_VARIABLE, rebuilt).run()?)
+}
+
+/// Tests load programs and make namespaces, so they run as root; the compiler does not.
+fn cargo_test(shell: &Shell) -> Cmd<'_> {
     let runner =
         (!setup::is_root()).then_some(["--config", "target.'cfg(unix)'.runner = 'sudo -E'"]);
-    let runner = runner.into_iter().flatten();
-    Ok(cmd!(shell, "cargo test --workspace --locked --no-fail-fast {runner...}").run()?)
+    cmd!(shell, "cargo test --workspace --locked --no-fail-fast")
+        .args(runner.into_iter().flatten())
+        .env(testbed::PROMTOOL_VARIABLE, setup::promtool_path())
 }

@@ -76,13 +76,8 @@ fn unpack_kernel(shell: &Shell) -> Result<String> {
     let version =
         version.context("apt knows no linux-image-amd64; this task needs Debian on x86-64")?;
     if !shell.path_exists(format!("{version}/lib/modules/{version}/modules.dep")) {
-        let download = shell.create_temp_dir()?;
-        let unpacked = shell.current_dir().join(version);
-        let _inside = shell.push_dir(download.path());
-        cmd!(shell, "apt-get -qq download linux-image-{version}").run()?;
-        let package = shell.read_dir(".")?;
-        cmd!(shell, "dpkg-deb --extract {package...} {unpacked}").run()?;
-        cmd!(shell, "/sbin/depmod --basedir {unpacked} {version}").run()?;
+        setup::unpack(shell, &format!("linux-image-{version}"), Path::new(version))?;
+        cmd!(shell, "/sbin/depmod --basedir {version} {version}").run()?;
     }
     Ok(version.into())
 }

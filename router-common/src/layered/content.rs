@@ -62,16 +62,6 @@ impl Content {
     /// A picture that no other needs, in a stream without temporal layers.
     pub(super) const DISCARDABLE: Self = Self::Picture { sublayer: 0, role: Role::DISCARDABLE };
 
-    /// What a packet holds that has both this and `other` in it.
-    #[inline(always)]
-    pub(super) fn with(self, other: Self) -> Self {
-        match (self, other) {
-            (Self::Accessory, content) | (content, Self::Accessory) => content,
-            _ if self == other => self,
-            _ => Self::NEEDED,
-        }
-    }
-
     /// The same content, but not to be thinned.
     #[inline(always)]
     pub(super) fn kept_whole(self) -> Self {

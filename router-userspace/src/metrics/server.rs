@@ -60,7 +60,7 @@ async fn accept(listener: TcpListener, scrapes: mpsc::Sender<Scrape>) {
         }
         match listener.accept().await {
             Ok((socket, _)) => {
-                drop(clients.spawn(timeout(PATIENCE, serve(socket, scrapes.clone()))))
+                drop(clients.spawn(timeout(PATIENCE, serve(socket, scrapes.clone()))));
             }
             Err(_) => tokio::time::sleep(PAUSE).await,
         }

@@ -103,7 +103,7 @@ fn device(link: LinkMessage) -> Device {
         match attribute {
             LinkAttribute::IfName(name) => device.name = name,
             LinkAttribute::Xdp(states) => {
-                device.has_xdp = states.iter().any(|it| matches!(it, LinkXdp::ProgId(_)))
+                device.has_xdp = states.iter().any(|it| matches!(it, LinkXdp::ProgId(_)));
             }
             LinkAttribute::Mtu(mtu) => device.mtu = mtu,
             LinkAttribute::Address(mac) => device.port.mac = mac.try_into().unwrap_or_default(),

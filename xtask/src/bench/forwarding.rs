@@ -89,7 +89,7 @@ pub fn measure(
     };
     let mut figures = Vec::new();
     let mut add = |what, against, runs, target| {
-        figures.push(Figure { what, against, unit: "ns", runs, target })
+        figures.push(Figure { what, against, unit: "ns", runs, target });
     };
     for (outputs, factor) in [(1, 2.5), (4, 1.6), (8, 1.5)] {
         for size in SIZES {

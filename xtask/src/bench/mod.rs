@@ -2,7 +2,7 @@
 
 mod controller;
 mod figure;
-mod file;
+pub mod file;
 mod forwarding;
 mod pipe;
 mod profile;
@@ -54,7 +54,12 @@ impl Bench {
         ensure!(!(is_file && self.json), "`file` has no JSON; leave out --json");
         if !root::is_prepared() {
             setup::peers(shell)?;
-            ebpf::build_baselines(shell)?;
+            if self.profile {
+                setup::profiler(shell)?;
+            }
+            if !is_file {
+                ebpf::build_baselines(shell)?;
+            }
         }
         let Some(prepared) = root::prepare(shell, "release")? else { return Ok(()) };
         if is_file {

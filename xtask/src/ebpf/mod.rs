@@ -57,7 +57,7 @@ fn link(shell: &Shell, what: &str, product: &str) -> Result<PathBuf> {
 
 pub fn lint(shell: &Shell) -> Result<()> {
     Ok(cargo(shell, "clippy", &setup::ebpf(shell)?)
-        .args("--lib --examples -- -D warnings".split(' '))
+        .args("--profile ebpf --lib --examples -- -D warnings".split(' '))
         .run()?)
 }
 

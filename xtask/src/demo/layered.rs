@@ -1,4 +1,4 @@
-//! `cargo xtask demo`: the same clip across the same narrow link, without weir and with.
+//! The same clip across the same narrow link, without weir and with.
 
 use std::path::Path;
 use std::time::Instant;
@@ -9,6 +9,7 @@ use router_sim::results::Plot;
 use testbed::video_job::{self, GROUP, Reception, send_with_ffmpeg};
 use testbed::{Clip, Codec, Frame, Score, Weir};
 
+use crate::markdown;
 use crate::picture::{self, Area, FONT};
 use crate::root::Prepared;
 
@@ -52,17 +53,16 @@ pub fn run(Prepared { weir, directory }: &Prepared) -> Result<()> {
     let with =
         video_job::play(&bench, &clip, Some(&weir), || send_with_ffmpeg(&bench, &clip), watch)?;
 
-    println!(
-        "\n{:<14}{:<10}{:>8}{:>9}{:>9}",
-        "through", "receiver", "intact", "damaged", "missing"
-    );
+    let mut rows = Vec::new();
     for (router, receptions) in [("Linux bridge", &without), ("weir", &with)] {
         for (receiver, reception) in ["narrow", "roomy"].into_iter().zip(receptions) {
             let Score { intact, damaged, sent } = reception.score;
-            let missing = sent.saturating_sub(intact + damaged);
-            println!("{router:<14}{receiver:<10}{intact:>8}{damaged:>9}{missing:>9}");
+            let counts =
+                [intact, damaged, sent.saturating_sub(intact + damaged)].map(|it| it.to_string());
+            rows.push([router.into(), receiver.into()].into_iter().chain(counts).collect());
         }
     }
+    markdown::print(&["through", "receiver", "intact", "damaged", "missing"], rows.into_iter());
     let path = directory.join("demo.png");
     draw(&path, &clip, [&without[0], &with[0]], &samples)?;
     println!("\nPicture: {}", path.display());
