@@ -85,7 +85,7 @@ fn a_ttl_of_one_a_missing_member_and_a_small_mtu_are_named() -> Result<()> {
         sending(&sender, 1200),
     )?;
     let report: Value =
-        serde_json::from_str(&weir.ask("explain 10.0.0.2 239.1.1.1 --watch 1ms --json")?)?;
+        serde_json::from_str(&weir.ask("explain 10.0.0.2 239.1.1.1 --watch 10ms --json")?)?;
     assert_eq!(report["explanation"]["interfaces"][1]["cause"], "no_members");
 
     let (code, findings) = doctor(&mut weir.command("doctor"))?;

@@ -25,7 +25,7 @@ impl Address {
 
     /// Whether this address agrees with `network` wherever `mask` is set.
     #[inline(always)]
-    pub fn is_within(&self, network: &Self, mask: &Self) -> bool {
+    pub(crate) fn is_within(&self, network: &Self, mask: &Self) -> bool {
         (0..4).fold(0, |differing, i| differing | (self.0[i] ^ network.0[i]) & mask.0[i]) == 0
     }
 

@@ -124,7 +124,7 @@ impl Link {
     /// The highest layer that the guard lets start a frame. It falls by one for each eighth of
     /// the guarded space in use, so the top goes first, and reaches the base as the space runs out.
     #[inline(always)]
-    pub fn guarded_layer(&self, waiting: &Queue, now: Time) -> Layer {
+    pub(crate) fn guarded_layer(&self, waiting: &Queue, now: Time) -> Layer {
         let queue = self.queue(waiting, now);
         if queue == 0 {
             return Layer::TOP;
@@ -141,7 +141,7 @@ impl Link {
     /// How many in 256 of a transfer's packets the guard lets pass: all until half of the guarded
     /// space is in use, and then ever fewer.
     #[inline(always)]
-    pub fn headroom(&self, waiting: &Queue, now: Time) -> u64 {
+    pub(crate) fn headroom(&self, waiting: &Queue, now: Time) -> u64 {
         let free = u64::from(self.guard).saturating_sub(self.queue(waiting, now));
         (free * 512).checked_div(self.guard.into()).map_or(256, |room| room.min(256))
     }

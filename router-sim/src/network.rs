@@ -254,6 +254,7 @@ impl Network {
     }
 
     /// All that a node has got onto the link at `port`.
+    #[cfg(test)]
     pub fn bytes_sent<T>(&self, node: &Handle<T>, port: usize) -> u64 {
         self.wiring.ports[node.index][port].bytes_sent
     }

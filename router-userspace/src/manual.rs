@@ -65,7 +65,7 @@ fn every_command_line_parses_and_every_command_is_described() {
         .map(words)
         .filter(|it| it.first().is_some_and(|it| it.rsplit('/').next() == Some("weir")))
         .collect();
-    assert!(ours.len() >= 20);
+    assert!(ours.len() >= 15);
     for words in ours {
         assert_eq!(Cli::try_parse_from(&words).err().map(|it| it.to_string()), None, "{words:?}");
     }

@@ -19,7 +19,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 use xshell::Shell;
 
 #[derive(Parser)]
@@ -49,6 +49,20 @@ enum Task {
     Soak(soak::Soak),
     /// Run the fixtures and some scenarios on Debian's own kernel, in QEMU
     Vm,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Mechanism {
+    /// Real footage across a narrow link
+    Layered,
+    /// ZeroMQ to 16 receivers, with loss
+    Repair,
+    /// One file to receivers behind three different links
+    Priority,
+    /// Three videos on one link
+    Quality,
+    /// Three hosts that all send lines, with loss
+    Ordered,
 }
 
 fn main() -> ExitCode {

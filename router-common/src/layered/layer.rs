@@ -71,7 +71,7 @@ impl fmt::Display for Layer {
 /// What classification found out about a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
-pub struct Label {
+pub(crate) struct Label {
     pub(crate) layer: Layer,
     pub(super) role: Role,
     /// Where in the UDP payload a VP8 PictureID lies; zero for none.

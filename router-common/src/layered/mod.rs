@@ -19,9 +19,11 @@ mod vp9;
 
 pub use self::classifier::{Classifier, Codec};
 pub use self::gate::{Gate, GateKey, Limit};
-pub use self::layer::{Label, Layer};
+pub(crate) use self::layer::Label;
+pub use self::layer::Layer;
 pub(crate) use self::piece::{Numbers, Piece};
-pub use self::stream::{Passage, Stream, StreamKey};
+pub(crate) use self::stream::Passage;
+pub use self::stream::{Stream, StreamKey};
 use crate::counter::Reason;
 use crate::datagram::Datagram;
 use crate::interface::{Interface, Slot};

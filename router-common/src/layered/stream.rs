@@ -53,7 +53,7 @@ impl fmt::Display for StreamKey {
 
 /// When and where a packet crosses the router.
 #[derive(Clone, Copy, Debug)]
-pub struct Passage {
+pub(crate) struct Passage {
     pub(crate) now: Time,
     pub(crate) arrival: Slot,
     pub(crate) outputs: Outputs,

@@ -41,7 +41,7 @@ pub mod kind {
     /// A request for repairs.
     pub const NAK: u8 = 0x08;
     /// A report of repairs that were made locally.
-    pub const NNAK: u8 = 0x09;
+    pub(crate) const NNAK: u8 = 0x09;
     /// The confirmation of a NAK.
     pub const NCF: u8 = 0x0a;
     /// A request for an SPM.
@@ -81,9 +81,9 @@ pub mod option {
     /// Marks the last one.
     pub const END: u8 = 0x80;
     /// The length of [`RTT`].
-    pub const RTT_LENGTH: u8 = 20;
+    pub(crate) const RTT_LENGTH: u8 = 20;
     /// The length of [`PRIORITY`].
-    pub const PRIORITY_LENGTH: u8 = 32;
+    pub(crate) const PRIORITY_LENGTH: u8 = 32;
     /// In the flags of [`RTT`]: a router sent it, for all below.
     pub const FROM_ROUTER: u8 = 0x01;
     /// In the flags of [`RTT`]: it answers a probe.

@@ -71,7 +71,7 @@ impl Proxy {
     }
 
     /// Notes that the link of `slot` has come up, or that the router's address on it has changed.
-    pub fn handle_link(&mut self, now: Time, slot: Slot, address: Option<IpAddr>) {
+    pub(crate) fn handle_link(&mut self, now: Time, slot: Slot, address: Option<IpAddr>) {
         if let Some(querier) = self.queriers.get_mut(&slot) {
             querier.restart(now, address);
         } else if let Some((_, reporter)) = self.upstream.as_mut().filter(|(up, _)| *up == slot) {
@@ -107,7 +107,7 @@ impl Proxy {
     }
 
     /// Tells upstream that no group is wanted any more.
-    pub fn leave_all(&mut self, now: Time) {
+    pub(crate) fn leave_all(&mut self, now: Time) {
         if let Some((_, reporter)) = &mut self.upstream {
             reporter.leave_all(now);
         }

@@ -43,7 +43,7 @@ impl Manifest {
     }
 
     /// Where packet `number` starts in the file, and its length.
-    pub fn extent(&self, number: u32) -> (u64, usize) {
+    pub(crate) fn extent(&self, number: u32) -> (u64, usize) {
         let start = u64::from(number) * PAYLOAD as u64;
         (start, self.size.saturating_sub(start).min(PAYLOAD as u64) as usize)
     }

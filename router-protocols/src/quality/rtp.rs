@@ -9,9 +9,9 @@ use super::Statement;
 use crate::Malformed;
 
 /// The payload type in every packet.
-pub const PAYLOAD_TYPE: u8 = 96;
+pub(crate) const PAYLOAD_TYPE: u8 = 96;
 /// RTP's clock for video, in ticks a second.
-pub const CLOCK: u32 = 90_000;
+pub(crate) const CLOCK: u32 = 90_000;
 /// The length of the header with its extension.
 pub const HEADER: usize = 36;
 /// The most bytes after that. It leaves room for tunnels.
@@ -138,7 +138,7 @@ impl Reception {
 }
 
 /// The part of the stream `ssrc` that an RTCP packet reports as lost, from 0 to 1.
-pub fn reported_loss(bytes: &[u8], ssrc: u32) -> Option<f64> {
+pub(crate) fn reported_loss(bytes: &[u8], ssrc: u32) -> Option<f64> {
     let blocks = match *bytes {
         [first, RECEIVER_REPORT, ..] => {
             bytes.get(8..)?.chunks_exact(24).take((first & 0x1f).into())

@@ -8,24 +8,10 @@ mod repair;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::{Args, ValueEnum};
+use clap::Args;
 use xshell::Shell;
 
-use crate::{bench, root, setup};
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Mechanism {
-    /// Real footage across a narrow link
-    Layered,
-    /// ZeroMQ to 16 receivers, with loss
-    Repair,
-    /// One file to receivers behind three different links
-    Priority,
-    /// Three videos on one link
-    Quality,
-    /// Three hosts that all send lines, with loss
-    Ordered,
-}
+use crate::{Mechanism, bench, root, setup};
 
 #[derive(Args)]
 pub struct Demo {

@@ -10,22 +10,13 @@ mod table;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use clap::{Args, ValueEnum};
+use clap::Args;
 use router_sim::results::{Outcome, Plot, Row};
 use xshell::Shell;
 
-use crate::{picture, root, setup, target};
+use crate::{Mechanism, picture, root, setup, target};
 
 const PLOT_SIZE: (u32, u32) = (640, 340);
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Mechanism {
-    Layered,
-    Repair,
-    Priority,
-    Quality,
-    Ordered,
-}
 
 #[derive(Args)]
 pub struct Reproduce {

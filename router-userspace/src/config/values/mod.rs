@@ -1,0 +1,148 @@
+//! Single values as people type them, in the config and on the command line.
+
+mod addresses;
+mod quantities;
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use router_common::layered::{Codec, Layer};
+use router_common::units::Rate;
+use router_protocols::Policy;
+use router_protocols::link::Buffer;
+use serde::de::{self, Deserialize, Deserializer};
+
+pub use self::addresses::*;
+pub use self::quantities::*;
+use super::Forwarding;
+
+const CONFIG_VERSION: &str = "1";
+
+/// Takes a string or a number as its text, so that one parser can name the cure for either.
+struct Text;
+
+impl de::Visitor<'_> for Text {
+    type Value = String;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("one value in quotes")
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<String, E> {
+        Ok(text.trim().into())
+    }
+
+    fn visit_i64<E>(self, number: i64) -> Result<String, E> {
+        Ok(number.to_string())
+    }
+
+    fn visit_f64<E>(self, number: f64) -> Result<String, E> {
+        Ok(number.to_string())
+    }
+}
+
+macro_rules! parsed {
+    ($($(#[$attribute:meta])* $name:ident($value:ty) by $parse:ident;)*) => {$(
+        $(#[$attribute])*
+        #[derive(Clone)]
+        pub struct $name(pub $value);
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                $parse(&deserializer.deserialize_any(Text)?).map(Self).map_err(de::Error::custom)
+            }
+        }
+    )*};
+}
+
+parsed! {
+    Version(()) by version;
+    DeviceName(String) by device_name;
+    ForwardingChoice(Option<Forwarding>) by forwarding;
+    PolicyName(Policy) by policy;
+    #[derive(Copy)] CodecName(Codec) by codec;
+    #[derive(Copy)] LinkRate(Rate) by rate;
+    #[derive(Copy)] BufferSize(Buffer) by buffer;
+    #[derive(Copy)] Groups(IpNet) by groups;
+    #[derive(Copy)] Sources(IpNet) by sources;
+    #[derive(Copy)] Destinations(IpNet) by destinations;
+    #[derive(Copy)] Port(u16) by port;
+    #[derive(Copy)] GroupAndPort(SocketAddr) by endpoint;
+    #[derive(Copy)] HostAndPort((IpAddr, Option<u16>)) by host_and_port;
+    #[derive(Copy)] Listener(SocketAddr) by listener;
+    Name(String) by name;
+    #[derive(Copy)] Percent(u8) by percent;
+    #[derive(Copy)] ExtensionId(u8) by extension_id;
+    #[derive(Copy)] Size(usize) by size;
+    #[derive(Copy)] Interval(Duration) by duration;
+}
+
+/// The cure for a word that is none of `known`: the nearest, or else the list.
+pub fn choices<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let known: Vec<&str> = known.collect();
+    let likeness = |other: &str| strsim::jaro_winkler(&word.to_lowercase(), other);
+    match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        Some(nearest) if likeness(nearest) > 0.85 => format!("did you mean `{nearest}`?"),
+        _ => format!("use one of: {}", known.join(", ")),
+    }
+}
+
+/// The value named by `text`, whatever its case and punctuation.
+fn named<T: Copy>(what: &str, text: &str, values: &[(&str, T)]) -> Result<T, String> {
+    let plain = |name: &str| name.to_lowercase().replace(['.', '-', '_', ' '], "");
+    let found = values.iter().find(|(name, _)| plain(name) == plain(text));
+    found.map(|&(_, value)| value).ok_or_else(|| {
+        format!("unknown {what} {text:?}; {}", choices(text, values.iter().map(|&(name, _)| name)))
+    })
+}
+
+fn version(text: &str) -> Result<(), String> {
+    if text == CONFIG_VERSION {
+        return Ok(());
+    }
+    Err(format!("this weir reads config version {CONFIG_VERSION}, not {text:?}; upgrade weir"))
+}
+
+fn device_name(text: &str) -> Result<String, String> {
+    let is_odd = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
+    if (1..16).contains(&text.len()) && !text.contains(is_odd) {
+        return Ok(text.into());
+    }
+    Err(format!("{text:?} cannot be an interface's name; `ip -brief link` lists them"))
+}
+
+fn forwarding(text: &str) -> Result<Option<Forwarding>, String> {
+    let [xdp, tc, kernel] =
+        [Forwarding::Xdp, Forwarding::Tc, Forwarding::Kernel].map(|mode| (mode.name(), Some(mode)));
+    named("forwarding", text, &[("auto", None), xdp, tc, kernel])
+}
+
+fn policy(text: &str) -> Result<Policy, String> {
+    named("policy", text, &Policy::ALL.map(|policy| (policy.name(), policy)))
+}
+
+fn codec(text: &str) -> Result<Codec, String> {
+    named("layers", text, &[("avc", Codec::H264), ("hevc", Codec::H265)])
+        .or_else(|_| named("layers", text, &Codec::ALL.map(|codec| (codec.name(), codec))))
+}
+
+/// Of an RTP header extension in its one-byte form.
+pub fn extension_id(text: &str) -> Result<u8, String> {
+    let id = text.parse().ok().filter(|id| (1..=14).contains(id));
+    id.ok_or_else(|| format!("{text:?} is not an extension ID; use 1 to 14"))
+}
+
+pub fn layer(text: &str) -> Result<Layer, String> {
+    let layer = text.parse().ok().and_then(Layer::new);
+    layer.ok_or_else(|| format!("{text:?} is not a layer; use {} to {}", Layer::BASE, Layer::TOP))
+}
+
+/// It may become part of a file's name.
+fn name(text: &str) -> Result<String, String> {
+    if (1..=100).contains(&text.len()) && !text.contains(|c: char| c.is_control() || c == '/') {
+        return Ok(text.into());
+    }
+    Err(format!("{text:?} is not a name; use up to 100 bytes of plain text without a slash"))
+}
