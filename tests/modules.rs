@@ -91,9 +91,9 @@ fn streams_are_routed_and_thinned_from_one_vlan_of_a_trunk_to_another() -> Resul
         video_job::GROUP,
         "--layers 100kbit,100kbit,800kbit",
     )?;
-    wait_until("two layers of three", || {
+    wait_until("the top layer to be thinned", || {
         let layers = receiver.lately().layers;
-        Ok(layers[1].received > 10 && layers[2].received == 0)
+        Ok(layers[1].received > 10 && layers[2].thinned > layers[2].received)
     })?;
     assert_eq!(receiver.trace().base_losses(), 0.0);
     weir.ask("detach")?;

@@ -10,7 +10,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 /// Far longer than anything takes, so that a busy machine fails no test.
 /// An emulated one is given more.
 static PATIENCE: LazyLock<Duration> = LazyLock::new(|| {
-    Duration::from_secs(if std::env::var_os("WEIR_EMULATED").is_some() { 600 } else { 60 })
+    Duration::from_secs(if std::env::var_os("WEIR_EMULATED").is_some() { 240 } else { 60 })
 });
 const POLL_INTERVAL: Duration = Duration::from_millis(40);
 
