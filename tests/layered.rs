@@ -76,7 +76,11 @@ fn stepwise_drops_a_layer_probes_for_it_and_then_waits_longer() -> Result<()> {
         || Ok(run.weir.interface("down0")?["add_interval_seconds"] == 10.0),
     )?;
     run.wait_for_layers(4, 4)?;
-    assert!(run.weir.log().contains("on down0: layer 5 to 4 (link)"), "{}", run.weir.log());
+    assert!(
+        run.weir.log().contains("on down0: layer 5 to 4 (the link is full"),
+        "{}",
+        run.weir.log()
+    );
     assert_eq!(run.weir.drops("down0", "shed")?, 0, "the paper has no guard");
     run.weir.ask("set rate down0 2mbit")?;
     run.wait_for_layers(5, 5)

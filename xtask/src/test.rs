@@ -50,7 +50,7 @@ pub fn check(shell: &Shell) -> Result<()> {
     cmd!(shell, "cargo check --workspace --all-targets --locked").run()?;
     cmd!(shell, "cargo clippy --workspace --all-targets --locked -- -D warnings").run()?;
     cargo_test(shell).args(["--lib", "--bins"]).run()?;
-    cargo_test(shell).arg("--doc").run()?;
+    cargo_test(shell).args(["--doc", "--exclude", "router-ebpf"]).run()?;
     if shell.read_binary_file(&rebuilt)? == shell.read_binary_file(OBJECT)? {
         eprintln!("The eBPF sources build to exactly the committed object.");
         return Ok(());

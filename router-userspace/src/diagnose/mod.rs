@@ -6,7 +6,7 @@ mod explanation;
 mod offloads;
 
 use std::net::IpAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bytemuck::Zeroable;
@@ -18,8 +18,8 @@ use serde::{Deserialize, Serialize};
 pub use self::explanation::Explanation;
 use crate::config::values;
 use crate::control::{self, Request};
-use crate::show;
 use crate::state_dir::StateDir;
+use crate::{hosts, show};
 
 /// What one source sends to one group.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -62,13 +62,16 @@ impl Explain {
         );
         let traffic = Traffic { source, group, port };
         control::ask(state_dir, &Request::Watch(traffic)).await?;
-        tokio::time::sleep(self.watch).await;
+        // Ctrl-C only cuts this short, since the answer is what ends the recording.
+        let start = Instant::now();
+        hosts::end(Some(self.watch)).await?;
+        let watched = self.watch.min(Duration::from_millis(start.elapsed().as_millis() as u64));
         let report = control::ask(state_dir, &Request::Explain(traffic)).await?;
         if self.json {
             return Ok(format!("{:#}", show::versioned("explanation", report)));
         }
         Ok(serde_json::from_value::<Explanation>(report)
             .context(show::OTHER_VERSION)?
-            .text(self.watch))
+            .text(watched))
     }
 }
