@@ -44,8 +44,8 @@ const LINKER_VERSION: &str = "0.13.0";
 const FUZZER_VERSION: &str = "0.13.2";
 
 pub fn everything(shell: &Shell) -> Result<()> {
-    tests(shell)?;
-    ebpf(shell).map(drop)
+    [tests, peers, profiler, emulator, packaging].iter().try_for_each(|install| install(shell))?;
+    ebpf(shell).and_then(|_| fuzzer(shell)).map(drop)
 }
 
 /// For the encoder, which is C++.
