@@ -9,7 +9,7 @@ use testbed::video_job::{self, send_with_ffmpeg};
 use testbed::{Bench, Codec, Process, wait_until};
 
 use crate::support::{binary, deliver, drain, loses_nothing, start};
-use crate::video::{assert_clean, clip};
+use crate::video::{assert_plays_clean, clip};
 
 const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 5, 5, 5), 4000);
 
@@ -33,16 +33,7 @@ fn video_stays_clean_over_smcroutes_routes() -> Result<()> {
     wait_until("the route", || Ok(bench.run("router", "ip mroute")?.contains("down1")))?;
     let weir = start(&bench, "router", &video_job::config("h264", kilobits))?;
     assert!(weir.log().contains("forwarding kernel: a multicast routing daemon runs"));
-    assert_clean(
-        &video_job::play(
-            &bench,
-            &clip,
-            Some(&weir),
-            || send_with_ffmpeg(&bench, &clip),
-            || Ok(()),
-        )?,
-        55,
-    );
+    assert_plays_clean(&bench, &clip, &weir, send_with_ffmpeg)?;
     Ok(())
 }
 

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use testbed::video_job::{self, Reception, send_with_ffmpeg, send_with_gstreamer};
-use testbed::{Bench, Clip, Codec, Process, Score};
+use testbed::{Bench, Clip, Codec, Process, Score, Weir};
 
 use crate::support::start;
 
@@ -22,6 +22,17 @@ pub fn assert_clean([narrow, roomy]: &[Reception; 2], percent: usize) {
     assert!(!narrow.saw_gaps && !roomy.saw_gaps);
 }
 
+/// Has `send` play `clip` through `weir`, and expects 55% of it at the narrow receiver.
+pub fn assert_plays_clean(
+    bench: &Bench,
+    clip: &Clip,
+    weir: &Weir<'_>,
+    send: fn(&Bench, &Clip) -> Result<Process>,
+) -> Result<()> {
+    assert_clean(&video_job::play(bench, clip, Some(weir), || send(bench, clip), || Ok(()))?, 55);
+    Ok(())
+}
+
 fn stays_clean(
     codec: Codec,
     forwarding: &str,
@@ -33,10 +44,7 @@ fn stays_clean(
         video_job::bench(if forwarding == "kernel" { "bridged" } else { "routed" }, kilobits)?;
     let weir = start(&bench, "router", &video_job::config(codec.name(), kilobits))?;
     assert_eq!(weir.interface("down0")?["forwarding"], forwarding);
-    assert_clean(
-        &video_job::play(&bench, &clip, Some(&weir), || send(&bench, &clip), || Ok(()))?,
-        55,
-    );
+    assert_plays_clean(&bench, &clip, &weir, send)?;
     Ok(())
 }
 
@@ -93,16 +101,7 @@ fn without_a_rate_thinning_follows_the_routers_own_qdisc() -> Result<()> {
     )?;
     let config = video_job::config("h264", 0).replace("rate =", "#").replace("buffer =", "#");
     let weir = start(&bench, "router", &config)?;
-    assert_clean(
-        &video_job::play(
-            &bench,
-            &clip,
-            Some(&weir),
-            || send_with_ffmpeg(&bench, &clip),
-            || Ok(()),
-        )?,
-        55,
-    );
+    assert_plays_clean(&bench, &clip, &weir, send_with_ffmpeg)?;
     let interface = weir.interface("down0")?;
     assert_eq!([&interface["forwarding"], &interface["queue_kind"]], ["tc", "qdisc"]);
     Ok(())

@@ -17,6 +17,7 @@ use router_common::units::{Rate, Time};
 use super::governor::{Governor, Requesters, least_limit};
 use super::message::{Congestion, Content, Needs, Progress, REFRESH, Response};
 use super::share;
+use crate::layered::Cause;
 use crate::link::Monitor;
 use crate::router::Action;
 use crate::{Malformed, Policy};
@@ -38,7 +39,7 @@ pub struct Branch {
     /// What the data plane has been told.
     pub allowance: Option<Allowance>,
     /// What the link carries, if less than those below want.
-    pub link_limit: Option<u32>,
+    link_limit: Option<u32>,
     /// How many CR messages have come.
     pub congestion_reports: u64,
     requesters: Requesters,
@@ -68,6 +69,11 @@ impl Branch {
     /// How many receivers and routers next below want packets.
     pub fn requesters(&self) -> usize {
         self.requesters.len()
+    }
+
+    /// What holds it to its limit.
+    pub fn cause(&self) -> Cause {
+        if self.link_limit.is_some() { Cause::Link } else { Cause::Demand }
     }
 
     fn follow_queue(&mut self, now: Time, mark: &Mark, link: &Monitor) -> u32 {

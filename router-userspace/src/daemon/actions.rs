@@ -107,7 +107,7 @@ impl Router {
     /// Notes the limit that a file is about to get, if that is a change.
     fn note_limit(&mut self, key: BranchKey, limit: u32) -> Option<()> {
         let branch = self.control.priority.transfers().get(&key.tsi)?.branches.get(&key.slot)?;
-        let cause = if branch.link_limit.is_some() { Cause::Link } else { Cause::Demand };
+        let cause = branch.cause();
         let session = self.plane.maps.sessions.get(key.tsi)?;
         let before = self.plane.maps.allowances.get(key).map_or(session.mark.table, |it| it.limit);
         let gate =

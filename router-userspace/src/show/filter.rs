@@ -48,10 +48,7 @@ impl Filter {
         }
         let field = |names: &[&str]| names.iter().find_map(|name| entry.get(name));
         let holds = |names: &[&str], address: IpAddr| {
-            field(names).and_then(Value::as_str).is_none_or(|it| {
-                it.parse() == Ok(address)
-                    || it.parse().is_ok_and(|net: IpNet| net.contains(&address))
-            })
+            field(names).and_then(Value::as_str).is_none_or(|it| covers(it, address))
         };
         let has_port = |port: u16| field(&["port", "udp_port"]).is_none_or(|it| *it == port);
         let is_kept = self.source.is_none_or(|it| holds(&["source"], it))
@@ -72,14 +69,16 @@ impl Filter {
         let names = |address: IpAddr, port: Option<u16>| {
             words.iter().any(|word| match word.parse::<std::net::SocketAddr>() {
                 Ok(found) => found.ip() == address && port.is_none_or(|it| it == found.port()),
-                Err(_) => {
-                    word.parse() == Ok(address)
-                        || word.parse().is_ok_and(|net: IpNet| net.contains(&address))
-                }
+                Err(_) => covers(word, address),
             })
         };
         self.interface.as_deref().is_none_or(|name| words.contains(&name))
             && self.group.is_none_or(|(group, port)| names(group, port))
             && self.source.is_none_or(|source| names(source, None))
     }
+}
+
+/// Whether `text` is `address`, or a prefix that holds it.
+fn covers(text: &str, address: IpAddr) -> bool {
+    text.parse() == Ok(address) || text.parse().is_ok_and(|net: IpNet| net.contains(&address))
 }

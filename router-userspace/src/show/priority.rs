@@ -53,12 +53,11 @@ impl Output {
         let counts = router.plane.maps.branches.get(BranchKey::new(tsi, slot));
         (counts.is_some() || branch.requesters() > 0).then_some(())?;
         let limit = branch.allowance?.limit;
-        let cause = if branch.link_limit.is_some() { "link" } else { "demand" };
         Some(Self {
             interface: router.config.name(slot)?.into(),
             limit,
             rate_bits: session.mark.rate_at(limit).0,
-            limited_by: (limit < session.mark.table).then(|| cause.into()),
+            limited_by: (limit < session.mark.table).then(|| branch.cause().name().into()),
             requesters: branch.requesters(),
             congestion_reports: branch.congestion_reports,
             passed_packets: counts.map_or(0, |it| it.kept),
