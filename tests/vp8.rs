@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use testbed::Codec;
-use testbed::video_job::{self, send_with_gstreamer};
+use testbed::video_job;
 
 use crate::support::start;
 use crate::video::{assert_clean, clip};
@@ -15,7 +15,7 @@ fn thinned_vp8_decodes_without_a_stall_or_a_damaged_frame() -> Result<()> {
     let kilobits = video_job::narrow_kilobits(&clip);
     let bench = video_job::bench("routed", kilobits)?;
     let weir = start(&bench, "router", &video_job::config("vp8", kilobits))?;
-    let send = || send_with_gstreamer(&bench, &clip.path, "gdpdepay ! identity sync=true");
+    let send = || video_job::send(&bench, &clip);
     let receptions = video_job::play(&bench, &clip, Some(&weir), send, || Ok(()))?;
     assert_clean(&receptions, 45);
     assert_eq!(weir.show("streams")?[0]["layers"], 3);

@@ -10,7 +10,6 @@ use crate::interface::{Outputs, Slot};
 use crate::layered::{self, Layer, Numbers, Passage, Piece};
 use crate::packet::Packet;
 use crate::tables::{Settings, State};
-use crate::units::Time;
 use crate::verifier::repeat;
 use crate::{datagram, ip};
 
@@ -49,7 +48,8 @@ pub struct Ticket {
     /// Those that have new numbers.
     pub(crate) outputs: Outputs,
     pub(crate) serial: u32,
-    pub(crate) picture_id_at: u32,
+    /// Where the second of the numbers lies; see [`Numbers::write`].
+    pub(crate) inner_at: u32,
     pub(crate) numbers: [Numbers; Slot::COUNT],
 }
 
@@ -82,7 +82,6 @@ impl Fan {
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Copies {
-    now: Time,
     outputs: Outputs,
     untried: Outputs,
     renumbered: Outputs,
@@ -90,16 +89,15 @@ pub struct Copies {
     pub(crate) piece: Piece,
     /// Counts the tickets.
     serial: u16,
-    arrival: Slot,
     is_assisted: u8,
+    padding: [u8; 5],
 }
 
 impl Copies {
     #[inline(always)]
     pub(crate) fn begin(&mut self, passage: Passage, is_assisted: bool, size: u32) {
-        (self.now, self.outputs, self.arrival) = (passage.now, passage.outputs, passage.arrival);
-        self.is_assisted = is_assisted.into();
-        self.piece.clear(size);
+        (self.outputs, self.is_assisted) = (passage.outputs, is_assisted.into());
+        self.piece.clear(passage, size);
     }
 
     /// Those of `outputs` that can send an IP packet of this `length`.
@@ -132,7 +130,7 @@ impl Copies {
         });
     }
 
-    /// Takes the packet through the gate of each output, and readies it for those that want it.
+    /// Finds the packet's layer, takes it through the gate of each output, and readies it for those that want it.
     #[inline(always)]
     pub fn choose<P: Packet + ?Sized>(
         &mut self,
@@ -140,6 +138,10 @@ impl Copies {
         settings: &impl Settings,
         state: &mut impl State,
     ) -> Verdict {
+        if self.piece.is_located() {
+            layered::classify(packet, settings, state, &mut self.piece);
+            self.piece.write_mark(packet);
+        }
         let mut handoff = Handoff { outputs: self.outputs, work: work::ASSIST, ticket: 0 };
         if self.is_assisted == 0 || self.piece.layer() != Layer::NONE {
             self.renumbered = Outputs::NONE;
@@ -147,7 +149,7 @@ impl Copies {
             handoff = self.close_ticket(state);
         }
         if handoff.outputs.is_empty() {
-            state.count(self.arrival, Reason::Unwanted, self.piece.size);
+            state.count(self.piece.arrival, Reason::Unwanted, self.piece.size);
             return Verdict::Drop;
         }
         let is_ready = datagram::lower_ttl(packet, ip::is_ipv6(packet))
@@ -159,11 +161,11 @@ impl Copies {
     fn offer(&mut self, slot: Slot, settings: &impl Settings, state: &mut impl State) {
         let Some(interface) = settings.interface(slot) else { return };
         if self.piece.layer() != Layer::NONE {
-            match layered::thin(&mut self.piece, (slot, interface), settings, state, self.now) {
-                Ok(numbers) if numbers == self.piece.numbers => {}
-                Ok(numbers) => {
+            match layered::thin(&mut self.piece, (slot, &interface.link), settings, state) {
+                Ok(()) if self.piece.renumbered == self.piece.numbers => {}
+                Ok(()) => {
                     if let Some(ticket) = state.ticket(self.serial) {
-                        ticket.numbers[slot.bounded_index()] = numbers;
+                        ticket.numbers[slot.bounded_index()] = self.piece.renumbered;
                         self.renumbered |= slot.into();
                     }
                 }
@@ -174,7 +176,7 @@ impl Copies {
             }
         }
         if let Some(load) = state.load(slot) {
-            interface.link.send(load, self.now, 1, self.piece.size, self.piece.layer());
+            interface.link.send(load, self.piece.now, 1, self.piece.size, self.piece.layer());
         }
     }
 
@@ -186,7 +188,7 @@ impl Copies {
         }
         if let Some(ticket) = state.ticket(self.serial) {
             (ticket.outputs, ticket.serial) = (self.renumbered, self.serial.into());
-            ticket.picture_id_at = self.piece.picture_id_at().into();
+            ticket.inner_at = self.piece.inner_at().into();
         }
         self.serial = self.serial.wrapping_add(1);
         handoff

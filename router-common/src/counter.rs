@@ -32,8 +32,8 @@ macro_rules! reasons {
 
 reasons! {
     Thinned "thinned" "above the layer that this output forwards",
-    Shed "shed" "an upper layer, while the queue threatened the base layer",
-    Undecodable "undecodable" "depends on a frame that was thinned",
+    Shed "shed" "an upper layer, while the queue threatened a base layer",
+    Undecodable "undecodable" "depends on a frame that was thinned or cut",
     Unwanted "unwanted_layer" "a layer that no output wants, dropped on arrival",
     NoMembers "no_members" "nobody on another interface has joined the group; start a receiver, or add `outputs` to a [[stream]]",
     SpareCopy "spare_copy" "a copy for an interface with no member",
@@ -52,6 +52,9 @@ reasons! {
     SparedRepair "spared_repair" "a repair that nobody on this output asked for",
     TableFull "table_full" "forwarded as by a plain router: too many streams or sessions; narrow the config's tables with `source` or `port`",
     UnfinishedChecksum "unfinished_checksum" "forwarded with its UDP checksum removed (IPv4) or finished (IPv6); run `ethtool -K DEV tx off` on the sender",
+    Cut "cut" "the tail of a GOP, where even the referenced frames did not fit; lower the sender's rate, or raise the link's `rate` or `buffer`",
+    StaleFec "stale_fec" "forward error correction over packets that were thinned or rewritten, from which a receiver would rebuild a wrong one",
+    Bundled "bundled" "forwarded unthinned, as offload had bundled several frames in one packet; run `ethtool -K DEV gro off` on the input, or `ethtool -K DEV tx-udp-segmentation off` on a virtual sender",
 }
 
 impl Reason {

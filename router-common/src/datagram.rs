@@ -123,25 +123,6 @@ impl Datagram {
         Some(Window { packet, start, end: IP + usize::from(self.length) })
     }
 
-    /// Writes the word at `offset` of the UDP payload, and keeps the checksum right.
-    #[inline(always)]
-    pub(crate) fn set_payload_word<P: Packet + ?Sized>(
-        &self,
-        packet: &mut P,
-        offset: usize,
-        new: u16,
-    ) -> Option<()> {
-        let at = self.udp_field(UdpHdr::LEN + offset)?;
-        let old = packet.word(at)?;
-        if old == new {
-            return Some(());
-        }
-        packet.store(at, new.to_be_bytes())?;
-        // A word at an odd offset enters the sum with its bytes swapped.
-        let swap = (offset as u32 & 1) * 8;
-        self.mend_checksum(packet, old.rotate_left(swap), new.rotate_left(swap), false)
-    }
-
     /// Mends the UDP checksum, if there is one, after a word of the payload or an address has changed.
     #[inline(always)]
     pub(crate) fn mend_checksum<P: Packet + ?Sized>(
@@ -179,8 +160,11 @@ impl Datagram {
         self.mend_checksum(packet, old, new, true)
     }
 
-    /// The two bits in which one weir tells the next how it spread a frame: the top of the IP
-    /// identification or the flow label, which no application sees and plain routers leave alone.
+    /// The two bits in which one weir tells the next how it spread a frame: the top of the IPv4
+    /// identification, which no application sees and plain routers leave alone.
+    ///
+    /// In IPv6 they are the top of the flow label. They are read for the sake of weirs that write them
+    /// there, but never written: the label has to be the same throughout a flow (RFC 6437 §2).
     #[inline(always)]
     pub(crate) fn mark<P: Packet + ?Sized>(&self, packet: &P) -> Option<u8> {
         if self.is_ipv6() {
@@ -189,17 +173,36 @@ impl Datagram {
         packet.word(IP + offset_of!(Ipv4Hdr, id)).map(|id| (id >> 14) as u8)
     }
 
-    /// Writes the [mark](Self::mark), except on a fragment, which needs all of its identification.
+    /// Whether it can be given a [mark](Self::mark). A fragment needs all of its identification.
     #[inline(always)]
-    pub(crate) fn set_mark<P: Packet + ?Sized>(&self, packet: &mut P, mark: u8) -> Option<()> {
-        if self.fragmented {
-            return Some(());
-        }
-        if self.is_ipv6() {
-            return packet.store_unchecked_word(IP, packet.word(IP)? & !0xc | u16::from(mark) << 2);
-        }
-        edit_header(packet, offset_of!(Ipv4Hdr, id), |id| id & 0x3fff | u16::from(mark) << 14)
+    pub(crate) fn is_markable(&self) -> bool {
+        !self.fragmented & !self.is_ipv6()
     }
+}
+
+/// Writes the [mark](Datagram::mark) of a packet that [can have one](Datagram::is_markable).
+#[inline(always)]
+pub(crate) fn set_mark<P: Packet + ?Sized>(packet: &mut P, mark: u8) -> Option<()> {
+    edit_header(packet, offset_of!(Ipv4Hdr, id), |id| id & 0x3fff | u16::from(mark) << 14)
+}
+
+/// Writes the word at `offset` of the UDP payload that starts at `payload`, and keeps the checksum right.
+#[inline(always)]
+pub(crate) fn set_payload_word<P: Packet + ?Sized>(
+    packet: &mut P,
+    payload: usize,
+    offset: usize,
+    new: u16,
+) -> Option<()> {
+    let old = packet.word(payload + offset)?;
+    if old == new {
+        return Some(());
+    }
+    packet.store(payload + offset, new.to_be_bytes())?;
+    // A word at an odd offset enters the sum with its bytes swapped.
+    let swap = (offset as u32 & 1) * 8;
+    let checksum = payload.wrapping_sub(UdpHdr::LEN - offset_of!(UdpHdr, check));
+    packet.mend_udp_checksum(checksum, old.rotate_left(swap), new.rotate_left(swap), false)
 }
 
 /// Counts one hop.
@@ -236,4 +239,11 @@ fn mend_header<P: Packet + ?Sized>(packet: &mut P, old: u16, new: u16) -> Option
 #[inline(always)]
 pub(crate) fn is_tcp<P: Packet + ?Sized>(packet: &P) -> bool {
     Glance::of(packet).is_some_and(|glance| glance.protocol == IpProto::Tcp as u8)
+}
+
+/// Whether a frame holds UDP from or to the port of HTTP/3, and so most likely QUIC.
+#[inline(always)]
+pub(crate) fn is_quic<P: Packet + ?Sized>(packet: &P, datagram: &Datagram) -> bool {
+    const HTTPS: u16 = 443;
+    datagram.ports(packet).is_some_and(|(from, to)| from == HTTPS || to == HTTPS)
 }

@@ -5,7 +5,7 @@ use crate::counter::Reason;
 use crate::datagram::{self, Datagram};
 use crate::ingress::Memo;
 use crate::interface::{Interface, Slot};
-use crate::layered::{self, Layer, Passage, Piece};
+use crate::layered::{self, Layer, Passage};
 use crate::packet::Packet;
 use crate::tables::{Settings, State};
 use crate::units::Time;
@@ -50,7 +50,8 @@ pub fn renumber<P: Packet + ?Sized>(
         state.ticket(serial).filter(|it| it.serial == serial.into()).ok_or(Reason::LateCopy)?;
     if ticket.outputs.contains(slot) {
         let datagram = Datagram::parse(packet).map_err(|_| Reason::Malformed)?;
-        ticket.numbers[slot.bounded_index()].write(packet, &datagram, ticket.picture_id_at as u16);
+        let payload = datagram.payload(packet).ok_or(Reason::Malformed)?.start;
+        ticket.numbers[slot.bounded_index()].write(packet, payload, 0, ticket.inner_at as u16);
     }
     Ok(())
 }
@@ -101,6 +102,8 @@ pub struct Departure {
 }
 
 /// The verdict on anything that the kernel sends, bridged, routed or its own.
+///
+/// It has three stages, of which the kernel's program gives each a stack of its own.
 #[inline(always)]
 pub fn tc<P: Packet + ?Sized>(
     packet: &mut P,
@@ -110,33 +113,96 @@ pub fn tc<P: Packet + ?Sized>(
     now: Time,
     memo: &mut Memo,
 ) -> Result<(), Reason> {
-    let Departure { slot, arrival, segments, wire_bytes } = departure;
-    let Some(interface) = settings.interface(slot) else { return Ok(()) };
-    let output = Output { slot, interface, now };
-    let mut layer = Layer::NONE;
-    // Datagrams that offload has bundled share one header, so they cannot be told apart.
-    if segments == 1
-        && let Ok(datagram) = Datagram::parse(packet)
-    {
+    tc_assist(packet, settings, state, departure, now, memo)?;
+    tc_thin(packet, settings, state, departure.slot, memo)?;
+    tc_account(packet, settings, state, departure, memo)
+}
+
+/// The first stage of [`tc`]: the verdicts of `repair` and `priority`. It leaves the packet in `memo`.
+#[inline(always)]
+pub fn tc_assist<P: Packet + ?Sized>(
+    packet: &mut P,
+    settings: &impl Settings,
+    state: &mut impl State,
+    Departure { slot, arrival, segments, .. }: Departure,
+    now: Time,
+    memo: &mut Memo,
+) -> Result<(), Reason> {
+    let piece = &mut memo.copies.piece;
+    piece.clear(Passage { now, arrival, outputs: slot.into() }, packet.size());
+    let (Some(interface), Ok(datagram)) = (settings.interface(slot), Datagram::parse(packet))
+    else {
+        return Ok(());
+    };
+    // Datagrams that offload has bundled share their IP and UDP headers. Only thinning looks past those.
+    if segments == 1 {
         let passing_through = arrival != Slot::NONE
             && interface.address(datagram.is_ipv6()).is_some()
             && !packet.has_hidden_tag();
         if passing_through && layered::is_announcement(packet, &datagram, settings) {
             return Err(Reason::Replaced);
         }
-        output.assist(packet, &datagram, settings, state, Some(arrival))?;
-        layer = output.thin(packet, &datagram, settings, state, arrival, &mut memo.copies.piece)?;
-    } else if datagram::is_tcp(packet)
-        && let Some(load) = state.load(slot)
-    {
-        load.totals.tcp_bytes += u64::from(wire_bytes);
+        Output { slot, interface, now }.assist(
+            packet,
+            &datagram,
+            settings,
+            state,
+            Some(arrival),
+        )?;
     }
+    if let Some(classifier) = layered::classifier(&datagram, datagram.udp_port(packet), settings) {
+        piece.locate(packet, &datagram, classifier);
+    }
+    Ok(())
+}
+
+/// The second stage of [`tc`]: the verdict of `layered`.
+#[inline(always)]
+pub fn tc_thin<P: Packet + ?Sized>(
+    packet: &mut P,
+    settings: &impl Settings,
+    state: &mut impl State,
+    slot: Slot,
+    memo: &mut Memo,
+) -> Result<(), Reason> {
+    match settings.interface(slot).filter(|_| memo.copies.piece.is_located()) {
+        Some(interface) => layered::thin_in_place(
+            packet,
+            &mut memo.copies.piece,
+            (slot, &interface.link),
+            settings,
+            state,
+        ),
+        None => Ok(()),
+    }
+}
+
+/// The last stage of [`tc`]: the verdict of `quality`, and counting the packet as load.
+#[inline(always)]
+pub fn tc_account<P: Packet + ?Sized>(
+    packet: &P,
+    settings: &impl Settings,
+    state: &mut impl State,
+    Departure { slot, segments, wire_bytes, .. }: Departure,
+    memo: &Memo,
+) -> Result<(), Reason> {
+    let Some(interface) = settings.interface(slot) else { return Ok(()) };
+    let (now, layer) = (memo.copies.piece.now, memo.copies.piece.layer());
+    let output = Output { slot, interface, now };
+    let is_tcp = layer == Layer::NONE && datagram::is_tcp(packet);
+    let mut is_elastic = is_tcp;
     if layer == Layer::NONE
         && let Some(datagram) = Datagram::parse_any(packet)
     {
         output.account(packet, &datagram, settings, state)?;
+        is_elastic = datagram::is_quic(packet, &datagram);
     }
-    output.send(state, segments, wire_bytes, layer);
+    if !is_elastic {
+        output.send(state, segments, wire_bytes, layer);
+    } else if let Some(load) = state.load(slot) {
+        load.totals.tcp_bytes += if is_tcp { wire_bytes.into() } else { 0 };
+        interface.link.send_elastic(load, now, segments, wire_bytes);
+    }
     Ok(())
 }
 
@@ -179,36 +245,6 @@ impl Output<'_> {
                 u64::from(packet.size().wrapping_add(self.interface.link.overhead));
         }
         Ok(())
-    }
-
-    /// Returns the layer of a packet that passes.
-    #[inline(always)]
-    fn thin<P: Packet + ?Sized>(
-        &self,
-        packet: &mut P,
-        datagram: &Datagram,
-        settings: &impl Settings,
-        state: &mut impl State,
-        arrival: Slot,
-        piece: &mut Piece,
-    ) -> Result<Layer, Reason> {
-        let passage = Passage { now: self.now, arrival, outputs: self.slot.into() };
-        piece.clear(packet.size());
-        if let Some(classifier) = layered::classifier(datagram, datagram.udp_port(packet), settings)
-        {
-            layered::classify((packet, datagram), classifier, settings, state, passage, piece);
-        }
-        // Read anew, so that the verifier follows all kinds of content as one.
-        let piece = core::hint::black_box(piece);
-        if piece.layer() != Layer::NONE {
-            let numbers =
-                layered::thin(piece, (self.slot, self.interface), settings, state, self.now)?;
-            if numbers != piece.numbers {
-                numbers.write(packet, datagram, piece.picture_id_at());
-            }
-            piece.mark(packet, datagram);
-        }
-        Ok(piece.layer())
     }
 
     #[inline(always)]

@@ -230,24 +230,16 @@ fn route<P: Packet + ?Sized>(
     Ok((datagram, arrival, way))
 }
 
-/// Finds the layer of a routed packet, once for all its outputs.
+/// Notes what [`Copies::choose`] needs to know of a routed packet.
 #[inline(always)]
 fn prepare<P: Packet + ?Sized>(
-    packet: &mut P,
+    packet: &P,
     (datagram, arrival, way): (Datagram, Slot, Way),
-    settings: &impl Settings,
-    state: &mut impl State,
     now: Time,
     copies: &mut Copies,
 ) -> Verdict {
-    let passage = Passage { now, arrival, outputs: way.outputs };
-    copies.begin(passage, way.is_assisted(), packet.size());
-    let piece = &mut copies.piece;
-    if layered::classify((packet, &datagram), way.classifier, settings, state, passage, piece)
-        .is_some()
-    {
-        piece.mark(packet, &datagram);
-    }
+    copies.begin(Passage { now, arrival, outputs: way.outputs }, way.is_assisted(), packet.size());
+    copies.piece.locate(packet, &datagram, way.classifier);
     Verdict::Choose
 }
 
@@ -278,7 +270,7 @@ pub fn xdp<P: Packet + ?Sized>(
     memo: &mut Memo,
 ) -> Verdict {
     match route(packet, settings, state, slot, &now, memo) {
-        Ok(routed) => prepare(packet, routed, settings, state, now(), &mut memo.copies),
+        Ok(routed) => prepare(packet, routed, now(), &mut memo.copies),
         Err(verdict) => verdict,
     }
 }
@@ -303,7 +295,7 @@ pub fn express<P: Packet + ?Sized>(
         && flow.port != SIGNALLING_PORT
         && offload::unfinished(packet, Glance::USUAL).is_none();
     is_plain.then_some(())?;
-    Some(prepare(packet, (datagram, flow.arrival, way), settings, state, now(), copies))
+    Some(prepare(packet, (datagram, flow.arrival, way), now(), copies))
 }
 
 /// The ingress stage where the kernel forwards: it passes or drops.

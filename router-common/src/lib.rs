@@ -2,7 +2,7 @@
 //!
 //! A verdict sees a packet through [`packet::Packet`] and the maps through [`tables`], so the same
 //! code runs in the kernel and on a host. It must pass the BPF verifier: loops are bounded,
-//! nothing can panic, and everything is inlined into the program that calls it.
+//! nothing can panic, and a function is either inlined or has at most five arguments.
 
 #![cfg_attr(not(test), no_std)]
 #![cfg_attr(target_arch = "bpf", feature(core_intrinsics))]
@@ -34,4 +34,4 @@ mod verifier;
 pub mod watch;
 
 /// The version of every map key and value in this crate. Pins of another version are never read.
-pub const LAYOUT_VERSION: u32 = 1;
+pub const LAYOUT_VERSION: u32 = 2;

@@ -1,5 +1,7 @@
 //! The link beyond an interface: how full its queue is, and which layers still fit in it.
 
+use core::time::Duration;
+
 use bytemuck::{Pod, Zeroable};
 
 use crate::atomic::add;
@@ -8,6 +10,8 @@ use crate::units::{Rate, Time};
 
 /// Each packet has this small a part in the average queue: the paper's qweight of 0.05.
 const AVERAGED_PACKETS: u64 = 20;
+/// A queue that has not been empty for this long is no burst, but an overload.
+const STANDING: Duration = Duration::from_secs(1);
 
 /// What the controller knows about a link. Sizes are in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -17,6 +21,8 @@ pub struct Link {
     pub rate: Rate,
     /// What it carries, as configured or as measured; zero if that is unknown.
     pub capacity: Rate,
+    /// What is left of that for base layers, beside the traffic that makes way for nothing.
+    pub base_capacity: Rate,
     /// The controller's heartbeat: when `backlog` goes out of date, and NAKs are no longer merged.
     pub fresh_until: Time,
     /// What the link queues before it drops.
@@ -31,6 +37,14 @@ pub struct Link {
     pub backlog: u32,
     /// The average queue at which the link counts as congested (the paper's qmax).
     pub congested_at: u32,
+    /// How much of the queue base layers may take before their GOPs are cut; zero turns cutting off.
+    pub base_room: u32,
+    /// The part of `backlog` that there would be without TCP and QUIC.
+    pub steady_backlog: u32,
+    /// Non-zero if the config or the qdisc has told `buffer`, so that it is no guess.
+    pub is_buffer_known: u32,
+    /// Non-zero if all that is offered has long fitted the link's rate, and has not overflowed its queue.
+    pub is_sufficient: u32,
 }
 
 /// What the data plane has sent to a link.
@@ -67,8 +81,36 @@ pub struct Queue {
     pub fixed_empty_at: Time,
     /// The moving average of the queue that packets have found (the paper's qlen).
     pub average: u64,
-    /// Keeps each link on a cache line of its own.
-    padding: [u64; 5],
+    /// When it would have drained, had it held no TCP or QUIC. Those fill any queue, and would take all
+    /// that video left them if it made way.
+    steady_empty_at: Time,
+    /// When that queue was last empty. Without a `rate`: the `fresh_until` of the reading that it starts from.
+    steady_since: Time,
+    /// Until when upper layers stay off the link, because a base layer has been cut.
+    pub(crate) cutting_until: Time,
+    pub(crate) reservation: Reservation,
+}
+
+/// Room in a queue that other streams leave for one stream's next key frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub(crate) struct Reservation {
+    /// When the key frame is due.
+    pub(crate) at: Time,
+    pub(crate) bytes: u32,
+    /// Non-zero if its stream wants more than its fair share of the link.
+    pub(crate) is_budgeted: u32,
+}
+
+// Each link has a cache line of its own.
+const _: () = assert!(size_of::<Queue>() == 64);
+
+impl Queue {
+    /// Takes over what a gate has noted in a `copy` of it.
+    #[inline(always)]
+    pub(crate) fn take_verdicts(&mut self, copy: &Self) {
+        (self.cutting_until, self.reservation) = (copy.cutting_until, copy.reservation);
+    }
 }
 
 /// Running totals for a link.
@@ -89,7 +131,9 @@ pub struct Totals {
     pub flow_bytes: u64,
     /// The part of `bytes` in TCP.
     pub tcp_bytes: u64,
-    /// What the guard kept off the link.
+    /// The part of `bytes` in TCP and QUIC.
+    pub elastic_bytes: u64,
+    /// What the guard kept off the link, and what was cut.
     pub shed_bytes: u64,
     /// Packets that found the virtual queue full: the link has probably dropped them.
     pub overflows: u64,
@@ -116,6 +160,49 @@ impl Link {
         }
     }
 
+    /// Whether the data plane can tell how full the queue is.
+    #[inline(always)]
+    pub(crate) fn has_queue(&self, now: Time) -> bool {
+        self.rate != Rate::ZERO || self.is_fresh(now)
+    }
+
+    /// The bytes that would be waiting without TCP and QUIC.
+    ///
+    /// A qdisc is read only every tick, and several key frames can come within one. So from each reading
+    /// on, its queue is followed as a virtual one, at the measured capacity.
+    #[inline(always)]
+    pub(crate) fn steady_queue(&self, waiting: &Queue, now: Time) -> u64 {
+        if self.rate != Rate::ZERO {
+            self.until(waiting.steady_empty_at, now)
+        } else if !self.is_fresh(now) {
+            0
+        } else if waiting.steady_since == self.fresh_until {
+            self.capacity.bytes_in_nanos(waiting.steady_empty_at.0.saturating_sub(now.0))
+        } else {
+            self.steady_backlog.into()
+        }
+    }
+
+    /// Whether a frame of this size would find the queue full, even without TCP and QUIC.
+    #[inline(always)]
+    pub(crate) fn would_overflow(&self, waiting: &Queue, now: Time, bytes: u32) -> bool {
+        let (queue, bytes) = (self.steady_queue(waiting, now), bytes.wrapping_add(self.overhead));
+        self.overflows(queue, bytes)
+    }
+
+    #[inline(always)]
+    fn overflows(&self, queue: u64, bytes: u32) -> bool {
+        queue + u64::from(bytes) > self.buffer.max(bytes).into()
+    }
+
+    /// Whether the virtual queue has not been empty for a long time, even without TCP and QUIC.
+    #[inline(always)]
+    pub(crate) fn has_standing_queue(&self, waiting: &Queue, now: Time) -> bool {
+        self.rate != Rate::ZERO
+            && waiting.steady_empty_at > now
+            && now.is_past(waiting.steady_since, STANDING)
+    }
+
     #[inline(always)]
     fn until(&self, empty_at: Time, now: Time) -> u64 {
         if empty_at <= now { 0 } else { self.rate.bytes_in_nanos(empty_at.0 - now.0) }
@@ -123,8 +210,12 @@ impl Link {
 
     /// The highest layer that the guard lets start a frame. It falls by one for each eighth of
     /// the guarded space in use, so the top goes first, and reaches the base as the space runs out.
+    /// It is the base too while any stream on the link is being cut.
     #[inline(always)]
     pub(crate) fn guarded_layer(&self, waiting: &Queue, now: Time) -> Layer {
+        if now < waiting.cutting_until {
+            return Layer::BASE;
+        }
         let queue = self.queue(waiting, now);
         if queue == 0 {
             return Layer::TOP;
@@ -148,9 +239,52 @@ impl Link {
 
     /// Accounts for `packets` frames of `bytes` in all that leave now.
     #[inline(always)]
-    pub fn send(&self, load: Loading<'_>, now: Time, packets: u32, bytes: u32, layer: Layer) {
+    pub fn send(&self, mut load: Loading<'_>, now: Time, packets: u32, bytes: u32, layer: Layer) {
+        let bytes = self.on_the_wire(packets, bytes);
+        let mut cost = self.rate.nanos_for(bytes);
+        self.enqueue(&mut load, now, (packets, bytes, cost), layer);
+        let waiting = load.queue;
+        if self.rate != Rate::ZERO {
+            if waiting.steady_empty_at <= now {
+                waiting.steady_since = now;
+            }
+        } else if self.capacity != Rate::ZERO {
+            cost = self.capacity.nanos_for(bytes);
+            if core::mem::replace(&mut waiting.steady_since, self.fresh_until) != self.fresh_until {
+                waiting.steady_empty_at =
+                    Time(now.0 + self.capacity.nanos_for(self.steady_backlog));
+            }
+        } else {
+            return;
+        }
+        if !self.overflows(self.steady_queue(waiting, now), bytes) {
+            enqueue(&mut waiting.steady_empty_at, now, cost);
+        }
+    }
+
+    /// The same for TCP or QUIC.
+    #[inline(always)]
+    pub fn send_elastic(&self, mut load: Loading<'_>, now: Time, packets: u32, bytes: u32) {
+        let bytes = self.on_the_wire(packets, bytes);
+        load.totals.elastic_bytes += u64::from(bytes);
+        self.enqueue(&mut load, now, (packets, bytes, self.rate.nanos_for(bytes)), Layer::NONE);
+    }
+
+    #[inline(always)]
+    fn on_the_wire(&self, packets: u32, bytes: u32) -> u32 {
+        bytes.wrapping_add(self.overhead.wrapping_mul(packets))
+    }
+
+    /// `cost` is how many nanoseconds the link takes for the `bytes` of these `packets`.
+    #[inline(always)]
+    fn enqueue(
+        &self,
+        load: &mut Loading<'_>,
+        now: Time,
+        (packets, bytes, cost): (u32, u32, u64),
+        layer: Layer,
+    ) {
         let Loading { queue: waiting, totals } = load;
-        let bytes = bytes.wrapping_add(self.overhead.wrapping_mul(packets));
         totals.packets += u64::from(packets);
         totals.bytes += u64::from(bytes);
         if layer > Layer::BASE {
@@ -168,11 +302,10 @@ impl Link {
         if self.rate == Rate::ZERO {
             return;
         }
-        if queue + u64::from(bytes) > self.buffer.max(bytes).into() {
+        if self.overflows(queue, bytes) {
             totals.overflows += u64::from(packets);
             return;
         }
-        let cost = self.rate.nanos_for(bytes);
         enqueue(&mut waiting.empty_at, now, cost);
         if layer <= Layer::BASE {
             enqueue(&mut waiting.fixed_empty_at, now, cost);
@@ -192,8 +325,6 @@ fn enqueue(empty_at: &mut Time, now: Time, nanos: u64) {
 
 #[cfg(test)]
 mod tests {
-    use core::time::Duration;
-
     use super::*;
 
     /// Drains 1000 bytes a millisecond.

@@ -11,6 +11,8 @@ pub const ETHERNET: usize = 14;
 pub(crate) const USUAL_TRANSPORT: usize = ETHERNET + 20;
 /// Where its payload does.
 pub(crate) const USUAL_PAYLOAD: usize = USUAL_TRANSPORT + 8;
+/// Where the payload of RTP without extensions does.
+const USUAL_CONTENT: usize = USUAL_PAYLOAD + 12;
 
 /// An Ethernet frame. Offsets count from its first byte, even on a device that has no such header.
 pub trait Packet {
@@ -29,6 +31,17 @@ pub trait Packet {
 
     /// Copies all of it to the start of `buffer`, if there is room.
     fn copy_to<const N: usize>(&self, buffer: &mut [u8; N]) -> Option<()>;
+
+    /// Copies the `count` bytes at `offset` to the start of `buffer`, if the frame has them and they fit.
+    fn copy_part<const N: usize>(
+        &self,
+        offset: usize,
+        count: usize,
+        buffer: &mut [u8; N],
+    ) -> Option<()> {
+        let mut places = (offset..).zip(buffer.get_mut(..count)?);
+        places.try_for_each(|(at, place)| self.load(at).map(|[byte]| *place = byte))
+    }
 
     /// [`Self::load`], for an `offset` that is mostly the constant `usual`, which XDP reads faster.
     #[inline(always)]
@@ -143,6 +156,17 @@ impl<P: Packet + ?Sized> Window<'_, P> {
             return None;
         }
         self.packet.load_usually(self.start, usual)
+    }
+
+    /// The eight bytes at `offset` as a big-endian number, with zeros for any that it lacks. It is
+    /// fastest for the payload of a usual RTP packet.
+    #[inline(always)]
+    pub(crate) fn first_bytes(&self, offset: usize) -> u64 {
+        // The read starts as much earlier as bytes are lacking. There are always headers to start in.
+        let lacking = 8 - self.len().saturating_sub(offset).min(8);
+        let start = (self.start + offset).wrapping_sub(lacking);
+        let bytes = self.packet.load_usually(start, USUAL_CONTENT + offset).unwrap_or_default();
+        u64::from_be_bytes(bytes) << (4 * lacking) << (4 * lacking)
     }
 
     #[inline(always)]

@@ -99,5 +99,8 @@ fn extension<P: Packet + ?Sized>(
     id: u8,
 ) -> Option<[u8; EXTENSION]> {
     let rtp = datagram.payload(packet)?;
-    Header::parse(&rtp)?.extension(&rtp, id).filter(|it: &[u8; EXTENSION]| it[0] & 0xf0 == VERSION)
+    Header::parse(&rtp)
+        .filter(Header::is_dynamic)?
+        .extension(&rtp, id)
+        .filter(|it: &[u8; EXTENSION]| it[0] & 0xf0 == VERSION)
 }

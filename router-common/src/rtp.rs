@@ -1,37 +1,70 @@
 //! The RTP header (RFC 3550) and its extensions (RFC 8285).
 
+use bytemuck::{Pod, Zeroable};
+
 use crate::packet::{Packet, USUAL_PAYLOAD, Window};
+use crate::verifier::{opaque, rounds};
 
 /// Where the sequence number lies.
 pub(crate) const SEQUENCE: usize = 2;
 const FIXED_HEADER: usize = 12;
-/// Where the codec's own header mostly lies in a frame.
-pub(crate) const USUAL_CONTENT: usize = USUAL_PAYLOAD + FIXED_HEADER;
+const HAS_PADDING: u8 = 0x20;
 const HAS_EXTENSION: u8 = 0x10;
-/// Lower payload types are audio, MPEG-TS and the like, or RTCP sharing the port (RFC 5761).
+const MARKER: u8 = 0x80;
+/// Lower payload types are audio, MPEG-TS and the like.
 const FIRST_DYNAMIC_TYPE: u8 = 96;
+/// What RTCP that shares the port has in place of a payload type (RFC 5761 §4).
+const RTCP_TYPES: core::ops::Range<u8> = 64..FIRST_DYNAMIC_TYPE;
 /// Extension elements and padding bytes beyond this many are not searched.
 const MAX_ELEMENTS: usize = 12;
 
-#[derive(Clone, Copy, Debug)]
+/// Whether sequence number `a` comes after `b`, and by how much; negative if it comes before.
+#[inline(always)]
+pub(crate) fn lead(a: u16, b: u16) -> i32 {
+    (a.wrapping_sub(b) as i16).into()
+}
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
 pub(crate) struct Header {
     pub(crate) timestamp: u32,
     pub(crate) ssrc: u32,
     pub(crate) sequence: u16,
     first_byte: u8,
+    second_byte: u8,
 }
 
 impl Header {
-    /// Reads the header of a packet that may be video.
+    /// Reads the header of a packet that may be RTP.
     #[inline(always)]
     pub(crate) fn parse<P: Packet + ?Sized>(rtp: &Window<'_, P>) -> Option<Self> {
-        let [first_byte, kind, s0, s1, t0, t1, t2, t3, c0, c1, c2, c3] = rtp.load(0)?;
-        (first_byte >> 6 == 2 && kind & 0x7f >= FIRST_DYNAMIC_TYPE).then_some(Self {
+        let [first_byte, second_byte, s0, s1, t0, t1, t2, t3, c0, c1, c2, c3] =
+            rtp.first(USUAL_PAYLOAD)?;
+        let header = Self {
             timestamp: u32::from_be_bytes([t0, t1, t2, t3]),
             ssrc: u32::from_be_bytes([c0, c1, c2, c3]),
             sequence: u16::from_be_bytes([s0, s1]),
             first_byte,
-        })
+            second_byte,
+        };
+        (first_byte >> 6 == 2 && !RTCP_TYPES.contains(&header.payload_type())).then_some(header)
+    }
+
+    #[inline(always)]
+    pub(crate) fn payload_type(&self) -> u8 {
+        self.second_byte & !MARKER
+    }
+
+    /// Whether its payload type is one that the sender's SDP defines, as for all video that is thinned.
+    #[inline(always)]
+    pub(crate) fn is_dynamic(&self) -> bool {
+        self.payload_type() >= FIRST_DYNAMIC_TYPE
+    }
+
+    /// In video, whether it is the last packet of a frame.
+    #[inline(always)]
+    pub(crate) fn has_marker(&self) -> bool {
+        self.second_byte & MARKER != 0
     }
 
     /// Where the list of contributing sources ends.
@@ -49,13 +82,13 @@ impl Header {
         Some(start + 4 + 4 * rtp.word(start + 2)?)
     }
 
-    /// What follows the header, with any padding: SRTP hides how long that is.
+    /// What lies between the header and the padding; nothing if their lengths leave nothing.
     #[inline(always)]
-    pub(crate) fn payload<'a, P: Packet + ?Sized>(
-        &self,
-        rtp: &Window<'a, P>,
-    ) -> Option<Window<'a, P>> {
-        Some(rtp.part(self.payload_start(rtp)?, rtp.len()))
+    pub(crate) fn payload<'a, P: Packet + ?Sized>(&self, rtp: &Window<'a, P>) -> Window<'a, P> {
+        let last = || rtp.load(rtp.len().saturating_sub(1)).unwrap_or_default();
+        let [padding] = if self.first_byte & HAS_PADDING != 0 { last() } else { [0] };
+        let end = rtp.len().saturating_sub(padding.into());
+        rtp.part(self.payload_start(rtp).unwrap_or(end).min(end), end)
     }
 
     /// The first `N` bytes of the extension element `id`, in the one-byte or the two-byte form.
@@ -72,7 +105,7 @@ impl Header {
             _ => return None,
         };
         let mut at = 4;
-        for _ in 0..MAX_ELEMENTS {
+        for _ in rounds(MAX_ELEMENTS) {
             let [first, second] = block.load(at)?;
             let (found, header, length) = match first {
                 0 => (0, 1, 0),
@@ -83,7 +116,7 @@ impl Header {
             if found == id && usize::from(length) >= N {
                 return block.load(at + header);
             }
-            at += header + usize::from(length);
+            at = opaque((at + header + usize::from(length)) as u64) as usize;
         }
         None
     }

@@ -26,6 +26,13 @@ pub(crate) fn blurred(value: u64) -> u64 {
     opaque(value)
 }
 
+/// All ones if `condition` holds, and otherwise zero. The verifier does not learn which, and so
+/// follows what comes after only once.
+#[inline(always)]
+pub(crate) fn mask(condition: bool) -> u64 {
+    blurred(condition.into()).wrapping_neg()
+}
+
 /// `0..count`, in a loop that stays one.
 ///
 /// The optimiser may split a loop into two that nest, whose rounds the verifier then walks in every
@@ -61,3 +68,34 @@ pub(crate) fn repeat<F: FnMut(usize) -> bool>(most: usize, mut round: F) {
     #[cfg(not(target_arch = "bpf"))]
     (0..most).find(|&index| !round(index));
 }
+
+/// Declares functions that the verifier checks once and by themselves, and not anew for each way that
+/// leads to them: global functions, in the kernel's words.
+///
+/// Their arguments are references to plain data, through which they also give their results. The kernel learns
+/// their sizes from BTF, which `cargo xtask build-ebpf` writes for each function exported as `apart_*`.
+macro_rules! verified_apart {
+    ($($(#[$attribute:meta])* $visibility:vis fn $name:ident($($argument:ident: $kind:ty),*) $body:block)*) => {$(
+        $(#[$attribute])*
+        #[inline(always)]
+        $visibility fn $name($($argument: $kind),*) {
+            #[cfg(target_arch = "bpf")]
+            {
+                /// The verifier takes each pointer to be null until it has been tested, and wants a number back.
+                #[unsafe(export_name = concat!("apart_", stringify!($name)))]
+                #[inline(never)]
+                extern "C" fn global($($argument: Option<$kind>),*) -> u64 {
+                    #[inline(always)]
+                    fn inlined($($argument: $kind),*) $body
+                    $(let Some($argument) = $argument else { return 0 };)*
+                    inlined($($argument),*);
+                    0
+                }
+                global($(Some($argument)),*);
+            }
+            #[cfg(not(target_arch = "bpf"))]
+            $body
+        }
+    )*};
+}
+pub(crate) use verified_apart;

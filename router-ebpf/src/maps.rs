@@ -87,7 +87,7 @@ static NOTICES: RingBuf = RingBuf::with_byte_size(RING_BYTES, 0);
 static COUNTERS: PerCpuArray<Counter> = PerCpuArray::with_max_entries(Reason::COUNTERS, 0);
 
 /// What new entries are copied from, since the stack has no room for them.
-static ZEROES: [u64; 64] = [0; 64];
+static ZEROES: [u64; 128] = [0; 128];
 
 #[inline(always)]
 fn zeroed<V: Pod>() -> &'static V {

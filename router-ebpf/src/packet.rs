@@ -113,9 +113,20 @@ impl Packet for XdpPacket<'_> {
 
     #[inline(always)]
     fn copy_to<const N: usize>(&self, buffer: &mut [u8; N]) -> Option<()> {
-        let (into, size) = (buffer.as_mut_ptr().cast(), within(self.size(), N)?);
+        self.copy_part(0, self.size() as usize, buffer)
+    }
+
+    #[inline(always)]
+    fn copy_part<const N: usize>(
+        &self,
+        offset: usize,
+        count: usize,
+        buffer: &mut [u8; N],
+    ) -> Option<()> {
+        let (into, size) = (buffer.as_mut_ptr().cast(), within(count as u32, N)?);
         // SAFETY: the context is live, and `into` has room for `size` bytes.
-        (unsafe { bpf_xdp_load_bytes(self.context.ctx, 0, into, size) } == 0).then_some(())
+        (unsafe { bpf_xdp_load_bytes(self.context.ctx, offset as u32, into, size) } == 0)
+            .then_some(())
     }
 }
 
@@ -144,12 +155,12 @@ impl<'a> TcPacket<'a> {
         offset.wrapping_sub(self.missing)
     }
 
+    /// Copies the `count` bytes at `offset` of the socket buffer to the start of `into`.
     #[inline(always)]
-    fn copy<const N: usize>(&self, buffer: &mut [u8; N], start: usize) -> Option<()> {
-        let size = within(self.context.len(), N - start)?;
-        let into = buffer.get_mut(start..)?.as_mut_ptr().cast();
+    fn copy(&self, offset: usize, count: u32, into: &mut [u8]) -> Option<()> {
+        let (size, into) = (within(count, into.len())?, into.as_mut_ptr().cast());
         // SAFETY: the buffer is live, and `into` has room for `size` bytes.
-        (unsafe { bpf_skb_load_bytes(self.context.skb.skb.cast(), 0, into, size) } == 0)
+        (unsafe { bpf_skb_load_bytes(self.context.skb.skb.cast(), offset as u32, into, size) } == 0)
             .then_some(())
     }
 }
@@ -180,12 +191,22 @@ impl Packet for TcPacket<'_> {
     #[inline(always)]
     fn copy_to<const N: usize>(&self, buffer: &mut [u8; N]) -> Option<()> {
         if self.missing == 0 {
-            return self.copy(buffer, 0);
+            return self.copy(0, self.context.len(), buffer);
         }
         let header = buffer.first_chunk_mut::<ETHERNET>()?;
         *header = [0; ETHERNET];
         *header.last_chunk_mut()? = self.ether_type()?.to_be_bytes();
-        self.copy(buffer, ETHERNET)
+        self.copy(0, self.context.len(), buffer.get_mut(ETHERNET..)?)
+    }
+
+    #[inline(always)]
+    fn copy_part<const N: usize>(
+        &self,
+        offset: usize,
+        count: usize,
+        buffer: &mut [u8; N],
+    ) -> Option<()> {
+        self.copy(self.real(offset), count as u32, buffer)
     }
 
     #[inline(always)]

@@ -6,6 +6,7 @@ use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
+use router_common::counter::Reason;
 use router_common::egress::{self, Departure};
 use router_common::ingress::{self, Stage, Verdict};
 use router_common::interface::Slot;
@@ -19,8 +20,9 @@ use crate::{MERGE, now};
 /// Lets the packet go on, through any other program on the device.
 const NEXT: i32 = TC_ACT_UNSPEC;
 
+/// The slot of the device that the program runs on.
 #[inline(always)]
-fn arrival(context: &TcContext) -> Option<Slot> {
+fn device(context: &TcContext) -> Option<Slot> {
     // SAFETY: the context is live.
     maps::slot(unsafe { (*context.skb.skb).ifindex })
 }
@@ -72,7 +74,7 @@ fn arrive(
 #[inline(never)]
 fn feedback(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let context = TcContext::new(buffer);
-    let (Some(slot), Some(memo)) = (arrival(&context), maps::memo()) else { return NEXT };
+    let (Some(slot), Some(memo)) = (device(&context), maps::memo()) else { return NEXT };
     let mut packet = TcPacket::new(&context, missing);
     carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), &mut memo.nak))
 }
@@ -97,7 +99,7 @@ fn assist(buffer: *mut __sk_buff, missing: usize) -> i32 {
         &TcPacket::new(&context, missing),
         &Maps,
         &mut Maps,
-        || arrival(&context),
+        || device(&context),
         now,
         &mut memo.nak,
     ))
@@ -106,7 +108,7 @@ fn assist(buffer: *mut __sk_buff, missing: usize) -> i32 {
 #[inline(never)]
 fn forward(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let context = TcContext::new(buffer);
-    let (mut packet, slot) = (TcPacket::new(&context, missing), || arrival(&context));
+    let (mut packet, slot) = (TcPacket::new(&context, missing), || device(&context));
     let Some(memo) = maps::memo() else { return NEXT };
     let (datagram, outputs) = match ingress::tc(&mut packet, &Maps, &mut Maps, slot, now, memo) {
         Ok(routed) => routed,
@@ -123,24 +125,61 @@ fn forward(buffer: *mut __sk_buff, missing: usize) -> i32 {
     NEXT
 }
 
-#[inline(never)]
+#[inline(always)]
 fn leave(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let context = TcContext::new(buffer);
+    let Some(slot) = device(&context) else { return NEXT };
+    let verdict = leave_assisted(buffer, missing, slot)
+        .and_then(|()| leave_thinned(buffer, missing, slot))
+        .and_then(|()| leave_counted(buffer, missing, slot));
+    let Err(reason) = verdict else { return NEXT };
+    Maps.count(slot, reason, context.len());
+    // SAFETY: the context is live.
+    debug!(
+        &context,
+        "dropped at device {} for reason {}",
+        unsafe { (*buffer).ifindex },
+        reason as u8
+    );
+    TC_ACT_SHOT
+}
+
+#[inline(always)]
+fn departure(context: &TcContext, slot: Slot) -> Departure {
     // SAFETY: the context is live.
     let buffer = unsafe { &*context.skb.skb };
-    let (Some(slot), Some(memo)) = (maps::slot(buffer.ifindex), maps::memo()) else { return NEXT };
-    let departure = Departure {
+    Departure {
         slot,
-        arrival: maps::slot(buffer.ingress_ifindex).unwrap_or(Slot::NONE),
+        arrival: Slot::NONE,
         segments: buffer.gso_segs.max(1),
         wire_bytes: buffer.wire_len.max(buffer.len),
-    };
-    let Err(reason) =
-        egress::tc(&mut TcPacket::new(&context, missing), &Maps, &mut Maps, departure, now(), memo)
-    else {
-        return NEXT;
-    };
-    Maps.count(slot, reason, context.len());
-    debug!(&context, "dropped at device {} for reason {}", buffer.ifindex, reason as u8);
-    TC_ACT_SHOT
+    }
+}
+
+#[inline(never)]
+fn leave_assisted(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> Result<(), Reason> {
+    let (context, Some(memo)) = (TcContext::new(buffer), maps::memo()) else { return Ok(()) };
+    // SAFETY: the context is live.
+    let arrival = maps::slot(unsafe { (*buffer).ingress_ifindex }).unwrap_or(Slot::NONE);
+    let (mut packet, departure) =
+        (TcPacket::new(&context, missing), Departure { arrival, ..departure(&context, slot) });
+    egress::tc_assist(&mut packet, &Maps, &mut Maps, departure, now(), memo)
+}
+
+#[inline(never)]
+fn leave_thinned(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> Result<(), Reason> {
+    let (context, Some(memo)) = (TcContext::new(buffer), maps::memo()) else { return Ok(()) };
+    egress::tc_thin(&mut TcPacket::new(&context, missing), &Maps, &mut Maps, slot, memo)
+}
+
+#[inline(never)]
+fn leave_counted(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> Result<(), Reason> {
+    let (context, Some(memo)) = (TcContext::new(buffer), maps::memo()) else { return Ok(()) };
+    egress::tc_account(
+        &TcPacket::new(&context, missing),
+        &Maps,
+        &mut Maps,
+        departure(&context, slot),
+        memo,
+    )
 }

@@ -23,9 +23,9 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {
-    /// More layers of a stream.
+    /// More layers of a stream. From layer 0, its GOPs are no longer cut.
     Add,
-    /// Fewer.
+    /// Fewer. To layer 0, its GOPs are cut short.
     Drop,
     /// Another rate for a file, in bit/s.
     Limit,
@@ -50,6 +50,8 @@ impl fmt::Display for Decision {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { source, interface, from, to, reason, .. } = self;
         let (action, change) = match self.action {
+            Action::Add if *from == 0 => ("ADD", format!("whole GOPs again, up to layer {to}")),
+            Action::Drop if *to == 0 => ("CUT", format!("layer {from} to the starts of GOPs")),
             Action::Add => ("ADD", format!("layer {from} to {to}")),
             Action::Drop => ("DROP", format!("layer {from} to {to}")),
             Action::Limit => ("LIMIT", format!("{} to {}", show::rate(*from), show::rate(*to))),
@@ -90,6 +92,9 @@ impl Journal {
     ) {
         let reason = match cause {
             Cause::Link if to > from => format!("the link has room: {link}"),
+            Cause::Link if action == Action::Drop && to == 0 => {
+                format!("{}, so GOPs are cut: {link}", cause.meaning())
+            }
             Cause::Link => format!("{}: {link}", cause.meaning()),
             _ => cause.meaning().into(),
         };

@@ -34,11 +34,18 @@ pub struct Pattern {
 
 impl Pattern {
     /// Makes `packet` the one with this `number` in its stream: H.264 in RTP.
+    ///
+    /// Number 0 starts a key frame, by which a router knows the codec at once.
     pub fn write(&self, number: u32, packet: &mut [u8]) {
         let frame = number / PACKETS_PER_FRAME;
         packet[..4].copy_from_slice(&(0x8060_0000 | number & 0xffff).to_be_bytes());
         packet[4..8].copy_from_slice(&frame.to_be_bytes());
-        packet[12] = if self.has_base && frame.is_multiple_of(2) { 0x41 } else { 0x01 };
+        let slice = match number {
+            0 => [0x65, 0x88],
+            _ if self.has_base && frame.is_multiple_of(2) => [0x41, 0],
+            _ => [0x01, 0],
+        };
+        packet[12..14].copy_from_slice(&slice);
     }
 }
 
@@ -66,8 +73,8 @@ impl Generator {
         let mut burst = vec![0; size * pattern.burst];
         for _ in 0..rounds {
             for packet in burst.chunks_mut(size) {
-                self.number = self.number.wrapping_add(1);
                 pattern.write(self.number, packet);
+                self.number = self.number.wrapping_add(1);
             }
             for group in (pattern.group.to_bits()..).take(pattern.streams as usize) {
                 self.socket.send_to(&burst, (Ipv4Addr::from_bits(group), PORT))?;

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::clip::{FOOTAGE, ffmpeg};
+use crate::encoder::{FOOTAGE, ffmpeg};
 use crate::{Bench, Process, output, wait_until};
 
 /// Clips of different complexity.

@@ -3,8 +3,9 @@
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 
+use crate::encoder::Program;
 use crate::{Bench, Clip, Frame, Player, Process, Score, Weir, wait_until};
 
 /// Where the sample config expects the stream.
@@ -35,7 +36,8 @@ pub fn send_with_ffmpeg(bench: &Bench, clip: &Clip) -> Result<Process> {
     command
         .args(["-loglevel", "error", "-re", "-i"])
         .arg(&clip.path)
-        .args(["-c", "copy", "-f", "rtp"]);
+        // ffmpeg calls its packing of VP9 experimental.
+        .args(["-c", "copy", "-strict", "experimental", "-f", "rtp"]);
     Process::start(command.arg(format!("rtp://{GROUP}?ttl=8")))
 }
 
@@ -46,6 +48,17 @@ pub fn send_with_gstreamer(bench: &Bench, input: &Path, pipeline: &str) -> Resul
     let mut command = bench.command("source", "gst-launch-1.0");
     command.args(["--quiet", "filesrc"]).arg(format!("location={}", input.display())).arg("!");
     Process::start(command.args(pipeline.split_whitespace()).args(sink.split(' ')))
+}
+
+/// The program that has encoded `clip` sends it from the source.
+pub fn send(bench: &Bench, clip: &Clip) -> Result<Process> {
+    match clip.program {
+        Program::Ffmpeg => send_with_ffmpeg(bench, clip),
+        Program::Gstreamer => send_with_gstreamer(bench, &clip.path, "matroskademux ! rtpvp8pay"),
+        Program::LayeredGstreamer => {
+            send_with_gstreamer(bench, &clip.path, "gdpdepay ! identity sync=true")
+        }
+    }
 }
 
 /// What one receiver got.
@@ -66,26 +79,40 @@ pub fn play(
     clip: &Clip,
     weir: Option<&Weir<'_>>,
     send: impl FnOnce() -> Result<Process>,
-    mut watch: impl FnMut() -> Result<()>,
+    watch: impl FnMut() -> Result<()>,
 ) -> Result<[Reception; 2]> {
+    let receptions = play_to(bench, &["narrow", "roomy"], clip, weir, send, watch)?;
+    receptions.try_into().map_err(|_| anyhow!("a reception is missing"))
+}
+
+/// The same for these `nodes`, which lie beyond `down0`, `down1` and so on.
+pub fn play_to(
+    bench: &Bench,
+    nodes: &[impl AsRef<str>],
+    clip: &Clip,
+    weir: Option<&Weir<'_>>,
+    send: impl FnOnce() -> Result<Process>,
+    mut watch: impl FnMut() -> Result<()>,
+) -> Result<Vec<Reception>> {
     let encoding = clip.codec.name().to_uppercase();
-    let narrow = Player::start(bench, "narrow", GROUP, &encoding)?;
-    let roomy = Player::start(bench, "roomy", GROUP, &encoding)?;
+    let players = nodes.iter().map(|node| Player::start(bench, node.as_ref(), GROUP, &encoding));
+    let players = players.collect::<Result<Vec<_>>>()?;
     if let Some(weir) = weir
         && weir.interface("up0")?["forwarding"] != "kernel"
     {
-        let group = GROUP.ip().to_string();
-        wait_until("the joins", || {
-            Ok(weir.has_members("down0", &group)? && weir.has_members("down1", &group)?)
-        })?;
+        for index in 0..nodes.len() {
+            wait_until("the joins", || {
+                weir.has_members(&format!("down{index}"), &GROUP.ip().to_string())
+            })?;
+        }
     }
     let mut sender = send()?;
     wait_until("the clip to end", || watch().and_then(|()| sender.has_finished()))?;
     let receive = |player: Player<'_>| -> Result<Reception> {
         let (recording, complaints) = player.finish()?;
-        let frames = Frame::decode(&recording)?;
+        let frames = clip.decode(&recording)?;
         let saw_gaps = complaints.contains("RTP: missed");
         Ok(Reception { score: clip.score(&frames), recording, frames, saw_gaps })
     };
-    Ok([receive(narrow)?, receive(roomy)?])
+    players.into_iter().map(receive).collect()
 }

@@ -18,20 +18,15 @@ const BENCH: &[&str] = &[
 ];
 /// For the lettering in pictures.
 const FONTS: &[&str] = &["fonts-dejavu-core"];
-const TEST: &[&str] = &[
-    "shellcheck",
+const GSTREAMER: &[&str] = &[
     "gstreamer1.0-tools",
     "gstreamer1.0-plugins-base",
     "gstreamer1.0-plugins-good",
     "gstreamer1.0-plugins-bad",
     "gir1.2-gstreamer-1.0",
     "python3-gi",
-    "python3-zmq",
-    "libpgm-dev",
-    "pkgconf",
-    "tshark",
-    "tmux",
 ];
+const TEST: &[&str] = &["shellcheck", "python3-zmq", "libpgm-dev", "pkgconf", "tshark", "tmux"];
 /// What benchmarks compare weir with.
 const PEERS: &[&str] = &["udpcast", "uftp", "python3-zmq"];
 /// For the guest of `cargo xtask vm`.
@@ -57,7 +52,8 @@ pub fn compiler(shell: &Shell) -> Result<()> {
 pub fn tests(shell: &Shell) -> Result<()> {
     packages(
         shell,
-        &[BENCH, FONTS, TEST, if crate::ebpf::has_own_toolchain() { &[] } else { EBPF }].concat(),
+        &[BENCH, FONTS, GSTREAMER, TEST, if crate::ebpf::has_own_toolchain() { &[] } else { EBPF }]
+            .concat(),
     )?;
     for (tool, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
         if !succeeds(cmd!(shell, "cargo {tool} --version")) {
@@ -100,6 +96,10 @@ fn is_debian(shell: &Shell) -> bool {
 
 pub fn benches(shell: &Shell) -> Result<()> {
     packages(shell, &[BENCH, FONTS].concat())
+}
+
+pub fn gstreamer(shell: &Shell) -> Result<()> {
+    packages(shell, GSTREAMER)
 }
 
 pub fn peers(shell: &Shell) -> Result<()> {

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use testbed::mix::{IPV4, Mix};
 use testbed::star::Star;
 use testbed::video_job::{GROUP, send_with_ffmpeg};
-use testbed::{Clip, Codec, Frame, Player, Weir, wait_until};
+use testbed::{Clip, Codec, Player, Weir, wait_until};
 
 use crate::root::Prepared;
 
@@ -49,7 +49,7 @@ impl Soak {
             mix.finish()?;
             let base_losses = mix.layers.trace().base_losses();
             drop(mix);
-            let score = clip.score(&Frame::decode(&player.finish()?.0)?);
+            let score = clip.score(&clip.decode(&player.finish()?.0)?);
             println!(
                 "{:4} s: files whole, {} frames intact, {} damaged, {} kB; {}",
                 start.elapsed().as_secs(),

@@ -2,11 +2,6 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::content::Content;
-use super::{h264, h265, marking, vp8, vp9};
-use crate::packet::{Packet, Window};
-use crate::rtp::Header;
-
 /// A way to find layers in RTP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -39,38 +34,107 @@ impl Codec {
     }
 }
 
-/// A codec with its options.
+/// A set of codecs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub(super) struct Codecs(u8);
+
+impl Codecs {
+    pub(super) const NONE: Self = Self(0);
+    pub(super) const WITH_NAL_UNITS: Self = Self::numbered(Codec::H264 as u8).with(Codec::H265);
+    /// Those that a payload shows by itself. The ID of the frame marking is in the sender's SDP.
+    const DETECTABLE: Self = Self::WITH_NAL_UNITS.with(Codec::Vp8).with(Codec::Vp9);
+
+    /// The one with this discriminant.
+    #[inline(always)]
+    const fn numbered(number: u8) -> Self {
+        Self(1 << (number % 8))
+    }
+
+    const fn with(self, codec: Codec) -> Self {
+        Self(self.0 | Self::numbered(codec as u8).0)
+    }
+
+    #[inline(always)]
+    pub(super) fn and(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    #[inline(always)]
+    pub(super) fn is_empty(self) -> bool {
+        self == Self::NONE
+    }
+
+    /// The one member of a set of one.
+    #[inline(always)]
+    pub(super) fn only(self) -> Option<Codec> {
+        Codec::ALL.into_iter().find(|&codec| self == codec.into())
+    }
+
+    /// Takes out the first member.
+    #[inline(always)]
+    pub(super) fn pop(&mut self) -> Self {
+        let first = Self(self.0 & self.0.wrapping_neg());
+        self.0 ^= first.0;
+        first
+    }
+
+    /// The discriminant of the one member of a set of one. It is below 8.
+    #[inline(always)]
+    pub(super) fn number(self) -> usize {
+        crate::verifier::opaque(self.0.wrapping_sub(1).count_ones().into()) as usize % 8
+    }
+}
+
+impl From<Codec> for Codecs {
+    #[inline(always)]
+    fn from(codec: Codec) -> Self {
+        Self::numbered(codec as u8)
+    }
+}
+
+/// The codecs that a stream may have, and what may be done to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(4))]
 pub struct Classifier {
-    codec: u8,
+    candidates: Codecs,
     rewrites: u8,
     extension_id: u8,
-    padding: u8,
+    cuts: u8,
 }
 
 impl Classifier {
     /// For traffic that has no layers.
-    pub const NONE: Self = Self { codec: 0, rewrites: 0, extension_id: 0, padding: 0 };
+    pub const NONE: Self = Self { candidates: Codecs::NONE, rewrites: 0, extension_id: 0, cuts: 0 };
     /// The ID of the frame marking extension, unless the sender's SDP says otherwise.
     pub const DEFAULT_EXTENSION_ID: u8 = 1;
+    /// What the config has in place of a codec's name, to have the codec found from the stream.
+    pub const AUTO: &str = "auto";
 
     /// Reads `codec`. Without `rewrites`, packets are dropped or sent on as they came.
     pub fn new(codec: Codec, rewrites: bool, extension_id: u8) -> Self {
-        Self { codec: codec as u8, rewrites: rewrites.into(), extension_id, padding: 0 }
+        Self { candidates: codec.into(), rewrites: rewrites.into(), extension_id, cuts: 1 }
     }
 
-    /// The codec it reads.
-    #[inline(always)]
+    /// Reads whichever of H.264, H.265, VP8 and VP9 each payload type turns out to be.
+    pub fn auto(rewrites: bool) -> Self {
+        Self { candidates: Codecs::DETECTABLE, rewrites: rewrites.into(), extension_id: 0, cuts: 1 }
+    }
+
+    /// Says whether GOPs may be cut short where the base layer does not fit. By default they may.
+    #[must_use]
+    pub fn cutting(self, cuts: bool) -> Self {
+        Self { cuts: cuts.into(), ..self }
+    }
+
+    /// The codec it reads, if it reads just one.
     pub fn codec(self) -> Option<Codec> {
-        Some(match self.codec {
-            1 => Codec::H264,
-            2 => Codec::H265,
-            3 => Codec::Vp8,
-            4 => Codec::Vp9,
-            5 => Codec::FrameMarking,
-            _ => return None,
-        })
+        self.candidates.only()
+    }
+
+    /// The value of `layers` in the config, if it has one.
+    pub fn name(self) -> Option<&'static str> {
+        (!self.candidates.is_empty()).then(|| self.codec().map_or(Self::AUTO, Codec::name))
     }
 
     /// Whether packets are renumbered and marked.
@@ -79,28 +143,19 @@ impl Classifier {
         self.rewrites != 0
     }
 
-    /// What an RTP packet holds, and where its PictureID lies if it has one to rewrite.
+    /// See [`Self::cutting`].
     #[inline(always)]
-    pub(super) fn read<P: Packet + ?Sized>(
-        self,
-        rtp: &Window<'_, P>,
-        header: &Header,
-        top_sublayer: &mut u8,
-    ) -> (Content, u16) {
-        let (Some(payload), Some(codec)) = (header.payload(rtp), self.codec()) else {
-            return (Content::NEEDED, 0);
-        };
-        let mut picture_id = 0;
-        let content = match codec {
-            Codec::H264 => h264::read(&payload),
-            Codec::H265 => h265::read(&payload, top_sublayer),
-            Codec::Vp8 => vp8::read(&payload).map(|(content, offset)| {
-                picture_id = offset.map_or(0, |at| (payload.start - rtp.start + at) as u16);
-                content
-            }),
-            Codec::Vp9 => vp9::read(&payload),
-            Codec::FrameMarking => marking::read(rtp, header, self.extension_id),
-        };
-        (content.unwrap_or(Content::NEEDED), picture_id)
+    pub fn cuts(self) -> bool {
+        self.cuts != 0
+    }
+
+    #[inline(always)]
+    pub(super) fn candidates(self) -> Codecs {
+        self.candidates
+    }
+
+    #[inline(always)]
+    pub(super) fn extension_id(self) -> u8 {
+        self.extension_id
     }
 }

@@ -1,20 +1,20 @@
-//! The verdict on each frame of one stream at one output.
-
-use core::fmt;
+//! One stream at one output: what passes, and with which numbers.
 
 use bytemuck::{Pod, Zeroable};
 
-use super::content::Role;
-use super::layer::{Label, Layer};
-use super::piece::{Numbers, Piece};
-use super::recent::Recent;
-use super::renumbering::Renumbering;
-use super::stream::StreamKey;
-use super::vp8::LONG_PICTURE_ID;
+use super::admission::{Admission, Verdict};
+use super::numbering::Numbering;
+use super::payload::Traits;
+use super::piece::Piece;
+use super::room::{Account, Room};
+use super::stream::{StreamKey, TRACKS};
+use super::{Limit, bundle};
 use crate::counter::{Counter, Reason};
 use crate::datagram::Datagram;
 use crate::interface::Slot;
+use crate::link::Link;
 use crate::packet::Packet;
+use crate::verifier::{opaque, verified_apart};
 
 /// A stream and one of its outputs; [`Slot::NONE`] stands for its input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
@@ -45,66 +45,6 @@ impl GateKey {
     }
 }
 
-/// How much of a stream may pass a gate. Limits compare by how much that is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
-#[repr(C)]
-pub struct Limit {
-    /// The highest layer that passes whole (L_cur).
-    pub layer: Layer,
-    /// How many in 256 of the next layer's frames pass too, if no frame depends on them.
-    pub share: u8,
-    marked: u8,
-    padding: u8,
-}
-
-impl Limit {
-    /// Everything passes: the limit of a gate that the controller has not set.
-    pub const OPEN: Self = Self::whole(Layer::TOP);
-
-    /// Up to `layer`, and nothing of the next.
-    pub const fn whole(layer: Layer) -> Self {
-        Self::partial(layer, 0)
-    }
-
-    /// Up to `layer`, and `share` in 256 of the next.
-    pub const fn partial(layer: Layer, share: u8) -> Self {
-        Self { layer, share, marked: 0, padding: 0 }
-    }
-
-    /// For a stream's input: whether a weir further up has marked the frames that it spread.
-    #[must_use]
-    pub fn marked(self, marked: bool) -> Self {
-        Self { marked: marked.into(), ..self }
-    }
-
-    /// See [`Limit::marked`].
-    #[inline(always)]
-    pub fn is_marked(&self) -> bool {
-        self.marked != 0
-    }
-
-    /// The highest layer of which anything passes.
-    pub fn reach(self) -> Layer {
-        if self.share == 0 { self.layer } else { self.layer.above() }
-    }
-
-    /// The part of `layer` that passes, from 0 to 1.
-    pub fn part_of(self, layer: Layer) -> f64 {
-        (self.layers() - f64::from(layer.0) + 1.0).clamp(0.0, 1.0)
-    }
-
-    /// The layers that pass, with the share as a fraction.
-    pub fn layers(self) -> f64 {
-        f64::from(self.layer.0) + f64::from(self.share) / 256.0
-    }
-}
-
-impl fmt::Display for Limit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.share == 0 { self.layer.fmt(f) } else { write!(f, "{:.2}", self.layers()) }
-    }
-}
-
 /// The data plane's state of one stream at one output.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
@@ -113,149 +53,101 @@ pub struct Gate {
     pub passed: Counter,
     /// What has not.
     pub thinned: Counter,
-    history: History,
+    /// The part of `thinned` that was in the tails of GOPs.
+    pub cut: Counter,
+    account: Account,
+    histories: [History; TRACKS],
 }
 
-/// All that a gate forgets when the sender starts anew.
+/// What a gate knows of one RTP source. It is forgotten when another source takes the track.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 struct History {
-    sequence: Renumbering,
-    picture_id: Renumbering,
-    verdicts: Recent,
-    ssrc: u32,
-    last_timestamp: u32,
-    /// The [bits](Layer::bit) of the layers that lack a frame they depend on.
-    broken: u8,
-    /// What [`Limit::share`] has accrued towards the next frame.
-    credit: u8,
-    padding: u16,
+    numbering: Numbering,
+    admission: Admission,
+    /// The generation of the track that this is about.
+    generation: u64,
 }
 
 impl Gate {
-    /// The verdict on a packet: that on its frame, which the first packet to arrive decides.
+    /// The verdict on a packet. If it passes, `piece` has its new numbers.
     #[inline(always)]
     pub(super) fn decide(
         &mut self,
-        piece: &Piece,
-        limit: impl FnOnce() -> Limit,
-        guarded: Layer,
+        piece: &mut Piece,
+        link: &Link,
+        limit: impl FnOnce(&GateKey) -> Limit,
     ) -> Result<(), Reason> {
-        const PASSED: u8 = u8::MAX;
-        const THINNED: u8 = Reason::Thinned as u8 + 1;
-        const SHED: u8 = Reason::Shed as u8 + 1;
-        let (history, &Piece { label, size, .. }) = (&mut self.history, piece);
-        if history.ssrc != piece.ssrc {
+        let history = self.history(piece);
+        if history.generation != piece.label.generation.into() {
             *history = History::zeroed();
-            history.ssrc = piece.ssrc;
+            history.generation = piece.label.generation.into();
         }
-        // Parameter sets pass in a frame that does not, so each layer of it has its own verdict.
-        let frame = piece.timestamp ^ u32::from(label.layer.0) << 28;
-        let verdict = match history.verdicts.find(frame) {
-            Some(PASSED) => Ok(()),
-            Some(THINNED) => Err(Reason::Thinned),
-            Some(SHED) => Err(Reason::Shed),
-            Some(_) => Err(Reason::Undecodable),
-            None => {
-                let verdict = history.admit(label, limit, guarded);
-                history.verdicts.push(frame, verdict.map_or_else(|why| why as u8 + 1, |()| PASSED));
-                verdict
-            }
-        };
-        if verdict.is_ok() {
-            self.passed.add(size);
-        } else {
-            self.thinned.add(size);
-            if !label.role.has(Role::DISCARDABLE) {
-                history.broken |= !(label.layer.bit() - 1);
-            }
+        let is_video = !piece.label.packet.intersects(Traits::FOREIGN | Traits::FEC);
+        piece.was_judged = (is_video && !history.admission.is_settled(&piece.label)).into();
+        if piece.was_judged != 0 {
+            piece.limit = limit(&piece.key);
+            judge(self, piece, link);
         }
-        verdict
+        pass(self, piece, link);
+        piece.verdict.result()
     }
 
-    /// Counts a packet out of the numbering, or returns the new numbers of one that passed.
     #[inline(always)]
-    pub(super) fn renumber(&mut self, piece: &Piece, passed: bool) -> Numbers {
-        let (history, mut numbers) = (&mut self.history, piece.numbers);
-        if !piece.label.is_rewritten() {
-            return numbers;
-        }
-        let same_frame = history.last_timestamp == piece.timestamp;
-        if history.sequence.is_ahead(numbers.sequence) {
-            history.last_timestamp = piece.timestamp;
-        }
-        if passed {
-            numbers.sequence = history.sequence.keep(numbers.sequence, 16);
+    fn history(&mut self, piece: &Piece) -> &mut History {
+        &mut self.histories[opaque(piece.label.track.into()) as usize % TRACKS]
+    }
+}
+
+verified_apart! {
+    /// Decides about the frame of a packet, as far as that can be done.
+    fn judge(gate: &mut Gate, piece: &mut Piece, link: &Link) {
+        gate.account.settle(gate.passed.bytes, piece);
+        let overflow = gate.history(piece).admission.overflow;
+        let room = Room::new(link, &gate.account, piece, overflow);
+        let verdict = gate.history(piece).admission.judge(piece, room);
+        gate.account.follow(piece, verdict);
+    }
+
+    /// Gives a packet its verdict and its numbers, and counts it.
+    fn pass(gate: &mut Gate, piece: &mut Piece, link: &Link) {
+        gate.history(piece).pass(piece, link);
+        if piece.verdict.passes() {
+            gate.passed.add(piece.size);
         } else {
-            history.sequence.skip(numbers.sequence, 16, same_frame);
+            gate.thinned.add(piece.size);
         }
-        if piece.label.picture_id == 0 {
-            return numbers;
+        if piece.verdict.is_cut() {
+            gate.cut.add(piece.size);
         }
-        // Seven bits or fifteen, worked out without a branch for the verifier to follow.
-        let word = numbers.picture_id;
-        let shift = u32::from(!(word >> 8) as u8 / LONG_PICTURE_ID) * 8;
-        let (bits, field) = (15 - shift, 0x7fff >> shift << shift);
-        let id = (word & field) >> shift;
-        if passed {
-            numbers.picture_id = word & !field | history.picture_id.keep(id, bits) << shift & field;
-        } else {
-            history.picture_id.skip(id, bits, false);
-        }
-        numbers
     }
 }
 
 impl History {
-    /// The verdict on a new frame.
+    /// The verdict on a packet, from that on its frame.
     #[inline(always)]
-    fn admit(
-        &mut self,
-        label: Label,
-        limit: impl FnOnce() -> Limit,
-        guarded: Layer,
-    ) -> Result<(), Reason> {
-        let Label { layer, role, .. } = label;
-        if role.has(Role::KEY) {
-            self.broken = 0;
-        }
-        if layer > Layer::BASE {
-            let limit = limit();
-            if layer > limit.layer && !self.is_within_share(label, limit) {
-                return Err(Reason::Thinned);
+    fn pass(&mut self, piece: &mut Piece, link: &Link) {
+        let traits = piece.label.packet;
+        let mut verdict = if traits.contains(Traits::FEC) {
+            if self.numbering.keeps_protected(piece) {
+                Verdict::PASSED
+            } else {
+                Verdict::dropped(Reason::StaleFec)
             }
-            if layer > guarded {
-                if layer > limit.layer {
-                    // The next frame of this layer gets the turn, so that the share is kept.
-                    self.credit = u8::MAX;
-                }
-                return Err(Reason::Shed);
-            }
+        } else if traits.contains(Traits::FOREIGN) {
+            Verdict::PASSED
+        } else {
+            self.admission.verdict_on_packet(&piece.label)
+        };
+        if verdict.passes() && self.numbering.has_closed(piece) {
+            verdict = Verdict::dropped(Reason::Thinned);
         }
-        let below = layer.bit() - 1;
-        if self.broken & layer.bit() != 0 {
-            // The frames after this one may depend on any layer below it.
-            if !role.has(Role::BASE_SYNC) || self.broken & below != 0 {
-                return Err(Reason::Undecodable);
-            }
-            // A frame that nothing refers to gives its successors no fresh start.
-            if !role.has(Role::DISCARDABLE) {
-                self.broken &= !layer.bit();
-            }
+        piece.verdict = bundle::overrule(piece, verdict, &mut self.admission);
+        if piece.verdict.passes() && link.would_overflow(&piece.queue, piece.now, piece.size) {
+            self.admission.overflow.add(piece.label.frame);
         }
-        if role.has(Role::SWITCH_UP) {
-            self.broken &= below;
+        if piece.classifier.rewrites() {
+            self.numbering.renumber(piece);
         }
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn is_within_share(&mut self, label: Label, limit: Limit) -> bool {
-        if label.layer.0 - 1 != limit.layer.0 || !label.role.has(Role::DISCARDABLE) {
-            return false;
-        }
-        let (credit, earned) = self.credit.overflowing_add(limit.share);
-        self.credit = credit;
-        earned
     }
 }

@@ -1,10 +1,8 @@
-//! Layers, and the label that tells a gate what a packet is.
+//! The layers of a stream.
 
 use core::fmt;
 
 use bytemuck::{Pod, Zeroable};
-
-use super::content::Role;
 
 /// A layer of a stream, from 1 up. A layer needs all those below it, and none above.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
@@ -14,7 +12,7 @@ pub struct Layer(pub u8);
 impl Layer {
     /// Of traffic that belongs to no layered stream.
     pub const NONE: Self = Self(0);
-    /// The layer that is never thinned.
+    /// The lowest layer. It is never thinned, but its GOPs may be cut short.
     pub const BASE: Self = Self(1);
     /// The highest there can be.
     pub const TOP: Self = Self(Self::COUNT as u8);
@@ -65,35 +63,5 @@ impl Layer {
 impl fmt::Display for Layer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
-    }
-}
-
-/// What classification found out about a packet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
-#[repr(C)]
-pub(crate) struct Label {
-    pub(crate) layer: Layer,
-    pub(super) role: Role,
-    /// Where in the UDP payload a VP8 PictureID lies; zero for none.
-    pub(super) picture_id: u16,
-}
-
-impl Label {
-    /// For a packet that belongs to no layered stream.
-    pub(crate) const NONE: Self = Self::new(Layer::NONE, Role::PLAIN);
-
-    #[inline(always)]
-    pub(super) const fn new(layer: Layer, role: Role) -> Self {
-        Self { layer, role, picture_id: 0 }
-    }
-
-    #[inline(always)]
-    pub(super) fn rewritten(self, picture_id: u16) -> Self {
-        Self { role: self.role | Role::REWRITTEN, picture_id, ..self }
-    }
-
-    #[inline(always)]
-    pub(super) fn is_rewritten(self) -> bool {
-        self.role.has(Role::REWRITTEN)
     }
 }

@@ -1,36 +1,48 @@
-//! `layered`: thinning video by layers.
+//! `layered`: thinning video by layers, and cutting its GOPs short where that is not enough.
 //!
 //! A packet is [classified](Stream) once, and then meets one [`Gate`] per output.
 
+mod admission;
+mod bundle;
 mod classifier;
-mod content;
+mod frames;
 mod gate;
-mod h264;
-mod h265;
+mod gop;
 mod layer;
-mod marking;
-mod nal;
+mod limit;
+mod numbering;
+mod obstacle;
+mod parameters;
+mod payload;
 mod piece;
 mod recent;
+mod recognition;
 mod renumbering;
+mod room;
+mod spread;
 mod stream;
-mod vp8;
-mod vp9;
+mod track;
 
+use bytemuck::Zeroable;
+
+use self::bundle::Bundle;
 pub use self::classifier::{Classifier, Codec};
-pub use self::gate::{Gate, GateKey, Limit};
-pub(crate) use self::layer::Label;
+pub use self::gate::{Gate, GateKey};
+pub use self::gop::{LONGEST_GOP, MEASURING_TIME};
 pub use self::layer::Layer;
+pub use self::limit::{Budget, Limit};
+pub use self::obstacle::Obstacle;
+use self::piece::Label;
 pub(crate) use self::piece::{Numbers, Piece};
 pub(crate) use self::stream::Passage;
 pub use self::stream::{Stream, StreamKey};
 use crate::counter::Reason;
 use crate::datagram::Datagram;
-use crate::interface::{Interface, Slot};
+use crate::interface::Slot;
+use crate::link::Link;
 use crate::packet::Packet;
-use crate::rtp::Header;
 use crate::tables::{Settings, State};
-use crate::units::Time;
+use crate::verifier::repeat;
 
 /// The UDP port that announcements and requests go to.
 pub const SIGNALLING_PORT: u16 = 5447;
@@ -60,65 +72,103 @@ pub(crate) fn classifier(
     settings.rules(&datagram.destination)?.classifier(&datagram.source, port)
 }
 
-/// Describes a packet in `piece` and adds it to its stream's totals, unless it is in no layer.
-#[inline(always)]
+/// Labels the packet that has been [located](Piece::locate) in `piece`, and adds it to its stream's totals.
+#[inline(never)]
 pub(crate) fn classify<P: Packet + ?Sized>(
-    (packet, datagram): (&P, &Datagram),
-    classifier: Classifier,
+    packet: &P,
     settings: &impl Settings,
     state: &mut impl State,
-    passage: Passage,
     piece: &mut Piece,
-) -> Option<()> {
-    let rtp = datagram.payload(packet).filter(|_| classifier != Classifier::NONE)?;
-    let header = Header::parse(&rtp)?;
-    piece.key = GateKey::of(packet, datagram, Slot::NONE)?;
-    (piece.ssrc, piece.timestamp) = (header.ssrc, header.timestamp);
-    piece.numbers = Numbers { sequence: header.sequence, picture_id: 0 };
-    let Some(stream) = state.stream(&piece.key.stream, || settings.has_room(passage.arrival))
-    else {
-        state.count(passage.arrival, Reason::TableFull, piece.size);
-        return None;
-    };
-    stream.follow(&header, classifier, passage)?;
-    let (content, picture_id) = classifier.read(&rtp, &header, &mut stream.top_sublayer);
-    // Later fragments have no header to thin them by, so a fragmented frame goes whole.
-    let content = if datagram.fragmented { content.kept_whole() } else { content };
-    let mark =
-        || settings.limit(&piece.key).filter(Limit::is_marked).and_then(|_| datagram.mark(packet));
-    let label = stream.label(&header, content, piece.size, mark);
-    piece.label = label;
-    if classifier.rewrites() {
-        if picture_id != 0 {
-            piece.numbers.picture_id = rtp.word(picture_id.into()).unwrap_or(0) as u16;
-        }
-        piece.label = label.rewritten(picture_id);
+) {
+    (piece.label, piece.key.slot) = (Label::zeroed(), Slot::NONE);
+    if !piece.read(packet) {
+        return;
     }
-    Some(())
+    let may_start = || piece.header.is_dynamic() && settings.has_room(piece.arrival);
+    let Some(stream) = state.stream(&piece.key.stream, may_start) else {
+        if piece.header.is_dynamic() {
+            state.count(piece.arrival, Reason::TableFull, piece.size);
+        }
+        return;
+    };
+    stream.label(piece, |key| settings.limit(key).unwrap_or(Limit::OPEN));
+    piece::find_numbers(piece);
 }
 
-/// Takes a packet through the gate of `slot`, and returns the numbers that close the gaps there.
+/// Takes a labelled packet through the gate of `slot`. If it passes, `piece` has the numbers that close
+/// the gaps there.
 #[inline(always)]
 pub(crate) fn thin(
     piece: &mut Piece,
-    (slot, interface): (Slot, &Interface),
+    (slot, link): (Slot, &Link),
     settings: &impl Settings,
     state: &mut impl State,
-    now: Time,
-) -> Result<Numbers, Reason> {
-    piece.key.slot = slot;
-    let guarded =
-        state.load(slot).map_or(Layer::TOP, |load| interface.link.guarded_layer(load.queue, now));
+) -> Result<(), Reason> {
+    (piece.key.slot, piece.renumbered) = (slot, piece.numbers);
+    let Some(load) = state.load(slot) else { return Ok(()) };
+    piece.queue = *load.queue;
     let Some(gate) = state.gate(&piece.key) else {
         state.count(slot, Reason::TableFull, piece.size);
-        return Ok(piece.numbers);
+        return Ok(());
     };
-    let verdict = gate.decide(piece, || settings.limit(&piece.key).unwrap_or(Limit::OPEN), guarded);
-    let numbers = gate.renumber(piece, verdict.is_ok());
-    if verdict == Err(Reason::Shed)
-        && let Some(load) = state.load(slot)
-    {
-        load.totals.shed_bytes += u64::from(piece.size);
+    let verdict = gate.decide(piece, link, |key| settings.limit(key).unwrap_or(Limit::OPEN));
+    if let Some(load) = state.load(slot) {
+        if matches!(verdict, Err(Reason::Shed | Reason::Cut)) {
+            load.totals.shed_bytes += u64::from(piece.size);
+        }
+        if piece.was_judged != 0 {
+            load.queue.take_verdicts(&piece.queue);
+        }
     }
-    verdict.map(|()| numbers)
+    if piece.was_judged != 0
+        && verdict == Err(Reason::Cut)
+        && let Some(stream) = state.stream(&piece.key.stream, || false)
+    {
+        stream.handle_cut(slot);
+    }
+    verdict
+}
+
+/// Under TC: classifies a located packet, takes it through the gate of `slot`, and rewrites it.
+///
+/// The datagrams of a bundle are all classified before the first meets the gate, so that what comes ahead
+/// of a picture shares its verdict.
+#[inline(always)]
+pub(crate) fn thin_in_place<P: Packet + ?Sized>(
+    packet: &mut P,
+    piece: &mut Piece,
+    (slot, link): (Slot, &Link),
+    settings: &impl Settings,
+    state: &mut impl State,
+) -> Result<(), Reason> {
+    let bundle = Bundle::new(packet, piece);
+    let count = bundle.count().min(bundle::MOST_DATAGRAMS);
+    if count > 1 {
+        repeat(count, |index| {
+            bundle.select(index, piece);
+            piece.is_in_mixed_bundle |= u8::from(!bundle.is_like_first(packet, piece));
+            true
+        });
+    }
+    let rounds_ahead = crate::verifier::opaque(if count > 1 { count as u64 } else { 0 }) as usize;
+    repeat(rounds_ahead + count, |round| {
+        let index = round.checked_sub(rounds_ahead);
+        let start = bundle.select(index.unwrap_or(round), piece);
+        classify(packet, settings, state, piece);
+        if index.is_some()
+            && piece.layer() != Layer::NONE
+            && thin(piece, (slot, link), settings, state).is_ok()
+            && piece.renumbered != piece.numbers
+        {
+            piece.renumbered.write(packet, bundle.start(), start, piece.inner_at());
+        }
+        true
+    });
+    bundle::verdict(piece)?;
+    if piece.is_in_mixed_bundle == 0 {
+        piece.write_mark(packet);
+    } else if piece.layer() != Layer::NONE {
+        state.count(slot, Reason::Bundled, packet.size());
+    }
+    Ok(())
 }

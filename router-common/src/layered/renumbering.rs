@@ -2,8 +2,10 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::verifier::opaque;
+
 /// How far behind the newest a number can be and still be mapped exactly.
-const WINDOW: i32 = 64;
+pub(super) const WINDOW: i32 = 64;
 
 /// Maps a wrapping counter to one that leaves out the skipped numbers.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -14,60 +16,96 @@ pub(super) struct Renumbering {
     newest: u16,
     /// How many numbers up to `newest` were skipped.
     offset: u16,
-    started: u32,
+    /// How far the newest number that was kept lies before `newest`, up to the window.
+    since_kept: u16,
+    started: u16,
+}
+
+/// The lowest `count` bits, for a count below 64.
+#[inline(always)]
+fn lowest(count: i32) -> u64 {
+    !(u64::MAX << (count & 63))
 }
 
 impl Renumbering {
+    /// How much lower than they came the next numbers leave.
     #[inline(always)]
-    pub(super) fn is_ahead(&self, number: u16) -> bool {
-        self.started == 0 || self.lead(number, 16) > 0
+    pub(super) fn offset(&self) -> u16 {
+        self.offset
+    }
+
+    /// Whether numbers leave as they came.
+    #[inline(always)]
+    pub(super) fn is_identity(&self) -> bool {
+        self.offset == 0
+    }
+
+    /// Whether this sequence number has lately been skipped.
+    #[inline(always)]
+    pub(super) fn has_skipped(&self, number: u16) -> bool {
+        let age = -self.lead(number, 16);
+        (0..WINDOW).contains(&age) && self.skipped >> (age & 63) & 1 != 0
+    }
+
+    /// Whether no sequence number from this one on has been skipped.
+    #[inline(always)]
+    pub(super) fn is_unbroken_since(&self, number: u16) -> bool {
+        let count = (1 - self.lead(number, 16)).max(0);
+        if count < WINDOW { self.skipped & lowest(count) == 0 } else { self.is_identity() }
     }
 
     /// What `number`, of a counter `bits` wide, becomes. Only that many bits of the result count.
     #[inline(always)]
     pub(super) fn keep(&mut self, number: u16, bits: u32) -> u16 {
-        let lead = self.advance(number, bits);
-        let newer = if lead < 0 { !(u64::MAX << (-lead & 63)) } else { 0 };
-        let skipped_since = (self.skipped & newer).count_ones() as u16;
+        let age = (-self.advance(number, bits)).max(0);
+        self.since_kept = self.since_kept.min(age as u16);
+        let skipped_since = (self.skipped & lowest(age)).count_ones() as u16;
         number.wrapping_sub(self.offset).wrapping_add(skipped_since)
     }
 
-    /// Leaves `number` out. With `same_frame`, any missing between it and a skipped predecessor go
-    /// too: they were lost or are late, and would have been skipped.
-    ///
-    /// A late number whose place is already taken stays a gap.
+    /// Leaves `number` out. If it is late and a higher one has left already, its place stays a gap.
     #[inline(always)]
-    pub(super) fn skip(&mut self, number: u16, bits: u32, same_frame: bool) {
-        let follows_a_skip = self.skipped & 1 != 0;
-        let lead = self.advance(number, bits);
-        if lead > 0 {
-            let count = if same_frame && follows_a_skip && lead < WINDOW { lead } else { 1 };
-            self.skipped |= !(u64::MAX << (count & 63));
+    pub(super) fn skip(&mut self, number: u16, bits: u32) {
+        let age = (-self.advance(number, bits)).max(0);
+        let bit = 1 << (age & 63);
+        if age < self.since_kept.into() && self.skipped & bit == 0 {
+            self.skipped |= bit;
+            self.offset = self.offset.wrapping_add(1);
+        }
+    }
+
+    /// Leaves out the next `count` sequence numbers before they have come, if the window holds them.
+    #[inline(always)]
+    pub(super) fn skip_next(&mut self, count: i32) {
+        if count < WINDOW {
+            self.advance(self.newest.wrapping_add(count as u16), 16);
+            self.skipped |= lowest(count);
             self.offset = self.offset.wrapping_add(count as u16);
         }
     }
 
     /// How far `number` is ahead of the newest; negative if it is behind.
     #[inline(always)]
-    fn lead(&self, number: u16, bits: u32) -> i32 {
+    pub(super) fn lead(&self, number: u16, bits: u32) -> i32 {
         let unused = (32 - bits) & 31;
-        i32::from(number.wrapping_sub(self.newest)) << unused >> unused
+        let lead = i32::from(number.wrapping_sub(self.newest)) << unused >> unused;
+        if self.started == 0 { 1 } else { lead }
     }
 
     /// Moves the window on to `number`, and returns its lead.
     #[inline(always)]
     fn advance(&mut self, number: u16, bits: u32) -> i32 {
-        let lead = if self.started == 0 { 1 } else { self.lead(number, bits) };
+        let lead = opaque(self.lead(number, bits) as u64) as i32;
         self.started = 1;
         if lead <= -WINDOW {
             // The sender has jumped back, or this is a stray; the next packet puts either right.
-            self.newest = number;
-            self.skipped = 0;
+            (self.newest, self.skipped, self.since_kept) = (number, 0, 0);
             return 0;
         }
         if lead > 0 {
             self.newest = number;
             self.skipped = self.skipped.checked_shl(lead as u32).unwrap_or(0);
+            self.since_kept = (i32::from(self.since_kept) + lead).min(WINDOW) as u16;
         }
         lead
     }
@@ -78,13 +116,13 @@ mod tests {
     use super::*;
 
     /// Negative numbers are skipped; returns what the others become.
-    fn run(numbers: &[i32], same_frame: bool) -> Vec<u16> {
+    fn run(numbers: &[i32]) -> Vec<u16> {
         let mut renumbering = Renumbering::zeroed();
         let mut kept = Vec::new();
         for &number in numbers {
             match u16::try_from(number) {
                 Ok(number) => kept.push(renumbering.keep(number, 16)),
-                Err(_) => renumbering.skip(-number as u16, 16, same_frame),
+                Err(_) => renumbering.skip(-number as u16, 16),
             }
         }
         kept
@@ -92,31 +130,31 @@ mod tests {
 
     #[test]
     fn thinning_leaves_no_gap_and_loss_leaves_one() {
-        assert_eq!(run(&[10, -11, -12, 13, 15], false), [10, 11, 13]);
+        assert_eq!(run(&[10, -11, -12, 13, 15]), [10, 11, 13]);
     }
 
     #[test]
     fn a_late_packet_takes_the_place_left_for_it() {
-        assert_eq!(run(&[10, -12, 13, -14, 11, 15], false), [10, 12, 11, 13]);
+        assert_eq!(run(&[10, -12, 13, -14, 11, 15]), [10, 12, 11, 13]);
     }
 
     #[test]
     fn duplicates_change_nothing() {
-        assert_eq!(run(&[10, -11, -11, 12, -11, 12, 13], false), [10, 11, 11, 12]);
+        assert_eq!(run(&[10, -11, -11, 12, -11, 12, 13]), [10, 11, 11, 12]);
     }
 
     #[test]
     fn disorder_inside_a_thinned_frame_leaves_no_gap() {
-        assert_eq!(run(&[10, -11, -13, -12, 14], true), [10, 11]);
+        assert_eq!(run(&[10, -11, -13, -12, 14]), [10, 11]);
     }
 
     #[test]
     fn the_counter_wraps() {
-        assert_eq!(run(&[65_534, -65_535, 0, 1], false), [65_534, 65_535, 0]);
+        assert_eq!(run(&[65_534, -65_535, 0, 1]), [65_534, 65_535, 0]);
     }
 
     #[test]
     fn a_stray_from_long_ago_does_not_disturb_the_numbering() {
-        assert_eq!(run(&[1000, -1001, 1002, -5, 1003], true), [1000, 1001, 1002]);
+        assert_eq!(run(&[1000, -1001, 1002, -5, 1003]), [1000, 1001, 1002]);
     }
 }

@@ -1,27 +1,31 @@
-//! A stream as it arrives: which layer each frame is in, and how much each layer carries.
+//! A stream as it arrives: which of its RTP sources send video, and how much each layer carries.
 
 use core::fmt;
 use core::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
 
-use super::classifier::Classifier;
-use super::content::{Content, Role};
-use super::layer::{Label, Layer};
-use super::recent::Recent;
+use super::classifier::{Classifier, Codec, Codecs};
+use super::frames::Order;
+use super::obstacle::Obstacle;
+use super::payload::{Traits, fec};
+use super::piece::Piece;
+use super::recognition::Evidence;
+use super::renumbering::WINDOW;
+use super::track::Track;
+use super::{GateKey, Layer, Limit};
 use crate::address::Address;
 use crate::interface::{Outputs, Slot};
-use crate::rtp::Header;
+use crate::rtp;
 use crate::units::Time;
+use crate::verifier::{opaque, verified_apart};
 
-/// How long the followed RTP source is silent before another on the same port takes its place.
-const SSRC_SILENCE: Duration = Duration::from_millis(300);
+/// How many RTP sources of one stream are thinned at a time. Any further ones go whole.
+pub(super) const TRACKS: usize = 2;
+/// How many other pairs of a source and a payload type are examined at a time.
+const CANDIDATES: usize = 4;
 /// An output counts as one for between one and two of these after its last packet.
 const OUTPUT_MEMORY: Duration = Duration::from_millis(250);
-/// The lowest of the four layers that unreferenced frames are spread over.
-pub(super) const FIRST_SPREAD_LAYER: u8 = 2;
-/// In a frame's note, beside its layer: the layer was spread.
-const NOTE_SPREAD: u8 = 0x80;
 
 /// What tells one stream from another (the paper's session S_i).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
@@ -59,6 +63,21 @@ pub(crate) struct Passage {
     pub(crate) outputs: Outputs,
 }
 
+/// Outputs that something has been true of lately.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+struct RecentOutputs {
+    newer: Outputs,
+    older: Outputs,
+}
+
+impl RecentOutputs {
+    #[inline(always)]
+    fn age(&mut self) {
+        self.older = core::mem::take(&mut self.newer);
+    }
+}
+
 /// The data plane's state of one stream. A NIC hands one stream to one CPU, so it needs no lock.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
@@ -67,107 +86,229 @@ pub struct Stream {
     pub bytes: [u64; Layer::COUNT],
     /// When its last packet came.
     pub last_seen: Time,
-    outputs_since: Time,
-    newer_outputs: Outputs,
-    older_outputs: Outputs,
-    frames: Recent,
-    ssrc: u32,
+    /// When the recent outputs last aged.
+    aged: Time,
+    routed: RecentOutputs,
+    cut: RecentOutputs,
+    tracks: [Track; TRACKS],
+    /// First for the payload type of each track, and then for the candidates.
+    evidence: [Evidence; TRACKS + CANDIDATES],
     /// How it is read.
     pub classifier: Classifier,
-    last_sequence: u16,
     /// The interface it comes by.
     pub arrival: Slot,
     /// The [bits](Layer::bit) of the layers with frames that others depend on.
     pub referenced: u8,
-    spread_count: u8,
-    pub(super) top_sublayer: u8,
-    padding: [u8; 6],
+    /// Counts the candidates, which replace each other in turn.
+    candidates: u8,
+    padding: u8,
 }
 
 impl Stream {
     /// The interfaces that it has lately been routed to, thinned or not.
     pub fn outputs(&self) -> Outputs {
-        self.newer_outputs | self.older_outputs
+        self.routed.newer | self.routed.older
     }
 
-    /// Notes a packet's passage, unless it is from an RTP source other than the followed one.
+    /// Those of them at which it has lately lost frames of its base layer to a cut.
+    pub fn cut_outputs(&self) -> Outputs {
+        self.cut.newer | self.cut.older
+    }
+
+    /// The codec of its video; none if it has not been shown to hold any.
+    pub fn codec(&self) -> Option<Codec> {
+        self.video().map(|(_, codec)| codec)
+    }
+
+    /// What keeps it from being cut, if anything does.
+    pub fn obstacle(&self) -> Option<Obstacle> {
+        let (now, Some((track, _))) = (self.last_seen, self.video()) else {
+            return Some(Obstacle::NoKeyFrames);
+        };
+        let obstacles = [
+            (now < track.bundled_until, Obstacle::Bundles),
+            (!self.classifier.cuts(), Obstacle::Config),
+            (now < track.fragmented_until, Obstacle::Fragments),
+            (track.gops.lacks_keys(), Obstacle::IntraRefresh),
+            (!track.can_be_cut(now), Obstacle::NoKeyFrames),
+        ];
+        obstacles.into_iter().find_map(|(holds, obstacle)| holds.then_some(obstacle))
+    }
+
+    /// The room in bytes that a gate wants in a queue before it lets the largest kind of frame start.
+    pub fn burst(&self) -> u32 {
+        self.video().map_or(0, |(track, _)| track.gops.forecast.key_bytes)
+    }
+
+    /// The size of its last key frame in bytes; zero before the first.
+    pub fn key_frame_size(&self) -> u32 {
+        self.video().map_or(0, |(track, _)| track.gops.last_key_bytes)
+    }
+
+    /// The length of its recent GOPs; zero if that is not known.
+    pub fn gop(&self) -> Duration {
+        Duration::from_nanos(self.video().map_or(0, |(track, _)| track.gops.forecast.period))
+    }
+
+    /// The source that has sent video last.
+    fn video(&self) -> Option<(&Track, Codec)> {
+        let allowed = self.classifier.candidates();
+        let tracks = self.tracks.iter().zip(&self.evidence);
+        let known =
+            tracks.filter_map(|(track, it)| Some((track, it.recognised().and(allowed).only()?)));
+        known.max_by_key(|(track, _)| track.last_seen)
+    }
+
+    /// Notes that a gate has cut it.
     #[inline(always)]
-    pub(super) fn follow(
-        &mut self,
-        header: &Header,
-        classifier: Classifier,
-        Passage { now, arrival, outputs }: Passage,
-    ) -> Option<()> {
-        let is_new = self.classifier == Classifier::NONE;
-        if is_new || header.ssrc != self.ssrc {
-            if !is_new && !now.is_past(self.last_seen, SSRC_SILENCE) {
+    pub(super) fn handle_cut(&mut self, slot: Slot) {
+        self.cut.newer |= slot.into();
+    }
+
+    /// Notes a packet's passage.
+    #[inline(always)]
+    fn follow(&mut self, piece: &Piece) {
+        if piece.now.is_past(self.aged, OUTPUT_MEMORY) {
+            self.aged = piece.now;
+            self.routed.age();
+            self.cut.age();
+        }
+        self.routed.newer |= piece.outputs;
+        (self.last_seen, self.arrival, self.classifier) =
+            (piece.now, piece.arrival, piece.classifier);
+    }
+
+    /// Labels a packet, unless it has nothing to do with any video. `upstream` looks up the limit of the
+    /// stream's input.
+    #[inline(always)]
+    pub(super) fn label(&mut self, piece: &mut Piece, upstream: impl FnOnce(&GateKey) -> Limit) {
+        identify(self, piece);
+        if piece.reader.codec.is_empty() {
+            return;
+        }
+        piece.reader.read_bodies();
+        let track = &mut self.tracks[opaque(piece.label.track.into()) as usize % TRACKS];
+        track.label(piece, upstream);
+        if piece.label.frame.contains(Traits::REFERENCED) {
+            self.referenced |= piece.label.layer.bit();
+        }
+        self.count(piece);
+    }
+
+    /// Adds a labelled packet to its layer's total, unless it is a further copy.
+    #[inline(always)]
+    fn count(&mut self, piece: &Piece) {
+        if piece.order() == Order::Newest {
+            let index = opaque(piece.label.layer.index() as u64) as usize % Layer::COUNT;
+            self.bytes[index] += u64::from(piece.size);
+        }
+    }
+
+    /// The track whose video a packet is, if any. The packet has then been read as that track's codec.
+    #[inline(always)]
+    fn track_of(&mut self, piece: &mut Piece) -> Option<usize> {
+        let own = self.evidence[..TRACKS].iter().position(|it| it.is_about(&piece.header));
+        let mut index = opaque(own.unwrap_or(TRACKS) as u64) as usize;
+        if index >= TRACKS {
+            if !piece.header.is_dynamic() || self.is_fec(piece) {
                 return None;
             }
-            self.ssrc = header.ssrc;
-            self.last_sequence = header.sequence.wrapping_sub(1);
-            self.frames = Recent::zeroed();
-            self.referenced = 0;
-            self.top_sublayer = 0;
+            index = self.candidate(&piece.header);
         }
-        if now.is_past(self.outputs_since, OUTPUT_MEMORY) {
-            self.outputs_since = now;
-            self.older_outputs = self.newer_outputs;
-            self.newer_outputs = Outputs::NONE;
+        let evidence = self.evidence.get_mut(opaque(index as u64) as usize % 8)?;
+        evidence.weigh(piece);
+        if evidence.recognised().is_empty() {
+            return None;
         }
-        self.newer_outputs |= outputs;
-        self.last_seen = now;
-        self.arrival = arrival;
-        self.classifier = classifier;
-        Some(())
+        if index < TRACKS { Some(index) } else { self.adopt(index, piece) }
     }
 
-    /// Labels a packet of `size` bytes. Doing so again for each copy of it changes nothing.
-    ///
-    /// `mark` gives the choice of a weir further up, where one has spread the frames already.
+    /// What shares its sequence numbers with video has to be renumbered with it, and FEC has to follow
+    /// what it protects. Both count as base layer.
     #[inline(always)]
-    pub(super) fn label(
-        &mut self,
-        header: &Header,
-        content: Content,
-        size: u32,
-        mark: impl FnOnce() -> Option<u8>,
-    ) -> Label {
-        let known = self.frames.find(header.timestamp);
-        let (note, role) = match content {
-            Content::Parameters => (Layer::BASE.0, Role::PLAIN),
-            Content::Accessory => (known.unwrap_or(Layer::BASE.0), Role::DISCARDABLE),
-            Content::Picture { sublayer, role } => {
-                let is_base = role.has(Role::KEY) || sublayer == 0 && !role.has(Role::DISCARDABLE);
-                let note = match known {
-                    _ if is_base => Layer::BASE.0,
-                    Some(note) => note,
-                    None if sublayer > 0 => sublayer + 1,
-                    None => self.spread(mark()),
-                };
-                if known.is_none() {
-                    self.frames.push(header.timestamp, note);
-                }
-                (note, role)
+    fn label_other(&mut self, piece: &mut Piece) {
+        if let Some(index) = self.tracks.iter().position(|track| track.is_of(&piece.header)) {
+            (piece.label.packet, piece.label.layer) =
+                (piece.label.packet | Traits::FOREIGN, Layer::BASE);
+            self.enter(index, piece);
+            self.count(piece);
+        }
+        if !piece.label.packet.is_empty() {
+            piece.label.layer = Layer::BASE;
+        }
+    }
+
+    /// Notes a packet of the source in a track.
+    #[inline(always)]
+    fn enter(&mut self, index: usize, piece: &mut Piece) {
+        let track = &mut self.tracks[opaque(index as u64) as usize % TRACKS];
+        if track.is_restarted(&piece.header, piece.now) {
+            track.start(&piece.header, piece.now);
+        }
+        track.last_seen = piece.now;
+        (piece.label.track, piece.label.generation) = (index as u8, track.generation);
+        piece.is_newest = (track.frames.order(piece.header.sequence) == Order::Newest).into();
+    }
+
+    /// Whether a packet protects the latest ones of a track, in the same source or in one of its own.
+    #[inline(never)]
+    fn is_fec(&self, piece: &mut Piece) -> bool {
+        for (index, (track, evidence)) in self.tracks.iter().zip(&self.evidence).enumerate() {
+            if !evidence.recognised().is_empty()
+                && let Some(base) = fec::base(&piece.reader.payload, evidence.payload_type())
+                && rtp::lead(base, track.frames.newest).abs() < 2 * WINDOW
+            {
+                let label = &mut piece.label;
+                (label.packet, label.track, label.generation) =
+                    (Traits::FEC, index as u8, track.generation);
+                return true;
             }
-        };
-        let layer = Layer(note & !NOTE_SPREAD);
-        if !role.has(Role::DISCARDABLE) {
-            self.referenced |= layer.bit();
         }
-        if header.sequence != self.last_sequence {
-            self.last_sequence = header.sequence;
-            self.bytes[layer.index()] += u64::from(size);
-        }
-        Label::new(layer, role | Role::SPREAD.given(note & NOTE_SPREAD))
+        false
     }
 
-    /// The note for the next unreferenced frame. Reversing the bits of their count puts the frames
-    /// of any number of layers at even distances.
-    #[inline(always)]
-    fn spread(&mut self, mark: Option<u8>) -> u8 {
-        let count = self.spread_count;
-        self.spread_count = count.wrapping_add(1);
-        let reversed = (count & 1) << 1 | count >> 1 & 1;
-        (FIRST_SPREAD_LAYER + mark.unwrap_or(reversed)) | NOTE_SPREAD
+    /// Where the evidence on a packet's source and payload type lies, if no track has that.
+    #[inline(never)]
+    fn candidate(&mut self, header: &rtp::Header) -> usize {
+        if let Some(index) = self.evidence[TRACKS..].iter().position(|it| it.is_about(header)) {
+            return opaque((TRACKS + index) as u64) as usize;
+        }
+        self.candidates = self.candidates.wrapping_add(1);
+        let index = TRACKS + opaque(self.candidates.into()) as usize % CANDIDATES;
+        self.evidence[index] = Evidence::new(header);
+        index
+    }
+
+    /// Gives a track to a candidate that has been recognised. Returns that, unless all are in use.
+    #[inline(never)]
+    fn adopt(&mut self, candidate: usize, piece: &Piece) -> Option<usize> {
+        let own = self.tracks.iter().position(|track| track.is_of(&piece.header));
+        let quietest = usize::from(self.tracks[1].last_seen < self.tracks[0].last_seen);
+        let index = opaque(own.unwrap_or(quietest) as u64) as usize % TRACKS;
+        let track = &mut self.tracks[index];
+        if own.is_some() {
+            track.change_codec(piece.now);
+        } else if track.is_silent(piece.now) {
+            track.start(&piece.header, piece.now);
+        } else {
+            return None;
+        }
+        let candidate =
+            TRACKS + opaque(candidate.wrapping_sub(TRACKS) as u64) as usize % CANDIDATES;
+        self.evidence.swap(index, candidate);
+        Some(index)
+    }
+}
+
+verified_apart! {
+    /// Finds the track of a packet. Unless that is video, its reader is left with no codec.
+    fn identify(stream: &mut Stream, piece: &mut Piece) {
+        stream.follow(piece);
+        if let Some(index) = stream.track_of(piece) {
+            stream.enter(index, piece);
+        } else {
+            piece.reader.codec = Codecs::NONE;
+            stream.label_other(piece);
+        }
     }
 }

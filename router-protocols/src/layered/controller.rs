@@ -10,7 +10,7 @@ use router_common::link::Load;
 use router_common::units::{Rate, Time};
 
 use super::direct::Direct;
-use super::flow::{Branch, Flow};
+use super::flow::{Branch, Flow, TIMEOUT};
 use super::message::{ANNOUNCE_INTERVAL, LIFETIME, Message};
 use super::overrides::{Override, Overrides, Selector, TooManyOverrides};
 use super::stepwise::Stepwise;
@@ -25,13 +25,13 @@ const TIME_PER_STREAM: Duration = Duration::from_micros(400);
 const LONGEST_SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
 /// So many announcements in one tick on one link are never too many.
 const FEW_ANNOUNCEMENTS: usize = 4;
-/// A stream that has been silent for this long is forgotten.
-const STREAM_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The hosts and routers on a link that have joined a stream; none if there may be others.
 type Members<'a> = &'a dyn Fn(Slot, &StreamKey) -> Option<Vec<IpAddr>>;
 
 /// An ADD or a DROP: a change in the layers that an output forwards whole.
+///
+/// While the GOPs of a stream are cut, it forwards none whole: that is [`Layer::NONE`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Decision {
     /// The stream and the output.
@@ -59,6 +59,7 @@ impl Cause {
     /// What holds `branch` to its limit.
     pub fn of(branch: &Branch) -> Self {
         match branch.setting {
+            _ if branch.is_cut() => Self::Link,
             Some(Override::Pin(_)) => Self::Operator,
             _ if branch.limit().layer < branch.ceiling() => Self::Link,
             Some(Override::Cap(cap)) if cap <= branch.demand => Self::Operator,
@@ -151,6 +152,11 @@ impl Controller {
         &self.flows
     }
 
+    /// Those of them that have been shown to hold video.
+    pub fn videos(&self) -> impl Iterator<Item = (&StreamKey, &Flow)> {
+        self.flows.iter().filter(|(_, flow)| flow.codec.is_some())
+    }
+
     /// How often the streams are to be read. Between readings, the kernel's guard protects them.
     pub fn sample_interval(&self) -> Duration {
         (TIME_PER_STREAM * self.flows.len() as u32).clamp(SAMPLE_INTERVAL, LONGEST_SAMPLE_INTERVAL)
@@ -175,6 +181,12 @@ impl Controller {
             Allocator::Stepwise(stepwise) => Some(stepwise.add_interval),
             Allocator::Direct(_) => None,
         }
+    }
+
+    /// Whether no stream is cut on `slot` for now, because other traffic alone fills its link.
+    pub fn is_cutting_futile(&self, slot: Slot) -> bool {
+        let allocator = self.outputs.get(slot.index()).map(|output| &output.allocator);
+        matches!(allocator, Some(Allocator::Direct(direct)) if direct.budgets.is_futile())
     }
 
     /// An interface without an address takes no part in signalling.
@@ -206,11 +218,14 @@ impl Controller {
             return;
         };
         let mut link = monitor.handle_load(now, load, qdisc);
-        if let Allocator::Stepwise(stepwise) = allocator {
-            link.guard = 0;
-            if stepwise.handle_queue(now, monitor, slot, self.flows.values_mut()) {
-                self.write_limits();
+        match allocator {
+            Allocator::Stepwise(stepwise) => {
+                (link.guard, link.base_room) = (0, 0);
+                if stepwise.handle_queue(now, monitor, slot, self.flows.values_mut()) {
+                    self.write_limits();
+                }
             }
+            Allocator::Direct(direct) => direct.describe(&mut link),
         }
         self.actions.push_back(Action::SetLink(slot, link));
         self.announce(slot);
@@ -244,7 +259,7 @@ impl Controller {
     ) {
         let mut gone: BTreeSet<StreamKey> = self.flows.keys().copied().collect();
         for (key, stream) in streams {
-            if now - stream.last_seen > STREAM_TIMEOUT {
+            if now - stream.last_seen > self.flows.get(&key).map_or(TIMEOUT, Flow::timeout) {
                 gone.insert(key);
             } else {
                 gone.remove(&key);
@@ -259,7 +274,7 @@ impl Controller {
         }
         for (output, slot) in self.outputs.iter_mut().zip((0..).map(Slot)) {
             if let Allocator::Direct(direct) = &mut output.allocator {
-                direct.allocate(slot, &mut output.monitor, self.flows.values_mut());
+                direct.allocate(now, slot, &mut output.monitor, &mut self.flows);
             }
         }
         self.write_limits();
@@ -302,7 +317,7 @@ impl Controller {
     }
 
     fn update_flow(&mut self, now: Time, key: StreamKey, stream: &Stream, members: Members<'_>) {
-        let flow = self.flows.entry(key).or_insert_with(|| Flow::new(stream));
+        let flow = self.flows.entry(key).or_insert_with(|| Flow::new(now, stream));
         flow.handle_sample(now, stream);
         let left = flow.branches.extract_if(.., |&slot, _| !stream.outputs().contains(slot));
         self.actions.extend(left.map(|(slot, _)| Action::RemoveGate(GateKey::new(key, slot))));
@@ -311,6 +326,7 @@ impl Controller {
             let branch = flow.branches.entry(slot).or_default();
             let before = branch.demand;
             branch.setting = self.overrides.get(&key, slot);
+            branch.update_cut(now, stream, slot);
             branch.update_demand(now, || members(slot, &key));
             if let Allocator::Stepwise(stepwise) = &mut output.allocator
                 && branch.demand < before.min(branch.allowed.layer).min(flow.top)
@@ -323,33 +339,37 @@ impl Controller {
     fn write_limits(&mut self) {
         for (&key, flow) in &mut self.flows {
             for (&slot, branch) in &mut flow.branches {
-                let (gate, limit) = (GateKey::new(key, slot), branch.limit());
+                let (gate, limit) = (GateKey::new(key, slot), branch.gate_limit());
                 let before = branch.written.replace(limit);
                 if before != Some(limit) {
                     self.actions.push_back(Action::SetLimit(gate, limit));
                 }
-                let from = before.unwrap_or(Limit::OPEN).layer.min(flow.top);
-                let to = limit.layer.min(flow.top);
+                let whole = |limit: Limit, is_cut| {
+                    if is_cut { Layer::NONE } else { limit.layer.min(flow.top) }
+                };
+                let was_cut =
+                    std::mem::replace(&mut branch.is_cut_reported, branch.cut_until.is_some());
+                let (from, to) =
+                    (whole(before.unwrap_or(Limit::OPEN), was_cut), whole(limit, branch.is_cut()));
                 if from != to {
-                    let cause = Cause::of(branch);
+                    let cause = if was_cut { Cause::Link } else { Cause::of(branch) };
                     self.actions.push_back(Action::Report(Decision { gate, from, to, cause }));
                 }
             }
-            let is_marked = flow.is_marked();
-            if flow.written_mark.replace(is_marked) != Some(is_marked) {
-                let limit = Limit::OPEN.marked(is_marked);
-                self.actions.push_back(Action::SetLimit(GateKey::new(key, Slot::NONE), limit));
+            let input = flow.input_limit();
+            if flow.written_input.replace(input) != Some(input) {
+                self.actions.push_back(Action::SetLimit(GateKey::new(key, Slot::NONE), input));
             }
         }
     }
 
     fn signal(&mut self, now: Time) {
         let is_crowded = self.sample_interval() > SAMPLE_INTERVAL;
-        for (&key, flow) in &mut self.flows {
+        for (&key, flow) in self.flows.iter_mut().filter(|(_, flow)| flow.codec.is_some()) {
             for slot in flow.branches.keys().copied().collect::<Outputs>().iter() {
                 let output = &mut self.outputs[slot.index()];
                 if output.port.address_like(key.group).is_some()
-                    && flow.poll_announcement(now, slot, is_crowded)
+                    && flow.poll_announcement(now, GateKey::new(key, slot), is_crowded)
                 {
                     output.to_announce.push(key);
                 }

@@ -1,17 +1,35 @@
 //! `policy = "direct"`: gives each stream its max-min fair part of what the link has to spare.
 
-use router_common::interface::Slot;
-use router_common::layered::{Layer, Limit};
-use router_common::units::Rate;
+use std::collections::BTreeMap;
+use std::time::Duration;
 
+use router_common::interface::Slot;
+use router_common::layered::{Layer, Limit, StreamKey};
+use router_common::link::Link;
+use router_common::units::{Rate, Time};
+
+use super::budgets::Budgets;
 use super::fair::{self, Claim};
 use super::flow::Flow;
 use crate::link::Monitor;
+
+/// A link counts as sufficient only this long after it was last short of rate or of buffer.
+const SHORTAGE_MEMORY: Duration = Duration::from_secs(30);
+/// Streams that are measured at up to this many times its rate start no shortage. A window with one key frame
+/// more than usual is off by as much.
+const RATE_TOLERANCE: f64 = 1.1;
 
 /// The state of one output.
 #[derive(Debug, Default)]
 pub(super) struct Direct {
     is_thinning: bool,
+    /// Whether the base layers did not all fit when that was last worked out.
+    is_overloaded: bool,
+    pub(super) budgets: Budgets,
+    /// When the streams last did not fit with all their layers, or the queue overflowed.
+    last_shortage: Option<Time>,
+    /// See [`Link::is_sufficient`].
+    is_sufficient: bool,
 }
 
 impl Direct {
@@ -19,15 +37,58 @@ impl Direct {
     ///
     /// Thinning starts only once the guard has had to shed. Until then the streams evidently fit,
     /// whatever a rate measured over their first few frames may suggest.
-    pub(super) fn allocate<'a>(
+    pub(super) fn allocate(
         &mut self,
+        now: Time,
         slot: Slot,
         monitor: &mut Monitor,
+        flows: &mut BTreeMap<StreamKey, Flow>,
+    ) {
+        let (has_shed, has_overflowed) = (monitor.take_shed(), monitor.take_overflow());
+        let offered = flows.values().map(|flow| flow.offered_rate(now, slot)).sum();
+        self.follow_shortage(now, offered, monitor, has_overflowed);
+        if has_overflowed || has_shed || self.is_overloaded {
+            self.is_overloaded = self.budgets.allocate(now, slot, monitor, flows.values_mut());
+        }
+        if has_shed || self.is_thinning {
+            self.share_upper_layers(slot, monitor, flows.values_mut());
+        }
+    }
+
+    /// `offered` is what the streams would take with all their layers, if that is known yet.
+    fn follow_shortage(
+        &mut self,
+        now: Time,
+        offered: Option<Rate>,
+        monitor: &Monitor,
+        has_overflowed: bool,
+    ) {
+        self.last_shortage.take_if(|at| now - *at > SHORTAGE_MEMORY);
+        let tolerance = if self.last_shortage.is_some() { 1.0 } else { RATE_TOLERANCE };
+        let exceeds = offered
+            .zip(monitor.base_capacity())
+            .is_some_and(|(offered, room)| offered > room.scaled(tolerance));
+        if exceeds || has_overflowed {
+            self.last_shortage = Some(now);
+        }
+        self.is_sufficient =
+            offered.is_some() && monitor.capacity().is_some() && self.last_shortage.is_none();
+    }
+
+    /// Adds to what the data plane is told about the link.
+    pub(super) fn describe(&self, link: &mut Link) {
+        link.is_sufficient = self.is_sufficient.into();
+        if self.budgets.is_futile() {
+            link.base_room = 0;
+        }
+    }
+
+    fn share_upper_layers<'a>(
+        &mut self,
+        slot: Slot,
+        monitor: &Monitor,
         flows: impl Iterator<Item = &'a mut Flow>,
     ) {
-        if !monitor.take_shed() && !self.is_thinning {
-            return;
-        }
         let (claims, branches): (Vec<_>, Vec<_>) = flows
             .filter_map(|flow| {
                 let branch = flow.branches.get_mut(&slot)?;

@@ -6,7 +6,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use router_common::interface::Slot;
-use router_common::layered::{Classifier, Layer, Limit, Stream};
+use router_common::layered::{
+    Budget, Classifier, Codec, GateKey, LONGEST_GOP, Layer, Limit, MEASURING_TIME, Obstacle, Stream,
+};
 use router_common::units::{Rate, Time};
 
 use super::message::{Announcement, LIFETIME, Request};
@@ -14,8 +16,12 @@ use super::overrides::Override;
 use super::requester::{Repeater, Requester};
 use crate::meter::{Meter, Peak};
 
-/// Long enough to hold a key frame of most streams.
-const RATE_WINDOW: Duration = Duration::from_secs(2);
+/// A rate that has been measured for less than this is mostly that of the first key frame.
+const SETTLING_TIME: Duration = Duration::from_secs(1);
+/// A stream that has been silent for this long is forgotten.
+pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
+/// An output counts as cut until a GOP and this long have passed without a cut.
+const CUT_MEMORY: Duration = Duration::from_secs(2);
 /// A layer is given up upstream only after this long unwanted, as it takes a round trip to get back.
 const RELEASE_DELAY: Duration = Duration::from_millis(250);
 /// On a router with many streams, one that nobody has asked about is announced only this often.
@@ -30,6 +36,14 @@ pub struct Flow {
     pub arrival: Slot,
     /// How it is read.
     pub classifier: Classifier,
+    /// What its video has been found to be; none if it has not been shown to hold any.
+    pub codec: Option<Codec>,
+    /// What keeps its GOPs from being cut, if anything does.
+    pub obstacle: Option<Obstacle>,
+    /// The size of its last key frame in bytes.
+    pub key_frame_size: u32,
+    /// The room in bytes that its key frames want in a queue.
+    pub(super) burst: u32,
     /// The highest layer that its source sends.
     pub top: Layer,
     /// The rate of each layer, whether it arrives now or would on request.
@@ -37,8 +51,9 @@ pub struct Flow {
     /// Its outputs.
     pub branches: BTreeMap<Slot, Branch>,
     pub(super) referenced: u8,
-    /// What the data plane was last told of [`Self::is_marked`].
-    pub(super) written_mark: Option<bool>,
+    /// What the data plane was last told of [`Self::input_limit`].
+    pub(super) written_input: Option<Limit>,
+    first_seen: Time,
     meter: Meter<{ Layer::COUNT }>,
     heard: Option<(Time, Announcement)>,
     recently_wanted: Peak<Layer>,
@@ -46,16 +61,21 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub(super) fn new(stream: &Stream) -> Self {
+    pub(super) fn new(now: Time, stream: &Stream) -> Self {
         Self {
             arrival: stream.arrival,
             classifier: stream.classifier,
+            codec: None,
+            obstacle: None,
+            key_frame_size: 0,
+            burst: 0,
             top: Layer::BASE,
             rates: [Rate::ZERO; Layer::COUNT],
             branches: BTreeMap::new(),
             referenced: 0,
-            written_mark: None,
-            meter: Meter::new(RATE_WINDOW),
+            written_input: None,
+            first_seen: now,
+            meter: Meter::new(MEASURING_TIME),
             heard: None,
             recently_wanted: Peak::new(RELEASE_DELAY),
             requester: Requester::default(),
@@ -82,6 +102,30 @@ impl Flow {
         self.top.and_below().map(|at| self.rates[at.index()].scaled(limit.part_of(at))).sum()
     }
 
+    /// The most that it amounts to as it leaves by `branch`.
+    pub fn rate_on(&self, branch: &Branch) -> Rate {
+        let rate = self.rate_at(self.forwarded(branch));
+        branch.budget.map_or(rate, |budget| budget.rate.min(rate))
+    }
+
+    /// The rate of its base layer; zero while that says little.
+    pub(super) fn settled_base_rate(&self, now: Time) -> Rate {
+        if now - self.first_seen < SETTLING_TIME { Rate::ZERO } else { self.rates[0] }
+    }
+
+    /// What would leave by `slot` if the link had room: zero if it does not go there, and none while its
+    /// rate has not been measured for long enough.
+    pub(super) fn offered_rate(&self, now: Time, slot: Slot) -> Option<Rate> {
+        let Some(branch) = self.branches.get(&slot) else { return Some(Rate::ZERO) };
+        (now - self.first_seen >= MEASURING_TIME)
+            .then(|| self.rate_at(Limit::whole(branch.ceiling())))
+    }
+
+    /// How long it may be silent. A weir above that still announces it may be leaving out whole GOPs.
+    pub(super) fn timeout(&self) -> Duration {
+        if self.previous_hop().is_some() { TIMEOUT + LONGEST_GOP } else { TIMEOUT }
+    }
+
     /// How much of the stream leaves by `branch` (L_cur).
     pub fn forwarded(&self, branch: &Branch) -> Limit {
         branch.limit().min(Limit::whole(self.available()))
@@ -91,8 +135,26 @@ impl Flow {
         self.heard.as_ref().map(|(_, announcement)| announcement)
     }
 
-    pub(super) fn is_marked(&self) -> bool {
+    fn is_marked(&self) -> bool {
         self.announcement().is_some_and(|heard| heard.marked)
+    }
+
+    /// What the data plane needs to know to put spread frames into the layers that the weir above has.
+    pub(super) fn input_limit(&self) -> Limit {
+        let sent = self.announcement().and_then(|heard| heard.sent);
+        Limit::whole(sent.unwrap_or(Layer::TOP)).marked(self.is_marked())
+    }
+
+    /// Whether the spread frames that leave carry their layer. IPv6 has no room for that.
+    fn leaves_marked(&self, is_ipv6: bool) -> bool {
+        self.is_marked() || self.classifier.rewrites() && !is_ipv6
+    }
+
+    /// The highest layer of which anything leaves by `branch`, if the routers below cannot tell that from
+    /// marks.
+    fn sent(&self, branch: &Branch, is_ipv6: bool) -> Option<Layer> {
+        let reach = branch.limit().reach().min(self.input_limit().layer);
+        (!self.leaves_marked(is_ipv6) && reach < self.top).then_some(reach)
     }
 
     pub(super) fn handle_announcement(&mut self, now: Time, announcement: Announcement) {
@@ -104,6 +166,8 @@ impl Flow {
             self.heard = None;
         }
         (self.arrival, self.classifier) = (stream.arrival, stream.classifier);
+        (self.codec, self.obstacle) = (stream.codec(), stream.obstacle());
+        (self.key_frame_size, self.burst) = (stream.key_frame_size(), stream.burst());
         self.meter.record(now, stream.bytes);
         self.rates = self.meter.rates();
         self.referenced = stream.referenced;
@@ -127,26 +191,32 @@ impl Flow {
     }
 
     /// Whether an announcement is due on `slot`.
-    pub(super) fn poll_announcement(&mut self, now: Time, slot: Slot, is_crowded: bool) -> bool {
+    pub(super) fn poll_announcement(&mut self, now: Time, gate: GateKey, is_crowded: bool) -> bool {
         let from_above = self.available();
-        self.branches.get_mut(&slot).is_some_and(|branch| {
+        let sent =
+            self.branches.get(&gate.slot).and_then(|it| self.sent(it, gate.stream.group.is_ipv6()));
+        self.branches.get_mut(&gate.slot).is_some_and(|branch| {
             let is_unheard = is_crowded && branch.requests.is_empty();
             !(is_unheard && branch.announcer.has_sent_within(now, UNHEARD_INTERVAL))
-                && branch.announcer.is_due(now, branch.offered().reach().min(from_above))
+                && branch.announcer.is_due(now, (branch.offered().reach().min(from_above), sent))
         })
     }
 
     /// What the stream offers on `slot`, where the router's address is `address`.
     pub(super) fn offer(&self, slot: Slot, address: IpAddr) -> Option<Announcement> {
-        let offered = self.branches.get(&slot)?.offered();
+        let branch = self.branches.get(&slot)?;
+        let offered = branch.offered();
         let part = |index: usize| offered.part_of(Layer(index as u8 + 1));
+        let mut rates = std::array::from_fn(|index| self.rates[index].scaled(part(index)));
+        rates[0] = branch.budget.map_or(rates[0], |budget| budget.rate.min(rates[0]));
         Some(Announcement {
             previous_hop: Some(address),
             top: self.top,
             available: offered.reach().min(self.available()),
-            marked: self.is_marked() || self.classifier.rewrites(),
+            marked: self.leaves_marked(address.is_ipv6()),
+            sent: self.sent(branch, address.is_ipv6()),
             referenced: self.referenced,
-            rates: std::array::from_fn(|index| self.rates[index].scaled(part(index))),
+            rates,
         })
     }
 }
@@ -160,11 +230,18 @@ pub struct Branch {
     pub setting: Option<Override>,
     /// What the policy finds room for; open unless the link is what holds the stream back.
     pub(super) allowed: Limit,
+    /// What the base layer may have; none unless the base layers on the link do not all fit.
+    pub budget: Option<Budget>,
+    /// Until when it counts as cut, if its gate has lately cut a GOP.
+    pub(super) cut_until: Option<Time>,
+    /// Whether the operator has been told that it is cut.
+    pub(super) is_cut_reported: bool,
     /// What its gate was last set to.
     pub(super) written: Option<Limit>,
     requests: BTreeMap<IpAddr, (Time, Layer)>,
     overflowed: Option<Time>,
-    announcer: Repeater<Layer>,
+    /// States the highest layers that are offered and sent.
+    announcer: Repeater<(Layer, Option<Layer>)>,
 }
 
 impl Default for Branch {
@@ -173,6 +250,9 @@ impl Default for Branch {
             demand: Layer::TOP,
             setting: None,
             allowed: Limit::OPEN,
+            budget: None,
+            cut_until: None,
+            is_cut_reported: false,
             written: None,
             requests: BTreeMap::new(),
             overflowed: None,
@@ -182,7 +262,25 @@ impl Default for Branch {
 }
 
 impl Branch {
-    /// What may pass its gate.
+    /// Whether the tails of its GOPs are being left out.
+    pub fn is_cut(&self) -> bool {
+        self.cut_until.is_some()
+    }
+
+    /// Takes a reading of its `stream`. It leaves by `slot`.
+    pub(super) fn update_cut(&mut self, now: Time, stream: &Stream, slot: Slot) {
+        if stream.cut_outputs().contains(slot) {
+            self.cut_until = Some(stream.last_seen + stream.gop() + CUT_MEMORY);
+        }
+        self.cut_until.take_if(|until| now >= *until);
+    }
+
+    /// All that its gate is told.
+    pub(super) fn gate_limit(&self) -> Limit {
+        self.limit().pinned(self.is_pinned()).within(self.budget)
+    }
+
+    /// The layers that may pass its gate.
     pub(super) fn limit(&self) -> Limit {
         let ceiling = Limit::whole(self.ceiling());
         if self.is_pinned() { ceiling } else { self.allowed.min(ceiling) }
@@ -197,7 +295,8 @@ impl Branch {
         }
     }
 
-    pub(super) fn is_pinned(&self) -> bool {
+    /// Whether the operator has pinned its layers.
+    pub fn is_pinned(&self) -> bool {
         matches!(self.setting, Some(Override::Pin(_)))
     }
 

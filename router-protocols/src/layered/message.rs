@@ -20,7 +20,9 @@ const VERSION: u8 = 1;
 const SESS: u8 = 1;
 const ADD_REQ: u8 = 2;
 const DROP_REQ: u8 = 3;
+/// The flags of SESS: frames carry marks, and in the upper half, the highest layer that is sent.
 const MARKED: u8 = 1;
+const SENT_SHIFT: u8 = 4;
 
 /// What a stream offers the link below (SESS).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +35,8 @@ pub struct Announcement {
     pub available: Layer,
     /// Whether frames that weir spread over layers carry a mark of which.
     pub marked: bool,
+    /// Without such marks: the highest layer that is being sent, if that is not all.
+    pub sent: Option<Layer>,
     /// The [bits](Layer::bit) of the layers that can be taken only whole.
     pub referenced: u8,
     /// What a request would bring of each layer.
@@ -102,7 +106,8 @@ impl Message {
             Self::Request(_, Request::Add(layer) | Request::Drop(layer)) => out.put_u8(layer.0),
             Self::Announcement(_, announcement) => {
                 let Announcement { previous_hop, top, available, referenced, .. } = *announcement;
-                let flags = if announcement.marked { MARKED } else { 0 };
+                let sent = announcement.sent.unwrap_or(Layer::NONE).0 << SENT_SHIFT;
+                let flags = sent | if announcement.marked { MARKED } else { 0 };
                 out.put_slice(&[available.0, top.0, flags, referenced]);
                 put_address(&mut out, previous_hop.map_or(Address::ANY, Address::from));
                 for layer in top.and_below() {
@@ -135,7 +140,8 @@ impl Message {
 
 fn decode_announcement(bytes: &mut &[u8], available: Layer) -> Result<Announcement, Malformed> {
     let top = get_layer(bytes)?;
-    let marked = bytes.try_get_u8()? & MARKED != 0;
+    let flags = bytes.try_get_u8()?;
+    let (marked, sent) = (flags & MARKED != 0, Layer::new(flags >> SENT_SHIFT));
     let referenced = bytes.try_get_u8()?;
     let previous_hop =
         Some(get_address(bytes)?).filter(|&hop| hop != Address::ANY).map(IpAddr::from);
@@ -147,7 +153,7 @@ fn decode_announcement(bytes: &mut &[u8], available: Layer) -> Result<Announceme
     if available > top || !previous_hop.is_none_or(is_host) {
         return Err(Malformed);
     }
-    Ok(Announcement { previous_hop, top, available, marked, referenced, rates })
+    Ok(Announcement { previous_hop, top, available, marked, sent, referenced, rates })
 }
 
 fn get_layer(bytes: &mut &[u8]) -> Result<Layer, Malformed> {
@@ -172,6 +178,7 @@ mod tests {
             top: Layer(2),
             available: Layer(1),
             marked: true,
+            sent: None,
             referenced: 1,
             rates: [100, 200, 0, 0, 0, 0, 0, 0].map(Rate::kbit),
         };

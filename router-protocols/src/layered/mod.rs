@@ -3,6 +3,7 @@
 //! After Nakauchi, Morikawa and Aoyama, "A Rate Control Scheme for Layered Multicast with Network
 //! Support".
 
+mod budgets;
 mod controller;
 mod direct;
 mod fair;

@@ -262,6 +262,7 @@ mod tests {
                 top: Layer(5),
                 available: Layer(3),
                 marked: false,
+                sent: None,
                 referenced: 1,
                 rates: [Rate::ZERO; Layer::COUNT],
             };

@@ -83,6 +83,7 @@ impl Sender {
             top,
             available: top,
             marked: false,
+            sent: None,
             referenced: Layer::BASE.bit(),
             rates: std::array::from_fn(|i| plan.rates.get(i).copied().unwrap_or_default()),
         };

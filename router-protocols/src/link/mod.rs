@@ -83,6 +83,10 @@ pub struct Monitor {
     fixed_queue: f64,
     /// The rest of the queue, smoothed.
     upper_queue: f64,
+    /// The part of the queue that is there because of TCP and QUIC.
+    elastic_queue: f64,
+    /// The rest of it.
+    steady_queue: f64,
     /// How far base layers are ahead of their mean rate.
     base_burst: f64,
     bursts: Peak<u64>,
@@ -90,11 +94,13 @@ pub struct Monitor {
     guard: f64,
     /// All bytes, and those of base layers.
     sent: Meter<2>,
-    cross: Meter<1>,
+    /// All but layered streams, and the part of that which makes way for nothing.
+    cross: Meter<2>,
     /// TCP, files with upper layers, flows whose quality is shared, and what is none of those nor a
     /// base layer.
     others: Meter<4>,
     has_shed: bool,
+    has_overflowed: bool,
     is_congested: bool,
 }
 
@@ -110,6 +116,8 @@ impl Monitor {
             average_queue: 0.0,
             fixed_queue: 0.0,
             upper_queue: 0.0,
+            elastic_queue: 0.0,
+            steady_queue: 0.0,
             base_burst: 0.0,
             bursts: Peak::new(BURST_MEMORY),
             guard: 0.0,
@@ -117,6 +125,7 @@ impl Monitor {
             cross: Meter::new(RATE_WINDOW),
             others: Meter::new(OTHERS_WINDOW),
             has_shed: false,
+            has_overflowed: false,
             is_congested: false,
         }
     }
@@ -166,6 +175,11 @@ impl Monitor {
         Some(self.capacity()? - self.cross.rates()[0])
     }
 
+    /// What base layers can have: the capacity less the cross traffic that does not adapt.
+    pub(crate) fn base_capacity(&self) -> Option<Rate> {
+        Some(self.capacity()? - self.cross.rates()[1])
+    }
+
     /// The rate of base layers and other traffic that does not adapt, and that of TCP.
     pub(crate) fn fixed_and_tcp(&self) -> (Rate, Rate) {
         let [tcp, _, flows, rest] = self.others.rates();
@@ -195,6 +209,11 @@ impl Monitor {
         std::mem::take(&mut self.has_shed)
     }
 
+    /// Whether a packet has found the virtual queue full since the last call.
+    pub(crate) fn take_overflow(&mut self) -> bool {
+        std::mem::take(&mut self.has_overflowed)
+    }
+
     pub(crate) fn set_rate(&mut self, rate: Option<Rate>) {
         self.config.rate = rate;
     }
@@ -220,6 +239,7 @@ impl Monitor {
                 (size - self.packet_size) * (1.0 - (1.0 - SIZE_WEIGHT).powf(packets));
         }
         self.has_shed |= since(|load| load.shed_bytes) > 0.0;
+        self.has_overflowed |= since(|load| load.overflows) > 0.0;
         self.measured_capacity.handle_reading(now, qdisc, self.buffer);
         self.buffer = self.resolve_buffer(qdisc);
         link.capacity = self.capacity().unwrap_or_default();
@@ -231,6 +251,9 @@ impl Monitor {
         self.meter(now, &load.totals);
         let fixed = since(|load| load.bytes) - since(|load| load.upper_bytes);
         self.follow_bursts(now - then, fixed, since(|load| load.base_bytes));
+        self.follow_elastic(now - then, since(|load| load.bytes), since(|load| load.elastic_bytes));
+        link.steady_backlog = link.backlog.min(self.steady_queue as u32);
+        link.base_capacity = self.base_capacity().unwrap_or_default();
         let largest_burst = self.bursts.record(now, self.base_burst as u64) as f64;
         if let Some(buffer) = self.buffer {
             self.guard = self.guard_for(buffer, largest_burst, BUSY_SHARE);
@@ -239,7 +262,9 @@ impl Monitor {
             let guard =
                 if is_busy { self.guard } else { self.guard_for(buffer, largest_burst, 0.5) };
             link.congested_at = (CONGESTED * buffer) as u32;
-            link.buffer = buffer as u32;
+            (link.buffer, link.base_room) = (buffer as u32, buffer as u32);
+            link.is_buffer_known =
+                self.config.buffer.or(qdisc.and_then(|it| it.limit)).is_some().into();
             link.guard = guard as u32;
             // The data plane knows the fixed part of a virtual queue itself, without a tick's delay.
             let fixed = if qdisc.is_some() { self.fixed_queue } else { f64::INFINITY };
@@ -265,11 +290,12 @@ impl Monitor {
     fn meter(&mut self, now: Time, load: &Totals) {
         self.sent.record(now, [load.bytes, load.base_bytes]);
         let cross = load.bytes.saturating_sub(load.base_bytes + load.upper_bytes);
-        self.cross.record(now, [cross]);
-        let Totals { tcp_bytes, file_bytes, flow_bytes, upper_bytes, .. } = *load;
+        let Totals { tcp_bytes, elastic_bytes, file_bytes, flow_bytes, upper_bytes, .. } = *load;
+        self.cross
+            .record(now, [cross, cross.saturating_sub(elastic_bytes + file_bytes + flow_bytes)]);
         let rest = cross.saturating_sub(tcp_bytes + file_bytes + flow_bytes);
         self.others.record(now, [tcp_bytes, file_bytes + upper_bytes, flow_bytes, rest]);
-        let ([usual], [recent]) = (self.cross.rates(), self.cross.rates_over(CHANGE_WINDOW));
+        let ([usual, _], [recent, _]) = (self.cross.rates(), self.cross.rates_over(CHANGE_WINDOW));
         let noise = Rate::of(self.packet_size as u64, CHANGE_WINDOW)
             + self.capacity().unwrap_or_default().scaled(0.05);
         if Rate(usual.0.abs_diff(recent.0)) > noise {
@@ -285,6 +311,16 @@ impl Monitor {
         self.base_burst = (self.base_burst + base - drained - usual_base).clamp(0.0, self.queue);
         let weight = elapsed.div_duration_f64(BACKLOG_SMOOTHING).min(1.0);
         self.upper_queue += (self.queue - self.fixed_queue - self.upper_queue) * weight;
+    }
+
+    /// Takes the `bytes` that have been sent in `elapsed`, of which some were `elastic`.
+    fn follow_elastic(&mut self, elapsed: Duration, bytes: f64, elastic: f64) {
+        let drained = self.capacity().map_or(0.0, |rate| rate.bytes_in(elapsed) as f64);
+        // Errors in the capacity must not put down to them more than they have sent.
+        let least = (self.queue - self.elastic_queue - elastic).max(0.0);
+        self.steady_queue =
+            (self.steady_queue + bytes - elastic - drained).clamp(least, self.queue);
+        self.elastic_queue = self.queue - self.steady_queue;
     }
 
     /// How much of the buffer upper layers may take, and still leave room for the next key frame.

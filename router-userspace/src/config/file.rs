@@ -6,7 +6,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{
-    BufferSize, CodecName, Destinations, DeviceName, ExtensionId, ForwardingChoice, Groups,
+    BufferSize, CodecChoice, Destinations, DeviceName, ExtensionId, ForwardingChoice, Groups,
     Interval, LinkRate, Listener, Percent, PolicyName, Port, Size, Sources, Version,
 };
 
@@ -50,8 +50,9 @@ pub struct Stream {
     pub group: Spanned<Groups>,
     pub source: Option<Sources>,
     pub port: Option<Port>,
-    pub layers: Option<CodecName>,
+    pub layers: Option<CodecChoice>,
     pub rewrite: Option<bool>,
+    pub cut: Option<Spanned<bool>>,
     pub extension_id: Option<Spanned<NonZeroU8>>,
     #[serde(default)]
     pub outputs: Vec<Spanned<String>>,

@@ -260,23 +260,31 @@ fn stream(spanned: &Spanned<file::Stream>, interfaces: &[Interface]) -> Result<S
         ));
     }
     if let Some(id) = &table.extension_id
-        && codec != Some(Codec::FrameMarking)
+        && codec != Some(Some(Codec::FrameMarking))
     {
         return Err(Mistake::at(
             id,
             "`extension_id` goes with `layers = \"frame-marking\"`; remove it",
         ));
     }
+    if let (Some(cut), None) = (&table.cut, codec) {
+        return Err(Mistake::at(cut, "`cut` goes with `layers`; add that, or remove this"));
+    }
     let id = table
         .extension_id
         .as_ref()
         .map_or(Classifier::DEFAULT_EXTENSION_ID, |id| id.get_ref().get());
     let rewrites = table.rewrite.unwrap_or(true);
+    let classifier = |codec: Option<Codec>| {
+        let classifier =
+            codec.map_or(Classifier::auto(rewrites), |it| Classifier::new(it, rewrites, id));
+        classifier.cutting(table.cut.as_ref().is_none_or(|cut| *cut.get_ref()))
+    };
     Ok(Stream {
         group: table.group.get_ref().0,
         source: table.source.map(|source| source.0),
         port: table.port.map(|port| port.0),
-        classifier: codec.map_or(Classifier::NONE, |codec| Classifier::new(codec, rewrites, id)),
+        classifier: codec.map_or(Classifier::NONE, classifier),
         outputs,
         role: Role::Stream,
     })

@@ -1,6 +1,5 @@
 //! What a config was understood to say, for `weir check`.
 
-use router_common::layered::Codec;
 use router_protocols::repair::ElementConfig;
 
 use super::{Config, Forwarding, Interface, Role, Stream, values};
@@ -23,10 +22,15 @@ impl Config {
         let ports = port.map_or("any port".into(), |port| format!("port {port}"));
         match role {
             Role::Stream => {
-                let layers = classifier.codec().map_or("no layers", Codec::name);
+                let layers = classifier.name().unwrap_or("no layers");
+                let uncut = if classifier.name().is_some() && !classifier.cuts() {
+                    ", never cut"
+                } else {
+                    ""
+                };
                 let outputs = outputs.iter().filter_map(|slot| self.name(slot));
                 let outputs: String = outputs.map(|name| format!(", always to {name}")).collect();
-                format!("stream {group}: {source}, {ports}, {layers}{outputs}")
+                format!("stream {group}: {source}, {ports}, {layers}{uncut}{outputs}")
             }
             Role::Reliable => {
                 let carrier = port.map_or("IP protocol 113".into(), |_| format!("UDP {ports}"));

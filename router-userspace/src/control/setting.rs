@@ -67,7 +67,7 @@ impl Setting {
                 let (group, port) = values::group_and_port(stream).map_err(anyhow::Error::msg)?;
                 let is_layered = config.streams.iter().any(|it| {
                     let covers_port = it.port.zip(port).is_none_or(|(a, b)| a == b);
-                    it.classifier.codec().is_some() && it.group.contains(&group) && covers_port
+                    it.classifier.name().is_some() && it.group.contains(&group) && covers_port
                 });
                 anyhow::ensure!(
                     is_layered,

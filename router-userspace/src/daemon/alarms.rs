@@ -14,7 +14,7 @@ use super::Router;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A counter that keeps counting is logged this often.
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
-pub const WATCHED: [Reason; 10] = [
+pub const WATCHED: [Reason; 11] = [
     Reason::NoMembers,
     Reason::ReversePath,
     Reason::Ttl,
@@ -25,6 +25,7 @@ pub const WATCHED: [Reason; 10] = [
     Reason::RefusedNak,
     Reason::TableFull,
     Reason::UnfinishedChecksum,
+    Reason::Bundled,
 ];
 const REFUSED_JOINS: (&str, &str) = (
     "refused_joins",

@@ -1,18 +1,18 @@
 //! Guessing what a stream holds from the first bytes of its packets.
 
-use router_common::layered::Codec;
+use router_common::layered::{Classifier, Codec};
 
 /// So that a few odd packets decide nothing.
 const LEAST_SAMPLES: usize = 4;
 const TRANSPORT_STREAM_SYNC: u8 = 0x47;
 const TRANSPORT_STREAM_TYPE: u8 = 33;
 
-/// What is wrong with reading these UDP payloads as `codec`, and the cure.
-pub fn mismatch(codec: Codec, payloads: &[[u8; 16]]) -> Option<String> {
+/// What is wrong with reading these UDP payloads by `classifier`, and the cure.
+pub fn mismatch(classifier: Classifier, payloads: &[[u8; 16]]) -> Option<String> {
     let most = |test: &dyn Fn(&[u8; 16]) -> bool| {
         4 * payloads.iter().filter(|it| test(it)).count() > 3 * payloads.len()
     };
-    let name = codec.name();
+    let name = classifier.name()?;
     if payloads.len() < LEAST_SAMPLES {
         return None;
     }
@@ -29,17 +29,18 @@ pub fn mismatch(codec: Codec, payloads: &[[u8; 16]]) -> Option<String> {
     // With neither an extension nor contributing sources, the codec's own header comes next.
     let is_bare = most(&|it| it[0] & 0x1f == 0);
     let fits = |codec: Codec| most(&|it| may_be(codec, [it[12], it[13]]));
-    match codec {
-        Codec::FrameMarking if !is_bare => None,
-        Codec::H264 | Codec::H265 | Codec::Vp8 | Codec::Vp9 if !is_bare || fits(codec) => None,
-        _ => Some(match [Codec::H265, Codec::H264, Codec::Vp8].into_iter().find(|&it| fits(it)) {
-            Some(found) => format!(
-                "it looks like {0}, but is read as {name}; set `layers = \"{0}\"`",
-                found.name()
-            ),
-            None => format!("it does not look like {name}; set `layers` to the sender's codec"),
-        }),
-    }
+    let found = [Codec::H265, Codec::H264, Codec::Vp8].into_iter().find(|&it| is_bare && fits(it));
+    let found = found.filter(|&it| classifier.codec().is_some_and(|named| named != it))?.name();
+    Some(format!("it looks like {found}, but is read as {name}; set `layers = \"{found}\"`"))
+}
+
+/// What to say of a stream that the data plane has not recognised, if its first bytes tell no more.
+pub fn doubt(classifier: Classifier) -> Option<String> {
+    Some(format!(
+        "it has not been shown to be video that `layers = \"{}\"` reads, so it passes unchanged, as sound, \
+         RED and SRTP do; if it is plain video, set `layers` to the sender's codec",
+        classifier.name()?
+    ))
 }
 
 fn may_be(codec: Codec, [first, second]: [u8; 2]) -> bool {
@@ -68,6 +69,7 @@ mod tests {
 
     #[test]
     fn a_wrong_codec_is_named_and_a_right_one_is_left_alone() {
+        let named = |codec| Classifier::new(codec, true, 1);
         let rtp = |content: &[u8; 2]| {
             [0x80, 96, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, content[0], content[1], 0, 0]
         };
@@ -79,7 +81,7 @@ mod tests {
             .map(rtp);
         for (payloads, codec) in [(h264, Codec::H264), (h265, Codec::H265), (vp8, Codec::Vp8)] {
             for read_as in [Codec::H264, Codec::H265, Codec::Vp8, Codec::FrameMarking] {
-                let names_it = mismatch(read_as, &payloads)
+                let names_it = mismatch(named(read_as), &payloads)
                     .map(|it| it.contains(&format!("looks like {}", codec.name())));
                 assert_eq!(
                     names_it,
@@ -88,7 +90,7 @@ mod tests {
                 );
             }
         }
-        assert!(mismatch(Codec::H264, &[[0x47; 16]; 4]).unwrap().contains("MPEG-TS"));
-        assert!(mismatch(Codec::H264, &[[0; 16]; 4]).unwrap().contains("not RTP"));
+        assert!(mismatch(named(Codec::H264), &[[0x47; 16]; 4]).unwrap().contains("MPEG-TS"));
+        assert!(mismatch(named(Codec::H264), &[[0; 16]; 4]).unwrap().contains("not RTP"));
     }
 }

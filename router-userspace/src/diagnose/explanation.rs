@@ -6,14 +6,13 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use router_common::counter::Reason;
 use router_common::interface::{Outputs, Slot};
-use router_common::layered::{Layer, StreamKey};
+use router_common::layered::{GateKey, Obstacle, StreamKey};
 use router_common::plan::{self, Way};
 use router_common::tables::Settings;
 use router_common::watch::Watch;
-use router_protocols::layered::Cause;
 use serde::{Deserialize, Serialize};
 
-use super::{Traffic, codec};
+use super::{Traffic, codec, thinning};
 use crate::config::Forwarding;
 use crate::daemon::Router;
 use crate::dataplane::Snapshot;
@@ -206,14 +205,25 @@ impl Case<'_> {
 
     /// Why it is not thinned as it should be.
     fn misreading(&self) -> Option<Verdict> {
-        let codec = self
-            .settings
-            .rules(&self.stream().group)?
-            .classifier(&self.stream().source, self.port)?
-            .codec()?;
+        let stream = self.stream();
+        let classifier =
+            self.settings.rules(&stream.group)?.classifier(&stream.source, self.port)?;
+        let flow = self.router.control.layered.flows().get(&stream);
+        if flow.is_some_and(|it| it.obstacle == Some(Obstacle::Bundles)) {
+            return Some(verdict(
+                Reason::Bundled.name(),
+                format!("it is {}", Reason::Bundled.meaning()),
+            ));
+        }
         let payloads: Vec<_> =
             self.watch.samples().filter(|it| it.port == self.port).map(|it| it.payload).collect();
-        codec::mismatch(codec, &payloads).map(|detail| verdict("wrong_codec", detail))
+        let detail = match flow {
+            Some(flow) if flow.codec.is_some() => None,
+            Some(_) => codec::mismatch(classifier, &payloads).or_else(|| codec::doubt(classifier)),
+            // A stream that is routed nowhere has not been read.
+            None => codec::mismatch(classifier, &payloads),
+        };
+        detail.map(|detail| verdict("wrong_codec", detail))
     }
 
     fn fate(&self, slot: Slot) -> (Option<bool>, Verdict) {
@@ -295,20 +305,9 @@ impl Case<'_> {
     }
 
     fn thinning(&self, slot: Slot) -> Option<Verdict> {
-        let layered = &self.router.control.layered;
-        let flow = layered.flows().get(&self.stream())?;
-        let branch = flow.branches.get(&slot)?;
-        let link = layered.monitor(slot)?;
-        if flow.top == Layer::BASE
-            && link.capacity().is_some_and(|capacity| flow.rates[0] > capacity)
-        {
-            let detail = "the link is too narrow, but the stream has no frames that can be dropped; encode it with B-frames and no pyramid";
-            return Some(verdict("no_layers", detail));
-        }
-        let limit = Some(flow.forwarded(branch)).filter(|it| it.layer < flow.top)?;
-        Some(verdict(
-            Reason::Thinned.name(),
-            format!("thinned to {limit} of {} layers: {}", flow.top, Cause::of(branch).meaning()),
-        ))
+        let (layered, policy) = (&self.router.control.layered, self.router.config.policy);
+        let (cause, detail) =
+            thinning::explain(layered, policy, GateKey::new(self.stream(), slot))?;
+        Some(verdict(cause, detail))
     }
 }

@@ -4,6 +4,7 @@ mod codec;
 pub mod doctor;
 mod explanation;
 mod offloads;
+mod thinning;
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};

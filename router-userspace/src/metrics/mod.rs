@@ -119,9 +119,8 @@ impl Page<'_> {
         let branches = |slot| {
             control
                 .layered
-                .flows()
-                .values()
-                .filter_map(move |flow| Some((flow, flow.branches.get(&slot)?)))
+                .videos()
+                .filter_map(move |(_, flow)| Some((flow, flow.branches.get(&slot)?)))
         };
         self.gauge("groups", "Groups with members.", |slot| {
             Some(control.proxies.as_ref()?.queriers(slot).flat_map(|it| it.groups()).count() as f64)
@@ -140,6 +139,9 @@ impl Page<'_> {
                 )
             },
         )?;
+        self.gauge("cut_streams", "Those that leave without the tails of their GOPs.", |slot| {
+            Some(branches(slot).filter(|(_, branch)| branch.is_cut()).count() as f64)
+        })?;
         self.gauge("transfers", "Files that are being sent to receivers there.", |slot| {
             let branches =
                 control.priority.transfers().values().filter_map(|it| it.branches.get(&slot));

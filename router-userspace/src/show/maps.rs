@@ -110,7 +110,7 @@ impl<'a> Decoder<'a> {
             {
                 self.add("RULES", &groups, json!({
                     "source": source.to_string(), "source_mask": source_mask.to_string(), "port": port,
-                    "layers": classifier.codec().map(Codec::name), "rewrite": classifier.rewrites(),
+                    "layers": classifier.name(), "rewrite": classifier.rewrites(), "cut": classifier.cuts(),
                     "outputs": self.names(outputs),
                     "reliable": reliable != 0,
                     "quality_extension_id": (quality != 0).then_some(quality),
@@ -126,14 +126,21 @@ impl<'a> Decoder<'a> {
             self.add("STREAMS", &key, json!({
                 "input": self.router.config.name(stream.arrival), "outputs": self.names(stream.outputs()),
                 "idle_ms": (now() - stream.last_seen).as_millis() as u64, "layer_bytes": stream.bytes,
+                "codec": stream.codec().map(Codec::name),
             }));
         }
         for (key, limit) in maps.limits.entries() {
-            let value = json!({ "layer": limit.layer.0, "share": limit.share, "marked": limit.is_marked() });
+            let value = json!({
+                "layer": limit.layer.0, "share": limit.share, "marked": limit.is_marked(),
+                "pinned": limit.is_pinned(), "budget_bits": limit.budget().map(|it| it.rate.0),
+            });
             self.add("LIMITS", &self.gate(key), value);
         }
         for (key, gate) in maps.gates.entries() {
-            let value = json!({ "passed_packets": gate.passed.packets, "thinned_packets": gate.thinned.packets });
+            let value = json!({
+                "passed_packets": gate.passed.packets, "thinned_packets": gate.thinned.packets,
+                "cut_packets": gate.cut.packets,
+            });
             self.add("GATES", &self.gate(key), value);
         }
         for (key, it) in maps.accounts.entries() {

@@ -122,8 +122,8 @@ fn table<E: Entry>(entries: Vec<Value>) -> Result<String> {
 }
 
 /// A cell for how many of `all` layers pass.
-pub fn layers(passing: f64, all: u8) -> String {
-    format!("{}/{all}", (passing * 10.0).floor() / 10.0)
+pub fn layers(passing: f64, all: u8, is_cut: bool) -> String {
+    if is_cut { format!("cut/{all}") } else { format!("{}/{all}", (passing * 10.0).floor() / 10.0) }
 }
 
 /// A cell for a value that may be missing.

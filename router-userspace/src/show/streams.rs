@@ -16,6 +16,8 @@ pub struct Stream {
     group: IpAddr,
     port: u16,
     codec: String,
+    /// What keeps its GOPs from being cut; none if they can be.
+    never_cut: Option<String>,
     input: Option<String>,
     layers: u8,
     layer_rates_bits: Vec<u64>,
@@ -31,6 +33,9 @@ struct Output {
     forwarded_layer: u8,
     /// The part of the next layer that is forwarded too, from 0 to 1.
     next_layer_share: f64,
+    /// Whether the tails of its GOPs are being left out.
+    #[serde(default)]
+    cut: bool,
     rate_bits: u64,
     /// "link", "demand", "operator" or "upstream"; none if everything is forwarded.
     limited_by: Option<String>,
@@ -39,6 +44,9 @@ struct Output {
     cap: Option<u8>,
     passed_packets: u64,
     thinned_packets: u64,
+    /// The part of those that was in the tails of GOPs.
+    #[serde(default)]
+    cut_packets: u64,
 }
 
 impl Output {
@@ -46,6 +54,7 @@ impl Output {
         let limit = flow.forwarded(branch);
         let gate = router.plane.maps.gates.get(key);
         let limited_by = match limit.layer {
+            _ if branch.is_cut() => Some(Cause::of(branch).name()),
             layer if layer >= flow.top => None,
             _ if limit == Limit::whole(flow.available()) => Some("upstream"),
             _ => Some(Cause::of(branch).name()),
@@ -59,13 +68,15 @@ impl Output {
             interface: router.config.name(key.slot).unwrap_or_default().into(),
             forwarded_layer: limit.layer.0,
             next_layer_share: limit.layers().fract(),
-            rate_bits: flow.rate_at(limit).0,
+            cut: branch.is_cut(),
+            rate_bits: flow.rate_on(branch).0,
             limited_by: limited_by.map(Into::into),
             wanted_layer: branch.demand.min(flow.top).0,
             pin,
             cap,
             passed_packets: gate.map_or(0, |gate| gate.passed.packets),
             thinned_packets: gate.map_or(0, |gate| gate.thinned.packets),
+            cut_packets: gate.map_or(0, |gate| gate.cut.packets),
         }
     }
 }
@@ -82,14 +93,15 @@ impl Entry for Stream {
         "PASSED",
         "THINNED",
     ];
-    const IF_EMPTY: &str = "no stream with layers is being forwarded";
+    const IF_EMPTY: &str = "no video that a [[stream]] with `layers` covers is being forwarded";
 
     fn collect(router: &Router) -> Result<Vec<Self>> {
         let stream = |(&key, flow): (&StreamKey, &Flow)| Self {
             source: key.source.into(),
             group: key.group.into(),
             port: key.port,
-            codec: or_dash(flow.classifier.codec().map(Codec::name)),
+            codec: or_dash(flow.codec.map(Codec::name)),
+            never_cut: flow.obstacle.map(|it| it.name().into()),
             input: router.config.name(flow.arrival).map(Into::into),
             layers: flow.top.0,
             layer_rates_bits: flow
@@ -104,7 +116,7 @@ impl Entry for Stream {
                 .map(|(&slot, branch)| Output::new(router, GateKey::new(key, slot), flow, branch))
                 .collect(),
         };
-        Ok(router.control.layered.flows().iter().map(stream).collect())
+        Ok(router.control.layered.videos().map(stream).collect())
     }
 
     fn rows(&self) -> Vec<Vec<String>> {
@@ -115,7 +127,7 @@ impl Entry for Stream {
                 SocketAddr::new(self.group, self.port).to_string(),
                 self.codec.clone(),
                 output.interface.clone(),
-                super::layers(layers, self.layers),
+                super::layers(layers, self.layers, output.cut),
                 rate(output.rate_bits),
                 or_dash(output.limited_by.as_ref()),
                 output.passed_packets.to_string(),

@@ -10,6 +10,8 @@ use crate::show::{self, Topic};
 pub const TOPICS: [Topic; 4] = [Topic::Interfaces, Topic::Streams, Topic::Repair, Topic::Rtt];
 /// More than any sparkline is wide.
 const HISTORY: usize = 200;
+/// The height in layers at which a sparkline shows a stream whose GOPs are cut.
+const PART_OF_THE_BASE: f64 = 0.5;
 
 pub enum Cell {
     Text(String),
@@ -128,13 +130,15 @@ impl Model {
                 word(&output["interface"]),
                 number(&stream["layers"]),
             );
-            let layers = number(&output["forwarded_layer"]) + number(&output["next_layer_share"]);
+            let is_cut = output["cut"] == true;
+            let whole = number(&output["forwarded_layer"]) + number(&output["next_layer_share"]);
+            let layers = if is_cut { PART_OF_THE_BASE } else { whole };
             vec![
                 text(&group),
                 text(interface),
                 text(show::rate(number(&output["rate_bits"]) as u64)),
                 text(word(&output["limited_by"])),
-                text(show::layers(layers, all as u8)),
+                text(show::layers(layers, all as u8, is_cut)),
                 self.line(format!("layers {} {group} {interface}", stream["source"]), layers, all),
             ]
         };

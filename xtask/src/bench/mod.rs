@@ -1,5 +1,6 @@
 //! `cargo xtask bench`: weir beside its peers, in one run.
 
+mod ceiling;
 mod controller;
 mod figure;
 pub mod file;
@@ -8,6 +9,7 @@ mod pipe;
 mod profile;
 mod rig;
 mod verdicts;
+mod video;
 
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
@@ -27,11 +29,13 @@ enum Subject {
     Pipe,
     /// 4 MB to receivers behind 40, 10 and 4 Mbit/s, beside udpcast and uftp
     File,
+    /// Stock encoders across links at 85, 60 and 40% of their rate, beside a bridge
+    Video,
 }
 
 #[derive(Args)]
 pub struct Bench {
-    /// What to measure; by default all but `file`, which has a table of its own
+    /// What to measure; by default all but `file` and `video`, which have tables of their own
     subject: Option<Subject>,
     /// How often each contender runs; they take turns [default: 15, or 3 where a run takes seconds]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..))]
@@ -50,20 +54,26 @@ pub struct Bench {
 impl Bench {
     pub fn run(&self, shell: &Shell) -> Result<()> {
         let [short, long] = [15, 3].map(|default| usize::from(self.runs.unwrap_or(default)));
-        let is_file = self.subject == Some(Subject::File);
-        ensure!(!(is_file && self.json), "`file` has no JSON; leave out --json");
+        let has_own_table = matches!(self.subject, Some(Subject::File | Subject::Video));
+        ensure!(!(has_own_table && self.json), "`file` and `video` have no JSON; leave out --json");
         if !root::is_prepared() {
-            setup::peers(shell)?;
+            if self.subject == Some(Subject::Video) {
+                setup::gstreamer(shell)?
+            } else {
+                setup::peers(shell)?
+            }
             if self.profile {
                 setup::profiler(shell)?;
             }
-            if !is_file {
+            if !has_own_table {
                 ebpf::build_baselines(shell)?;
             }
         }
         let Some(prepared) = root::prepare(shell, "release")? else { return Ok(()) };
-        if is_file {
-            return file::run(&prepared.weir, long);
+        match self.subject {
+            Some(Subject::File) => return file::run(&prepared.weir, long),
+            Some(Subject::Video) => return video::run(&prepared),
+            _ => {}
         }
         let is_chosen = |subject| self.subject.is_none_or(|chosen| chosen == subject);
         let mut figures = Vec::new();

@@ -95,7 +95,8 @@ fn compare(
     profiled: Option<&Bench>,
 ) -> Result<Vec<Figure>> {
     let (group, mut rtp) = (rig::group(1), [0; 22]);
-    Pattern { group, streams: 1, size: 64, burst: 1, has_base: false }.write(1, &mut rtp);
+    let pattern = Pattern { group, streams: 1, size: 64, burst: 1, has_base: false };
+    pattern.write(0, &mut rtp);
     let video = udp(SOURCE, (group, PORT), &rtp);
     let key: [u8; 12] = *video[26..].first_chunk().context("no frame")?;
     HashMap::<_, [u8; 12], u32>::try_from(bare.map_mut("FLOWS").context("no map")?)?
@@ -103,8 +104,11 @@ fn compare(
     let (ingress, egress) = (program(ours, "weir_xdp_in")?, program(ours, "weir_xdp_test")?);
     let (lookup, empty) = (program(bare, "parse_and_look_up")?, program(bare, "empty")?);
     weir.ask(&format!("set layer down0 {group} --pin 1"))?;
+    run((ingress, up), &video, 1)?;
+    let mut number = 0;
     wait_until("the thinning", || {
-        rtp[7] = rtp[7].wrapping_add(1);
+        number += 1;
+        pattern.write(number, &mut rtp);
         run((ingress, up), &udp(SOURCE, (group, PORT), &rtp), 1)?;
         Ok(weir.drops("down0", "thinned")? > 0)
     })?;

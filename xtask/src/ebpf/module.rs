@@ -39,27 +39,14 @@ pub fn exported_symbols(module: &str) -> Vec<&str> {
 /// The kernel calls back no function that BTF does not describe. The compiler's own description
 /// would be far larger, and hold the paths of this machine.
 pub fn describe_functions(module: &str) -> String {
-    /// Above the numbers of all other metadata.
-    const FIRST: usize = 1_000_000;
-    let (unit, file, signature) = (FIRST, FIRST + 1, FIRST + 2);
-    let mut metadata = format!(
-        "!llvm.dbg.cu = !{{!{unit}}}\n\
-         !{unit} = distinct !DICompileUnit(language: DW_LANG_Rust, file: !{file}, emissionKind: FullDebug)\n\
-         !{file} = !DIFile(filename: \"weir\", directory: \"\")\n\
-         !{signature} = !DISubroutineType(types: !{{null}})\n"
-    );
-    let (mut described, mut function) = (String::new(), signature);
+    let mut metadata = Metadata::new();
+    let (mut described, mut function) = (String::new(), 0);
     for line in module.lines() {
-        let name = line.split_once('@').and_then(|(_, rest)| rest.split('(').next());
-        let line = match (line.strip_suffix(" {").filter(|it| it.starts_with("define ")), name) {
-            (Some(head), Some(name)) => {
-                function += 1;
-                let name = plain_name(name);
-                let _ = writeln!(
-                    metadata,
-                    "!{function} = distinct !DISubprogram(name: \"{name}\", scope: !{file}, file: !{file}, line: 1, type: !{signature}, \
-                     spFlags: DISPFlagDefinition | DISPFlagLocalToUnit, unit: !{unit})"
-                );
+        let head = line.strip_suffix(" {").filter(|it| it.starts_with("define "));
+        let signature = line.split_once('@').and_then(|(_, rest)| rest.split_once('('));
+        let line = match (head, signature) {
+            (Some(head), Some((name, arguments))) => {
+                function = metadata.function(name, arguments);
                 format!("{head} !dbg !{function} {{")
             }
             _ if line.starts_with(' ') && line.contains(" call ") => {
@@ -69,7 +56,77 @@ pub fn describe_functions(module: &str) -> String {
         };
         described += &(line + "\n");
     }
-    described + &metadata
+    described + &metadata.text
+}
+
+/// The debug information that is added to a module.
+struct Metadata {
+    text: String,
+    /// The number of the next node.
+    next: usize,
+}
+
+impl Metadata {
+    /// The first node, with a number above those of all other metadata.
+    const FILE: usize = 1_000_000;
+    const UNIT: usize = Self::FILE + 1;
+    /// What router-common's `verified_apart!` starts the names of its functions with.
+    const GLOBAL: &str = "apart_";
+
+    fn new() -> Self {
+        let (file, unit) = (Self::FILE, Self::UNIT);
+        let mut metadata = Self { text: format!("!llvm.dbg.cu = !{{!{unit}}}\n"), next: file };
+        metadata.add(r#"!DIFile(filename: "weir", directory: "")"#);
+        metadata.add(&format!("distinct !DICompileUnit(language: DW_LANG_Rust, file: !{file}, emissionKind: FullDebug)"));
+        metadata
+    }
+
+    /// Adds a node, and returns its number.
+    fn add(&mut self, node: &str) -> usize {
+        let _ = writeln!(self.text, "!{} = {node}", self.next);
+        self.next += 1;
+        self.next - 1
+    }
+
+    /// Describes the function `name`, whose line goes on with `arguments`.
+    ///
+    /// The kernel verifies a global function by itself. All it has to know is that the result is a number,
+    /// and how much memory each argument points to.
+    fn function(&mut self, name: &str, arguments: &str) -> usize {
+        let (file, unit, is_global) = (Self::FILE, Self::UNIT, name.starts_with(Self::GLOBAL));
+        let (mut types, mut variables) = (vec!["null".to_string()], Vec::new());
+        if is_global {
+            let number =
+                self.add(r#"!DIBasicType(name: "u64", size: 64, encoding: DW_ATE_unsigned)"#);
+            types[0] = format!("!{number}");
+            let sizes = arguments.split("dereferenceable_or_null(").skip(1);
+            for bytes in sizes.filter_map(|rest| rest.split(')').next()?.parse::<usize>().ok()) {
+                let bits = 8 * bytes;
+                let memory = self.add(&format!(
+                    r#"!DICompositeType(tag: DW_TAG_structure_type, name: "bytes_{bytes}", size: {bits}, elements: !{{}})"#
+                ));
+                let pointer = self.add(&format!(
+                    "!DIDerivedType(tag: DW_TAG_pointer_type, baseType: !{memory}, size: 64)"
+                ));
+                types.push(format!("!{pointer}"));
+            }
+        }
+        // Each argument needs a name, and refers to its function, which comes right after them.
+        let function = self.next + types.len() - 1;
+        for (place, kind) in types.iter().enumerate().skip(1) {
+            let variable = format!(
+                r#"!DILocalVariable(name: "argument_{place}", arg: {place}, scope: !{function}, type: {kind})"#
+            );
+            variables.push(format!("!{}", self.add(&variable)));
+        }
+        let (name, types, variables) = (plain_name(name), types.join(", "), variables.join(", "));
+        let linkage = if is_global { "" } else { " | DISPFlagLocalToUnit" };
+        self.add(&format!(
+            "distinct !DISubprogram(name: \"{name}\", scope: !{file}, file: !{file}, line: 1, \
+             type: !DISubroutineType(types: !{{{types}}}), retainedNodes: !{{{variables}}}, \
+             spFlags: DISPFlagDefinition{linkage}, unit: !{unit})"
+        ))
+    }
 }
 
 /// A name for profiles, as C would accept it.

@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
-use router_common::layered::{Codec, Layer};
+use router_common::layered::{Classifier, Codec, Layer};
 use router_common::units::Rate;
 use router_protocols::Policy;
 use router_protocols::link::Buffer;
@@ -62,7 +62,7 @@ parsed! {
     DeviceName(String) by device_name;
     ForwardingChoice(Option<Forwarding>) by forwarding;
     PolicyName(Policy) by policy;
-    #[derive(Copy)] CodecName(Codec) by codec;
+    #[derive(Copy)] CodecChoice(Option<Codec>) by codec;
     #[derive(Copy)] LinkRate(Rate) by rate;
     #[derive(Copy)] BufferSize(Buffer) by buffer;
     #[derive(Copy)] Groups(IpNet) by groups;
@@ -123,9 +123,11 @@ fn policy(text: &str) -> Result<Policy, String> {
     named("policy", text, &Policy::ALL.map(|policy| (policy.name(), policy)))
 }
 
-fn codec(text: &str) -> Result<Codec, String> {
-    named("layers", text, &[("avc", Codec::H264), ("hevc", Codec::H265)])
-        .or_else(|_| named("layers", text, &Codec::ALL.map(|codec| (codec.name(), codec))))
+/// None for `auto`.
+fn codec(text: &str) -> Result<Option<Codec>, String> {
+    let codecs = Codec::ALL.map(|codec| (codec.name(), Some(codec)));
+    named("layers", text, &[("avc", Some(Codec::H264)), ("hevc", Some(Codec::H265))])
+        .or_else(|_| named("layers", text, &[&codecs[..], &[(Classifier::AUTO, None)]].concat()))
 }
 
 /// Of an RTP header extension in its one-byte form.

@@ -1,0 +1,44 @@
+//! Why the GOPs of a stream are not cut short, however narrow the link.
+
+/// What keeps a stream from being cut.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// Its table in the config says so.
+    Config,
+    /// Offload bundles packets of several frames into one. Then its upper layers are not thinned either.
+    Bundles,
+    /// It comes in IP fragments, of which only the first tells what it holds.
+    Fragments,
+    /// It refreshes its picture gradually, or its encoder has said that it makes one key frame only.
+    IntraRefresh,
+    /// No key frame has come lately.
+    NoKeyFrames,
+}
+
+impl Obstacle {
+    /// A word for it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Config => "config",
+            Self::Bundles => "bundled",
+            Self::Fragments => "fragments",
+            Self::IntraRefresh => "intra_refresh",
+            Self::NoKeyFrames => "no_key_frames",
+        }
+    }
+
+    /// What it tells an operator, with the cure.
+    pub fn meaning(self) -> &'static str {
+        match self {
+            Self::Config => "its [[stream]] has `cut = false`",
+            Self::Bundles => "offload bundles its packets; see the problem above",
+            Self::Fragments => "it comes in IP fragments; have the sender make smaller packets",
+            Self::IntraRefresh => {
+                "it uses intra refresh, and has no key frames to resume at; encode it with key frames"
+            }
+            Self::NoKeyFrames => {
+                "no key frame has come lately to resume at; encode it with one every few seconds"
+            }
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! Supplemental enhancement information, which H.264 and H.265 build alike.
+
+use super::content::Traits;
+use super::rbsp::Rbsp;
+use crate::verifier::rounds;
+
+const RECOVERY_POINT: u64 = 6;
+const USER_DATA: u64 = 5;
+/// A byte of a message's type or size that says: add 255, and read on.
+const MORE: u64 = 0xff;
+/// A recovery point follows at most a buffering period, picture timing and a few short messages.
+const MAX_MESSAGES: usize = 6;
+
+/// The traits of a unit whose body starts with the eight bytes `start`.
+///
+/// x264 and x265 open a stream with their settings, in a message of user data that is long.
+#[inline(always)]
+pub(super) fn unit(start: u64) -> Traits {
+    Traits::SEI | Traits::SIGNATURE.when(start >> 48 == USER_DATA << 8 | MORE)
+}
+
+/// Whether these eight bytes are from one of those settings that leave a stream one key frame only:
+/// x264's `intra_refresh=1` and `keyint=infinite`, and x265's `intra-refresh` without `no-`.
+///
+/// Nothing else tells such a stream from any other until a second key frame is overdue.
+#[inline(always)]
+pub(super) fn rules_out_keys(text: u64) -> bool {
+    let is = |words: &[u8; 8]| text == u64::from_be_bytes(*words);
+    is(b"efresh=1") | is(b"=infinit") | is(b" intra-r")
+}
+
+/// What kind of recovery point the messages in `body` name, if any.
+#[inline(always)]
+pub(super) fn recovery(body: &mut Rbsp) -> Traits {
+    for _ in rounds(MAX_MESSAGES) {
+        let mut bits = body.peek();
+        // A count of frames until recovery comes first, and a lone one is the code for zero.
+        let (kind, size, is_immediate) = (bits.take(8), bits.take(8), bits.flag());
+        body.skip(16 + 8 * size as u32);
+        if !body.is_within() || kind == MORE || size == MORE {
+            break;
+        }
+        if kind == RECOVERY_POINT && size != 0 {
+            return Traits::RECOVERY_POINT.when(is_immediate)
+                | Traits::GRADUAL_REFRESH.when(!is_immediate);
+        }
+    }
+    Traits::empty()
+}

@@ -1,0 +1,233 @@
+//! Whether a link and a stream's budget have room for another frame of the base layer.
+
+use core::time::Duration;
+
+use bytemuck::{Pod, Zeroable};
+
+use super::admission::Verdict;
+use super::layer::Layer;
+use super::payload::Traits;
+use super::piece::Piece;
+use crate::link::{Link, Reservation};
+use crate::units::{Rate, Time};
+use crate::verifier::opaque;
+
+/// About the time between two frames, and so how far a key frame may be off its expected time.
+const FRAME_TIME: Duration = Duration::from_millis(50);
+/// No queue holds more than this, so what happens later does not depend on it.
+const HORIZON: Duration = Duration::from_secs(2);
+/// A stream can save up its budget for one GOP, and for no longer than this.
+const LONGEST_SAVING: Duration = Duration::from_secs(10);
+/// After a cut, no stream on the link gets upper layers for this long.
+const UPPER_LAYERS_PAUSE: Duration = Duration::from_secs(2);
+
+/// What may start at a gate just now. It fits in a register.
+#[derive(Clone, Copy)]
+#[repr(C, align(8))]
+pub(super) struct Room {
+    /// The highest layer that the limit lets pass whole.
+    pub(super) layer: Layer,
+    /// See [`super::Limit::share`].
+    pub(super) share: u8,
+    /// The highest layer that the guard lets start.
+    pub(super) guarded: Layer,
+    /// Whether a frame of the base layer that is no key frame may start.
+    pub(super) takes_frame: bool,
+    /// Whether a key frame may.
+    pub(super) takes_key: bool,
+    /// Whether the next frame is likely to be a key frame.
+    pub(super) is_key_due: bool,
+}
+
+/// Which frames of a GOP have had a packet that found the link's queue full.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+#[repr(transparent)]
+pub(super) struct Overflow(u8);
+
+impl Overflow {
+    pub(super) const NONE: Self = Self(0);
+    const KEY_FRAME_ONLY: Self = Self(1);
+    const LATER_FRAME: Self = Self(2);
+
+    /// Notes one in a frame with these traits. An unreferenced frame damages no other.
+    #[inline(always)]
+    pub(super) fn add(&mut self, frame: Traits) {
+        if frame.contains(Traits::REFERENCED) {
+            *self = Self::max(
+                *self,
+                if frame.contains(Traits::KEY) { Self::KEY_FRAME_ONLY } else { Self::LATER_FRAME },
+            );
+        }
+    }
+}
+
+/// What one stream has used of its budget at one output.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Account {
+    /// When all that has passed would have left at the budget's rate.
+    paid_until: Time,
+    /// How many bytes had passed when that was worked out.
+    counted: u64,
+    /// The time of the last [`Reservation`] that the stream has made.
+    reserved_at: Time,
+}
+
+/// A queue of bytes: the link's own, or the one that a stream would have at its budget's rate.
+#[derive(Clone, Copy)]
+struct Bucket {
+    waiting: u64,
+    depth: u64,
+    drain: Rate,
+}
+
+impl Bucket {
+    /// The room that a frame of this size is given. One that can never fit gets the best chance there is.
+    #[inline(always)]
+    fn room_for(self, bytes: u32) -> u64 {
+        u64::from(bytes).min(self.depth - self.depth / 8)
+    }
+
+    #[inline(always)]
+    fn takes(self, bytes: u32) -> bool {
+        self.waiting + self.room_for(bytes) <= self.depth
+    }
+
+    /// Whether a key frame still fits after `nanos`, if so many bytes are added now.
+    #[inline(always)]
+    fn still_takes(self, added: u32, nanos: u64, key_bytes: u32) -> bool {
+        let nanos = nanos.min(HORIZON.as_nanos() as u64);
+        let waiting =
+            (self.waiting + u64::from(added)).saturating_sub(self.drain.bytes_in_nanos(nanos));
+        Self { waiting, ..self }.takes(key_bytes)
+    }
+}
+
+impl Room {
+    /// For the packet in `piece`, after such an `overflow` in its GOP.
+    #[inline(always)]
+    pub(super) fn new(link: &Link, account: &Account, piece: &Piece, overflow: Overflow) -> Self {
+        let (now, limit, next_key) = (piece.now, piece.limit, piece.forecast.next_key());
+        let mut room = Self {
+            layer: limit.layer,
+            share: limit.share,
+            guarded: Layer(opaque(link.guarded_layer(&piece.queue, now).0.into()) as u8),
+            takes_frame: true,
+            takes_key: true,
+            is_key_due: !next_key.is_past(now, FRAME_TIME) & !now.is_past(next_key, FRAME_TIME),
+        };
+        let may_cut = piece.classifier.cuts() && !limit.is_pinned() && link.base_room != 0;
+        if !may_cut || !piece.forecast.can_resume(now) {
+            return room;
+        }
+        // A cut ahead of an overflow rests on a forecast, and costs the rest of the GOP if that is wrong.
+        // So a link that has been carrying everything is left to go on as it would without weir.
+        let is_sufficient =
+            link.is_sufficient != 0 && link.is_fresh(now) && now >= piece.forecast.measured_at;
+        if is_sufficient && overflow < Overflow::LATER_FRAME {
+            return room;
+        }
+        // So is one that is merely short of buffer, if the size of that is a guess, or if it is too short for
+        // the key frames. Cutting would leave nothing but those.
+        let is_overloaded = limit.budget().is_some() || link.has_standing_queue(&piece.queue, now);
+        if !is_overloaded && (link.is_buffer_known == 0 || overflow == Overflow::KEY_FRAME_ONLY) {
+            return room;
+        }
+        let fits = account.fits(link, piece, is_overloaded);
+        (room.takes_frame, room.takes_key) =
+            ((fits & FRAME != 0) & (overflow == Overflow::NONE), fits & KEY != 0);
+        room
+    }
+}
+
+/// Bits for the kinds of frame that fit.
+const FRAME: u64 = 1;
+const KEY: u64 = 2;
+
+impl Account {
+    /// Charges what has passed since the last call.
+    #[inline(always)]
+    pub(super) fn settle(&mut self, passed: u64, &Piece { limit, now, .. }: &Piece) {
+        let bytes = passed.wrapping_sub(core::mem::replace(&mut self.counted, passed)) as u32;
+        self.paid_until = match limit.budget() {
+            Some(budget) => {
+                Time(self.paid_until.0.max(now.0).saturating_add(budget.rate.nanos_for(bytes)))
+            }
+            None => Time::ZERO,
+        };
+    }
+
+    /// The kinds of frame that fit both the link and the budget.
+    #[inline(never)]
+    fn fits(&self, link: &Link, piece: &Piece, is_overloaded: bool) -> u64 {
+        let (now, forecast, budget) = (piece.now, &piece.forecast, piece.limit.budget());
+        let queue = Bucket {
+            waiting: opaque(link.steady_queue(&piece.queue, now)),
+            depth: opaque(budget.map_or(link.base_room, |it| it.burst.min(link.base_room)).into()),
+            drain: link.base_capacity,
+        };
+        let mut fits = Self::fits_in(queue, piece, is_overloaded);
+        // A stream within its fair share does not make way for one beyond it.
+        let Reservation { at, bytes, is_budgeted } = piece.queue.reservation;
+        if at != self.reserved_at
+            && !now.is_past(at, FRAME_TIME)
+            && (budget.is_some() || is_budgeted == 0)
+        {
+            let leaves_room = |own| queue.still_takes(own, at.0.saturating_sub(now.0), bytes);
+            fits &= opaque(FRAME * u64::from(leaves_room(forecast.frame_bytes)))
+                | opaque(KEY * u64::from(leaves_room(forecast.key_bytes)));
+        }
+        let Some(budget) = budget else { return opaque(fits) };
+        // Where the link's queue cannot be seen, the budget has to stand in for it.
+        let saving = if link.has_queue(now) {
+            forecast.period.min(LONGEST_SAVING.as_nanos() as u64)
+        } else {
+            0
+        };
+        let own = Bucket {
+            waiting: budget.rate.bytes_in_nanos(self.paid_until.0.saturating_sub(now.0)),
+            depth: u64::from(budget.burst) + budget.rate.bytes_in_nanos(opaque(saving)),
+            drain: budget.rate,
+        };
+        opaque(fits & Self::fits_in(own, piece, true))
+    }
+
+    /// On an overloaded link, a frame must also leave room for its stream's next key frame.
+    #[inline(always)]
+    fn fits_in(bucket: Bucket, piece: &Piece, is_overloaded: bool) -> u64 {
+        let forecast = &piece.forecast;
+        let until_key = forecast.next_key().0.saturating_sub(piece.now.0);
+        let spares_key = !is_overloaded
+            || until_key == 0
+            || bucket.still_takes(forecast.frame_bytes / 2, until_key, forecast.key_bytes);
+        opaque(FRAME * u64::from(bucket.takes(forecast.frame_bytes) && spares_key))
+            | opaque(KEY * u64::from(bucket.takes(forecast.key_bytes)))
+    }
+
+    /// Tells the other streams on the link of a verdict, in the copy of the queue in `piece`.
+    ///
+    /// A stream whose key frame is refused reserves room for its next. Otherwise one whose key frames
+    /// always come just after another's would never get through.
+    #[inline(always)]
+    pub(super) fn follow(&mut self, piece: &mut Piece, verdict: Verdict) {
+        let (now, forecast, queue) = (piece.now, &piece.forecast, &mut piece.queue);
+        if verdict.is_cut() {
+            queue.cutting_until = Time(now.0 + UPPER_LAYERS_PAUSE.as_nanos() as u64);
+        }
+        if !piece.label.frame.intersects(Traits::KEY | Traits::BEFORE_KEY) {
+            return;
+        }
+        let is_own = queue.reservation.at == self.reserved_at;
+        if !verdict.is_cut() {
+            if is_own {
+                queue.reservation = Reservation::zeroed();
+            }
+        } else if is_own || now.is_past(queue.reservation.at, FRAME_TIME) {
+            self.reserved_at =
+                Time(now.0 + forecast.period.max(now.0.saturating_sub(forecast.last_key.0)));
+            let is_budgeted = piece.limit.budget().is_some().into();
+            queue.reservation =
+                Reservation { at: self.reserved_at, bytes: forecast.key_bytes, is_budgeted };
+        }
+    }
+}

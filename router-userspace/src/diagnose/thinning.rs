@@ -1,0 +1,70 @@
+//! What is left out of a video at one output and why, or why nothing is although it does not fit.
+
+use router_common::counter::Reason;
+use router_common::layered::{GateKey, Layer};
+use router_protocols::Policy;
+use router_protocols::layered::{Branch, Cause, Controller, Flow};
+use router_protocols::link::Monitor;
+
+/// A word for programs and a sentence; none if all of the stream leaves by `gate`, and fits.
+pub fn explain(
+    layered: &Controller,
+    policy: Policy,
+    gate: GateKey,
+) -> Option<(&'static str, String)> {
+    let flow = layered.flows().get(&gate.stream).filter(|flow| flow.codec.is_some())?;
+    let (branch, link) = (flow.branches.get(&gate.slot)?, layered.monitor(gate.slot)?);
+    if branch.is_cut() {
+        let detail = format!(
+            "its GOPs are cut short: the link has no room for all of its referenced frames, which take {}{}",
+            flow.rates[0],
+            oversize(flow, link).map(|it| format!("; {it}")).unwrap_or_default()
+        );
+        return Some((Reason::Cut.name(), detail));
+    }
+    let limit = Some(flow.forwarded(branch)).filter(|it| it.layer < flow.top);
+    let thinned = limit.map(|it| {
+        format!("thinned to {it} of {} layers: {}", flow.top, Cause::of(branch).meaning())
+    });
+    let is_futile = layered.is_cutting_futile(gate.slot);
+    let is_too_narrow =
+        is_futile || link.capacity().is_some_and(|capacity| flow.rates[0] > capacity);
+    let uncut = obstacle(flow, branch, policy, is_futile).filter(|_| is_too_narrow);
+    let uncut = uncut.map(|why| {
+        format!("the link is too narrow for its referenced frames, but they are not cut: {why}")
+    });
+    match (thinned, uncut, oversize(flow, link)) {
+        (Some(thinned), Some(more), _) | (Some(thinned), None, Some(more)) => {
+            Some((Reason::Thinned.name(), format!("{thinned}; {more}")))
+        }
+        (Some(thinned), None, None) => Some((Reason::Thinned.name(), thinned)),
+        (None, Some(uncut), _) => {
+            Some((if flow.top == Layer::BASE { "no_layers" } else { "not_cut" }, uncut))
+        }
+        (None, None, oversize) => Some(("short_buffer", oversize?)),
+    }
+}
+
+/// What keeps a stream from being cut at one output.
+fn obstacle(flow: &Flow, branch: &Branch, policy: Policy, is_futile: bool) -> Option<&'static str> {
+    if policy == Policy::Stepwise {
+        Some("`policy = \"stepwise\"` never cuts; use \"direct\"")
+    } else if branch.is_pinned() {
+        Some("its layers are pinned; use `weir set layer` with --cap or --auto")
+    } else if let Some(obstacle) = flow.obstacle {
+        Some(obstacle.meaning())
+    } else {
+        is_futile.then_some("traffic that cannot be cut fills the link by itself")
+    }
+}
+
+/// What to say of key frames that overflow the link's queue even if it is empty.
+fn oversize(flow: &Flow, link: &Monitor) -> Option<String> {
+    let (size, buffer) = (flow.key_frame_size, link.buffer()?);
+    (u64::from(size) > buffer).then(|| {
+        format!(
+            "a key frame of {size} bytes may not fit the link's buffer of {buffer}; \
+             make that buffer larger and state it as `buffer`, or have the encoder limit its frames"
+        )
+    })
+}

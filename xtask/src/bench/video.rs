@@ -1,0 +1,120 @@
+//! Stock encoders across narrow links, through weir and through a bridge: what arrives, and how it looks.
+
+use anyhow::{Result, ensure};
+use testbed::narrows::Narrows;
+use testbed::video_job::Reception;
+use testbed::{Clip, Encoder, Footage, Score, Viewing};
+
+use super::ceiling::Sizes;
+use crate::markdown;
+use crate::root::Prepared;
+
+/// Each link's rate as a percentage of the clip's, and the percentage of frames that is to cross it.
+const LINKS: [(u64, usize); 3] = [(85, 55), (60, 35), (40, 15)];
+const ENCODERS: [Encoder; 10] = [
+    Encoder::THREE_B,
+    Encoder::X264,
+    Encoder::CAMERA,
+    Encoder::OPEN_GOP,
+    Encoder::DELIMITERS,
+    Encoder::SLICES,
+    Encoder::X265,
+    Encoder::X265_NO_B,
+    Encoder::VP8,
+    Encoder::VP8_GSTREAMER,
+];
+
+/// What one receiver has got.
+struct Outcome {
+    score: Score,
+    viewing: Viewing,
+}
+
+/// One encoder and clip across one link.
+struct Cell {
+    weir: Outcome,
+    bridge: Outcome,
+    /// The most frames that any router which only drops could get across.
+    ceiling: usize,
+    /// The least that weir has to; none where that is only reported.
+    target: Option<usize>,
+}
+
+impl Cell {
+    fn is_miss(&self) -> bool {
+        self.weir.score.damaged > 0
+            || self.target.is_some_and(|least| self.weir.score.intact < least)
+    }
+
+    fn frames(&self) -> String {
+        let [weir, bridge] = [&self.weir, &self.bridge]
+            .map(|it| format!("{}/{}", it.score.intact, it.score.damaged));
+        format!("{weir}{} of {}; {bridge}", if self.is_miss() { " MISS" } else { "" }, self.ceiling)
+    }
+
+    fn looks(&self) -> String {
+        let describe = |it: &Outcome| {
+            format!("{:.1} dB, {:.1} s", it.viewing.psnr, it.viewing.longest_freeze.as_secs_f64())
+        };
+        format!("{}; {}", describe(&self.weir), describe(&self.bridge))
+    }
+}
+
+pub fn run(prepared: &Prepared) -> Result<()> {
+    let mut rows = Vec::new();
+    for footage in [Footage::Cockatoo, Footage::Handheld] {
+        for encoder in ENCODERS {
+            eprintln!("Playing {} from {}", footage.name(), encoder.name);
+            rows.push((footage, encoder, measure(prepared, encoder, footage)?));
+        }
+    }
+    let print = |title: &str, text: fn(&Cell) -> String| {
+        println!("\n{title}\n");
+        let row = |(footage, encoder, cells): &(Footage, Encoder, Vec<Cell>)| {
+            [footage.name().into(), encoder.name.into()]
+                .into_iter()
+                .chain(cells.iter().map(text))
+                .collect()
+        };
+        let links = LINKS.map(|(percent, _)| format!("link at {percent}%"));
+        let headings: Vec<_> =
+            ["clip", "encoder"].into_iter().chain(links.iter().map(String::as_str)).collect();
+        markdown::print(&headings, rows.iter().map(row));
+    };
+    print(
+        "Intact/damaged frames through weir, of the most that dropping can give; through a bridge",
+        Cell::frames,
+    );
+    print("PSNR and the longest freeze through weir; through a bridge", Cell::looks);
+    let cells = || rows.iter().flat_map(|(.., cells)| cells);
+    let misses = cells().filter(|cell| cell.is_miss()).count();
+    ensure!(misses == 0, "{misses} of {} cells miss their target", cells().count());
+    Ok(())
+}
+
+fn measure(
+    Prepared { weir, directory }: &Prepared,
+    encoder: Encoder,
+    footage: Footage,
+) -> Result<Vec<Cell>> {
+    let (clip, percents) =
+        (Clip::encode(encoder, footage, directory)?, LINKS.map(|(percent, _)| percent));
+    let outcomes = |receptions: Vec<Reception>| -> Result<Vec<Outcome>> {
+        receptions
+            .iter()
+            .map(|it| Ok(Outcome { score: it.score, viewing: Viewing::of(&clip, it)? }))
+            .collect()
+    };
+    let bridged = Narrows::new("bridged", &clip, &percents)?;
+    let without = outcomes(bridged.play(&clip, None)?)?;
+    let routed = Narrows::new("routed", &clip, &percents)?;
+    let with = outcomes(routed.play(&clip, Some(&routed.start(weir, "xdp")?))?)?;
+    let sizes = Sizes::of(&clip)?;
+    let cell = |(link, (weir, bridge)): (usize, (Outcome, Outcome))| {
+        // After a cut, ffmpeg withholds good pictures of H.264 until it has found their order again.
+        let is_only_reported = encoder == Encoder::OPEN_GOP && link > 0;
+        let target = (!is_only_reported).then(|| (weir.score.sent * LINKS[link].1).div_ceil(100));
+        Cell { weir, bridge, ceiling: sizes.ceiling(routed.kilobits[link]), target }
+    };
+    Ok(with.into_iter().zip(without).enumerate().map(cell).collect())
+}
