@@ -97,8 +97,8 @@ fn an_upgrade_from_another_layout_goes_unnoticed_and_reads_none_of_its_maps() ->
         let (maps, state) = (map_ids(weir)?, weir.state_dir());
         weir.stop(Signal::TERM)?;
         let record = fs::read_to_string(state.join("attached.json"))?;
-        fs::write(state.join("attached.json"), record.replace(r#""layout": 1"#, r#""layout": 0"#))?;
-        fs::rename(state.join("bpf/layout_1"), state.join("bpf/layout_0"))?;
+        fs::write(state.join("attached.json"), record.replace(r#""layout": 2"#, r#""layout": 0"#))?;
+        fs::rename(state.join("bpf/layout_2"), state.join("bpf/layout_0"))?;
         weir.run()?;
         wait_until("the swap", || Ok(weir.log().contains("have been replaced")))?;
         wait_until("the new programs to forward", || {

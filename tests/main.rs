@@ -3,6 +3,8 @@
 //! These need root. `cargo xtask test` installs the peers.
 
 mod command_line;
+mod companions;
+mod cutting;
 mod diagnosis;
 mod file;
 mod floods;

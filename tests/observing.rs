@@ -1,7 +1,7 @@
 //! `weir top`, `weir decisions`, the metrics, the filters and the dissector, on live traffic.
 
 use std::collections::BTreeSet;
-use std::io::{Read, Write};
+use std::io::Read;
 use std::net::TcpStream;
 use std::process::{Command, Stdio};
 
@@ -13,7 +13,7 @@ use testbed::star::Star;
 use testbed::video_job::GROUP;
 use testbed::{Bench, PROMTOOL_VARIABLE, Process, Weir, output, tshark, wait_for, wait_until};
 
-use crate::support::{STAR, binary, failure, star_config, start};
+use crate::support::{STAR, binary, failure, get, metrics, star_config, start};
 
 const TABLES: &str = "stream = [{ group = '239.1.1.1', layers = 'frame-marking' }]\nmetrics = {}";
 
@@ -29,20 +29,11 @@ fn with_a_thinned_stream(test: impl FnOnce(&Bench, &Weir<'_>) -> Result<()>) -> 
     test(&bench, &weir)
 }
 
-fn get(bench: &Bench, address: &str, path: &str) -> Result<String> {
-    let (mut socket, mut reply) =
-        (bench.enter("router", || Ok(TcpStream::connect(address)?))?, String::new());
-    write!(socket, "GET {path} HTTP/1.1\r\nHost: router\r\n\r\n")?;
-    socket.read_to_string(&mut reply)?;
-    Ok(reply)
-}
-
 #[test]
 fn metrics_pass_promtool_stay_on_loopback_and_end_with_their_table() -> Result<()> {
     with_a_thinned_stream(|bench, weir| {
         let _silent = bench.enter("router", || Ok(TcpStream::connect("127.0.0.1:9547")?))?;
-        let reply = get(bench, "127.0.0.1:9547", "/metrics")?;
-        let page = reply.split_once("\r\n\r\n").unwrap_or_default().1;
+        let page = metrics(bench)?;
         for line in [
             "weir_thinned_streams{interface=\"down0\"} 1",
             "weir_thinned_streams{interface=\"down1\"} 0",
@@ -52,7 +43,7 @@ fn metrics_pass_promtool_stay_on_loopback_and_end_with_their_table() -> Result<(
         assert!(
             page.contains("{interface=\"down0\",reason=\"thinned\"}") && !page.contains("239.1")
         );
-        std::fs::write(bench.file("page"), page)?;
+        std::fs::write(bench.file("page"), &page)?;
         let mut promtool =
             Command::new(std::env::var_os(PROMTOOL_VARIABLE).unwrap_or("promtool".into()));
         Process::start_with(

@@ -1,6 +1,7 @@
 //! What the scenarios share.
 
-use std::net::{SocketAddrV4, ToSocketAddrs, UdpSocket};
+use std::io::{Read, Write};
+use std::net::{SocketAddrV4, TcpStream, ToSocketAddrs, UdpSocket};
 use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
@@ -107,4 +108,22 @@ pub fn joins(numbers: std::ops::Range<u32>) -> Message {
             .map(|it| Record { group: group(it), change: Change::ToExclude, sources: [].into() })
             .collect(),
     )
+}
+
+/// The router's whole reply to an HTTP request.
+pub fn get(bench: &Bench, address: &str, path: &str) -> Result<String> {
+    let (mut socket, mut reply) =
+        (bench.enter("router", || Ok(TcpStream::connect(address)?))?, String::new());
+    write!(socket, "GET {path} HTTP/1.1\r\nHost: router\r\n\r\n")?;
+    socket.read_to_string(&mut reply)?;
+    Ok(reply)
+}
+
+/// The page of metrics that the router serves at the default address.
+pub fn metrics(bench: &Bench) -> Result<String> {
+    Ok(get(bench, "127.0.0.1:9547", "/metrics")?
+        .split_once("\r\n\r\n")
+        .unwrap_or_default()
+        .1
+        .into())
 }

@@ -33,5 +33,5 @@ pub mod units;
 mod verifier;
 pub mod watch;
 
-/// The version of every map key and value in this crate. Pins of another version are never read.
+/// The version of every map key and value in this crate. Pins of another version are never read as these.
 pub const LAYOUT_VERSION: u32 = 2;

@@ -12,7 +12,7 @@ const HAS_PADDING: u8 = 0x20;
 const HAS_EXTENSION: u8 = 0x10;
 const MARKER: u8 = 0x80;
 /// Lower payload types are audio, MPEG-TS and the like.
-const FIRST_DYNAMIC_TYPE: u8 = 96;
+pub(crate) const FIRST_DYNAMIC_TYPE: u8 = 96;
 /// What RTCP that shares the port has in place of a payload type (RFC 5761 §4).
 const RTCP_TYPES: core::ops::Range<u8> = 64..FIRST_DYNAMIC_TYPE;
 /// Extension elements and padding bytes beyond this many are not searched.

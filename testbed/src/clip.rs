@@ -95,9 +95,9 @@ impl Clip {
                 *shifts.entry(place as isize - frame.number as isize).or_default() += 1;
             }
         }
-        // With no intact frame to go by, the second one is taken to be at its place.
-        let shift =
-            shifts.into_iter().max_by_key(|&(_, count)| count).map_or(1, |(shift, _)| shift);
+        // With no intact frame to go by, the earliest is taken to follow the first.
+        let earliest = frames.iter().skip(1).map(|frame| frame.number).min().unwrap_or(0);
+        let shift = shifts.into_iter().max_by_key(|&(_, count)| count).map_or(1 - earliest as isize, |(shift, _)| shift);
         for (index, frame) in frames.iter_mut().enumerate() {
             frame.number = if index == 0 {
                 place(frame).unwrap_or(0)

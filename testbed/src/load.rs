@@ -49,6 +49,11 @@ impl Pattern {
     }
 }
 
+/// Has the kernel cut what `socket` sends into datagrams of this `size`, as late as it can.
+pub fn bundle_by(socket: &UdpSocket, size: usize) -> Result<()> {
+    Ok(socket::setsockopt(socket, sockopt::UdpGsoSegment, &(size as i32))?)
+}
+
 /// Sends patterns from one node.
 pub struct Generator {
     socket: UdpSocket,
@@ -69,7 +74,7 @@ impl Generator {
         mut after: impl FnMut() -> Result<()>,
     ) -> Result<()> {
         let size = pattern.size - UDP_OVERHEAD;
-        socket::setsockopt(&self.socket, sockopt::UdpGsoSegment, &(size as i32))?;
+        bundle_by(&self.socket, size)?;
         let mut burst = vec![0; size * pattern.burst];
         for _ in 0..rounds {
             for packet in burst.chunks_mut(size) {

@@ -12,7 +12,8 @@ use crate::{Bench, Process, wait_until};
 /// A stream is over when nothing has arrived for this long.
 const SILENCE: Duration = Duration::from_millis(700);
 /// RTP has no decoding times, and ffmpeg gives the first frame no time at all; a file needs both.
-const TIMESTAMPS: &str = r"setts=pts=max(PTS\,N):dts=N";
+/// Time starts at the second frame, so those that are shown before it need ten seconds added.
+const TIMESTAMPS: &str = r"setts=pts=max(PTS+900000\,N):dts=N";
 /// For two sources, since ffmpeg ignores packets shorter than an RTP header.
 const RTCP_BYE: [u8; 12] = [0x82, 203, 0, 2, 0, 0, 0, 0, 0, 0, 0, 0];
 

@@ -70,6 +70,13 @@ struct History {
 }
 
 impl Gate {
+    /// One that goes on with `numbering` for the source that its stream has been [resumed](super::Stream::resume) with.
+    pub(super) fn resumed(numbering: Numbering) -> Self {
+        let mut gate = Self::zeroed();
+        gate.histories[0] = History { numbering, generation: 1, ..History::zeroed() };
+        gate
+    }
+
     /// The verdict on a packet. If it passes, `piece` has its new numbers.
     #[inline(always)]
     pub(super) fn decide(

@@ -9,6 +9,7 @@ mod frames;
 mod gate;
 mod gop;
 mod layer;
+pub mod layout_1;
 mod limit;
 mod numbering;
 mod obstacle;

@@ -28,6 +28,10 @@ pub(super) struct Numbering {
 }
 
 impl Numbering {
+    pub(super) fn new(sequence: Renumbering, picture_id: Renumbering) -> Self {
+        Self { sequence, picture_id, ..Self::zeroed() }
+    }
+
     /// Whether a packet's number has been given to another, so that it can no longer pass.
     #[inline(always)]
     pub(super) fn has_closed(&self, piece: &Piece) -> bool {

@@ -46,6 +46,18 @@ impl Evidence {
         Self { ssrc, payload_type, sequence: header.sequence.wrapping_sub(2), ..Self::zeroed() }
     }
 
+    /// For a source that sends `codec`, presumably with the usual payload type. Any other is soon recognised.
+    pub(super) fn presumed(ssrc: u32, codec: Codec) -> Self {
+        let mut evidence = Self {
+            ssrc,
+            payload_type: rtp::FIRST_DYNAMIC_TYPE,
+            recognised: codec.into(),
+            ..Self::zeroed()
+        };
+        evidence.scores[evidence.recognised.number()] = ENOUGH;
+        evidence
+    }
+
     #[inline(always)]
     pub(super) fn is_about(&self, header: &rtp::Header) -> bool {
         (self.ssrc == header.ssrc) & (self.payload_type == header.payload_type())

@@ -28,6 +28,11 @@ fn lowest(count: i32) -> u64 {
 }
 
 impl Renumbering {
+    /// One that goes on from these values of its fields.
+    pub(super) fn resumed(newest: u16, offset: u16, skipped: u64) -> Self {
+        Self { skipped, newest, offset, since_kept: 0, started: 1 }
+    }
+
     /// How much lower than they came the next numbers leave.
     #[inline(always)]
     pub(super) fn offset(&self) -> u16 {

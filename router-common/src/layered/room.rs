@@ -6,6 +6,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::admission::Verdict;
 use super::layer::Layer;
+use super::limit::Budget;
 use super::payload::Traits;
 use super::piece::Piece;
 use crate::link::{Link, Reservation};
@@ -127,10 +128,13 @@ impl Room {
         if is_sufficient && overflow < Overflow::LATER_FRAME {
             return room;
         }
-        // So is one that is merely short of buffer, if the size of that is a guess, or if it is too short for
-        // the key frames. Cutting would leave nothing but those.
-        let is_overloaded = limit.budget().is_some() || link.has_standing_queue(&piece.queue, now);
-        if !is_overloaded && (link.is_buffer_known == 0 || overflow == Overflow::KEY_FRAME_ONLY) {
+        // So is one that is merely short of buffer, if the size of that is a guess. And where key frames
+        // overflow even an empty queue, cutting would leave nothing but those.
+        let is_overloaded = limit.budget().is_some()
+            || !link.is_fresh(now) && link.has_standing_queue(&piece.queue, now);
+        let is_oversize =
+            overflow == Overflow::KEY_FRAME_ONLY && piece.forecast.key_bytes > link.base_room;
+        if !is_overloaded && (link.is_buffer_known == 0 || is_oversize) {
             return room;
         }
         let fits = account.fits(link, piece, is_overloaded);
@@ -161,12 +165,23 @@ impl Account {
     #[inline(never)]
     fn fits(&self, link: &Link, piece: &Piece, is_overloaded: bool) -> u64 {
         let (now, forecast, budget) = (piece.now, &piece.forecast, piece.limit.budget());
-        let queue = Bucket {
+        let mut queue = Bucket {
             waiting: opaque(link.steady_queue(&piece.queue, now)),
-            depth: opaque(budget.map_or(link.base_room, |it| it.burst.min(link.base_room)).into()),
+            depth: link.base_room.into(),
             drain: link.base_capacity,
         };
-        let mut fits = Self::fits_in(queue, piece, is_overloaded);
+        let mut fits = FRAME | KEY;
+        if let Some(budget) = budget {
+            let own = self.bucket(link, piece, budget);
+            fits = Self::fits_in(own, piece, true);
+            queue.depth = opaque(queue.depth.min(budget.burst.into()));
+            // Of the streams that share a queue, the one that has used more of its budget makes way first.
+            // Otherwise the one with the larger frames would always be cut, and the other have the link.
+            let is_shared = budget.rate.0 < link.base_capacity.0 - link.base_capacity.0 / 4;
+            let forgone = (queue.depth / 3 * own.waiting.min(own.depth)).checked_div(own.depth);
+            queue.depth = opaque(queue.depth - forgone.filter(|_| is_shared).unwrap_or(0));
+        }
+        fits = opaque(fits) & Self::fits_in(queue, piece, is_overloaded);
         // A stream within its fair share does not make way for one beyond it.
         let Reservation { at, bytes, is_budgeted } = piece.queue.reservation;
         if at != self.reserved_at
@@ -177,29 +192,38 @@ impl Account {
             fits &= opaque(FRAME * u64::from(leaves_room(forecast.frame_bytes)))
                 | opaque(KEY * u64::from(leaves_room(forecast.key_bytes)));
         }
-        let Some(budget) = budget else { return opaque(fits) };
-        // Where the link's queue cannot be seen, the budget has to stand in for it.
-        let saving = if link.has_queue(now) {
-            forecast.period.min(LONGEST_SAVING.as_nanos() as u64)
+        opaque(fits)
+    }
+
+    /// The queue that the stream would have, if it had a link of its own at the rate of its `budget`.
+    #[inline(always)]
+    fn bucket(&self, link: &Link, piece: &Piece, budget: Budget) -> Bucket {
+        // Where the link's queue cannot be seen, this one has to stand in for it.
+        let saving = if link.has_queue(piece.now) {
+            piece.forecast.period.min(LONGEST_SAVING.as_nanos() as u64)
         } else {
             0
         };
-        let own = Bucket {
-            waiting: budget.rate.bytes_in_nanos(self.paid_until.0.saturating_sub(now.0)),
+        Bucket {
+            waiting: budget.rate.bytes_in_nanos(self.paid_until.0.saturating_sub(piece.now.0)),
             depth: u64::from(budget.burst) + budget.rate.bytes_in_nanos(opaque(saving)),
             drain: budget.rate,
-        };
-        opaque(fits & Self::fits_in(own, piece, true))
+        }
     }
 
-    /// On an overloaded link, a frame must also leave room for its stream's next key frame.
+    /// On an overloaded link, a frame must also leave room for its stream's next key frame, and some to
+    /// spare: one that is refused by a hair costs a whole GOP.
     #[inline(always)]
     fn fits_in(bucket: Bucket, piece: &Piece, is_overloaded: bool) -> u64 {
         let forecast = &piece.forecast;
         let until_key = forecast.next_key().0.saturating_sub(piece.now.0);
         let spares_key = !is_overloaded
             || until_key == 0
-            || bucket.still_takes(forecast.frame_bytes / 2, until_key, forecast.key_bytes);
+            || bucket.still_takes(
+                forecast.frame_bytes,
+                until_key,
+                forecast.key_bytes.saturating_add((bucket.depth / 8) as u32),
+            );
         opaque(FRAME * u64::from(bucket.takes(forecast.frame_bytes) && spares_key))
             | opaque(KEY * u64::from(bucket.takes(forecast.key_bytes)))
     }

@@ -150,6 +150,12 @@ impl Stream {
         Duration::from_nanos(self.video().map_or(0, |(track, _)| track.gops.forecast.period))
     }
 
+    /// Has a stream without state go on with a source that is known to send `codec`.
+    pub(super) fn resume(&mut self, ssrc: u32, last_sequence: u16, codec: Codec) {
+        self.tracks[0].start(ssrc, last_sequence.wrapping_add(1), self.last_seen);
+        self.evidence[0] = Evidence::presumed(ssrc, codec);
+    }
+
     /// The source that has sent video last.
     fn video(&self) -> Option<(&Track, Codec)> {
         let allowed = self.classifier.candidates();
@@ -243,7 +249,7 @@ impl Stream {
     fn enter(&mut self, index: usize, piece: &mut Piece) {
         let track = &mut self.tracks[opaque(index as u64) as usize % TRACKS];
         if track.is_restarted(&piece.header, piece.now) {
-            track.start(&piece.header, piece.now);
+            track.start(piece.header.ssrc, piece.header.sequence, piece.now);
         }
         track.last_seen = piece.now;
         (piece.label.track, piece.label.generation) = (index as u8, track.generation);
@@ -289,7 +295,7 @@ impl Stream {
         if own.is_some() {
             track.change_codec(piece.now);
         } else if track.is_silent(piece.now) {
-            track.start(&piece.header, piece.now);
+            track.start(piece.header.ssrc, piece.header.sequence, piece.now);
         } else {
             return None;
         }

@@ -62,13 +62,13 @@ impl Track {
         rtp::lead(header.sequence, self.frames.newest) < 0 && now.is_past(self.last_seen, LATEST)
     }
 
-    /// Gives the track to the source of a packet.
+    /// Gives the track to the source `ssrc`, whose next packet has this `sequence` number.
     #[inline(never)]
-    pub(super) fn start(&mut self, header: &Header, now: Time) {
+    pub(super) fn start(&mut self, ssrc: u32, sequence: u16, now: Time) {
         let generation = self.generation.wrapping_add(1);
         *self = Self::zeroed();
-        (self.ssrc, self.generation, self.last_seen) = (header.ssrc, generation, now);
-        self.frames.start_at(header.sequence);
+        (self.ssrc, self.generation, self.last_seen) = (ssrc, generation, now);
+        self.frames.start_at(sequence);
         self.gops.start(now);
     }
 

@@ -11,6 +11,8 @@ use crate::link::Monitor;
 
 /// Cutting is futile if what cannot be cut leaves less than this part of the link.
 const LEAST_LEFT: f64 = 0.05;
+/// That ends once it leaves this part. The rate of bursty traffic is measured no more exactly.
+const CLEARLY_LEFT: f64 = 0.25;
 /// So long does that have to last before cutting is given up.
 const FUTILE_AFTER: Duration = Duration::from_secs(3);
 /// And so long after it has ended is cutting tried again. Traffic that adapts, though it is neither TCP
@@ -79,7 +81,7 @@ impl Budgets {
 
     /// Takes the part of the link that is `left` for the streams that can be cut.
     fn handle_room(&mut self, now: Time, left: f64) {
-        if left >= LEAST_LEFT {
+        if left >= if self.crowded_out_since.is_some() { CLEARLY_LEFT } else { LEAST_LEFT } {
             self.crowded_out_since = None;
             self.given_up_until.take_if(|until| now >= *until || left >= NEARLY_ALL);
         } else if now - *self.crowded_out_since.get_or_insert(now) >= FUTILE_AFTER {

@@ -15,6 +15,8 @@ use crate::link::Monitor;
 
 /// A link counts as sufficient only this long after it was last short of rate or of buffer.
 const SHORTAGE_MEMORY: Duration = Duration::from_secs(30);
+/// That time doubles with each overflow that ends a sufficient spell, up to this.
+const LONGEST_SHORTAGE_MEMORY: Duration = Duration::from_secs(600);
 /// Streams that are measured at up to this many times its rate start no shortage. A window with one key frame
 /// more than usual is off by as much.
 const RATE_TOLERANCE: f64 = 1.1;
@@ -28,6 +30,8 @@ pub(super) struct Direct {
     pub(super) budgets: Budgets,
     /// When the streams last did not fit with all their layers, or the queue overflowed.
     last_shortage: Option<Time>,
+    /// How many sufficient spells have ended in an overflow.
+    relapses: u32,
     /// See [`Link::is_sufficient`].
     is_sufficient: bool,
 }
@@ -63,7 +67,11 @@ impl Direct {
         monitor: &Monitor,
         has_overflowed: bool,
     ) {
-        self.last_shortage.take_if(|at| now - *at > SHORTAGE_MEMORY);
+        self.relapses = self.relapses.saturating_add((self.is_sufficient && has_overflowed).into());
+        let memory = SHORTAGE_MEMORY
+            .saturating_mul(2_u32.saturating_pow(self.relapses))
+            .min(LONGEST_SHORTAGE_MEMORY);
+        self.last_shortage.take_if(|at| now - *at > memory);
         let tolerance = if self.last_shortage.is_some() { 1.0 } else { RATE_TOLERANCE };
         let exceeds = offered
             .zip(monitor.base_capacity())

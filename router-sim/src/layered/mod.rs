@@ -9,4 +9,6 @@ pub use self::dumbbell::{PACKET_SIZE, QUEUE_PACKETS, Scenario, simulate};
 pub use self::trace::{REPORT_INTERVAL, Trace};
 
 #[cfg(test)]
+mod cameras;
+#[cfg(test)]
 mod tests;

@@ -14,6 +14,7 @@ use tracing::{info, warn};
 use super::mode;
 use super::topology::{self, Devices};
 use crate::config::{Config, Forwarding};
+use crate::dataplane::migration::{self, OLD_LAYOUT};
 use crate::dataplane::{Hooks, Maps, Pins, Programs, Record, Touched};
 use crate::netlink::{self, Device, Netlink};
 use crate::terminal;
@@ -59,6 +60,9 @@ impl Plane {
             None => remove(netlink, &pins).await.and_then(|()| pins.mount())?,
             Some(_) if is_foreign => pins.remove_maps(true)?,
             Some(_) => {}
+        }
+        if earlier.as_ref().is_some_and(|record| record.has_layout(OLD_LAYOUT)) {
+            migration::share(&pins.maps_of(OLD_LAYOUT), &pins.maps())?;
         }
         let (programs, maps) = match Programs::load(Some(&pins.maps())) {
             Err(error) if earlier.is_none() => return pins.remove().and(Err(error)),
@@ -171,6 +175,7 @@ impl Plane {
         self.fill(config, netlink, devices).await?;
         let mut failures = Vec::new();
         if is_due {
+            self.migrate(forwarding)?;
             failures = self.attach(config, netlink, devices, forwarding).await?;
             if let (Some((_, error)), None, Forwarding::Xdp) =
                 (failures.first(), config.forwarding, forwarding)
@@ -213,6 +218,23 @@ impl Plane {
         let paths = topology::reverse_paths(config.upstream(), devices, netlink.routes().await?);
         self.maps.reverse_paths.replace(&paths).context("too many routes lead downstream")?;
         Ok(self.maps.publish()?)
+    }
+
+    /// Takes over what programs of the old layout have counted and numbered, if those are about to be replaced.
+    fn migrate(&mut self, forwarding: Forwarding) -> Result<()> {
+        if !self.record.has_layout(OLD_LAYOUT) || !self.attached.is_empty() {
+            return Ok(());
+        }
+        // The verifier takes its time, during which the copies would go out of date.
+        self.programs.tc("weir_tc_out")?;
+        if forwarding == Forwarding::Xdp {
+            self.programs.xdp("weir_xdp_out")?;
+            self.programs.xdp("weir_xdp_in")?;
+        }
+        if let Err(error) = migration::convert(&self.pins.maps_of(OLD_LAYOUT), &mut self.maps) {
+            warn!("{error:#}; counts start anew, and thinned streams show one gap");
+        }
+        Ok(())
     }
 
     /// Returns the interfaces on which that has failed.

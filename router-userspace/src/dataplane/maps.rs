@@ -45,6 +45,10 @@ unsafe impl<T: Pod> aya::Pod for Plain<T> {}
 pub struct Table<K, V>(maps::HashMap<MapData, Plain<K>, Plain<V>>);
 
 impl<K: Pod, V: Pod> Table<K, V> {
+    pub(super) fn new(map: Map) -> Result<Self, MapError> {
+        map.try_into().map(Self)
+    }
+
     pub fn get(&self, key: K) -> Option<V> {
         self.0.get(&Plain(key), 0).ok().map(|value| value.0)
     }
@@ -117,7 +121,11 @@ impl<V: Pod> Prefixes<V> {
 pub struct PerCpu<V: Pod>(PerCpuArray<MapData, Plain<V>>);
 
 impl<V: Pod> PerCpu<V> {
-    fn sum(&self, index: u32) -> Result<V, MapError> {
+    pub(super) fn new(map: Map) -> Result<Self, MapError> {
+        map.try_into().map(Self)
+    }
+
+    pub(super) fn sum(&self, index: u32) -> Result<V, MapError> {
         let mut sum = V::zeroed();
         for own in self.0.get(&index, 0)?.iter() {
             let (sums, counts): (&mut [u64], &[u64]) =
@@ -127,9 +135,12 @@ impl<V: Pod> PerCpu<V> {
         Ok(sum)
     }
 
-    fn reset(&mut self, index: u32) -> Result<()> {
-        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
-        Ok(self.0.set(index, vec![Plain(V::zeroed()); cpus].try_into()?, 0)?)
+    /// Makes `sum` the sum at `index`.
+    pub(super) fn set(&mut self, index: u32, sum: V) -> Result<()> {
+        let mut values =
+            vec![Plain(V::zeroed()); aya::util::nr_cpus().map_err(|(_, error)| error)?];
+        values[0] = Plain(sum);
+        Ok(self.0.set(index, values.try_into()?, 0)?)
     }
 }
 
@@ -146,8 +157,10 @@ impl Maps {
 
     /// Forgets what an earlier interface in `slot` has counted.
     pub fn clear_counts(&mut self, slot: Slot) -> Result<()> {
-        Reason::ALL.iter().try_for_each(|reason| self.counters.reset(reason.counter(slot)))?;
-        self.totals.reset(slot.0.into())?;
+        Reason::ALL
+            .iter()
+            .try_for_each(|reason| self.counters.set(reason.counter(slot), Counter::default()))?;
+        self.totals.set(slot.0.into(), Totals::default())?;
         Ok(self.queues.set(slot, Queue::default())?)
     }
 

@@ -3,6 +3,7 @@
 mod attach;
 mod fans;
 mod maps;
+pub mod migration;
 mod pins;
 mod record;
 mod snapshot;

@@ -34,7 +34,11 @@ impl Pins {
 
     /// Each layout has a directory of its own, so that no map is ever read as another's.
     pub fn maps(&self) -> PathBuf {
-        self.directory.join(format!("{MAPS_PREFIX}{LAYOUT_VERSION}"))
+        self.maps_of(LAYOUT_VERSION)
+    }
+
+    pub fn maps_of(&self, layout: u32) -> PathBuf {
+        self.directory.join(format!("{MAPS_PREFIX}{layout}"))
     }
 
     /// The link at a `place` of the device numbered `index`. Every later weir finds it by this name.

@@ -50,7 +50,11 @@ impl Record {
 
     /// Whether this program can read the maps that go with the record.
     pub fn has_our_layout(&self) -> bool {
-        (self.version, self.layout) == (VERSION, LAYOUT_VERSION)
+        self.has_layout(LAYOUT_VERSION)
+    }
+
+    pub fn has_layout(&self, layout: u32) -> bool {
+        (self.version, self.layout) == (VERSION, layout)
     }
 
     pub fn take_our_layout(&mut self) {

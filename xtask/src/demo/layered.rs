@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use plotters::prelude::*;
 use router_sim::results::Plot;
 use testbed::video_job::{self, GROUP, Reception, send_with_ffmpeg};
-use testbed::{Clip, Codec, Frame, Score, Weir};
+use testbed::{Clip, Encoder, Footage, Frame, Score, Weir};
 
 use crate::markdown;
 use crate::picture::{self, Area, FONT};
@@ -20,13 +20,13 @@ const PLOT_HEIGHT: u32 = 300;
 /// The narrow link at one moment.
 struct Sample {
     second: f64,
-    layers: f64,
+    kilobits: f64,
     queue_percent: f64,
 }
 
 pub fn run(Prepared { weir, directory }: &Prepared) -> Result<()> {
-    eprintln!("Encoding ten seconds of real footage");
-    let clip = Clip::get(Codec::H264, directory)?;
+    eprintln!("Encoding ten seconds of real footage with x264's default settings");
+    let clip = Clip::encode(Encoder::X264, Footage::Cockatoo, directory)?;
     let kilobits = video_job::narrow_kilobits(&clip);
     eprintln!("The clip has {} kbit/s; the narrow link carries {kilobits}", clip.kilobits);
 
@@ -37,7 +37,7 @@ pub fn run(Prepared { weir, directory }: &Prepared) -> Result<()> {
 
     eprintln!("Playing it through weir");
     let bench = video_job::bench("routed", kilobits)?;
-    let weir = Weir::start(&bench, "router", weir, &video_job::config("h264", kilobits))?;
+    let weir = Weir::start(&bench, "router", weir, &video_job::config("auto", kilobits))?;
     let (mut start, mut samples) = (None, Vec::new());
     let watch = || {
         let (output, link) =
@@ -45,7 +45,7 @@ pub fn run(Prepared { weir, directory }: &Prepared) -> Result<()> {
         let number = |value: &serde_json::Value| value.as_f64().unwrap_or(0.0);
         samples.extend((!output.is_null()).then(|| Sample {
             second: start.get_or_insert_with(Instant::now).elapsed().as_secs_f64(),
-            layers: number(&output["forwarded_layer"]) + number(&output["next_layer_share"]),
+            kilobits: number(&link["load_bits"]) / 1000.0,
             queue_percent: 100.0 * number(&link["queue_bytes"]) / number(&link["buffer_bytes"]),
         }));
         Ok(())
@@ -101,7 +101,9 @@ fn draw(path: &Path, clip: &Clip, receptions: [&Reception; 2], samples: &[Sample
     };
     picture::draw(
         &plots[0],
-        &plot("What weir lets onto the narrow link", "layers", "limit, of 5", |it| it.layers),
+        &plot("What weir lets onto the narrow link", "kbit/s", "over the last second", |it| {
+            it.kilobits
+        }),
     )?;
     picture::draw(
         &plots[1],

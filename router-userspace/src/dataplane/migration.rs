@@ -1,0 +1,85 @@
+//! Taking over what the maps of layout 1 hold.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use aya::maps::{Map, MapData};
+use router_common::counter::{Counter, Reason};
+use router_common::interface::Outputs;
+use router_common::layered::layout_1::{OldGate, OldStream};
+use router_common::layered::{GateKey, StreamKey};
+use router_common::link::Totals;
+
+use super::Maps;
+use super::maps::{PerCpu, Table};
+
+/// The layout that is taken over.
+pub const OLD_LAYOUT: u32 = 1;
+/// The maps with state whose keys and values are still the same. All others are converted, or are filled
+/// anew from the config and the machine.
+const UNCHANGED: [&str; 8] =
+    ["ROUTES", "SESSIONS", "BRANCHES", "REPAIRS", "UP_RTTS", "ALLOWANCES", "NEEDS", "ACCOUNTS"];
+/// How many reasons each interface had a counter for. Later ones come after them.
+const OLD_REASONS: usize = 21;
+
+/// Pins the unchanged maps of the directory `old` in `new` too, so that the programs of both share them.
+pub fn share(old: &Path, new: &Path) -> Result<()> {
+    fs::create_dir_all(new)?;
+    for name in UNCHANGED.into_iter().filter(|name| old.join(name).exists()) {
+        fs::hard_link(old.join(name), new.join(name))
+            .with_context(|| format!("cannot keep the map {name}"))?;
+    }
+    Ok(())
+}
+
+/// Copies the streams, the gates and the counts of the directory `old`. It is due just before the
+/// programs are swapped, since the old ones go on changing them.
+pub fn convert(old: &Path, maps: &mut Maps) -> Result<()> {
+    let open = |name: &str| {
+        MapData::from_pin(old.join(name))
+            .and_then(Map::from_map_data)
+            .with_context(|| format!("cannot read the map {name}"))
+    };
+    let counters = PerCpu::<Counter>::new(open("COUNTERS")?)?;
+    let totals = PerCpu::<[u64; 10]>::new(open("TOTALS")?)?;
+    for slot in Outputs::ALL.iter() {
+        for (index, reason) in (slot.index() * OLD_REASONS..).zip(&Reason::ALL[..OLD_REASONS]) {
+            maps.counters.set(reason.counter(slot), counters.sum(index as u32)?)?;
+        }
+        let [
+            packets,
+            bytes,
+            base_bytes,
+            upper_bytes,
+            file_bytes,
+            flow_bytes,
+            tcp_bytes,
+            shed_bytes,
+            overflows,
+            congested,
+        ] = totals.sum(slot.0.into())?;
+        let elastic_bytes = tcp_bytes;
+        let new = Totals {
+            packets,
+            bytes,
+            base_bytes,
+            upper_bytes,
+            file_bytes,
+            flow_bytes,
+            tcp_bytes,
+            elastic_bytes,
+            shed_bytes,
+            overflows,
+            congested,
+        };
+        maps.totals.set(slot.0.into(), new)?;
+    }
+    for (key, stream) in Table::<StreamKey, OldStream>::new(open("STREAMS")?)?.entries() {
+        stream.upgraded().map_or(Ok(()), |stream| maps.streams.set(key, stream))?;
+    }
+    for (key, gate) in Table::<GateKey, OldGate>::new(open("GATES")?)?.entries() {
+        maps.gates.set(key, gate.upgraded())?;
+    }
+    Ok(())
+}
