@@ -100,12 +100,9 @@ fn opus_to_another_port_of_the_group_passes_byte_for_byte() -> Result<()> {
 fn video_is_thinned_on_a_port_where_sound_came_first_and_the_sound_is_not() -> Result<()> {
     let bench = Bench::with(STAR)?;
     let _weir = router(&bench, "xdp", "auto")?;
-    let sink = format!("udpsink host={} port={} ttl-mc=8", GROUP.ip(), GROUP.port());
-    let [pinned, open] = play(
-        &bench,
-        GROUP.port(),
-        &format!("{OPUS} ! {sink} {} ! identity ts-offset=300000000 sync=true", h264()?),
-    )?;
+    let sink =
+        format!("udpsink host={} port={} ttl-mc=8 ts-offset=500000000", GROUP.ip(), GROUP.port());
+    let [pinned, open] = play(&bench, GROUP.port(), &format!("{} ! {sink} {OPUS}", h264()?))?;
     assert_eq!(open[0][1] & 0x7f, 97);
     assert!(of_type(&pinned, 97) == of_type(&open, 97));
     let (thinned, whole) = (of_type(&pinned, 96), of_type(&open, 96));

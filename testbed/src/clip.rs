@@ -97,7 +97,10 @@ impl Clip {
         }
         // With no intact frame to go by, the earliest is taken to follow the first.
         let earliest = frames.iter().skip(1).map(|frame| frame.number).min().unwrap_or(0);
-        let shift = shifts.into_iter().max_by_key(|&(_, count)| count).map_or(1 - earliest as isize, |(shift, _)| shift);
+        let shift = shifts
+            .into_iter()
+            .max_by_key(|&(_, count)| count)
+            .map_or(1 - earliest as isize, |(shift, _)| shift);
         for (index, frame) in frames.iter_mut().enumerate() {
             frame.number = if index == 0 {
                 place(frame).unwrap_or(0)

@@ -47,6 +47,12 @@ impl Forecast {
         now < self.trusted_until
     }
 
+    /// The most that a key frame is likely to have at a change of scene.
+    #[inline(always)]
+    pub(super) fn widest_key_bytes(&self) -> u32 {
+        self.key_bytes.saturating_add(self.key_bytes / 2)
+    }
+
     /// When the next key frame is due; in the past if that is unknown.
     #[inline(always)]
     pub(super) fn next_key(&self) -> Time {

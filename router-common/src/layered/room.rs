@@ -217,15 +217,15 @@ impl Account {
     fn fits_in(bucket: Bucket, piece: &Piece, is_overloaded: bool) -> u64 {
         let forecast = &piece.forecast;
         let until_key = forecast.next_key().0.saturating_sub(piece.now.0);
+        // In a deep queue, a wide margin costs few frames.
+        let key_bytes =
+            forecast.key_bytes.max(forecast.widest_key_bytes().min((bucket.depth * 2 / 5) as u32));
+        let with_spare = key_bytes.saturating_add((bucket.depth / 8) as u32);
         let spares_key = !is_overloaded
             || until_key == 0
-            || bucket.still_takes(
-                forecast.frame_bytes,
-                until_key,
-                forecast.key_bytes.saturating_add((bucket.depth / 8) as u32),
-            );
+            || bucket.still_takes(forecast.frame_bytes, until_key, with_spare);
         opaque(FRAME * u64::from(bucket.takes(forecast.frame_bytes) && spares_key))
-            | opaque(KEY * u64::from(bucket.takes(forecast.key_bytes)))
+            | opaque(KEY * u64::from(bucket.takes(key_bytes)))
     }
 
     /// Tells the other streams on the link of a verdict, in the copy of the queue in `piece`.

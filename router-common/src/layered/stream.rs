@@ -137,7 +137,7 @@ impl Stream {
 
     /// The room in bytes that a gate wants in a queue before it lets the largest kind of frame start.
     pub fn burst(&self) -> u32 {
-        self.video().map_or(0, |(track, _)| track.gops.forecast.key_bytes)
+        self.video().map_or(0, |(track, _)| track.gops.forecast.widest_key_bytes())
     }
 
     /// The size of its last key frame in bytes; zero before the first.
