@@ -5,7 +5,7 @@
 //! nothing can panic, and a function is either inlined or has at most five arguments.
 
 #![cfg_attr(not(test), no_std)]
-#![cfg_attr(target_arch = "bpf", feature(core_intrinsics))]
+#![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch, core_intrinsics))]
 #![cfg_attr(target_arch = "bpf", expect(internal_features, reason = "BPF has no stable atomics"))]
 
 pub mod address;

@@ -26,6 +26,27 @@ pub(crate) fn blurred(value: u64) -> u64 {
     opaque(value)
 }
 
+/// `value` modulo `N`, which is a power of two, as an index that the verifier knows to be below `N`, and
+/// knows nothing else of.
+///
+/// Written in assembly because the optimiser would move the mask to where Linux 6.1 loses track of it.
+#[inline(always)]
+pub(crate) fn index<const N: usize>(value: impl Into<usize>) -> usize {
+    const { assert!(N.is_power_of_two()) };
+    #[cfg(target_arch = "bpf")]
+    {
+        let mut index = opaque(value.into() as u64) as usize;
+        // SAFETY: it touches one register, and leaves that below `N`.
+        unsafe {
+            core::arch::asm!("{0} &= {mask}", inout(reg) index, mask = const N - 1, options(nostack, nomem, pure));
+            core::hint::assert_unchecked(index < N);
+        }
+        index
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    (value.into() % N)
+}
+
 /// All ones if `condition` holds, and otherwise zero. The verifier does not learn which, and so
 /// follows what comes after only once.
 #[inline(always)]

@@ -2,6 +2,8 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::verifier;
+
 /// A way to find layers in RTP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -82,7 +84,7 @@ impl Codecs {
     /// The discriminant of the one member of a set of one. It is below 8.
     #[inline(always)]
     pub(super) fn number(self) -> usize {
-        crate::verifier::opaque(self.0.wrapping_sub(1).count_ones().into()) as usize % 8
+        verifier::index::<8>(self.0.wrapping_sub(1).count_ones() as usize)
     }
 }
 

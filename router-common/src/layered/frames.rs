@@ -13,7 +13,7 @@ use super::recent::Recent;
 use super::renumbering::WINDOW;
 use crate::rtp::{self, Header};
 use crate::units::Time;
-use crate::verifier::opaque;
+use crate::verifier;
 
 /// No frame takes this long to arrive. If its timestamp has not changed by then, it never will.
 const LONGEST_FRAME: Duration = Duration::from_secs(1);
@@ -30,7 +30,7 @@ impl FrameId {
     /// Its place in an array of [`Self::KEPT`].
     #[inline(always)]
     pub(super) fn index(self) -> usize {
-        opaque(self.0.into()) as usize % Self::KEPT
+        verifier::index::<{ Self::KEPT }>(self.0)
     }
 }
 

@@ -14,7 +14,7 @@ use crate::datagram::Datagram;
 use crate::interface::Slot;
 use crate::link::Link;
 use crate::packet::Packet;
-use crate::verifier::{opaque, verified_apart};
+use crate::verifier::{self, verified_apart};
 
 /// A stream and one of its outputs; [`Slot::NONE`] stands for its input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
@@ -102,7 +102,7 @@ impl Gate {
 
     #[inline(always)]
     fn history(&mut self, piece: &Piece) -> &mut History {
-        &mut self.histories[opaque(piece.label.track.into()) as usize % TRACKS]
+        &mut self.histories[verifier::index::<TRACKS>(piece.label.track)]
     }
 }
 

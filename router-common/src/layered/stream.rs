@@ -18,7 +18,7 @@ use crate::address::Address;
 use crate::interface::{Outputs, Slot};
 use crate::rtp;
 use crate::units::Time;
-use crate::verifier::{opaque, verified_apart};
+use crate::verifier::{self, opaque, verified_apart};
 
 /// How many RTP sources of one stream are thinned at a time. Any further ones go whole.
 pub(super) const TRACKS: usize = 2;
@@ -193,7 +193,7 @@ impl Stream {
             return;
         }
         piece.reader.read_bodies();
-        let track = &mut self.tracks[opaque(piece.label.track.into()) as usize % TRACKS];
+        let track = &mut self.tracks[verifier::index::<TRACKS>(piece.label.track)];
         track.label(piece, upstream);
         if piece.label.frame.contains(Traits::REFERENCED) {
             self.referenced |= piece.label.layer.bit();
@@ -205,7 +205,7 @@ impl Stream {
     #[inline(always)]
     fn count(&mut self, piece: &Piece) {
         if piece.order() == Order::Newest {
-            let index = opaque(piece.label.layer.index() as u64) as usize % Layer::COUNT;
+            let index = verifier::index::<{ Layer::COUNT }>(piece.label.layer.index());
             self.bytes[index] += u64::from(piece.size);
         }
     }
@@ -221,7 +221,7 @@ impl Stream {
             }
             index = self.candidate(&piece.header);
         }
-        let evidence = self.evidence.get_mut(opaque(index as u64) as usize % 8)?;
+        let evidence = self.evidence.get_mut(verifier::index::<8>(index))?;
         evidence.weigh(piece);
         if evidence.recognised().is_empty() {
             return None;
@@ -247,7 +247,7 @@ impl Stream {
     /// Notes a packet of the source in a track.
     #[inline(always)]
     fn enter(&mut self, index: usize, piece: &mut Piece) {
-        let track = &mut self.tracks[opaque(index as u64) as usize % TRACKS];
+        let track = &mut self.tracks[verifier::index::<TRACKS>(index)];
         if track.is_restarted(&piece.header, piece.now) {
             track.start(piece.header.ssrc, piece.header.sequence, piece.now);
         }
@@ -280,7 +280,7 @@ impl Stream {
             return opaque((TRACKS + index) as u64) as usize;
         }
         self.candidates = self.candidates.wrapping_add(1);
-        let index = TRACKS + opaque(self.candidates.into()) as usize % CANDIDATES;
+        let index = TRACKS + verifier::index::<CANDIDATES>(self.candidates);
         self.evidence[index] = Evidence::new(header);
         index
     }
@@ -290,7 +290,7 @@ impl Stream {
     fn adopt(&mut self, candidate: usize, piece: &Piece) -> Option<usize> {
         let own = self.tracks.iter().position(|track| track.is_of(&piece.header));
         let quietest = usize::from(self.tracks[1].last_seen < self.tracks[0].last_seen);
-        let index = opaque(own.unwrap_or(quietest) as u64) as usize % TRACKS;
+        let index = verifier::index::<TRACKS>(own.unwrap_or(quietest));
         let track = &mut self.tracks[index];
         if own.is_some() {
             track.change_codec(piece.now);
@@ -299,8 +299,7 @@ impl Stream {
         } else {
             return None;
         }
-        let candidate =
-            TRACKS + opaque(candidate.wrapping_sub(TRACKS) as u64) as usize % CANDIDATES;
+        let candidate = TRACKS + verifier::index::<CANDIDATES>(candidate.wrapping_sub(TRACKS));
         self.evidence.swap(index, candidate);
         Some(index)
     }

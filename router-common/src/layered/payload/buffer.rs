@@ -5,7 +5,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::packet::{Packet, Window};
-use crate::verifier::opaque;
+use crate::verifier;
 
 /// More than a jumbo frame holds.
 const CAPACITY: usize = 16_384;
@@ -62,14 +62,13 @@ impl Buffer {
 
     #[inline(always)]
     pub(super) fn byte(&self, offset: usize) -> Option<u8> {
-        (offset < self.copied as usize)
-            .then(|| self.bytes[opaque(offset as u64) as usize % CAPACITY])
+        (offset < self.copied as usize).then(|| self.bytes[verifier::index::<CAPACITY>(offset)])
     }
 }
 
 /// The eight bytes at `start` as a big-endian number, in an array that has eight more than `N`.
 #[inline(always)]
 pub(super) fn eight_bytes<const N: usize>(bytes: &[u8], start: usize) -> u64 {
-    let rest = bytes.get(opaque(start as u64) as usize % N..).unwrap_or_default();
+    let rest = bytes.get(verifier::index::<N>(start)..).unwrap_or_default();
     u64::from_be_bytes(rest.first_chunk().copied().unwrap_or_default())
 }

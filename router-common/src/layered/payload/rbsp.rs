@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::bits::Bits;
 use super::buffer::eight_bytes;
-use crate::verifier::opaque;
+use crate::verifier::{self, opaque};
 
 /// How much of a body is kept. A sequence parameter set with every scaling list fits.
 const CAPACITY: usize = 512;
@@ -38,7 +38,7 @@ impl Rbsp {
     pub(super) fn push(&mut self, byte: u8) {
         self.latest = self.latest << 8 | u64::from(byte);
         if self.latest & 0xff_ffff != 3 && (self.length as usize) < CAPACITY {
-            self.bytes[opaque(self.length.into()) as usize % CAPACITY] = byte;
+            self.bytes[verifier::index::<CAPACITY>(self.length as usize)] = byte;
             self.length += 1;
         }
     }
