@@ -122,10 +122,11 @@ fn a_second_router_cuts_further_what_the_first_has_cut() -> Result<()> {
     Ok(())
 }
 
-/// Has ffmpeg send `clip` to `port` of the group over and over, for a minute.
-fn keep_sending(bench: &Bench, clip: &Clip, port: u16) -> Result<Process> {
+/// Has ffmpeg send `clip` to `port` of the group, `times` in a row.
+fn send_to_port(bench: &Bench, clip: &Clip, port: u16, times: u8) -> Result<Process> {
     let mut command = bench.command("source", "ffmpeg");
-    command.args("-loglevel error -re -stream_loop 5 -i".split(' ')).arg(&clip.path);
+    let options = format!("-loglevel error -re -stream_loop {} -i", times - 1);
+    command.args(options.split(' ')).arg(&clip.path);
     Process::start(command.args([
         "-c",
         "copy",
@@ -156,7 +157,7 @@ fn every_report_says_when_a_stream_is_cut_and_why_it_is_not() -> Result<()> {
     let (bench, config) = (&narrows.bench, narrows.config("xdp") + "\nmetrics = {}");
     let weir = start(bench, "router", &config)?;
     let (_member, _sender) =
-        (bench.member("leaf0", GROUP, None)?, keep_sending(bench, &clip, 5004)?);
+        (bench.member("leaf0", GROUP, None)?, send_to_port(bench, &clip, 5004, 6)?);
     wait_for_explanation(&weir, 5004, "down0 yes its GOPs are cut short")?;
     let output = stream(&weir, 5004)?.1;
     assert!(
@@ -192,7 +193,7 @@ fn intra_refresh_is_never_cut_so_as_much_arrives_as_through_a_bridge() -> Result
     let (bench, weir) = (&narrows.bench, narrows.start(binary(), "xdp")?);
     let _member = bench.member("leaf0", GROUP, None)?;
     wait_until("the join", || weir.has_members("down0", "239.1.1.1"))?;
-    let _sender = keep_sending(bench, &clip, 5004)?;
+    let _sender = send_to_port(bench, &clip, 5004, 6)?;
     wait_for_explanation(&weir, 5004, "they are not cut: it uses intra refresh")?;
     wait_until("several refreshes", || {
         Ok(stream(&weir, 5004)?.1["passed_packets"].as_u64() > Some(500))
@@ -211,7 +212,7 @@ fn one_streams_upper_layers_go_before_anothers_base() -> Result<()> {
     let (bench, weir) = (&narrows.bench, narrows.start(binary(), "xdp")?);
     let mut other = None;
     let send = || {
-        other = Some(keep_sending(bench, &layered, 6004)?);
+        other = Some(send_to_port(bench, &layered, 6004, 1)?);
         video_job::send(bench, &camera)
     };
     let score = narrows.play_with(&camera, Some(&weir), send, || Ok(()))?[0].score;

@@ -1,10 +1,12 @@
 //! MLD with Linux hosts below, and a Linux bridge that snoops above.
 
+use std::collections::BTreeSet;
+use std::io::Read;
 use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
 
 use anyhow::Result;
 use socket2::SockRef;
-use testbed::{Bench, Process, wait_until};
+use testbed::{Bench, Codec, Process, wait_until};
 
 use crate::support::{STAR, binary, deliver, star_config, start};
 
@@ -66,4 +68,48 @@ fn a_source_list_is_reported_upstream_and_the_lower_address_queries() -> Result<
     bench.run("left", "ip address add fe80::1/64 dev eth0")?;
     let _other = start(&bench, "left", "forwarding = 'tc'\ninterface = [{ name = 'eth0' }]")?;
     wait_until("the election", || Ok(weir.interface("down0")?["other_mld_querier"] == "fe80::1"))
+}
+
+/// In IPv4 the first router marks each frame with its layer. Here it announces which layers it sends.
+#[test]
+fn two_routers_thin_a_stream_once_and_leave_its_flow_label_alone() -> Result<()> {
+    let bench = Bench::with(
+        "link first:up0=10.0.0.1/24 source:eth0=10.0.0.2/24
+         link first:down0=10.0.3.1/24 second:up0=10.0.3.2/24
+         link second:down0=10.0.1.1/24 leaf:eth0=10.0.1.2/24",
+    )?;
+    bench.script("bench.sh", "ipv6")?;
+    let config = format!(
+        "interface = [{{ name = 'up0', upstream = true }}, {{ name = 'down0', signalled = true }}]
+        stream = [{{ group = '{GROUP}', layers = 'auto' }}]"
+    );
+    let (first, second) = (start(&bench, "first", &config)?, start(&bench, "second", &config)?);
+    second.ask(&format!("set layer down0 {GROUP} --pin 3"))?;
+    let (_member, mut tap) = (member(&bench, "leaf")?, bench.tap("leaf", "eth0")?);
+    wait_until("the join", || first.has_members("down0", &GROUP.to_string()))?;
+    let mut sender = bench.command("source", "ffmpeg");
+    sender.args("-loglevel error -re -i".split(' ')).arg(crate::video::clip(Codec::H264)?.path);
+    testbed::output(sender.args([
+        "-c",
+        "copy",
+        "-f",
+        "rtp",
+        &format!("rtp://[{GROUP}]:{}?ttl=8", TO.1),
+    ]))?;
+    assert!(first.drops("down0", "thinned")? > 100);
+    tap.set_nonblocking(true)?;
+    let (mut labels, mut timestamps, mut frame) = (BTreeSet::new(), BTreeSet::new(), [0; 2048]);
+    while let Ok(size) = tap.read(&mut frame) {
+        if size > 74 && frame[20] == 17 && frame[56..58] == TO.1.to_be_bytes() {
+            labels.insert(frame[14..18].to_vec());
+            timestamps.insert(frame[66..70].to_vec());
+        }
+    }
+    // A quarter of the 250 frames are referenced, and layers 2 and 3 hold half of the rest.
+    assert!(
+        labels.len() == 1 && (145..175).contains(&timestamps.len()),
+        "{labels:?}, {}",
+        timestamps.len()
+    );
+    Ok(())
 }

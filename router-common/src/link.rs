@@ -210,12 +210,8 @@ impl Link {
 
     /// The highest layer that the guard lets start a frame. It falls by one for each eighth of
     /// the guarded space in use, so the top goes first, and reaches the base as the space runs out.
-    /// It is the base too while any stream on the link is being cut.
     #[inline(always)]
     pub(crate) fn guarded_layer(&self, waiting: &Queue, now: Time) -> Layer {
-        if now < waiting.cutting_until {
-            return Layer::BASE;
-        }
         let queue = self.queue(waiting, now);
         if queue == 0 {
             return Layer::TOP;

@@ -23,6 +23,8 @@ impl Verdict {
     pub(super) const NONE: Self = Self(0);
     /// All of it passes.
     pub(super) const PASSED: Self = Self(Self::PASSES | Self::FINAL);
+    /// All of it passes, as a key frame that tells the decoder of the cut before it.
+    const SPLICED: Self = Self(Self::PASSED.0 | 1);
     /// What came ahead of its picture has passed, so the picture is to pass in whatever layer it is.
     const PROMISED: Self = Self(Self::PASSES);
     /// The same, and there was room for it to be a key frame.
@@ -113,6 +115,12 @@ impl Admission {
         self.verdict(label).0 & Verdict::FINAL != 0
     }
 
+    /// Whether a frame is to leave as a BLA picture.
+    #[inline(always)]
+    pub(super) fn is_spliced(&self, label: &Label) -> bool {
+        self.verdict(label) == Verdict::SPLICED
+    }
+
     /// The verdict on a packet whose frame has been judged.
     ///
     /// Parameter sets pass without their frame, unless the stream is cut and has sent the same before.
@@ -198,9 +206,10 @@ impl Admission {
         }
         self.drops_leading =
             if piece.label.frame.contains(Traits::OPEN_GOP) { self.is_cut } else { 0 };
+        let is_spliced = self.is_cut != 0 && piece.label.frame.contains(Traits::SPLICEABLE);
         (self.is_cut, self.broken, self.overflow) = (0, 0, Overflow::NONE);
         self.key_timestamp = piece.header.timestamp;
-        Verdict::PASSED
+        if is_spliced { Verdict::SPLICED } else { Verdict::PASSED }
     }
 
     /// Whether a picture may refer to what was cut before the last key frame.

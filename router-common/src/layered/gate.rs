@@ -154,7 +154,7 @@ impl History {
             self.admission.overflow.add(piece.label.frame);
         }
         if piece.classifier.rewrites() {
-            self.numbering.renumber(piece);
+            self.numbering.renumber(piece, self.admission.is_spliced(&piece.label));
         }
     }
 }

@@ -5,7 +5,8 @@ use bytemuck::{Pod, Zeroable};
 use super::frames::FrameId;
 use super::payload::{LONG_PICTURE_ID, Traits};
 use super::piece::Piece;
-use super::renumbering::Renumbering;
+use super::renumbering::{Renumbering, WINDOW};
+use crate::rtp;
 use crate::verifier::verified_apart;
 
 const SEQUENCE_BITS: u32 = 16;
@@ -24,7 +25,11 @@ pub(super) struct Numbering {
     is_unfinished: u8,
     /// Non-zero once the source has had FEC.
     has_fec: u8,
-    padding: [u8; 5],
+    /// Non-zero if the last packet of a CRA picture has been spliced.
+    has_spliced: u8,
+    /// The number that it came with.
+    last_spliced: u16,
+    padding: [u8; 2],
 }
 
 impl Numbering {
@@ -41,7 +46,11 @@ impl Numbering {
     /// Whether all that a FEC packet can protect has left as it came, but for a common shift in numbers.
     #[inline(always)]
     pub(super) fn keeps_protected(&self, piece: &Piece) -> bool {
-        self.sequence.is_unbroken_since(piece.numbers.inner) & self.picture_id.is_identity()
+        let is_spliced = (self.has_spliced != 0)
+            & (0..WINDOW).contains(&rtp::lead(self.last_spliced, piece.numbers.inner));
+        self.sequence.is_unbroken_since(piece.numbers.inner)
+            & self.picture_id.is_identity()
+            & !is_spliced
     }
 
     /// All but FEC with a source of its own.
@@ -50,16 +59,21 @@ impl Numbering {
         piece.label.packet & (Traits::FEC | Traits::FOREIGN) != Traits::FEC
     }
 
-    /// Counts a packet out of the numbering, or gives one that passes its new numbers.
+    /// Counts a packet out of the numbering, or gives one that passes its new numbers. If its frame
+    /// `is_spliced`, that is made a BLA picture.
     #[inline(always)]
-    pub(super) fn renumber(&mut self, piece: &mut Piece) {
+    pub(super) fn renumber(&mut self, piece: &mut Piece, is_spliced: bool) {
+        let splice_mask = piece.reader.content.splice_mask;
         if piece.label.packet.contains(Traits::FEC) {
             let (base, shift) = (piece.numbers.inner, self.sequence.offset());
             piece.renumbered.inner =
                 base.wrapping_sub(if self.keeps_protected(piece) { shift } else { FAR_AWAY });
             self.has_fec = 1;
-        } else if piece.label.inner_at != 0 {
+        } else if piece.label.inner_at != 0 && splice_mask == 0 {
             renumber_picture(self, piece);
+        } else if piece.label.inner_at != 0 {
+            piece.renumbered.inner ^= if is_spliced { splice_mask } else { 0 };
+            (self.has_spliced, self.last_spliced) = (is_spliced.into(), piece.numbers.sequence);
         }
         if Self::is_in_sequence(piece) {
             renumber_packet(self, piece);

@@ -21,7 +21,7 @@ use crate::verifier::verified_apart;
 #[repr(C, align(4))]
 pub(crate) struct Numbers {
     pub(super) sequence: u16,
-    /// A word of the payload: the one that starts with a VP8 PictureID, or the SN base of FEC.
+    /// A word of the payload: the one with a VP8 PictureID or the type of a CRA picture, or the SN base of FEC.
     pub(super) inner: u16,
 }
 
@@ -206,17 +206,21 @@ impl Piece {
 
     #[inline(always)]
     fn find_numbers(&mut self) {
+        self.numbers = Numbers { sequence: self.header.sequence, inner: 0 };
+        let content = &self.reader.content;
         let inner_at = match self.label.packet {
             traits if traits.contains(Traits::FEC) => fec::BASE,
-            traits if traits.contains(Traits::PICTURE) => self.reader.content.picture_id_at,
-            _ => 0,
+            traits
+                if traits.contains(Traits::PICTURE)
+                    && content.word_at | content.splice_mask != 0 =>
+            {
+                content.word_at
+            }
+            _ => return,
         };
-        self.numbers = Numbers { sequence: self.header.sequence, inner: 0 };
-        if inner_at != 0 {
-            self.numbers.inner = (self.reader.payload.bytes_from(inner_at.into()) >> 48) as u16;
-            self.label.inner_at =
-                inner_at.wrapping_add(self.payload.start.wrapping_sub(self.rtp.start) as u16);
-        }
+        self.numbers.inner = (self.reader.payload.bytes_from(inner_at.into()) >> 48) as u16;
+        self.label.inner_at =
+            inner_at.wrapping_add(self.payload.start.wrapping_sub(self.rtp.start) as u16);
     }
 
     #[inline(always)]

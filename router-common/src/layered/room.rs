@@ -19,7 +19,7 @@ const FRAME_TIME: Duration = Duration::from_millis(50);
 const HORIZON: Duration = Duration::from_secs(2);
 /// A stream can save up its budget for one GOP, and for no longer than this.
 const LONGEST_SAVING: Duration = Duration::from_secs(10);
-/// After a cut, no stream on the link gets upper layers for this long.
+/// After a cut, only pinned streams get upper layers on the link for this long.
 const UPPER_LAYERS_PAUSE: Duration = Duration::from_secs(2);
 
 /// What may start at a gate just now. It fits in a register.
@@ -109,10 +109,12 @@ impl Room {
     #[inline(always)]
     pub(super) fn new(link: &Link, account: &Account, piece: &Piece, overflow: Overflow) -> Self {
         let (now, limit, next_key) = (piece.now, piece.limit, piece.forecast.next_key());
+        let makes_way = now < piece.queue.cutting_until && !limit.is_pinned();
+        let guarded = if makes_way { Layer::BASE } else { link.guarded_layer(&piece.queue, now) };
         let mut room = Self {
             layer: limit.layer,
             share: limit.share,
-            guarded: Layer(opaque(link.guarded_layer(&piece.queue, now).0.into()) as u8),
+            guarded: Layer(opaque(guarded.0.into()) as u8),
             takes_frame: true,
             takes_key: true,
             is_key_due: !next_key.is_past(now, FRAME_TIME) & !now.is_past(next_key, FRAME_TIME),

@@ -301,6 +301,8 @@ impl Stream {
         }
         let candidate = TRACKS + verifier::index::<CANDIDATES>(candidate.wrapping_sub(TRACKS));
         self.evidence.swap(index, candidate);
+        // Any other source shows its own again with its next frames.
+        self.referenced = 0;
         Some(index)
     }
 }

@@ -8,7 +8,7 @@ use super::classifier::Codec;
 use super::frames::{Frames, Order};
 use super::gop::Gops;
 use super::parameters::Parameters;
-use super::payload::Traits;
+use super::payload::{Content, Traits};
 use super::piece::Piece;
 use super::spread::{self, Spreader};
 use super::{GateKey, Layer, Limit};
@@ -42,7 +42,8 @@ pub(super) struct Track {
     spreader: Spreader,
     /// The highest layer that a frame has been in or could have been spread to.
     top: Layer,
-    padding: u8,
+    /// Non-zero once a picture has had several slices. One packet may hold more of those than can be rewritten.
+    has_slices: u8,
 }
 
 impl Track {
@@ -109,12 +110,14 @@ impl Track {
         }
         let content = &mut piece.reader.content;
         if content.traits.contains(Traits::INVALID) {
-            (content.traits, content.sublayer, content.picture_id_at) = (Traits::NEEDED, 0, 0);
+            *content = Content::zeroed();
+            content.traits = Traits::NEEDED;
         }
         if content.traits.contains(Traits::PARAMETERS) {
             content.traits = self.parameters.traits(content, piece.header.sequence, order);
         }
         self.gops.handle_sei(content.traits);
+        self.has_slices |= u8::from(content.traits.contains(Traits::LATER_SLICE));
         piece.label.frame_id = if order == Order::Newest {
             let before = self.frames.current();
             let id = self.frames.place(&piece.header, content, now);
@@ -158,6 +161,7 @@ impl Track {
             syntax.top_sublayer = syntax.top_sublayer.max(sublayer);
             traits |= Traits::REFERENCED
                 .when((sublayer < syntax.top_sublayer) | (syntax.has_fields != 0));
+            traits |= Traits::SPLICEABLE.when((content.splice_mask != 0) & (self.has_slices == 0));
             sublayer = 0;
         }
         // Parameter sets that passed without their frame would give the next one their timestamp.

@@ -48,7 +48,7 @@ impl Budgets {
         let (mut left, mut kept) = (monitor.base_capacity().unwrap_or(Rate(u64::MAX)), 0_u64);
         let mut claims: Vec<(Rate, u32, &mut Branch)> = Vec::new();
         for flow in flows {
-            let (rate, burst) = (flow.settled_base_rate(now), flow.burst);
+            let (rate, burst) = (flow.least_rate(now, slot), flow.burst);
             let can_be_cut = flow.obstacle.is_none();
             let Some(branch) = flow.branches.get_mut(&slot) else { continue };
             branch.budget = None;

@@ -108,9 +108,12 @@ impl Flow {
         branch.budget.map_or(rate, |budget| budget.rate.min(rate))
     }
 
-    /// The rate of its base layer; zero while that says little.
-    pub(super) fn settled_base_rate(&self, now: Time) -> Rate {
-        if now - self.first_seen < SETTLING_TIME { Rate::ZERO } else { self.rates[0] }
+    /// What leaves by `slot` unless it is cut: its base layer, or all that is pinned. Zero while the rates
+    /// say little.
+    pub(super) fn least_rate(&self, now: Time, slot: Slot) -> Rate {
+        let pinned = self.branches.get(&slot).filter(|branch| branch.is_pinned());
+        let rate = pinned.map_or(self.rates[0], |branch| self.rate_at(branch.limit()));
+        if now - self.first_seen < SETTLING_TIME { Rate::ZERO } else { rate }
     }
 
     /// What would leave by `slot` if the link had room: zero if it does not go there, and none while its

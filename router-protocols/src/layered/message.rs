@@ -202,6 +202,16 @@ mod tests {
     }
 
     #[test]
+    fn the_layer_that_is_sent_lies_in_the_upper_half_of_the_flags() {
+        let Message::Announcement(stream, plain) = announcement() else { unreachable!() };
+        let message = Message::Announcement(
+            stream,
+            Announcement { marked: false, sent: Some(Layer(3)), ..plain },
+        );
+        assert_eq!((message.encode()[42], Message::decode(&message.encode())), (0x30, Ok(message)));
+    }
+
+    #[test]
     fn short_messages_other_versions_and_dropping_the_base_are_refused() {
         let mut bytes = announcement().encode();
         assert!((0..bytes.len()).all(|end| Message::decode(&bytes[..end]).is_err()));

@@ -19,6 +19,9 @@ use crate::router::{LAYERED_PORT, MAC, QUALITY_PORT, RELIABLE_PORT};
 use super::targets::{rate_control, run_ordered};
 use super::{GROUP, SOURCE, TSI};
 
+/// The port on which the codec is found from the stream.
+pub(super) const AUTO_PORT: u16 = LAYERED_PORT - 2;
+
 pub(super) fn router_samples() -> Vec<(u8, Vec<u8>)> {
     let udp = |from: IpAddr, to: IpAddr, port, payload: &[u8]| {
         frame::udp(MAC, (from, port).into(), (to, port).into(), payload).unwrap_or_default()
@@ -35,6 +38,28 @@ pub(super) fn router_samples() -> Vec<(u8, Vec<u8>)> {
             (0x70, udp(SOURCE, GROUP.ip(), port, &payload)),
             (0, udp(ipv6[0], ipv6[1], port, &payload)),
         ]);
+    }
+    // An SPS with fields, SEI and a key frame; a unit of the second field; and FEC for them.
+    let video: [(u16, &[u8]); 3] = [
+        (
+            1,
+            &[
+                0x18, 0, 9, 0x67, 0x64, 0, 0x28, 0xad, 0x98, 0x2e, 8, 0x43, 0, 5, 6, 6, 1, 0xc4,
+                0x80, 0, 2, 0x65, 0x88,
+            ],
+        ),
+        (2, &[0x1c, 0x81, 0x9e, 0x38, 0]),
+        (3, &[0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0xc0, 0]),
+    ];
+    for (sequence, content) in video {
+        let header = Header {
+            ssrc: 1,
+            sequence,
+            timestamp: sequence.into(),
+            is_last: true,
+            statement: None,
+        };
+        samples.push((0x70, udp(SOURCE, GROUP.ip(), AUTO_PORT, &header.encode(content))));
     }
     let request = [
         b"weir\x01\x02\x13\x8c",

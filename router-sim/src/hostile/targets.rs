@@ -74,6 +74,11 @@ pub(super) fn router(input: &[u8]) {
         ..Rule::zeroed()
     };
     let mut rules: Vec<Rule> = (LAYERED_PORT..).zip(Codec::ALL).map(rule).collect();
+    rules.push(Rule {
+        port: super::samples::AUTO_PORT,
+        classifier: Classifier::auto(true),
+        ..Rule::zeroed()
+    });
     rules.push(Rule { port: RELIABLE_PORT, reliable: 1, cached: 1, ..Rule::zeroed() });
     rules.push(Rule { port: QUALITY_PORT, quality: 13, share: 50, ..Rule::zeroed() });
     let cache = ElementConfig { cache_bytes: 4096, probe_interval: None };

@@ -65,6 +65,10 @@ bitflags! {
         const FOREIGN = 1 << 22;
         /// It is forward error correction for video.
         const FEC = 1 << 23;
+        /// In H.265, it holds the start of a slice that is not its picture's first.
+        const LATER_SLICE = 1 << 24;
+        /// It is a CRA picture of H.265 that can be made a BLA picture; see [`Content::splice_mask`].
+        const SPLICEABLE = 1 << 25;
     }
 }
 
@@ -92,11 +96,17 @@ pub(crate) struct Content {
     /// A hash of its parameter sets.
     pub(crate) fingerprint: u32,
     pub(crate) syntax: Syntax,
-    /// Where in the payload a VP8 PictureID lies; zero for none.
-    pub(crate) picture_id_at: u16,
+    /// Where in the payload the word lies that a gate may rewrite: a VP8 PictureID, which is never at zero,
+    /// or the word for `splice_mask`.
+    pub(crate) word_at: u16,
+    /// What to XOR that word with, to make a CRA picture of H.265 a BLA picture; otherwise zero.
+    ///
+    /// Pictures carry only the low bits of their order count. After a long cut a decoder would guess the rest
+    /// wrongly, and show pictures out of order. At a BLA picture it starts counting anew (H.265 §8.3.1).
+    pub(crate) splice_mask: u16,
     /// The temporal sub-layer of its picture, counted from 0.
     pub(crate) sublayer: u8,
-    padding: u8,
+    padding: [u8; 7],
 }
 
 /// What a sequence parameter set says about the pictures that follow it.

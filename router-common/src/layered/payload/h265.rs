@@ -57,7 +57,10 @@ pub(super) fn read(content: &mut Content, unit: Unit, start: u64) -> Traits {
     let kind = kind(unit.header);
     // The first bit of a slice is `first_slice_segment_in_pic_flag`.
     let is_first = start >> 63 != 0;
-    let slice = Traits::PICTURE | Traits::FIRST.when(is_first) | Traits::NOT_FIRST.when(!is_first);
+    let slice = Traits::PICTURE
+        | Traits::FIRST.when(is_first)
+        | Traits::NOT_FIRST.when(!is_first)
+        | Traits::LATER_SLICE.when(!is_first & unit.has_start());
     match kind {
         0..=RASL_R => {
             // TSA pictures are never in sub-layer 0, whatever the header says.
@@ -70,6 +73,11 @@ pub(super) fn read(content: &mut Content, unit: Unit, start: u64) -> Traits {
                 | Traits::LEADING.when(kind >= RADL_N)
         }
         BLA_W_LP..=CRA => {
+            if kind == CRA {
+                content.word_at = (unit.start as u16).wrapping_sub(2);
+                content.splice_mask =
+                    (CRA ^ BLA_W_LP) << if unit.is_fragment { 0 } else { TYPE_SHIFT };
+            }
             slice
                 | Traits::REFERENCED
                 | Traits::KEY

@@ -31,8 +31,10 @@ pub(super) struct Unit {
     pub(super) header: u16,
     /// [`Traits::NOT_FIRST`] and [`Traits::NOT_LAST`], if it is a fragment.
     pub(super) position: Traits,
+    /// Whether the two bytes before its body end with the header of a fragment, and are not its own.
+    pub(super) is_fragment: bool,
     /// Where in the payload its body starts.
-    start: usize,
+    pub(super) start: usize,
     /// And where it ends.
     end: usize,
 }
@@ -51,6 +53,7 @@ impl Unit {
         let mut unit = Self {
             header: (first >> 48) as u16,
             position: Traits::empty(),
+            is_fragment: false,
             start: header_length,
             end: payload.len(),
         };
@@ -64,7 +67,7 @@ impl Unit {
                 unit.end = offset + 2 + (size_and_header >> 48) as usize;
             }
             Packing::Fragment(header, own) => {
-                (unit.header, unit.start) = (header, header_length + 1);
+                (unit.header, unit.start, unit.is_fragment) = (header, header_length + 1, true);
                 unit.position = Traits::NOT_FIRST.when(own & START == 0)
                     | Traits::NOT_LAST.when(own & END == 0);
             }

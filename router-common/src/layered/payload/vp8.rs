@@ -53,7 +53,7 @@ verified_apart! {
             | (descriptor.length >= payload.len())
             | is_first & (tag & UNKNOWN_VERSION != 0)
             | is_key & !has_code;
-        content.picture_id_at = 2 * u16::from(has_id);
+        content.word_at = 2 * u16::from(has_id);
         content.sublayer = (layering >> 6) as u8;
         content.traits = Traits::PICTURE
             | Traits::REFERENCED.when(first & NON_REFERENCE == 0)
