@@ -85,26 +85,30 @@ fn two_routers_thin_a_stream_once_and_leave_its_flow_label_alone() -> Result<()>
     );
     let (first, second) = (start(&bench, "first", &config)?, start(&bench, "second", &config)?);
     second.ask(&format!("set layer down0 {GROUP} --pin 3"))?;
-    let (_member, mut tap) = (member(&bench, "leaf")?, bench.tap("leaf", "eth0")?);
+    let (member, mut tap) = (member(&bench, "leaf")?, bench.tap("leaf", "eth0")?);
     wait_until("the join", || first.has_members("down0", &GROUP.to_string()))?;
-    let mut sender = bench.command("source", "ffmpeg");
-    sender.args("-loglevel error -re -i".split(' ')).arg(crate::video::clip(Codec::H264)?.path);
-    testbed::output(sender.args([
-        "-c",
-        "copy",
-        "-f",
-        "rtp",
-        &format!("rtp://[{GROUP}]:{}?ttl=8", TO.1),
-    ]))?;
-    assert!(first.drops("down0", "thinned")? > 100);
+    // Most of ffmpeg's packets are too long for IPv6 on Ethernet, and leave in two fragments.
+    let mut ffmpeg = bench.command("source", "ffmpeg");
+    ffmpeg.args("-loglevel error -re -i".split(' ')).arg(crate::video::clip(Codec::H264)?.path);
+    ffmpeg.args(format!("-c copy -f rtp rtp://[{GROUP}]:{}?ttl=8", TO.1).split(' '));
+    let mut sender = Process::start(&mut ffmpeg)?;
+    SockRef::from(&member).set_recv_buffer_size(1 << 20)?;
     tap.set_nonblocking(true)?;
-    let (mut labels, mut timestamps, mut frame) = (BTreeSet::new(), BTreeSet::new(), [0; 2048]);
-    while let Ok(size) = tap.read(&mut frame) {
-        if size > 74 && frame[20] == 17 && frame[56..58] == TO.1.to_be_bytes() {
-            labels.insert(frame[14..18].to_vec());
-            timestamps.insert(frame[66..70].to_vec());
+    let (mut labels, mut timestamps, mut numbers) = (BTreeSet::new(), BTreeSet::new(), Vec::new());
+    wait_until("the clip to end", || {
+        let (has_ended, mut bytes) = (sender.has_finished()?, [0; 2048]);
+        while member.recv(&mut bytes).is_ok() {
+            numbers.push(u16::from_be_bytes([bytes[2], bytes[3]]));
+            timestamps.insert(bytes[4..8].to_vec());
         }
-    }
+        while let Ok(size) = tap.read(&mut bytes) {
+            // Nothing else is this long.
+            labels.extend((size > 1000).then(|| bytes[14..18].to_vec()));
+        }
+        Ok(has_ended)
+    })?;
+    assert!(first.drops("down0", "thinned")? > 100);
+    assert!(numbers.windows(2).all(|pair| pair[1] == pair[0].wrapping_add(1)), "{numbers:?}");
     // A quarter of the 250 frames are referenced, and layers 2 and 3 hold half of the rest.
     assert!(
         labels.len() == 1 && (145..175).contains(&timestamps.len()),

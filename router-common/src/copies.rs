@@ -160,20 +160,22 @@ impl Copies {
     #[inline(always)]
     fn offer(&mut self, slot: Slot, settings: &impl Settings, state: &mut impl State) {
         let Some(interface) = settings.interface(slot) else { return };
-        if self.piece.layer() != Layer::NONE {
-            match layered::thin(&mut self.piece, (slot, &interface.link), settings, state) {
-                Ok(()) if self.piece.renumbered == self.piece.numbers => {}
-                Ok(()) => {
-                    if let Some(ticket) = state.ticket(self.serial) {
-                        ticket.numbers[slot.bounded_index()] = self.piece.renumbered;
-                        self.renumbered |= slot.into();
-                    }
-                }
-                Err(reason) => {
-                    self.outputs = self.outputs.without(slot);
-                    return state.count(slot, reason, self.piece.size);
-                }
+        let mut verdict = Ok(());
+        if self.piece.is_later_fragment() {
+            verdict = layered::follow_first_fragment(&mut self.piece, slot, state);
+        } else if self.piece.layer() != Layer::NONE {
+            verdict = layered::thin(&mut self.piece, (slot, &interface.link), settings, state);
+            if verdict.is_ok()
+                && self.piece.renumbered != self.piece.numbers
+                && let Some(ticket) = state.ticket(self.serial)
+            {
+                ticket.numbers[slot.bounded_index()] = self.piece.renumbered;
+                self.renumbered |= slot.into();
             }
+        }
+        if let Err(reason) = verdict {
+            self.outputs = self.outputs.without(slot);
+            return state.count(slot, reason, self.piece.size);
         }
         if let Some(load) = state.load(slot) {
             interface.link.send(load, self.piece.now, 1, self.piece.size, self.piece.layer());

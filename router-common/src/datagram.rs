@@ -109,6 +109,30 @@ impl Datagram {
         Some(Window { packet, start, end: IP + usize::from(self.length) })
     }
 
+    /// What all fragments of a datagram have in common; none if this is no fragment.
+    #[inline(always)]
+    pub(crate) fn fragment_identification<P: Packet + ?Sized>(&self, packet: &P) -> Option<u32> {
+        match (self.fragmented, self.is_ipv6()) {
+            (false, _) => None,
+            (true, false) => packet.word(IP + offset_of!(Ipv4Hdr, id)).map(u32::from),
+            // It ends the fragment header, which comes last.
+            (true, true) => {
+                packet.load(self.transport.wrapping_sub(4).into()).map(u32::from_be_bytes)
+            }
+        }
+    }
+
+    /// If this is the first fragment of a UDP datagram: the size of the frames with the others, if they
+    /// are filled as far as this one.
+    #[inline(always)]
+    pub(crate) fn later_fragments_size<P: Packet + ?Sized>(&self, packet: &P) -> Option<u32> {
+        let whole = u32::from(packet.word(self.udp_field(offset_of!(UdpHdr, len))?)?);
+        let headers = u32::from(self.transport);
+        let here = (IP as u32 + u32::from(self.length)).saturating_sub(headers).max(1);
+        let rest = whole.saturating_sub(here);
+        Some(rest.wrapping_add(rest.div_ceil(here).wrapping_mul(headers)))
+    }
+
     /// The UDP destination port; zero for another protocol.
     #[inline(always)]
     pub(crate) fn udp_port<P: Packet + ?Sized>(&self, packet: &P) -> u16 {

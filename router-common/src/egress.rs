@@ -5,7 +5,7 @@ use crate::counter::Reason;
 use crate::datagram::{self, Datagram};
 use crate::ingress::Memo;
 use crate::interface::{Interface, Slot};
-use crate::layered::{self, Layer, Passage};
+use crate::layered::{self, Classifier, Layer, Passage};
 use crate::packet::Packet;
 use crate::tables::{Settings, State};
 use crate::units::Time;
@@ -150,9 +150,8 @@ pub fn tc_assist<P: Packet + ?Sized>(
             Some(arrival),
         )?;
     }
-    if let Some(classifier) = layered::classifier(&datagram, datagram.udp_port(packet), settings) {
-        piece.locate(packet, &datagram, classifier);
-    }
+    let classifier = layered::classifier(&datagram, datagram.udp_port(packet), settings);
+    piece.locate(packet, &datagram, classifier.unwrap_or(Classifier::NONE));
     Ok(())
 }
 
@@ -165,6 +164,9 @@ pub fn tc_thin<P: Packet + ?Sized>(
     slot: Slot,
     memo: &mut Memo,
 ) -> Result<(), Reason> {
+    if memo.copies.piece.is_later_fragment() {
+        return layered::follow_first_fragment(&mut memo.copies.piece, slot, state);
+    }
     match settings.interface(slot).filter(|_| memo.copies.piece.is_located()) {
         Some(interface) => layered::thin_in_place(
             packet,

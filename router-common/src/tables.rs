@@ -6,7 +6,7 @@ use crate::address::Address;
 use crate::copies::Ticket;
 use crate::counter::Reason;
 use crate::interface::{Interface, Outputs, Slot};
-use crate::layered::{Gate, GateKey, Limit, Stream, StreamKey};
+use crate::layered::{Fate, Gate, GateKey, Limit, Stream, StreamKey};
 use crate::link::Loading;
 use crate::packet::Packet;
 use crate::plan::Plan;
@@ -38,6 +38,8 @@ pub const MAX_ACCOUNTS: u32 = 16_384;
 pub const PLANS: u32 = 16_384;
 /// Several times the packets that a driver takes in before their copies leave.
 pub const TICKETS: u32 = 512;
+/// How many verdicts on first fragments are kept.
+pub const FATES: u32 = 4096;
 /// The most sets of outputs whose demand is counted.
 pub const MAX_SETS: u32 = 1024;
 /// How many sets of outputs have a devmap of their own.
@@ -90,7 +92,9 @@ pub trait State {
     fn stream(&mut self, key: &StreamKey, create: impl FnOnce() -> bool) -> Option<&mut Stream>;
     /// A gate's state, made on its first packet unless the table is full.
     fn gate(&mut self, key: &GateKey) -> Option<&mut Gate>;
-    /// A session's state, made likewise.
+    /// The verdict on a first fragment at a `place` below [`FATES`].
+    fn fate(&mut self, place: u32) -> Option<&mut Fate>;
+    /// A session's state, made on its first packet if `create` says so and the table is not full.
     fn session(&mut self, tsi: &Tsi, create: impl FnOnce() -> bool) -> Option<&mut Session>;
 
     /// A session's state, to be read.

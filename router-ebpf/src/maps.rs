@@ -11,7 +11,7 @@ use router_common::copies::Ticket;
 use router_common::counter::{Counter, Reason};
 use router_common::ingress::Memo;
 use router_common::interface::{Interface, Outputs, Slot};
-use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::layered::{Fate, Gate, GateKey, Limit, Stream, StreamKey};
 use router_common::link::{Loading, Queue, Totals};
 use router_common::packet::Packet;
 use router_common::plan::Plan;
@@ -64,6 +64,8 @@ static STREAMS: HashMap<StreamKey, Stream> =
     HashMap::with_max_entries(MAX_STREAMS, BPF_F_NO_PREALLOC);
 #[map]
 static GATES: HashMap<GateKey, Gate> = HashMap::with_max_entries(MAX_GATES, BPF_F_NO_PREALLOC);
+#[map]
+static FATES: Array<Fate> = Array::with_max_entries(tables::FATES, 0);
 #[map]
 static UP_RTTS: HashMap<Tsi, Rtt> = HashMap::with_max_entries(MAX_SESSIONS, BPF_F_NO_PREALLOC);
 #[map]
@@ -229,6 +231,11 @@ impl State for Maps {
     #[inline(always)]
     fn gate(&mut self, key: &GateKey) -> Option<&mut Gate> {
         entry(self, find!(GATES, key, true))
+    }
+
+    #[inline(always)]
+    fn fate(&mut self, place: u32) -> Option<&mut Fate> {
+        entry(self, FATES.get_ptr_mut(place))
     }
 
     #[inline(always)]

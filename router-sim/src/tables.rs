@@ -7,7 +7,7 @@ use router_common::address::Address;
 use router_common::copies::Ticket;
 use router_common::counter::{Counter, Reason};
 use router_common::interface::{Interface, Outputs, Slot};
-use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::layered::{Fate, Gate, GateKey, Limit, Stream, StreamKey};
 use router_common::link::{Load, Loading};
 use router_common::packet::Packet;
 use router_common::plan::Plan;
@@ -103,6 +103,7 @@ pub struct State {
     plans: BTreeMap<u32, Plan>,
     /// One is enough, since no copy waits.
     ticket: Option<Ticket>,
+    fates: BTreeMap<u32, Fate>,
 }
 
 fn find<K: Ord, V: Zeroable>(
@@ -126,6 +127,10 @@ impl tables::State for State {
 
     fn ticket(&mut self, _: u16) -> Option<&mut Ticket> {
         Some(self.ticket.get_or_insert_with(Ticket::zeroed))
+    }
+
+    fn fate(&mut self, place: u32) -> Option<&mut Fate> {
+        Some(self.fates.entry(place).or_insert_with(Fate::zeroed))
     }
 
     fn stream(&mut self, key: &StreamKey, create: impl FnOnce() -> bool) -> Option<&mut Stream> {

@@ -120,12 +120,12 @@ verified_apart! {
     fn pass(gate: &mut Gate, piece: &mut Piece, link: &Link) {
         gate.history(piece).pass(piece, link);
         if piece.verdict.passes() {
-            gate.passed.add(piece.size);
+            gate.passed.add(piece.whole_size());
         } else {
-            gate.thinned.add(piece.size);
+            gate.thinned.add(piece.whole_size());
         }
         if piece.verdict.is_cut() {
-            gate.cut.add(piece.size);
+            gate.cut.add(piece.whole_size());
         }
     }
 }
@@ -150,7 +150,9 @@ impl History {
             verdict = Verdict::dropped(Reason::Thinned);
         }
         piece.verdict = bundle::overrule(piece, verdict, &mut self.admission);
-        if piece.verdict.passes() && link.would_overflow(&piece.queue, piece.now, piece.size) {
+        if piece.verdict.passes()
+            && link.would_overflow(&piece.queue, piece.now, piece.whole_size())
+        {
             self.admission.overflow.add(piece.label.frame);
         }
         if piece.classifier.rewrites() {

@@ -5,6 +5,7 @@
 mod admission;
 mod bundle;
 mod classifier;
+mod fragment;
 mod frames;
 mod gate;
 mod gop;
@@ -28,6 +29,8 @@ use bytemuck::Zeroable;
 
 use self::bundle::Bundle;
 pub use self::classifier::{Classifier, Codec};
+pub use self::fragment::Fate;
+pub(crate) use self::fragment::follow as follow_first_fragment;
 pub use self::gate::{Gate, GateKey};
 pub use self::gop::{LONGEST_GOP, MEASURING_TIME};
 pub use self::layer::Layer;
@@ -113,9 +116,12 @@ pub(crate) fn thin(
         return Ok(());
     };
     let verdict = gate.decide(piece, link, |key| settings.limit(key).unwrap_or(Limit::OPEN));
+    if piece.fragment.is_first() {
+        fragment::remember(piece, slot, state);
+    }
     if let Some(load) = state.load(slot) {
         if matches!(verdict, Err(Reason::Shed | Reason::Cut)) {
-            load.totals.shed_bytes += u64::from(piece.size);
+            load.totals.shed_bytes += u64::from(piece.whole_size());
         }
         if piece.was_judged != 0 {
             load.queue.take_verdicts(&piece.queue);

@@ -7,8 +7,6 @@ pub enum Obstacle {
     Config,
     /// Offload bundles packets of several frames into one. Then its upper layers are not thinned either.
     Bundles,
-    /// It comes in IP fragments, of which only the first tells what it holds.
-    Fragments,
     /// It refreshes its picture gradually, or its encoder has said that it makes one key frame only.
     IntraRefresh,
     /// No key frame has come lately.
@@ -21,7 +19,6 @@ impl Obstacle {
         match self {
             Self::Config => "config",
             Self::Bundles => "bundled",
-            Self::Fragments => "fragments",
             Self::IntraRefresh => "intra_refresh",
             Self::NoKeyFrames => "no_key_frames",
         }
@@ -32,7 +29,6 @@ impl Obstacle {
         match self {
             Self::Config => "its [[stream]] has `cut = false`",
             Self::Bundles => "offload bundles its packets; see the problem above",
-            Self::Fragments => "it comes in IP fragments; have the sender make smaller packets",
             Self::IntraRefresh => {
                 "it uses intra refresh, and has no key frames to resume at; encode it with key frames"
             }

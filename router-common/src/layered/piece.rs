@@ -4,6 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::admission::Verdict;
 use super::classifier::{Classifier, Codec, Codecs};
+use super::fragment::Fragment;
 use super::frames::{FrameId, Order};
 use super::gop::Forecast;
 use super::payload::{Reader, Traits, fec};
@@ -126,8 +127,6 @@ pub(crate) struct Piece {
     pub(super) untried: Codecs,
     /// The [mark](Datagram::mark) that it has come with.
     pub(super) mark: u8,
-    /// Non-zero if it is the first of several IP fragments.
-    pub(super) is_fragment: u8,
     /// Non-zero if it can have a mark written.
     is_markable: u8,
     /// Non-zero if offload has bundled it with packets of another frame.
@@ -140,7 +139,8 @@ pub(crate) struct Piece {
     pub(super) is_newest: u8,
     /// The verdict of the last gate.
     pub(super) verdict: Verdict,
-    padding: [u8; 6],
+    padding: [u8; 7],
+    pub(super) fragment: Fragment,
     /// What to expect of its source.
     pub(super) forecast: Forecast,
     /// A copy of the queue beyond the gate that it is at.
@@ -154,9 +154,10 @@ impl Piece {
     pub(crate) fn clear(&mut self, Passage { now, arrival, outputs }: Passage, size: u32) {
         (self.now, self.arrival, self.outputs, self.size) = (now, arrival, outputs, size);
         (self.classifier, self.label.layer) = (Classifier::NONE, Layer::NONE);
+        self.fragment = Fragment::WHOLE;
     }
 
-    /// Notes what the IP and UDP headers say of a packet that `classifier` is to read.
+    /// Notes what the IP and UDP headers say of a packet, and the `classifier` that is to read it, if any.
     #[inline(always)]
     pub(crate) fn locate<P: Packet + ?Sized>(
         &mut self,
@@ -164,10 +165,12 @@ impl Piece {
         datagram: &Datagram,
         classifier: Classifier,
     ) -> Option<()> {
+        if let Some(fragment) = Fragment::of(packet, datagram) {
+            self.fragment = fragment;
+        }
         let rtp = datagram.payload(packet).filter(|_| classifier != Classifier::NONE)?;
         (self.key, self.rtp) = (GateKey::of(packet, datagram, Slot::NONE)?, Extent::new(&rtp));
-        (self.mark, self.is_fragment) = (datagram.mark(packet)?, datagram.fragmented.into());
-        self.is_markable = datagram.is_markable().into();
+        (self.mark, self.is_markable) = (datagram.mark(packet)?, datagram.is_markable().into());
         (self.is_in_mixed_bundle, self.follows_in_bundle) = (0, 0);
         (self.classifier, self.verdict) = (classifier, Verdict::NONE);
         Some(())
@@ -232,6 +235,18 @@ impl Piece {
     #[inline(always)]
     pub(crate) fn is_located(&self) -> bool {
         self.classifier != Classifier::NONE
+    }
+
+    /// Whether it is an IP fragment other than the first.
+    #[inline(always)]
+    pub(crate) fn is_later_fragment(&self) -> bool {
+        self.fragment.is_later()
+    }
+
+    /// Its size together with any fragments that are to follow.
+    #[inline(always)]
+    pub(super) fn whole_size(&self) -> u32 {
+        self.size.wrapping_add(self.fragment.later_bytes)
     }
 
     #[inline(always)]

@@ -128,7 +128,6 @@ impl Stream {
         let obstacles = [
             (now < track.bundled_until, Obstacle::Bundles),
             (!self.classifier.cuts(), Obstacle::Config),
-            (now < track.fragmented_until, Obstacle::Fragments),
             (track.gops.lacks_keys(), Obstacle::IntraRefresh),
             (!track.can_be_cut(now), Obstacle::NoKeyFrames),
         ];
@@ -206,7 +205,7 @@ impl Stream {
     fn count(&mut self, piece: &Piece) {
         if piece.order() == Order::Newest {
             let index = verifier::index::<{ Layer::COUNT }>(piece.label.layer.index());
-            self.bytes[index] += u64::from(piece.size);
+            self.bytes[index] += u64::from(piece.whole_size());
         }
     }
 

@@ -31,8 +31,6 @@ pub(super) struct Track {
     pub(super) last_seen: Time,
     /// Until when all of it counts as base layer, because offload bundles several frames in one packet.
     pub(super) bundled_until: Time,
-    /// Until when it is not cut, because it comes in IP fragments.
-    pub(super) fragmented_until: Time,
     pub(super) frames: Frames,
     pub(super) gops: Gops,
     parameters: Parameters,
@@ -83,7 +81,7 @@ impl Track {
     /// Whether anything keeps it from being cut that the config does not say.
     #[inline(always)]
     pub(super) fn can_be_cut(&self, now: Time) -> bool {
-        self.gops.forecast.can_resume(now) & (now >= self.bundled_until.max(self.fragmented_until))
+        self.gops.forecast.can_resume(now) & (now >= self.bundled_until)
     }
 
     /// Labels a packet of video. Doing so again for each copy of it changes nothing.
@@ -92,7 +90,10 @@ impl Track {
         place(self, piece);
         let frame = self.frames.get(piece.label.frame_id);
         if frame.layer == Layer::NONE && frame.traits.contains(Traits::SPREAD) {
-            frame.layer = self.spreader.next(upstream(&piece.key), piece.mark);
+            // A fragment has no room for a mark.
+            let upstream = upstream(&piece.key);
+            let upstream = upstream.marked(upstream.is_marked() & !piece.fragment.is_first());
+            frame.layer = self.spreader.next(upstream, piece.mark);
         }
         describe(self, piece);
     }
@@ -101,12 +102,9 @@ impl Track {
     #[inline(always)]
     fn place(&mut self, piece: &mut Piece) {
         let order = piece.order();
-        let (now, until) = (piece.now, Time(piece.now.0 + WHOLE_FOR.as_nanos() as u64));
+        let now = piece.now;
         if piece.is_in_mixed_bundle != 0 {
-            self.bundled_until = until;
-        }
-        if piece.is_fragment != 0 {
-            self.fragmented_until = until;
+            self.bundled_until = Time(now.0 + WHOLE_FOR.as_nanos() as u64);
         }
         let content = &mut piece.reader.content;
         if content.traits.contains(Traits::INVALID) {
@@ -126,7 +124,7 @@ impl Track {
                 self.gops.handle_end(ended.traits, ended.layer == Layer::BASE);
                 self.parameters.handle_end(ended.traits);
             }
-            self.gops.current_bytes = self.gops.current_bytes.saturating_add(piece.size);
+            self.gops.current_bytes = self.gops.current_bytes.saturating_add(piece.whole_size());
             id
         } else {
             self.frames.place_late(&piece.header)
@@ -166,7 +164,6 @@ impl Track {
         }
         // Parameter sets that passed without their frame would give the next one their timestamp.
         let has_to_stay = traits.intersects(Traits::KEY | Traits::PARAMETERS | Traits::BEFORE_KEY)
-            || piece.is_fragment != 0
             || piece.now < self.bundled_until;
         let layer = if has_to_stay || sublayer == 0 && traits.contains(Traits::REFERENCED) {
             Layer::BASE

@@ -216,7 +216,7 @@ macro_rules! maps {
         impl Maps {
             /// Of those that are pinned.
             pub(super) fn names() -> impl Iterator<Item = String> {
-                [$($name,)* "TICKETS", "MEMO"].into_iter().map(Into::into).chain(fan_names())
+                [$($name,)* "TICKETS", "MEMO", "FATES"].into_iter().map(Into::into).chain(fan_names())
             }
 
             pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self> {
