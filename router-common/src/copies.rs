@@ -143,7 +143,9 @@ impl Copies {
             self.piece.write_mark(packet);
         }
         let mut handoff = Handoff { outputs: self.outputs, work: work::ASSIST, ticket: 0 };
-        if self.is_assisted == 0 || self.piece.layer() != Layer::NONE {
+        // A later fragment has no headers that anything could be assisted by.
+        let is_judged_here = self.piece.layer() != Layer::NONE || self.piece.is_later_fragment();
+        if self.is_assisted == 0 || is_judged_here {
             self.renumbered = Outputs::NONE;
             self.for_each_output(|copies, slot| copies.offer(slot, settings, state));
             handoff = self.close_ticket(state);

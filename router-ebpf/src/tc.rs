@@ -135,12 +135,8 @@ fn leave(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let Err(reason) = verdict else { return NEXT };
     Maps.count(slot, reason, context.len());
     // SAFETY: the context is live.
-    debug!(
-        &context,
-        "dropped at device {} for reason {}",
-        unsafe { (*buffer).ifindex },
-        reason as u8
-    );
+    let ifindex = unsafe { (*buffer).ifindex };
+    debug!(&context, "dropped at device {} for reason {}", ifindex, reason as u8);
     TC_ACT_SHOT
 }
 

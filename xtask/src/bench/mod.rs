@@ -58,9 +58,9 @@ impl Bench {
         ensure!(!(has_own_table && self.json), "`file` and `video` have no JSON; leave out --json");
         if !root::is_prepared() {
             if self.subject == Some(Subject::Video) {
-                setup::gstreamer(shell)?
+                setup::gstreamer(shell)?;
             } else {
-                setup::peers(shell)?
+                setup::peers(shell)?;
             }
             if self.profile {
                 setup::profiler(shell)?;

@@ -83,7 +83,7 @@ impl Reader {
             Some(Codec::Vp8) => vp8::read_vp8(&mut self.content, &self.payload),
             Some(Codec::Vp9) => vp9::read_vp9(&mut self.content, &self.payload),
             Some(Codec::FrameMarking) if self.has_marks != 0 => {
-                marking::read(&mut self.content, self.marks, has_marker)
+                marking::read(&mut self.content, self.marks, has_marker);
             }
             Some(Codec::FrameMarking) | None => self.content.traits = Traits::INVALID,
         }
