@@ -14,6 +14,8 @@ const SILENCE: Duration = Duration::from_millis(700);
 /// RTP has no decoding times, and ffmpeg gives the first frame no time at all; a file needs both.
 /// Time starts at the second frame, so those that are shown before it need ten seconds added.
 const TIMESTAMPS: &str = r"setts=pts=max(PTS+900000\,N):dts=N";
+/// What ffmpeg gives up with if no key frame has come whole. It then writes no file.
+const NO_KEY_FRAME: &str = "Could not find codec parameters";
 /// For two sources, since ffmpeg ignores packets shorter than an RTP header.
 const RTCP_BYE: [u8; 12] = [0x82, 203, 0, 2, 0, 0, 0, 0, 0, 0, 0, 0];
 
@@ -77,7 +79,10 @@ impl<'a> Player<'a> {
         let goodbye = self.bench.sender(&self.node, 0)?;
         goodbye.set_multicast_loop_v4(true)?;
         goodbye.send_to(&RTCP_BYE, (*self.group.ip(), self.group.port() + 1))?;
-        self.process.finish()?;
-        Ok((self.recording, self.process.stderr()))
+        let (ending, complaints) = (self.process.finish(), self.process.stderr());
+        if !complaints.contains(NO_KEY_FRAME) {
+            ending?;
+        }
+        Ok((self.recording, complaints))
     }
 }

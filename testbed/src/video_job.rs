@@ -110,7 +110,8 @@ pub fn play_to(
     wait_until("the clip to end", || watch().and_then(|()| sender.has_finished()))?;
     let receive = |player: Player<'_>| -> Result<Reception> {
         let (recording, complaints) = player.finish()?;
-        let frames = clip.decode(&recording)?;
+        let has_recorded = recording.metadata().is_ok_and(|file| file.len() > 0);
+        let frames = if has_recorded { clip.decode(&recording)? } else { Vec::new() };
         let saw_gaps = complaints.contains("RTP: missed");
         Ok(Reception { score: clip.score(&frames), recording, frames, saw_gaps })
     };

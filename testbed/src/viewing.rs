@@ -27,8 +27,9 @@ impl Viewing {
     /// Of a `reception` of `clip`.
     pub fn of(clip: &Clip, reception: &Reception) -> Result<Self> {
         let (width, height) = clip.footage.size();
-        let (originals, pictures) =
-            (luma(clip.footage.source())?, luma(decoder(&reception.recording))?);
+        let originals = luma(clip.footage.source())?;
+        let is_empty = reception.frames.is_empty();
+        let pictures = if is_empty { Vec::new() } else { luma(decoder(&reception.recording))? };
         let pictures: Vec<_> = pictures.chunks(width * height).collect();
         ensure!(pictures.len() == reception.frames.len(), "a recording has decoded in two ways");
         let blank = vec![GREY; width * height];

@@ -65,7 +65,9 @@ pub fn run(prepared: &Prepared) -> Result<()> {
     for footage in [Footage::Cockatoo, Footage::Handheld] {
         for encoder in ENCODERS {
             eprintln!("Playing {} from {}", footage.name(), encoder.name);
-            rows.push((footage, encoder, measure(prepared, encoder, footage)?));
+            let cells = measure(prepared, encoder, footage)?;
+            cells.iter().for_each(|cell| eprintln!("  {}; {}", cell.frames(), cell.looks()));
+            rows.push((footage, encoder, cells));
         }
     }
     let print = |title: &str, text: fn(&Cell) -> String| {
