@@ -61,6 +61,11 @@ fn open_gops_of_h265_under_tc() -> Result<()> {
 }
 
 #[test]
+fn open_gops_of_h264_stay_in_order() -> Result<()> {
+    stays_clean(Encoder::OPEN_GOP, Footage::Handheld, "xdp", &[(60, SOME), (50, SOME)])
+}
+
+#[test]
 fn delimiters_on_a_bridge() -> Result<()> {
     stays_clean(Encoder::DELIMITERS, Footage::Handheld, "kernel", &[(95, 55), (60, SOME)])
 }

@@ -16,6 +16,7 @@ mod numbering;
 mod obstacle;
 mod parameters;
 mod payload;
+mod picture_order;
 mod piece;
 mod recent;
 mod recognition;

@@ -1,9 +1,10 @@
-//! The numbers of one RTP source at one output: sequence numbers, VP8 PictureIDs, and those in FEC.
+//! The numbers of one RTP source at one output: those of its packets, of its pictures, and those in FEC.
 
 use bytemuck::{Pod, Zeroable};
 
 use super::frames::FrameId;
 use super::payload::{LONG_PICTURE_ID, Traits};
+use super::picture_order::PictureOrder;
 use super::piece::Piece;
 use super::renumbering::{Renumbering, WINDOW};
 use crate::rtp;
@@ -29,7 +30,8 @@ pub(super) struct Numbering {
     has_spliced: u8,
     /// The number that it came with.
     last_spliced: u16,
-    padding: [u8; 2],
+    order: PictureOrder,
+    padding: [u8; 6],
 }
 
 impl Numbering {
@@ -50,6 +52,7 @@ impl Numbering {
             & (0..WINDOW).contains(&rtp::lead(self.last_spliced, piece.numbers.inner));
         self.sequence.is_unbroken_since(piece.numbers.inner)
             & self.picture_id.is_identity()
+            & self.order.is_identity()
             & !is_spliced
     }
 
@@ -60,7 +63,7 @@ impl Numbering {
     }
 
     /// Counts a packet out of the numbering, or gives one that passes its new numbers. If its frame
-    /// `is_spliced`, that is made a BLA picture.
+    /// `is_spliced`, that tells the decoder of the cut before it.
     #[inline(always)]
     pub(super) fn renumber(&mut self, piece: &mut Piece, is_spliced: bool) {
         let splice_mask = piece.reader.content.splice_mask;
@@ -69,11 +72,20 @@ impl Numbering {
             piece.renumbered.inner =
                 base.wrapping_sub(if self.keeps_protected(piece) { shift } else { FAR_AWAY });
             self.has_fec = 1;
+        } else if piece.reader.content.order_field.mask != 0 {
+            // FEC covers the count, and would be of no use from then on.
+            let resumes = is_spliced & (piece.was_judged != 0) & (self.has_fec == 0);
+            self.order.renumber(piece, resumes);
         } else if piece.label.inner_at != 0 && splice_mask == 0 {
             renumber_picture(self, piece);
         } else if piece.label.inner_at != 0 {
             piece.renumbered.inner ^= if is_spliced { splice_mask } else { 0 };
             (self.has_spliced, self.last_spliced) = (is_spliced.into(), piece.numbers.sequence);
+        }
+        if piece.verdict.passes()
+            && piece.label.packet & (Traits::KEY | Traits::OPEN_GOP) == Traits::KEY
+        {
+            self.order = PictureOrder::zeroed();
         }
         if Self::is_in_sequence(piece) {
             renumber_packet(self, piece);

@@ -22,7 +22,8 @@ use crate::verifier::verified_apart;
 #[repr(C, align(4))]
 pub(crate) struct Numbers {
     pub(super) sequence: u16,
-    /// A word of the payload: the one with a VP8 PictureID or the type of a CRA picture, or the SN base of FEC.
+    /// A word of the payload: the one with a VP8 PictureID, a picture order count or the type of a CRA picture,
+    /// or the SN base of FEC.
     pub(super) inner: u16,
 }
 

@@ -8,7 +8,7 @@ use super::classifier::Codec;
 use super::frames::{Frames, Order};
 use super::gop::Gops;
 use super::parameters::Parameters;
-use super::payload::{Content, Traits};
+use super::payload::{self, Content, Traits};
 use super::piece::Piece;
 use super::spread::{self, Spreader};
 use super::{GateKey, Layer, Limit};
@@ -129,6 +129,9 @@ impl Track {
         } else {
             self.frames.place_late(&piece.header)
         };
+        if self.has_slices == 0 {
+            find_order_field(self, piece);
+        }
         if self.frames.get(piece.label.frame_id).layer == Layer::NONE {
             add_to_frame(self, piece);
         }
@@ -150,6 +153,7 @@ impl Track {
             && !traits.contains(Traits::KEY)
         {
             traits |= Traits::KEY | Traits::OPEN_GOP;
+            traits |= Traits::SPLICEABLE.when(content.order_field.mask != 0);
         }
         let mut sublayer = content.sublayer;
         if piece.reader.codec == Codec::H265.into() {
@@ -200,6 +204,10 @@ impl Track {
 }
 
 verified_apart! {
+    fn find_order_field(track: &mut Track, piece: &mut Piece) {
+        payload::find_order_field(&mut piece.reader.content, track.frames.syntax);
+    }
+
     fn place(track: &mut Track, piece: &mut Piece) {
         track.place(piece);
     }

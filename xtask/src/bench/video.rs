@@ -113,7 +113,7 @@ fn measure(
     let with = outcomes(routed.play(&clip, Some(&routed.start(weir, "xdp")?))?)?;
     let sizes = Sizes::of(&clip)?;
     let cell = |(link, (weir, bridge)): (usize, (Outcome, Outcome))| {
-        // After a cut, ffmpeg withholds good pictures of H.264 until it has found their order again.
+        // How many pictures of H.264 are shown after a cut in an open GOP depends on the decoder.
         let is_only_reported = encoder == Encoder::OPEN_GOP && link > 0;
         let target = (!is_only_reported).then(|| (weir.score.sent * LINKS[link].1).div_ceil(100));
         Cell { weir, bridge, ceiling: sizes.ceiling(routed.kilobits[link]), target }

@@ -65,9 +65,10 @@ bitflags! {
         const FOREIGN = 1 << 22;
         /// It is forward error correction for video.
         const FEC = 1 << 23;
-        /// In H.265, it holds the start of a slice that is not its picture's first.
+        /// It holds the start of a slice that is not its picture's first.
         const LATER_SLICE = 1 << 24;
-        /// It is a CRA picture of H.265 that can be made a BLA picture; see [`Content::splice_mask`].
+        /// It is the key frame of an open GOP, and can tell a decoder of a cut before it; see
+        /// [`Content::splice_mask`] and [`Content::order_field`].
         const SPLICEABLE = 1 << 25;
     }
 }
@@ -97,16 +98,30 @@ pub(crate) struct Content {
     pub(crate) fingerprint: u32,
     pub(crate) syntax: Syntax,
     /// Where in the payload the word lies that a gate may rewrite: a VP8 PictureID, which is never at zero,
-    /// or the word for `splice_mask`.
+    /// or the word for `splice_mask` or `order_field`.
     pub(crate) word_at: u16,
     /// What to XOR that word with, to make a CRA picture of H.265 a BLA picture; otherwise zero.
     ///
     /// Pictures carry only the low bits of their order count. After a long cut a decoder would guess the rest
     /// wrongly, and show pictures out of order. At a BLA picture it starts counting anew (H.265 §8.3.1).
     pub(crate) splice_mask: u16,
+    /// In H.264, where in that word the picture order count lies.
+    pub(crate) order_field: OrderField,
+    /// Where in the payload `slice_header` starts.
+    pub(crate) slice_at: u16,
     /// The temporal sub-layer of its picture, counted from 0.
     pub(crate) sublayer: u8,
-    padding: [u8; 7],
+    padding: u8,
+}
+
+/// The place of H.264's `pic_order_cnt_lsb` in a word.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub(crate) struct OrderField {
+    /// Its bits; zero if there is none that can be rewritten.
+    pub(crate) mask: u16,
+    /// How many bits come before it.
+    pub(crate) lead: u16,
 }
 
 /// What a sequence parameter set says about the pictures that follow it.
@@ -119,5 +134,6 @@ pub(crate) struct Syntax {
     pub(crate) frame_number_bits: u8,
     /// In H.265, the highest temporal sub-layer.
     pub(crate) top_sublayer: u8,
-    padding: u8,
+    /// In H.264, how many bits of the picture order count a slice header has; zero for none.
+    pub(crate) order_bits: u8,
 }

@@ -8,7 +8,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::bits::Bits;
-use super::content::{Content, Syntax, Traits};
+use super::content::{Content, OrderField, Syntax, Traits};
 use super::nal::{Body, Packing, Unit};
 use super::rbsp::Rbsp;
 use super::sei;
@@ -88,10 +88,11 @@ fn slice(content: &mut Content, unit: Unit, start: u64) -> Traits {
     let is = |kind: u64| (number == kind) | (number == kind + 5);
     let is_intra = is(I) | is(SI);
     if is_first {
-        content.slice_header = start;
+        (content.slice_header, content.slice_at) = (start, unit.start as u16);
     }
     traits
         | Traits::FIRST.when(is_first)
+        | Traits::LATER_SLICE.when(!is_first)
         | Traits::PREDICTED.when(!is_intra)
         | Traits::LEADING.when(is(B))
         | Traits::SIGNATURE.when(is_idr & is_first)
@@ -136,7 +137,10 @@ verified_apart! {
         syntax.frame_number_bits += sps.number().min(12) as u8;
         // How the order of pictures is counted.
         sps.fields_left = match sps.number() {
-            0 => 1,
+            0 => {
+                syntax.order_bits = 4 + sps.number().min(12) as u8;
+                0
+            }
             1 => {
                 sps.skip(1);
                 let _offsets = [sps.number(), sps.number()];
@@ -173,6 +177,25 @@ fn skip_scaling_lists(sps: &mut Rbsp, lists: usize) {
         }
         true
     });
+}
+
+/// Notes where the picture order count lies in a packet with the slice of a whole frame, unless that is an
+/// IDR picture. Longer fields hardly ever wrap, and might come to need emulation prevention if rewritten.
+#[inline(always)]
+pub(crate) fn find_order_field(content: &mut Content, syntax: Syntax) {
+    let is_short = (1..=9).contains(&syntax.order_bits) & (syntax.frame_number_bits <= 6);
+    let has_count = (content.slice_header != 0) & !content.traits.contains(Traits::KEY);
+    let (mut bits, mut start) = (Bits(content.slice_header), u32::from(syntax.frame_number_bits));
+    for _macroblock_type_and_pps in 0..3 {
+        start += bits.code_length();
+        bits.number();
+    }
+    if is_short & has_count & (syntax.has_fields == 0) {
+        let lead = start as u16 % 8;
+        content.order_field =
+            OrderField { mask: !(u16::MAX >> (syntax.order_bits & 15)) >> lead, lead };
+        content.word_at = content.slice_at.wrapping_add(start as u16 / 8);
+    }
 }
 
 /// Which field of which frame a picture is: its `frame_num`, `field_pic_flag` and `bottom_field_flag`.

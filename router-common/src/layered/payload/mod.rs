@@ -19,7 +19,7 @@ use bytemuck::{Pod, Zeroable};
 
 use self::buffer::Buffer;
 pub(super) use self::content::{Content, Syntax, Traits};
-pub(super) use self::h264::Field;
+pub(super) use self::h264::{Field, find_order_field};
 use self::rbsp::Rbsp;
 pub(super) use self::vp8::LONG_PICTURE_ID;
 use super::classifier::{Codec, Codecs};
