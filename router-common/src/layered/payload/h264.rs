@@ -80,7 +80,9 @@ fn slice(content: &mut Content, unit: Unit, start: u64) -> Traits {
     let traits =
         Traits::PICTURE | Traits::REFERENCED.when(is_referenced) | Traits::KEY.when(is_idr);
     if start == 0 {
-        return traits | Traits::PREDICTED.when(!is_idr);
+        // No other payload starts like an IDR picture that is all zeros, as traffic generators send.
+        let is_blank_key = is_idr & is_referenced & unit.has_start();
+        return traits | Traits::PREDICTED.when(!is_idr) | Traits::SIGNATURE.when(is_blank_key);
     }
     let mut bits = Bits(start);
     let (is_first, number) = (bits.number() == 0, bits.number());
