@@ -173,5 +173,7 @@ fn thin(weir: &Weir<'_>, ours: &mut Contender<'_>, bridged: &Rig, pattern: Patte
     let rule =
         format!("oif {{ {indexes} }} ip daddr {} udp dport {PORT} @th,161,2 0 drop", pattern.group);
     bridged.bench.filter("router", "forward", &rule)?;
+    // Unreferenced frames alone do not show what codec they are of. A new generator starts with a key frame.
+    ours.generator = Generator::new(&ours.rig.bench, "source")?;
     wait_until("the thinning", || Ok(ours.time((pattern, OUTPUTS - THINNED)).is_ok()))
 }
