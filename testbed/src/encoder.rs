@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::Result;
 
 use crate::output;
-use crate::process::{PYTHON, peer};
+use crate::peers::{PYTHON, peer};
 
 /// From Debian's python3-imageio.
 pub(crate) const FOOTAGE: &str = "/usr/lib/python3/dist-packages/imageio/resources/images";

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use router_protocols::repair::wire::{Body, Packet};
 
-use crate::process::{peer, python};
+use crate::peers::{peer, python};
 use crate::{Bench, Crossing, Process, Urgency, Weir, Wire, output, wait_until};
 
 /// Where the sample config expects PGM.

@@ -1,7 +1,6 @@
 //! Child processes that do not outlive their owner.
 
 use std::fs;
-use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
@@ -9,22 +8,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
-use crate::{Bench, wait_for};
-
-/// Debian's own, which alone finds the modules in its packages.
-pub(crate) const PYTHON: &str = "/usr/bin/python3";
-
-/// The path of a script that drives a stock peer.
-pub(crate) fn peer(script: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("peers").join(script)
-}
-
-/// A command that runs such a script on `node`.
-pub fn python(bench: &Bench, node: &str, script: &str) -> Command {
-    let mut command = bench.command(node, PYTHON);
-    command.arg(peer(script));
-    command
-}
+use crate::wait_for;
 
 /// How a test stands against the others that share the CPUs.
 #[derive(Clone, Copy)]

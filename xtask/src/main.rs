@@ -1,11 +1,14 @@
 //! `cargo xtask`: sets up, builds, tests and demonstrates weir.
 
 mod bench;
+mod circles;
 mod demo;
 mod ebpf;
 mod fuzz;
 mod markdown;
+mod mechanism;
 mod package;
+mod paths;
 mod picture;
 mod reproduce;
 mod root;
@@ -15,12 +18,14 @@ mod soak;
 mod test;
 mod vm;
 
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, ValueEnum};
+use clap::Parser;
 use xshell::Shell;
+
+use self::mechanism::Mechanism;
+use self::paths::{target, workspace};
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
@@ -31,8 +36,10 @@ enum Task {
     BuildEbpf,
     /// Install what is missing, then run every check and test
     Test,
-    /// The same without the scenarios: lints, unit tests and fixtures
+    /// Run the lints, the unit tests and the fixtures, but not the scenarios
     Check,
+    /// Fail if the modules of a crate import each other in a circle
+    Circles(circles::Circles),
     /// Show one mechanism's job, without weir and with
     Demo(demo::Demo),
     /// Open a shell on a bench with a running router
@@ -49,20 +56,6 @@ enum Task {
     Soak(soak::Soak),
     /// Run the fixtures and some scenarios on Debian's own kernel, in QEMU
     Vm,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Mechanism {
-    /// Real footage across a narrow link
-    Layered,
-    /// ZeroMQ to 16 receivers, with loss
-    Repair,
-    /// One file to receivers behind three different links
-    Priority,
-    /// Three videos on one link
-    Quality,
-    /// Three hosts that all send lines, with loss
-    Ordered,
 }
 
 fn main() -> ExitCode {
@@ -82,6 +75,7 @@ fn run(task: Task) -> Result<()> {
         Task::Setup => setup::everything(&shell),
         Task::BuildEbpf => ebpf::refresh(&shell),
         Task::Check => test::check(&shell),
+        Task::Circles(circles) => circles.run(&shell),
         Task::Demo(demo) => demo.run(&shell),
         Task::Shell => root::prepare(&shell, "debug")?.map_or(Ok(()), |it| shell::run(&it)),
         Task::Package => package::run(&shell),
@@ -94,14 +88,4 @@ fn run(task: Task) -> Result<()> {
         Task::Vm => vm::run(&shell),
         Task::Test => test::run(&shell),
     }
-}
-
-/// The workspace's directory.
-fn workspace() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap_or(Path::new(".."))
-}
-
-/// Where builds go.
-fn target() -> PathBuf {
-    workspace().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
 }

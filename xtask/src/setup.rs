@@ -35,6 +35,9 @@ const EMULATOR: &[&str] =
 /// Debian's Rust has a prebuilt `core` for BPF, which rustup's stable has not.
 const EBPF: &[&str] =
     &["rustc-web", "cargo-web", "rust-web-clippy", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
+/// This variable names a rustup toolchain with `rust-src`, which then builds the eBPF object in
+/// place of Debian's compiler.
+pub const TOOLCHAIN_VARIABLE: &str = "WEIR_EBPF_TOOLCHAIN";
 const LINKER_VERSION: &str = "0.13.0";
 const FUZZER_VERSION: &str = "0.13.2";
 
@@ -52,8 +55,7 @@ pub fn compiler(shell: &Shell) -> Result<()> {
 pub fn tests(shell: &Shell) -> Result<()> {
     packages(
         shell,
-        &[BENCH, FONTS, GSTREAMER, TEST, if crate::ebpf::has_own_toolchain() { &[] } else { EBPF }]
-            .concat(),
+        &[BENCH, FONTS, GSTREAMER, TEST, if has_own_toolchain() { &[] } else { EBPF }].concat(),
     )?;
     for (tool, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
         if !succeeds(cmd!(shell, "cargo {tool} --version")) {
@@ -125,7 +127,7 @@ pub fn fonts(shell: &Shell) -> Result<()> {
 
 /// Installs the BPF toolchain, and returns the path of its linker.
 pub fn ebpf(shell: &Shell) -> Result<PathBuf> {
-    if !crate::ebpf::has_own_toolchain() {
+    if !has_own_toolchain() {
         packages(shell, EBPF)?;
     }
     tool(shell, "bpf-linker", LINKER_VERSION, |install| {
@@ -133,6 +135,11 @@ pub fn ebpf(shell: &Shell) -> Result<PathBuf> {
         let path = format!("{llvm}:{}", shell.var("PATH")?);
         Ok(install.args(["--no-default-features", "--features", "llvm-22"]).env("PATH", path))
     })
+}
+
+/// Whether the user has named a toolchain for BPF in [`TOOLCHAIN_VARIABLE`].
+pub fn has_own_toolchain() -> bool {
+    std::env::var_os(TOOLCHAIN_VARIABLE).is_some()
 }
 
 pub fn is_root() -> bool {

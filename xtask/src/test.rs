@@ -8,6 +8,7 @@ use std::process::Command;
 use anyhow::{Result, anyhow, ensure};
 use xshell::{Cmd, Shell, cmd};
 
+use crate::circles::Circles;
 use crate::ebpf::fingerprint::{OBJECT, OBJECT_VARIABLE};
 use crate::{ebpf, setup, target};
 
@@ -39,6 +40,7 @@ pub fn run(shell: &Shell) -> Result<()> {
 pub fn check(shell: &Shell) -> Result<()> {
     setup::tests(shell)?;
     cmd!(shell, "cargo fmt --all --check").run()?;
+    Circles::default().run(shell)?;
     let mut scripts =
         [shell.read_dir("netns-scripts")?, shell.read_dir("packaging")?, shell.read_dir("xtask")?]
             .concat();
@@ -49,7 +51,7 @@ pub fn check(shell: &Shell) -> Result<()> {
     let rebuilt = ebpf::build(shell)?;
     cmd!(shell, "cargo check --workspace --all-targets --locked").run()?;
     cmd!(shell, "cargo clippy --workspace --all-targets --locked -- -D warnings").run()?;
-    cargo_test(shell).args(["--lib", "--bins"]).run()?;
+    cargo_test(shell).args(["--lib", "--bins", "--example", "xtask"]).run()?;
     cargo_test(shell).args(["--doc", "--exclude", "router-ebpf"]).run()?;
     if shell.read_binary_file(&rebuilt)? == shell.read_binary_file(OBJECT)? {
         eprintln!("The eBPF sources build to exactly the committed object.");

@@ -10,12 +10,11 @@ use anyhow::Result;
 use xshell::{Cmd, Shell, cmd};
 
 use self::fingerprint::{FINGERPRINT, OBJECT};
-use crate::{setup, target, workspace};
+use crate::setup::{self, TOOLCHAIN_VARIABLE, has_own_toolchain};
+use crate::{target, workspace};
 
 const TARGET: &str = "bpfel-unknown-none";
 pub const BASELINES: &str = "baselines.o";
-/// Names a rustup toolchain with `rust-src`, to use instead of Debian's compiler.
-const TOOLCHAIN_VARIABLE: &str = "WEIR_EBPF_TOOLCHAIN";
 
 /// `cargo xtask build-ebpf`.
 pub fn refresh(shell: &Shell) -> Result<()> {
@@ -23,10 +22,6 @@ pub fn refresh(shell: &Shell) -> Result<()> {
     shell.write_file(FINGERPRINT, fingerprint::compute(workspace())?)?;
     eprintln!("Wrote {OBJECT}");
     Ok(())
-}
-
-pub fn has_own_toolchain() -> bool {
-    std::env::var_os(TOOLCHAIN_VARIABLE).is_some()
 }
 
 /// Builds the object from its sources, and returns its path.
