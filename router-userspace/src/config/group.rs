@@ -11,7 +11,10 @@ use toml::Spanned;
 use super::source::{Mistake, Source};
 use super::values::{GroupAndPort, HostAndPort, Name, Version};
 
+/// The domain of a server that names none. A domain is the part of a group whose messages one
+/// sequence server numbers.
 const DEFAULT_DOMAIN: &str = "main";
+/// The fewest bytes that a group's shared secret may have.
 const SHORTEST_KEY: usize = 16;
 
 #[derive(Deserialize)]
@@ -34,6 +37,7 @@ struct Server {
     parent: Option<Name>,
 }
 
+/// Reads and checks the group file at `path`.
 pub fn load(path: &Path) -> Result<Group> {
     parse(&Source::read(path)?)
 }

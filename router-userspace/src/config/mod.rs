@@ -1,9 +1,12 @@
-//! The config file: reading it, and checking that it makes sense.
+//! Reads the config file, and checks that it makes sense.
 
 mod file;
+mod forwarding;
 pub mod group;
+mod interface;
 mod rules;
 mod source;
+mod stream;
 mod summary;
 pub mod values;
 
@@ -15,94 +18,40 @@ use anyhow::Result;
 use ipnet::IpNet;
 use router_common::address::Address;
 use router_common::interface::{Outputs, Slot};
-use router_common::layered::{Classifier, Codec, StreamKey};
-use router_common::quality::DEFAULT_EXTENSION_ID;
+use router_common::layered::StreamKey;
 use router_common::repair::Session;
 use router_common::rule::Rules;
 use router_protocols::Policy;
 use router_protocols::link::LinkConfig;
 use router_protocols::membership::Filter;
 use router_protocols::repair::ElementConfig;
-use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
-pub use self::rules::longest_match;
+pub use self::forwarding::Forwarding;
+pub use self::interface::{Interface, Placement};
+pub use self::rules::{MAPPED_BITS, longest_match, prefix_bits};
 use self::source::{Mistake, Source};
+pub use self::stream::Stream;
 
-/// Who copies packets to their outputs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Forwarding {
-    Xdp,
-    Tc,
-    Kernel,
-}
-
-impl Forwarding {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Xdp => "xdp",
-            Self::Tc => "tc",
-            Self::Kernel => "kernel",
-        }
-    }
-}
-
-/// The slot of each interface, by its name.
-pub type Placement = BTreeMap<String, u8>;
-
+/// A config file that has been read and found sound.
 #[derive(Debug)]
 pub struct Config {
-    /// None for `auto`.
+    /// The forwarding mode. `None` stands for `auto`, with which the daemon chooses the mode.
     pub forwarding: Option<Forwarding>,
     pub policy: Policy,
     pub interfaces: Vec<Interface>,
     /// The `[[stream]]` tables, then the `[[reliable]]` ones, then the `[[quality]]` ones.
     pub streams: Vec<Stream>,
-    /// The streams' rules, as the data plane looks them up.
+    /// The rules for each destination prefix, in the form in which the data plane looks them up.
     pub rules: BTreeMap<IpNet, Rules>,
     pub repair: ElementConfig,
-    /// Where they are served, if anywhere.
+    /// The address on which Prometheus metrics are served, if they are served at all.
     pub metrics: Option<SocketAddr>,
 }
 
-#[derive(Debug)]
-pub struct Interface {
-    pub name: String,
-    pub slot: Slot,
-    /// The file and line that name it.
-    pub place: String,
-    pub upstream: bool,
-    /// Whether requests alone say which layers are wanted beyond it.
-    pub signalled: bool,
-    pub link: LinkConfig,
-}
-
-#[derive(Debug)]
-pub struct Stream {
-    pub group: IpNet,
-    pub source: Option<IpNet>,
-    pub port: Option<u16>,
-    pub classifier: Classifier,
-    pub outputs: Outputs,
-    pub role: Role,
-}
-
-/// The kind of table that a [`Stream`] comes from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    Stream,
-    /// Here no port means IP protocol 113.
-    Reliable,
-    /// Here the group may be unicast addresses. `share` is in percent.
-    Quality {
-        extension_id: u8,
-        share: u8,
-    },
-}
-
 impl Config {
-    /// Interfaces that are `placed` keep their slots, so that what the maps say of them still holds.
+    /// Reads and checks the file at `path`. An interface that is in `placed` keeps its slot, so
+    /// that what the BPF maps hold about the interface stays true.
     pub fn load(path: &Path, placed: &Placement) -> Result<Self> {
         Self::parse(&Source::read(path)?, placed)
     }
@@ -113,10 +62,10 @@ impl Config {
 
     fn check(source: &Source, placed: &Placement) -> Result<Self, Mistake> {
         let file: file::File = toml::from_str(source.text())?;
-        let interfaces = interfaces(source, &file.interface, placed)?;
-        let streams = file.stream.iter().map(|table| stream(table, &interfaces));
-        let streams = streams.chain(file.reliable.iter().map(reliable).map(Ok));
-        let streams = streams.chain(file.quality.iter().map(quality).map(Ok));
+        let interfaces = interface::check(source, &file.interface, placed)?;
+        let streams = file.stream.iter().map(|table| stream::check(table, &interfaces));
+        let streams = streams.chain(file.reliable.iter().map(stream::reliable).map(Ok));
+        let streams = streams.chain(file.quality.iter().map(stream::quality).map(Ok));
         let streams = streams.collect::<Result<Vec<_>, _>>()?;
         let repair = ElementConfig {
             cache_bytes: file.repair.cache.map_or(0, |size| size.0),
@@ -127,7 +76,7 @@ impl Config {
         let spans = spans.chain(file.quality.iter().map(|table| table.destination.span()));
         let groups: Vec<_> = spans.map(|span| Spanned::new(span, ())).collect();
         let rules = rules::compile(&streams, repair.cache_bytes > 0)
-            .map_err(|(index, problem)| Mistake::at(&groups[index], problem))?;
+            .map_err(|misfit| Mistake::at(&groups[misfit.stream], misfit.problem))?;
         let forwarding = file.forwarding.and_then(|choice| choice.0);
         let policy = file.policy.map(|policy| policy.0).unwrap_or_default();
         let metrics = file.metrics.map(|it| it.listen.map_or(values::METRICS_ADDRESS, |it| it.0));
@@ -155,7 +104,7 @@ impl Config {
         self.interfaces.iter().map(|it| (it.name.clone(), it.slot.0)).collect()
     }
 
-    /// For each slot up to the last that is used.
+    /// The link beyond each slot, indexed by slot. A slot without an interface has the defaults.
     pub fn links(&self) -> Vec<LinkConfig> {
         let slots = 0..=self.slots().map(|(slot, _)| slot.0).max().unwrap_or(0);
         slots.map(|it| self.interface(Slot(it)).map(|it| it.link).unwrap_or_default()).collect()
@@ -182,7 +131,8 @@ impl Config {
         rules.is_some_and(|rules| rules.reliable(&session.source, session.udp_port).is_some())
     }
 
-    /// What static outputs need from upstream. A prefix of groups cannot be joined.
+    /// The groups that have to be joined upstream for the sake of static outputs, each with its
+    /// source filter. A table that names a prefix of groups is left out, as a prefix cannot be joined.
     pub fn static_joins(&self) -> BTreeMap<IpAddr, Filter> {
         let single = |net: IpNet| (net.prefix_len() == net.max_prefix_len()).then(|| net.addr());
         let mut joins = BTreeMap::<_, Vec<_>>::new();
@@ -194,124 +144,6 @@ impl Config {
             joins.entry(group).or_default().push(filter);
         }
         joins.into_iter().map(|(group, filters)| (group, filters.into_iter().sum())).collect()
-    }
-}
-
-fn interfaces(
-    source: &Source,
-    tables: &[file::Interface],
-    placed: &Placement,
-) -> Result<Vec<Interface>, Mistake> {
-    let mut interfaces: Vec<Interface> = Vec::new();
-    let earlier = |name: &String| placed.get(name).copied().map(Slot);
-    let kept: Outputs =
-        tables.iter().filter_map(|table| earlier(&table.name.get_ref().0)).collect();
-    // A slot that another interface has just left is the last choice.
-    let mut free: Vec<Slot> = Outputs(!kept.0).iter().collect();
-    free.sort_by_key(|slot| placed.values().any(|&it| it == slot.0));
-    let mut free = free.into_iter();
-    for table in tables {
-        let name = &table.name.get_ref().0;
-        let slot = earlier(name).or_else(|| free.next()).unwrap_or(Slot::NONE);
-        let problem = if slot.index() >= Slot::COUNT {
-            format!("more than {} interfaces; give the rest a weir of their own", Slot::COUNT)
-        } else if interfaces.iter().any(|other| other.name == *name) {
-            format!("interface {name} is listed twice; merge the two tables")
-        } else if table.upstream && interfaces.iter().any(|other| other.upstream) {
-            format!("{name} is a second upstream interface; keep `upstream = true` on one only")
-        } else {
-            let (rate, buffer) = (table.rate.map(|it| it.0), table.buffer.map(|it| it.0));
-            interfaces.push(Interface {
-                name: name.clone(),
-                slot,
-                place: source.place(table.name.span().start),
-                upstream: table.upstream,
-                signalled: table.signalled,
-                link: LinkConfig { rate, buffer, overhead: table.overhead.into() },
-            });
-            continue;
-        };
-        return Err(Mistake::at(&table.name, problem));
-    }
-    if interfaces.is_empty() {
-        return Err(Mistake::anywhere(
-            "no interfaces; add an [[interface]] table with a `name` for each",
-        ));
-    }
-    Ok(interfaces)
-}
-
-fn stream(spanned: &Spanned<file::Stream>, interfaces: &[Interface]) -> Result<Stream, Mistake> {
-    let table = spanned.get_ref();
-    let slot = |name: &Spanned<String>| {
-        let names = interfaces.iter().map(|interface| interface.name.as_str());
-        let index = names.clone().position(|known| known == name.get_ref()).ok_or_else(|| {
-            let cure = values::choices(name.get_ref(), names);
-            Mistake::at(name, format!("no [[interface]] is named {:?}; {cure}", name.get_ref()))
-        })?;
-        Ok(interfaces[index].slot)
-    };
-    let outputs = table.outputs.iter().map(slot).collect::<Result<Outputs, Mistake>>()?;
-    let codec = table.layers.map(|codec| codec.0);
-    if codec.is_none() && outputs.is_empty() {
-        return Err(Mistake::at(
-            spanned,
-            "this stream has no effect; give it `layers` or `outputs`",
-        ));
-    }
-    if let Some(id) = &table.extension_id
-        && codec != Some(Some(Codec::FrameMarking))
-    {
-        return Err(Mistake::at(
-            id,
-            "`extension_id` goes with `layers = \"frame-marking\"`; remove it",
-        ));
-    }
-    if let (Some(cut), None) = (&table.cut, codec) {
-        return Err(Mistake::at(cut, "`cut` goes with `layers`; add that, or remove this"));
-    }
-    let id = table
-        .extension_id
-        .as_ref()
-        .map_or(Classifier::DEFAULT_EXTENSION_ID, |id| id.get_ref().get());
-    let rewrites = table.rewrite.unwrap_or(true);
-    let classifier = |codec: Option<Codec>| {
-        let classifier =
-            codec.map_or(Classifier::auto(rewrites), |it| Classifier::new(it, rewrites, id));
-        classifier.cutting(table.cut.as_ref().is_none_or(|cut| *cut.get_ref()))
-    };
-    Ok(Stream {
-        group: table.group.get_ref().0,
-        source: table.source.map(|source| source.0),
-        port: table.port.map(|port| port.0),
-        classifier: codec.map_or(Classifier::NONE, classifier),
-        outputs,
-        role: Role::Stream,
-    })
-}
-
-fn reliable(table: &file::Reliable) -> Stream {
-    Stream {
-        group: table.group.get_ref().0,
-        source: table.source.map(|source| source.0),
-        port: table.port.map(|port| port.0),
-        classifier: Classifier::NONE,
-        outputs: Outputs::NONE,
-        role: Role::Reliable,
-    }
-}
-
-fn quality(table: &file::Quality) -> Stream {
-    Stream {
-        group: table.destination.get_ref().0,
-        source: table.source.map(|source| source.0),
-        port: table.port.map(|port| port.0),
-        classifier: Classifier::NONE,
-        outputs: Outputs::NONE,
-        role: Role::Quality {
-            extension_id: table.extension_id.map_or(DEFAULT_EXTENSION_ID, |id| id.0),
-            share: table.max_share.map_or(100, |share| share.0),
-        },
     }
 }
 

@@ -9,36 +9,38 @@ use router_common::layered::Classifier;
 use router_common::rule::{Rule, Rules};
 use router_common::tables::MAX_PREFIXES;
 
-use super::{Role, Stream};
-use crate::dataplane::prefix_bits;
+use super::stream::{Role, Stream};
 
-/// A lookup finds only the longest prefix, so each holds the rules of the shorter ones around it
-/// too. The error is the index of a stream that does not fit in, and why.
-pub fn compile(
-    streams: &[Stream],
-    has_cache: bool,
-) -> Result<BTreeMap<IpNet, Rules>, (usize, String)> {
+/// The length of the prefix `::ffff:0:0/96`, under which an [`Address`] holds an IPv4 address.
+pub const MAPPED_BITS: u32 = 96;
+
+/// A stream for which no rule can be made.
+pub struct Misfit {
+    /// The position of the stream in the list that [`compile`] was given.
+    pub stream: usize,
+    /// What is wrong, and the cure.
+    pub problem: String,
+}
+
+/// Makes the rules for each destination prefix. A lookup finds only the longest matching prefix,
+/// so each prefix also gets the rules of the shorter prefixes that contain it.
+pub fn compile(streams: &[Stream], has_cache: bool) -> Result<BTreeMap<IpNet, Rules>, Misfit> {
     let mut by_group = BTreeMap::<IpNet, Vec<usize>>::new();
     for (index, stream) in streams.iter().enumerate() {
+        let misfit = |problem: &str| Err(Misfit { stream: index, problem: problem.into() });
         if stream.source.is_some_and(|it| it.addr().is_ipv6() != stream.group.addr().is_ipv6()) {
-            return Err((index, "this and its `source` mix IPv4 and IPv6; use one family".into()));
+            return misfit("this and its `source` mix IPv4 and IPv6; use one family");
         }
         let same_group = by_group.entry(stream.group).or_default();
         let has_layers = |stream: &Stream| stream.classifier != Classifier::NONE;
         let repeats = |other: &Stream| (other.source, other.port) == (stream.source, stream.port);
         let mut others = same_group.iter().map(|&other| &streams[other]);
         if has_layers(stream) && others.any(|other| has_layers(other) && repeats(other)) {
-            return Err((
-                index,
-                "an earlier stream has the same group, source and port; merge the two".into(),
-            ));
+            return misfit("an earlier stream has the same group, source and port; merge the two");
         }
         same_group.push(index);
         if by_group.len() > MAX_PREFIXES as usize {
-            return Err((
-                index,
-                format!("more than {MAX_PREFIXES} groups; cover them with a prefix"),
-            ));
+            return misfit(&format!("more than {MAX_PREFIXES} groups; cover them with a prefix"));
         }
     }
     let rules_of = |(&group, own): (&IpNet, &Vec<usize>)| {
@@ -59,7 +61,7 @@ pub fn compile(
         let Some(rules) = Rules::new(&rules) else {
             let cure = "leave out `port` or `source` to cover several with one";
             let problem = format!("more than {} streams cover {group}; {cure}", Rules::CAPACITY);
-            return Err((own[own.len() - 1], problem));
+            return Err(Misfit { stream: own[own.len() - 1], problem });
         };
         Ok((group, rules))
     };
@@ -84,6 +86,11 @@ fn rule(stream: &Stream, has_cache: bool) -> Rule {
         share,
         padding: [0; 6],
     }
+}
+
+/// The length of `net` as a prefix of the 128 bits of an [`Address`].
+pub fn prefix_bits(net: IpNet) -> u32 {
+    u32::from(net.prefix_len()) + if net.addr().is_ipv4() { MAPPED_BITS } else { 0 }
 }
 
 /// The value of the longest of `prefixes` that holds `address`.

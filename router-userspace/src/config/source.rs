@@ -1,4 +1,4 @@
-//! The text of a config file, and mistakes placed in it.
+//! The text of a config file, and error messages that point at a line of that text.
 
 use std::fs::File;
 use std::io::Read;
@@ -11,17 +11,20 @@ use toml::Spanned;
 use super::values;
 
 const MAX_SIZE: u64 = 16 << 20;
-/// How much of a faulty line is shown.
+/// The most characters of a faulty line that an error message shows.
 const SHOWN: usize = 100;
 
+/// The name and the decoded text of a config file or a group file.
 pub struct Source {
     name: String,
     text: String,
 }
 
-/// What is wrong, with its cure, and the byte at which.
+/// Something that is wrong in a file.
 pub struct Mistake {
+    /// The byte of the text at which the mistake is. `None` blames the file as a whole.
     offset: Option<usize>,
+    /// What is wrong, and the cure.
     problem: String,
 }
 
@@ -95,6 +98,7 @@ impl Source {
         format!("{}:{}", self.name, self.line_of(offset) + 1)
     }
 
+    /// The error for a mistake, with the name of the file and the faulty line.
     pub fn explain(&self, Mistake { offset, problem }: &Mistake) -> Error {
         let Some(offset) = *offset else { return anyhow!("{}: {problem}", self.name) };
         let line = self.text.lines().nth(self.line_of(offset)).unwrap_or_default().trim();

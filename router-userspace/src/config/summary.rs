@@ -2,9 +2,11 @@
 
 use router_protocols::repair::ElementConfig;
 
-use super::{Config, Forwarding, Interface, Role, Stream, values};
+use super::stream::{Role, Stream};
+use super::{Config, Forwarding, Interface, values};
 
 impl Config {
+    /// One line for the general settings, and one for each table.
     pub fn summary(&self) -> String {
         let forwarding = self.forwarding.map_or("auto", Forwarding::name);
         let mut lines = vec![format!("ok: forwarding {forwarding}, policy {}", self.policy.name())];

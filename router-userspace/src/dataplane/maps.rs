@@ -25,14 +25,7 @@ use router_common::tables::FANS;
 use router_common::watch::Watch;
 
 use super::syscall;
-
-/// What IPv4 prefixes gain in the 128-bit form.
-const MAPPED_BITS: u32 = 96;
-
-/// The length of `net` as a prefix of an [`Address`].
-pub fn prefix_bits(net: IpNet) -> u32 {
-    u32::from(net.prefix_len()) + if net.addr().is_ipv4() { MAPPED_BITS } else { 0 }
-}
+use crate::config::{MAPPED_BITS, prefix_bits};
 
 /// Lets aya store any type that bytemuck has checked.
 #[derive(Clone, Copy)]

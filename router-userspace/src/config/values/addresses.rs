@@ -52,7 +52,7 @@ pub(super) fn port(text: &str) -> Result<u16, String> {
     port.ok_or_else(|| format!("{text:?} is not a port; use a number from 1 to 65535"))
 }
 
-/// A group and a port.
+/// Parses a multicast group with a port, such as "239.1.1.1:5004".
 pub fn endpoint(text: &str) -> Result<SocketAddr, String> {
     match group_and_port(text)? {
         (group, Some(port)) => Ok(SocketAddr::new(group, port)),
@@ -88,7 +88,7 @@ pub fn host(text: &str) -> Result<IpAddr, String> {
     }
 }
 
-/// An address and a port, or a port on the loopback address.
+/// Parses an address to listen on. A port alone stands for that port on the loopback address.
 pub(super) fn listener(text: &str) -> Result<SocketAddr, String> {
     let on_loopback = port(text).ok().map(|port| SocketAddr::new(METRICS_ADDRESS.ip(), port));
     on_loopback.or(text.parse().ok().filter(|it: &SocketAddr| it.port() != 0)).ok_or_else(|| {
@@ -96,7 +96,7 @@ pub(super) fn listener(text: &str) -> Result<SocketAddr, String> {
     })
 }
 
-/// A host or a group, and a port that has the next one above it for RTCP.
+/// Parses a host or a group with a port for RTP. The next higher port has to exist, for RTCP.
 pub fn rtp_endpoint(text: &str) -> Result<SocketAddr, String> {
     match text.parse::<SocketAddr>() {
         Ok(it) if !(1..u16::MAX).contains(&it.port()) => {
@@ -110,7 +110,7 @@ pub fn rtp_endpoint(text: &str) -> Result<SocketAddr, String> {
     }
 }
 
-/// A group with or without a port.
+/// Parses one multicast group, with or without a port.
 pub fn group_and_port(text: &str) -> Result<(IpAddr, Option<u16>), String> {
     let (group, port) = split_port(text)?;
     match groups(group)? {

@@ -43,6 +43,7 @@ impl de::Visitor<'_> for Text {
     }
 }
 
+/// Defines a newtype for each kind of value, which serde reads with the parser named after `by`.
 macro_rules! parsed {
     ($($(#[$attribute:meta])* $name:ident($value:ty) by $parse:ident;)*) => {$(
         $(#[$attribute])*
@@ -79,7 +80,8 @@ parsed! {
     #[derive(Copy)] Interval(Duration) by duration;
 }
 
-/// The cure for a word that is none of `known`: the nearest, or else the list.
+/// The cure for a word that is none of `known`: the known word that is most like it, or the
+/// list of all known words if none is close.
 pub fn choices<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.collect();
     let likeness = |other: &str| strsim::jaro_winkler(&word.to_lowercase(), other);
@@ -123,14 +125,14 @@ fn policy(text: &str) -> Result<Policy, String> {
     named("policy", text, &Policy::ALL.map(|policy| (policy.name(), policy)))
 }
 
-/// None for `auto`.
+/// Parses the `layers` key. `None` stands for `auto`, with which weir recognises the codec itself.
 fn codec(text: &str) -> Result<Option<Codec>, String> {
     let codecs = Codec::ALL.map(|codec| (codec.name(), Some(codec)));
     named("layers", text, &[("avc", Some(Codec::H264)), ("hevc", Some(Codec::H265))])
         .or_else(|_| named("layers", text, &[&codecs[..], &[(Classifier::AUTO, None)]].concat()))
 }
 
-/// Of an RTP header extension in its one-byte form.
+/// Parses the ID of an RTP header extension in the one-byte form of RFC 8285.
 pub fn extension_id(text: &str) -> Result<u8, String> {
     let id = text.parse().ok().filter(|id| (1..=14).contains(id));
     id.ok_or_else(|| format!("{text:?} is not an extension ID; use 1 to 14"))
@@ -141,7 +143,7 @@ pub fn layer(text: &str) -> Result<Layer, String> {
     layer.ok_or_else(|| format!("{text:?} is not a layer; use {} to {}", Layer::BASE, Layer::TOP))
 }
 
-/// It may become part of a file's name.
+/// Parses the name of a server or a domain. Such a name may become part of the name of a file.
 fn name(text: &str) -> Result<String, String> {
     if (1..=100).contains(&text.len()) && !text.contains(|c: char| c.is_control() || c == '/') {
         return Ok(text.into());

@@ -15,7 +15,7 @@ fn quantity(text: &str) -> Option<(f64, String)> {
     Some((number, unit.trim().to_lowercase()))
 }
 
-/// A rate in tc's units.
+/// Parses a rate in the units of `tc`, such as "1100kbit".
 pub fn rate(text: &str) -> Result<Rate, String> {
     let unknown = || format!("{text:?} is not a rate; write it like \"1100kbit\" or \"2.5mbit\"");
     let (number, unit) = quantity(text).ok_or_else(unknown)?;
@@ -77,7 +77,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     })
 }
 
-/// An amount of memory.
+/// Parses an amount of memory, such as "16mb", into bytes.
 pub fn size(text: &str) -> Result<usize, String> {
     match buffer(text) {
         Ok(Buffer::Bytes(bytes)) => Ok(bytes as usize),
@@ -88,6 +88,7 @@ pub fn size(text: &str) -> Result<usize, String> {
     }
 }
 
+/// Writes a buffer size in a form that the config accepts.
 pub fn spell_buffer(buffer: Buffer) -> String {
     match buffer {
         Buffer::Time(time) => format!("{time:?}"),

@@ -1,0 +1,123 @@
+//! The tables of the config that name traffic: `[[stream]]`, `[[reliable]]` and `[[quality]]`.
+
+use ipnet::IpNet;
+use router_common::interface::Outputs;
+use router_common::layered::{Classifier, Codec};
+use router_common::quality::DEFAULT_EXTENSION_ID;
+use toml::Spanned;
+
+use super::interface::Interface;
+use super::source::Mistake;
+use super::{file, values};
+
+/// The traffic that one table of the config names, and what weir does with that traffic.
+#[derive(Debug)]
+pub struct Stream {
+    /// The destinations that the table covers.
+    pub group: IpNet,
+    /// The senders that the table covers. `None` covers every sender.
+    pub source: Option<IpNet>,
+    /// The UDP destination port that the table covers. `None` covers every port, except in a
+    /// `[[reliable]]` table, where `None` stands for PGM directly in IP, as protocol 113.
+    pub port: Option<u16>,
+    /// How each packet is assigned to a layer.
+    pub classifier: Classifier,
+    /// The static outputs, which get the traffic whether or not a member has joined there.
+    pub outputs: Outputs,
+    pub role: Role,
+}
+
+/// The kind of table that a [`Stream`] comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// A `[[stream]]` table, which gives traffic layers, static outputs or both.
+    Stream,
+    /// A `[[reliable]]` table, which names PGM sessions whose repairs weir helps with.
+    Reliable,
+    /// A `[[quality]]` table, which names video flows that are to look equally good. The
+    /// destinations of such a table may be unicast addresses.
+    Quality {
+        /// The ID of the RTP header extension in which a sender states its picture quality.
+        extension_id: u8,
+        /// The most of a link that any one flow may get, in percent.
+        share: u8,
+    },
+}
+
+/// Checks a `[[stream]]` table, whose static outputs have to be among `interfaces`.
+pub(super) fn check(
+    spanned: &Spanned<file::Stream>,
+    interfaces: &[Interface],
+) -> Result<Stream, Mistake> {
+    let table = spanned.get_ref();
+    let slot = |name: &Spanned<String>| {
+        let names = interfaces.iter().map(|interface| interface.name.as_str());
+        let index = names.clone().position(|known| known == name.get_ref()).ok_or_else(|| {
+            let cure = values::choices(name.get_ref(), names);
+            Mistake::at(name, format!("no [[interface]] is named {:?}; {cure}", name.get_ref()))
+        })?;
+        Ok(interfaces[index].slot)
+    };
+    let outputs = table.outputs.iter().map(slot).collect::<Result<Outputs, Mistake>>()?;
+    let codec = table.layers.map(|codec| codec.0);
+    if codec.is_none() && outputs.is_empty() {
+        return Err(Mistake::at(
+            spanned,
+            "this stream has no effect; give it `layers` or `outputs`",
+        ));
+    }
+    if let Some(id) = &table.extension_id
+        && codec != Some(Some(Codec::FrameMarking))
+    {
+        return Err(Mistake::at(
+            id,
+            "`extension_id` goes with `layers = \"frame-marking\"`; remove it",
+        ));
+    }
+    if let (Some(cut), None) = (&table.cut, codec) {
+        return Err(Mistake::at(cut, "`cut` goes with `layers`; add that, or remove this"));
+    }
+    let id = table
+        .extension_id
+        .as_ref()
+        .map_or(Classifier::DEFAULT_EXTENSION_ID, |id| id.get_ref().get());
+    let rewrites = table.rewrite.unwrap_or(true);
+    let classifier = |codec: Option<Codec>| {
+        let classifier =
+            codec.map_or(Classifier::auto(rewrites), |it| Classifier::new(it, rewrites, id));
+        classifier.cutting(table.cut.as_ref().is_none_or(|cut| *cut.get_ref()))
+    };
+    Ok(Stream {
+        group: table.group.get_ref().0,
+        source: table.source.map(|source| source.0),
+        port: table.port.map(|port| port.0),
+        classifier: codec.map_or(Classifier::NONE, classifier),
+        outputs,
+        role: Role::Stream,
+    })
+}
+
+pub(super) fn reliable(table: &file::Reliable) -> Stream {
+    Stream {
+        group: table.group.get_ref().0,
+        source: table.source.map(|source| source.0),
+        port: table.port.map(|port| port.0),
+        classifier: Classifier::NONE,
+        outputs: Outputs::NONE,
+        role: Role::Reliable,
+    }
+}
+
+pub(super) fn quality(table: &file::Quality) -> Stream {
+    Stream {
+        group: table.destination.get_ref().0,
+        source: table.source.map(|source| source.0),
+        port: table.port.map(|port| port.0),
+        classifier: Classifier::NONE,
+        outputs: Outputs::NONE,
+        role: Role::Quality {
+            extension_id: table.extension_id.map_or(DEFAULT_EXTENSION_ID, |id| id.0),
+            share: table.max_share.map_or(100, |share| share.0),
+        },
+    }
+}
