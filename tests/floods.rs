@@ -5,7 +5,7 @@ use router_common::layered::SIGNALLING_PORT;
 use router_common::repair::{Sequence, Tsi};
 use router_protocols::frame;
 use router_protocols::quality::rtp::Header;
-use router_protocols::repair::wire::{Body, Options, Packet};
+use router_protocols::repair::packet::{Body, Options, Packet};
 use router_sim::hostile::mutate;
 use testbed::layered::{self, Receiver, unix_time};
 use testbed::video_job::GROUP;

@@ -54,7 +54,7 @@ fn goes_unnoticed(work: impl FnOnce(&Bench, &mut Weir<'_>) -> Result<()> + Send)
     while let Ok(size) = upstream.read(&mut frame) {
         if let Some(Received { payload: Payload::Membership(bytes), .. }) =
             frame::parse(&frame[..size])
-            && let Message::Report(records) = wire::decode(bytes, false)?
+            && let Message::Report(records) = wire::parse(bytes, false)?
         {
             changes.extend(records.iter().map(|record| record.change));
         }

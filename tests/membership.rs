@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
 
 use anyhow::Result;
-use router_protocols::membership::{Change, Message, Record};
+use router_protocols::membership::{Change, GroupRecord, Message};
 use testbed::{Bench, wait_until};
 
 use crate::support::{STAR, announce, deliver, loses_nothing, star_config, start};
@@ -129,7 +129,7 @@ fn a_leave_followed_at_once_by_a_join_loses_nothing() -> Result<()> {
     let bench = Bench::with(STAR)?;
     let weir = start(&bench, "router", &star_config(""))?;
     let (sender, member) = (bench.sender("above", 8)?, bench.member("left", GROUP, None)?);
-    let record = |change| Record { group: (*GROUP.ip()).into(), change, sources: [].into() };
+    let record = |change| GroupRecord { group: (*GROUP.ip()).into(), change, sources: [].into() };
     loses_nothing(&sender, GROUP, &member, || {
         let report = Message::Report([Change::ToInclude, Change::ToExclude].map(record).into());
         announce(&bench, ("left", "eth0"), [10, 0, 1, 2], &report)?;

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::Result;
-use router_protocols::repair::wire::Body;
+use router_protocols::repair::packet::Body;
 use rustix::process::Signal;
 use testbed::pgm::{self, GROUP, SOURCE, Traffic, Tree, losing};
 use testbed::{Crossing, Process, Weir, tshark, wait_until};
@@ -66,9 +66,7 @@ fn assert_tshark_agrees(tree: &Tree) -> Result<()> {
     let mut frames: Vec<Crossing> =
         tree.trunks.iter().chain(&tree.branches).flat_map(|it| it.record()).collect();
     // tshark 4.0 does not know SPMRs, which are sent only where a session's SPMs were missed.
-    frames.retain(|it| {
-        pgm::bytes(&it.frame).is_some() && pgm::body(&it.frame) != Some(Body::PathRequest)
-    });
+    frames.retain(|it| pgm::bytes(&it.frame).is_some() && pgm::body(&it.frame) != Some(Body::Spmr));
     let options = "-d udp.port==5555,pgm -o ip.check_checksum:true -o udp.check_checksum:true -T fields -E occurrence=l \
         -e ip.checksum.status -e udp.checksum.status -e pgm.hdr.cksum.status -e _ws.expert.message -e pgm.hdr.type";
     let listing = tshark(frames.iter().map(|it| &it.frame), options.split_whitespace())?;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use router_common::repair::{Sequence, Tsi};
-use router_protocols::repair::wire::{self, Body, List, Packet};
+use router_protocols::repair::packet::{self, Body, NakList, Packet};
 use rustix::process::Signal;
 use testbed::pgm::{self, GROUP, Traffic, Tree, losing};
 use testbed::{Weir, wait_for, wait_until};
@@ -128,7 +128,7 @@ fn with_a_cache_losses_below_the_router_never_reach_the_source() -> Result<()> {
 /// The newest packet that has crossed the trunk.
 fn lead(tree: &Tree) -> Option<(Tsi, Sequence)> {
     tree.trunks[0].record().iter().rev().find_map(|crossing| {
-        match Packet::decode(pgm::bytes(&crossing.frame)?) {
+        match Packet::parse(pgm::bytes(&crossing.frame)?) {
             Ok(Packet { tsi, body: Body::Data { is_repair: false, number, .. }, .. }) => {
                 Some((tsi, number))
             }
@@ -153,12 +153,12 @@ fn a_flood_of_naks_starves_no_other_branch_and_takes_no_memory() -> Result<()> {
             // Every other one is far outside the window.
             let most = if count % 2 == 0 { 300 + count / 6 } else { u32::MAX };
             let numbers = (0..63).map(|_| Sequence(random.u32(..most))).collect();
-            let body = Body::Nak(List {
+            let body = Body::Nak(NakList {
                 numbers,
                 source: pgm::SOURCE.parse()?,
                 group: (*GROUP.ip()).into(),
             });
-            let nak = Packet { tsi, port: GROUP.port(), body, options: wire::Options::default() };
+            let nak = Packet { tsi, port: GROUP.port(), body, options: packet::Options::default() };
             flooder.send_to(&nak.encode(), ("10.0.2.1", GROUP.port()))?;
             std::thread::sleep(Duration::from_micros(400));
         }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::Result;
-use router_protocols::repair::wire::Body;
+use router_protocols::repair::packet::Body;
 use testbed::pgm::{self, Tree};
 use testbed::{Process, Weir, wait_for, wait_until};
 

@@ -7,7 +7,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Result;
-use router_protocols::membership::{Change, Message, Record, wire};
+use router_protocols::membership::{Change, GroupRecord, Message, wire};
 use testbed::{Bench, Process, Weir, wait_until};
 
 pub fn binary() -> &'static Path {
@@ -105,7 +105,11 @@ pub fn joins(numbers: std::ops::Range<u32>) -> Message {
     let group = |number: u32| std::net::Ipv4Addr::from_bits(0xef10_0000 + number).into();
     Message::Report(
         numbers
-            .map(|it| Record { group: group(it), change: Change::ToExclude, sources: [].into() })
+            .map(|it| GroupRecord {
+                group: group(it),
+                change: Change::ToExclude,
+                sources: [].into(),
+            })
             .collect(),
     )
 }

@@ -21,20 +21,22 @@ use router_common::layered::{SIGNALLING_PORT, StreamKey};
 pub use router_common::units::Rate;
 use router_common::units::Time;
 use router_protocols::layered as protocol;
-pub use router_protocols::layered::{BadPlan, LayerReport, Plan, Report};
+pub use router_protocols::layered::{BadProfile, LayerReport, Report, StreamProfile};
 use tokio::net::UdpSocket;
 
 use crate::clock::Clock;
+#[expect(deprecated, reason = "a released name keeps its path")]
+pub use crate::compat::old_layered::{BadPlan, Plan};
 use crate::{Endpoint, SocketError};
 
 const MAX_PAYLOAD: usize = 2048;
 
-/// Sends `plan` until the future is dropped.
-pub async fn send(endpoint: Endpoint, plan: Plan) -> Result<Infallible, SocketError> {
+/// Sends `profile` until the future is dropped.
+pub async fn send(endpoint: Endpoint, profile: StreamProfile) -> Result<Infallible, SocketError> {
     let (socket, source) = endpoint.sender().map_err(endpoint.error("send to"))?;
     let (clock, group) = (Clock::start(), endpoint.group.ip());
     let stream = StreamKey::new(source.into(), group.into(), endpoint.group.port());
-    let mut sender = protocol::Sender::new(clock.now(), stream, plan, fastrand::u64(..));
+    let mut sender = protocol::Sender::new(clock.now(), stream, profile, fastrand::u64(..));
     loop {
         clock.sleep_until(sender.poll_timeout()).await;
         while let Some((port, payload)) = sender.poll_transmit(clock.now()) {

@@ -2,6 +2,7 @@
 
 mod burst;
 mod clock;
+mod compat;
 pub mod file;
 pub mod layered;
 pub mod ordered;

@@ -4,6 +4,7 @@
 //! `poll_*` methods. The daemon and the simulator drive the same machines.
 
 mod address;
+mod compat;
 pub mod frame;
 pub mod layered;
 pub mod link;
@@ -11,41 +12,14 @@ pub mod membership;
 mod meter;
 pub mod ordered;
 mod pacer;
+mod parse;
+mod policy;
 pub mod priority;
 pub mod quality;
 pub mod repair;
 pub mod router;
 
-/// How the controller picks rates.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Policy {
-    /// Each paper's algorithm with its published constants.
-    Stepwise,
-    /// Straight to the rate that measurement says will fit.
-    #[default]
-    Direct,
-}
-
-impl Policy {
-    /// Both policies.
-    pub const ALL: [Self; 2] = [Self::Stepwise, Self::Direct];
-
-    /// Its name in the config.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Stepwise => "stepwise",
-            Self::Direct => "direct",
-        }
-    }
-}
-
-/// A message that is cut short, or holds a value that it cannot have.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("malformed message")]
-pub struct Malformed;
-
-impl From<bytes::TryGetError> for Malformed {
-    fn from(_: bytes::TryGetError) -> Self {
-        Self
-    }
-}
+#[expect(deprecated, reason = "a released name keeps its path")]
+pub use self::compat::Malformed;
+pub use self::parse::{Format, ParseError};
+pub use self::policy::Policy;

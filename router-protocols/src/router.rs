@@ -1,6 +1,8 @@
 //! All state machines of one router behind one door: frames and readings in, frames and map
 //! updates out. The daemon and the simulator differ only in what lies outside it.
 
+#![expect(deprecated, reason = "the released methods return `Malformed`")]
+
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -14,7 +16,7 @@ use router_common::repair::{BranchKey, Record, Rtt, Session, Tsi};
 use router_common::units::Time;
 
 use crate::frame::{self, Payload, Received};
-use crate::layered::{Controller, Decision, Message};
+use crate::layered::{Controller, Decision, Signal};
 use crate::link::LinkConfig;
 use crate::membership::{self, Proxies};
 use crate::repair::Element;
@@ -147,11 +149,11 @@ impl Router {
         let Some(Received { from, to, payload }) = frame::parse(frame) else { return Ok(()) };
         match (payload, &mut self.proxies) {
             (Payload::Membership(bytes), Some(proxies)) => {
-                let message = membership::wire::decode(bytes, from.is_ipv6())?;
+                let message = membership::wire::parse(bytes, from.is_ipv6())?;
                 proxies.0[usize::from(from.is_ipv6())].handle_message(now, slot, from, &message);
             }
             (Payload::Udp(SIGNALLING_PORT, bytes), _) => {
-                self.layered.handle_message(now, slot, from, to, &Message::decode(bytes)?);
+                self.layered.handle_message(now, slot, from, to, &Signal::parse(bytes)?);
             }
             _ => {}
         }
@@ -171,7 +173,7 @@ impl Router {
         self.priority.handle_session(now, key.tsi, session);
         let response =
             self.repair.handle_notice(now, &self.ports, record, session, longest_below)?;
-        response.map_or(Ok(()), |response| self.priority.handle_response(now, key, response))
+        Ok(response.map_or(Ok(()), |response| self.priority.handle_response(now, key, response))?)
     }
 
     /// Takes a reading of every PGM session; due every [`crate::layered::SAMPLE_INTERVAL`].

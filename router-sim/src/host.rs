@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr, SocketAddrV4};
 
 use router_common::units::Time;
 use router_protocols::frame::{self, Payload, Received};
-use router_protocols::membership::{Change, Message, Record, wire};
+use router_protocols::membership::{Change, GroupRecord, Message, wire};
 
 use crate::network::{Node, World};
 use crate::router::{MAC, unicast};
@@ -91,7 +91,7 @@ impl Host {
 
 fn report(world: &mut World<'_>, groups: impl Iterator<Item = IpAddr>) {
     let records =
-        groups.map(|group| Record { group, change: Change::IsExclude, sources: [].into() });
+        groups.map(|group| GroupRecord { group, change: Change::IsExclude, sources: [].into() });
     let address = world.address(0);
     for frame in wire::frames(&Message::Report(records.collect()), MAC, address.into()) {
         world.send(0, frame);
@@ -112,7 +112,7 @@ impl Node for Host {
                 }
             }
             Payload::Membership(bytes) => {
-                if let Ok(Message::Query(_)) = wire::decode(bytes, false) {
+                if let Ok(Message::Query(_)) = wire::parse(bytes, false) {
                     report(world, self.members.keys().copied());
                 }
             }

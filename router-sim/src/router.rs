@@ -17,7 +17,7 @@ use router_protocols::frame::UDP_OVERHEAD;
 use router_protocols::link::{LinkConfig, TICK};
 use router_protocols::membership::Proxies;
 use router_protocols::quality::Steps;
-use router_protocols::repair::wire::Packet;
+use router_protocols::repair::packet::Packet;
 use router_protocols::repair::{Element, ElementConfig};
 use router_protocols::router::{self, Action, Listeners, Port};
 use router_protocols::{Policy, frame};
@@ -195,7 +195,7 @@ pub(crate) fn unicast(
 /// Gives a file's packet a random priority among those that have come this far.
 fn draw_priority(frame: &mut Vec<u8>, random: &mut fastrand::Rng) {
     let pgm = frame.split_off(UDP_OVERHEAD.min(frame.len()));
-    let redrawn = Packet::decode(&pgm).ok().and_then(|mut packet| {
+    let redrawn = Packet::parse(&pgm).ok().and_then(|mut packet| {
         let mark = packet.options.mark.as_mut()?;
         mark.priority = random.u32(..mark.limit.max(1));
         Some(packet.encode())

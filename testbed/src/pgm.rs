@@ -7,7 +7,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Result;
-use router_protocols::repair::wire::{Body, Packet};
+use router_protocols::repair::packet::{Body, Packet};
 
 use crate::peers::{peer, python};
 use crate::{Bench, Crossing, Process, Urgency, Weir, Wire, output, wait_until};
@@ -29,7 +29,7 @@ pub fn bytes(frame: &[u8]) -> Option<&[u8]> {
 
 /// What a frame is, if it is PGM.
 pub fn body(frame: &[u8]) -> Option<Body<'_>> {
-    Packet::decode(bytes(frame)?).ok().map(|packet| packet.body)
+    Packet::parse(bytes(frame)?).ok().map(|packet| packet.body)
 }
 
 /// A rule for [`Wire::lose`]: this part of ODATA, and that of RDATA, NAKs and NCFs.
@@ -37,7 +37,7 @@ pub fn losing(seed: u64, data: f64, recovery: f64) -> impl FnMut(&[u8]) -> bool 
     let mut random = fastrand::Rng::with_seed(seed);
     move |frame| match body(frame) {
         Some(Body::Data { is_repair: false, .. }) => random.f64() < data,
-        Some(Body::Data { .. } | Body::Nak(_) | Body::Confirmation(_)) => random.f64() < recovery,
+        Some(Body::Data { .. } | Body::Nak(_) | Body::Ncf(_)) => random.f64() < recovery,
         _ => false,
     }
 }

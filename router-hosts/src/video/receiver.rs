@@ -95,7 +95,7 @@ impl Receiver {
         let read = self.rtp.recv_from(&mut packet).await;
         let (size, from) = read.map_err(self.endpoint.error("receive from"))?;
         let is_wanted = self.endpoint.source.is_none_or(|source| source == from.ip());
-        let Some(header) = Header::decode(&packet[..size]).ok().filter(|_| is_wanted) else {
+        let Some(header) = Header::parse(&packet[..size]).ok().filter(|_| is_wanted) else {
             return Ok(());
         };
         self.reception.record(&header);

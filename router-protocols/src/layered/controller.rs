@@ -11,7 +11,7 @@ use router_common::units::{Rate, Time};
 
 use super::direct::Direct;
 use super::flow::{Branch, Flow, TIMEOUT};
-use super::message::{ANNOUNCE_INTERVAL, LIFETIME, Message};
+use super::message::{ANNOUNCE_INTERVAL, LIFETIME, Message, Signal};
 use super::overrides::{Override, Overrides, Selector, TooManyOverrides};
 use super::stepwise::Stepwise;
 use crate::Policy;
@@ -244,8 +244,8 @@ impl Controller {
             let offer = output
                 .port
                 .address_like(key.group)
-                .and_then(|own| self.flows.get(&key)?.offer(slot, own));
-            let frame = offer.and_then(|offer| offer.frame(key, output.port.mac));
+                .and_then(|own| self.flows.get(&key)?.offer(GateKey::new(key, slot), own));
+            let frame = offer.and_then(|offer| offer.frame(output.port.mac));
             self.actions.extend(frame.map(|frame| Action::Transmit(slot, frame)));
         }
     }
@@ -291,14 +291,14 @@ impl Controller {
         slot: Slot,
         from: IpAddr,
         to: IpAddr,
-        message: &Message,
+        Signal { message, sent }: &Signal,
     ) {
         let Some(flow) = self.flows.get_mut(&message.stream()) else { return };
         match *message {
             Message::Announcement(stream, announcement) => {
                 if slot == flow.arrival && (stream.source, stream.group) == (from.into(), to.into())
                 {
-                    flow.handle_announcement(now, announcement);
+                    flow.handle_announcement(now, announcement, *sent);
                 }
             }
             Message::Request(_, request) => {

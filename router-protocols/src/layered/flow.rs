@@ -11,7 +11,7 @@ use router_common::layered::{
 };
 use router_common::units::{Rate, Time};
 
-use super::message::{Announcement, LIFETIME, Request};
+use super::message::{Announcement, LIFETIME, Message, Request, Signal};
 use super::overrides::Override;
 use super::requester::{Repeater, Requester};
 use crate::meter::{Meter, Peak};
@@ -56,6 +56,8 @@ pub struct Flow {
     first_seen: Time,
     meter: Meter<{ Layer::COUNT }>,
     heard: Option<(Time, Announcement)>,
+    /// The [`Signal::sent`] that came with the latest announcement.
+    sent_above: Option<Layer>,
     recently_wanted: Peak<Layer>,
     requester: Requester,
 }
@@ -77,6 +79,7 @@ impl Flow {
             first_seen: now,
             meter: Meter::new(MEASURING_TIME),
             heard: None,
+            sent_above: None,
             recently_wanted: Peak::new(RELEASE_DELAY),
             requester: Requester::default(),
         }
@@ -144,7 +147,7 @@ impl Flow {
 
     /// What the data plane needs to know to put spread frames into the layers that the weir above has.
     pub(super) fn input_limit(&self) -> Limit {
-        let sent = self.announcement().and_then(|heard| heard.sent);
+        let sent = self.announcement().and(self.sent_above);
         Limit::whole(sent.unwrap_or(Layer::TOP)).marked(self.is_marked())
     }
 
@@ -160,8 +163,13 @@ impl Flow {
         (!self.leaves_marked(is_ipv6) && reach < self.top).then_some(reach)
     }
 
-    pub(super) fn handle_announcement(&mut self, now: Time, announcement: Announcement) {
-        self.heard = Some((now, announcement));
+    pub(super) fn handle_announcement(
+        &mut self,
+        now: Time,
+        announcement: Announcement,
+        sent: Option<Layer>,
+    ) {
+        (self.heard, self.sent_above) = (Some((now, announcement)), sent);
     }
 
     pub(super) fn handle_sample(&mut self, now: Time, stream: &Stream) {
@@ -205,22 +213,23 @@ impl Flow {
         })
     }
 
-    /// What the stream offers on `slot`, where the router's address is `address`.
-    pub(super) fn offer(&self, slot: Slot, address: IpAddr) -> Option<Announcement> {
-        let branch = self.branches.get(&slot)?;
+    /// What the stream offers at the output of `gate`, where the router's address is `address`.
+    pub(super) fn offer(&self, gate: GateKey, address: IpAddr) -> Option<Signal> {
+        let branch = self.branches.get(&gate.slot)?;
         let offered = branch.offered();
         let part = |index: usize| offered.part_of(Layer(index as u8 + 1));
         let mut rates = std::array::from_fn(|index| self.rates[index].scaled(part(index)));
         rates[0] = branch.budget.map_or(rates[0], |budget| budget.rate.min(rates[0]));
-        Some(Announcement {
+        let announcement = Announcement {
             previous_hop: Some(address),
             top: self.top,
             available: offered.reach().min(self.available()),
             marked: self.leaves_marked(address.is_ipv6()),
-            sent: self.sent(branch, address.is_ipv6()),
             referenced: self.referenced,
             rates,
-        })
+        };
+        let sent = self.sent(branch, address.is_ipv6());
+        Some(Signal { message: Message::Announcement(gate.stream, announcement), sent })
     }
 }
 

@@ -1,9 +1,9 @@
 //! The packets of `weir layered send`: RTP with frame marking, one frame each (docs/wire.md).
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
 use router_common::layered::{Classifier, Layer};
 
-use crate::Malformed;
+use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
 /// Version 2 with an extension, and payload type 96 with the marker bit.
 const RTP: u16 = 0x90e0;
@@ -50,16 +50,21 @@ impl LayerPacket {
         out
     }
 
-    pub(super) fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
-        let (start, sequence) = (bytes.try_get_u16()?, bytes.try_get_u16()?);
-        let (timestamp, ssrc, extension) =
-            (bytes.try_get_u32()?, bytes.try_get_u32()?, bytes.try_get_u32()?);
-        let [_, marks, ..] = bytes.try_get_u32()?.to_be_bytes();
-        let [version, ..] = bytes.try_get_u32()?.to_be_bytes();
-        if (start, extension, version) != (RTP, EXTENSION, VERSION) {
-            return Err(Malformed);
-        }
+    pub(super) fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
+        let mut reader = Reader::new(Format::TestStream, bytes);
+        reader.expect("RTP header", &RTP.to_be_bytes(), "is not that of `weir layered send`")?;
+        let sequence = reader.u16("sequence number")?;
+        let (timestamp, ssrc) = (reader.u32("timestamp")?, reader.u32("SSRC")?);
+        reader.expect(
+            "header extension",
+            &EXTENSION.to_be_bytes(),
+            "is not frame marking alone",
+        )?;
+        let [_, marks, _, _] = reader.array("frame marking")?;
+        let [VERSION, _, _, _] = reader.array("version")? else {
+            return Err(reader.error("version", UNKNOWN));
+        };
         let layer = Layer::clamped((marks & SUBLAYER) + 1);
-        Ok(Self { ssrc, timestamp, sequence, layer, number: bytes.try_get_u32()? })
+        Ok(Self { ssrc, timestamp, sequence, layer, number: reader.u32("packet count")? })
     }
 }

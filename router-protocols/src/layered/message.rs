@@ -3,13 +3,14 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
 use router_common::address::Address;
 use router_common::layered::{Layer, SIGNALLING_MAGIC, SIGNALLING_PORT, StreamKey};
 use router_common::units::Rate;
 
-use crate::address::{get_address, put_address};
-use crate::{Malformed, frame};
+use crate::address::{get_mapped, put_mapped};
+use crate::frame;
+use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
 /// How often a stream is announced (the paper's ss_intvl), and a request renewed.
 pub const ANNOUNCE_INTERVAL: Duration = Duration::from_millis(500);
@@ -35,22 +36,11 @@ pub struct Announcement {
     pub available: Layer,
     /// Whether frames that weir spread over layers carry a mark of which.
     pub marked: bool,
-    /// Without such marks: the highest layer that is being sent, if that is not all.
-    pub sent: Option<Layer>,
+
     /// The [bits](Layer::bit) of the layers that can be taken only whole.
     pub referenced: u8,
     /// What a request would bring of each layer.
     pub rates: [Rate; Layer::COUNT],
-}
-
-impl Announcement {
-    /// The frame in which a router at `mac` sends it. It bears the source's address and the
-    /// stream's port, so that plain routers send it wherever the stream goes.
-    pub(super) fn frame(self, stream: StreamKey, mac: [u8; 6]) -> Option<Vec<u8>> {
-        let from = SocketAddr::new(stream.source.into(), stream.port);
-        let to = SocketAddr::new(stream.group.into(), SIGNALLING_PORT);
-        frame::udp(mac, from, to, &Message::Announcement(stream, self).encode())
-    }
 }
 
 /// What a receiver or router wants from the router above. Each states the whole wish, so the
@@ -89,75 +79,122 @@ impl Message {
         *stream
     }
 
-    /// The UDP payload.
+    /// The UDP payload that carries the message.
     pub fn encode(&self) -> Vec<u8> {
-        let kind = match self {
-            Self::Announcement(..) => SESS,
-            Self::Request(_, Request::Add(_)) => ADD_REQ,
-            Self::Request(_, Request::Drop(_)) => DROP_REQ,
+        Signal { message: *self, sent: None }.encode()
+    }
+
+    /// Reads a UDP payload. Bytes after the last known field are left for later versions to use.
+    pub fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
+        Signal::parse(bytes).map(|signal| signal.message)
+    }
+}
+
+/// A [`Message`] as routers exchange it, with the one field that hosts have no use for.
+///
+/// ```text
+/// every kind:    | "weir" | version | kind | port (2) | source (16) | group (16) | layer |
+/// SESS goes on:  | top layer | flags | referenced layers | previous hop (16) | rates (4 each) ...
+///
+///                  7   6   5   4   3   2   1   0
+///                +---+---+---+---+---+---+---+---+
+/// flags:         |     sent      |     0     | M |    M: frames are marked
+///                +---+---+---+---+---+---+---+---+
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Signal {
+    pub(crate) message: Message,
+    /// In the announcement of a stream whose frames are not [marked](Announcement::marked): the
+    /// highest layer that is being sent on the link, unless all are.
+    pub(crate) sent: Option<Layer>,
+}
+
+impl Signal {
+    /// The frame in which a router at `mac` sends an announcement. The frame bears the source's
+    /// address and the stream's port, so that plain routers send it wherever the stream goes.
+    pub(super) fn frame(&self, mac: [u8; 6]) -> Option<Vec<u8>> {
+        let stream = self.message.stream();
+        let from = SocketAddr::new(stream.source.into(), stream.port);
+        let to = SocketAddr::new(stream.group.into(), SIGNALLING_PORT);
+        frame::udp(mac, from, to, &self.encode())
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let (kind, layer) = match self.message {
+            Message::Announcement(_, announcement) => (SESS, announcement.available),
+            Message::Request(_, Request::Add(layer)) => (ADD_REQ, layer),
+            Message::Request(_, Request::Drop(layer)) => (DROP_REQ, layer),
         };
-        let stream = self.stream();
+        let stream = self.message.stream();
         let mut out = SIGNALLING_MAGIC.to_vec();
         out.put_slice(&[VERSION, kind]);
         out.put_u16(stream.port);
-        put_address(&mut out, stream.source);
-        put_address(&mut out, stream.group);
-        match self {
-            Self::Request(_, Request::Add(layer) | Request::Drop(layer)) => out.put_u8(layer.0),
-            Self::Announcement(_, announcement) => {
-                let Announcement { previous_hop, top, available, referenced, .. } = *announcement;
-                let sent = announcement.sent.unwrap_or(Layer::NONE).0 << SENT_SHIFT;
-                let flags = sent | if announcement.marked { MARKED } else { 0 };
-                out.put_slice(&[available.0, top.0, flags, referenced]);
-                put_address(&mut out, previous_hop.map_or(Address::ANY, Address::from));
-                for layer in top.and_below() {
-                    let bytes_per_second = announcement.rates[layer.index()].0 / 8;
-                    out.put_u32(bytes_per_second.try_into().unwrap_or(u32::MAX));
-                }
+        put_mapped(&mut out, stream.source);
+        put_mapped(&mut out, stream.group);
+        out.put_u8(layer.0);
+        if let Message::Announcement(_, announcement) = self.message {
+            let Announcement { previous_hop, top, marked, referenced, rates, .. } = announcement;
+            let sent = self.sent.unwrap_or(Layer::NONE).0 << SENT_SHIFT;
+            out.put_slice(&[top.0, sent | if marked { MARKED } else { 0 }, referenced]);
+            put_mapped(&mut out, previous_hop.map_or(Address::ANY, Address::from));
+            for layer in top.and_below() {
+                let bytes_per_second = rates[layer.index()].0 / 8;
+                out.put_u32(bytes_per_second.try_into().unwrap_or(u32::MAX));
             }
         }
         out
     }
 
     /// Reads a UDP payload. Bytes after the last known field are left for later versions to use.
-    pub fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
-        let bytes = &mut bytes;
-        if bytes.try_get_u32()?.to_be_bytes() != SIGNALLING_MAGIC || bytes.try_get_u8()? != VERSION
-        {
-            return Err(Malformed);
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
+        let reader = &mut Reader::new(Format::LayerSignalling, bytes);
+        reader.preamble(VERSION)?;
+        let kind @ (SESS | ADD_REQ | DROP_REQ) = reader.u8("kind")? else {
+            return Err(reader.error("kind", UNKNOWN));
+        };
+        let port = reader.u16("port")?;
+        let stream =
+            StreamKey::new(get_mapped(reader, "source")?, get_mapped(reader, "group")?, port);
+        let layer = get_layer(reader, "layer")?;
+        let request = match kind {
+            SESS => return Self::parse_announcement(reader, stream, layer),
+            ADD_REQ => Request::Add(layer),
+            _ if layer > Layer::BASE => Request::Drop(layer),
+            _ => return Err(reader.error("layer", "is the base layer, which cannot be dropped")),
+        };
+        Ok(Self { message: Message::Request(stream, request), sent: None })
+    }
+
+    fn parse_announcement(
+        reader: &mut Reader<'_>,
+        stream: StreamKey,
+        available: Layer,
+    ) -> Result<Self, ParseError> {
+        let top = get_layer(reader, "top layer")?;
+        if available > top {
+            return Err(reader.error("layer", "is above the top layer that the source sends"));
         }
-        let (kind, port) = (bytes.try_get_u8()?, bytes.try_get_u16()?);
-        let stream = StreamKey::new(get_address(bytes)?, get_address(bytes)?, port);
-        let layer = get_layer(bytes)?;
-        match kind {
-            ADD_REQ => Ok(Self::Request(stream, Request::Add(layer))),
-            DROP_REQ if layer > Layer::BASE => Ok(Self::Request(stream, Request::Drop(layer))),
-            SESS => Ok(Self::Announcement(stream, decode_announcement(bytes, layer)?)),
-            _ => Err(Malformed),
+        let (flags, referenced) = (reader.u8("flags")?, reader.u8("referenced layers")?);
+        let previous_hop = get_mapped(reader, "previous hop")?;
+        let previous_hop = (previous_hop != Address::ANY).then(|| IpAddr::from(previous_hop));
+        let is_host =
+            |hop: IpAddr| !hop.is_multicast() && !hop.is_loopback() && !hop.is_unspecified();
+        if !previous_hop.is_none_or(is_host) {
+            return Err(reader.error("previous hop", "is not an address that a router can have"));
         }
+        let mut rates = [Rate::ZERO; Layer::COUNT];
+        for layer in top.and_below() {
+            rates[layer.index()] = Rate(u64::from(reader.u32("rate of a layer")?) * 8);
+        }
+        let marked = flags & MARKED != 0;
+        let announcement = Announcement { previous_hop, top, available, marked, referenced, rates };
+        let sent = Layer::new(flags >> SENT_SHIFT);
+        Ok(Self { message: Message::Announcement(stream, announcement), sent })
     }
 }
 
-fn decode_announcement(bytes: &mut &[u8], available: Layer) -> Result<Announcement, Malformed> {
-    let top = get_layer(bytes)?;
-    let flags = bytes.try_get_u8()?;
-    let (marked, sent) = (flags & MARKED != 0, Layer::new(flags >> SENT_SHIFT));
-    let referenced = bytes.try_get_u8()?;
-    let previous_hop =
-        Some(get_address(bytes)?).filter(|&hop| hop != Address::ANY).map(IpAddr::from);
-    let mut rates = [Rate::ZERO; Layer::COUNT];
-    for layer in top.and_below() {
-        rates[layer.index()] = Rate(u64::from(bytes.try_get_u32()?) * 8);
-    }
-    let is_host = |hop: IpAddr| !hop.is_multicast() && !hop.is_loopback() && !hop.is_unspecified();
-    if available > top || !previous_hop.is_none_or(is_host) {
-        return Err(Malformed);
-    }
-    Ok(Announcement { previous_hop, top, available, marked, sent, referenced, rates })
-}
-
-fn get_layer(bytes: &mut &[u8]) -> Result<Layer, Malformed> {
-    Layer::new(bytes.try_get_u8()?).ok_or(Malformed)
+fn get_layer(reader: &mut Reader<'_>, field: &'static str) -> Result<Layer, ParseError> {
+    Layer::new(reader.u8(field)?).ok_or(reader.error(field, "is not from 1 to 8"))
 }
 
 #[cfg(test)]
@@ -167,6 +204,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::parse::{complaint, edited};
 
     fn stream() -> StreamKey {
         StreamKey::new(Ipv4Addr::new(10, 0, 0, 2).into(), Ipv4Addr::new(239, 1, 1, 1).into(), 5004)
@@ -178,7 +216,6 @@ mod tests {
             top: Layer(2),
             available: Layer(1),
             marked: true,
-            sent: None,
             referenced: 1,
             rates: [100, 200, 0, 0, 0, 0, 0, 0].map(Rate::kbit),
         };
@@ -197,28 +234,36 @@ mod tests {
         ] {
             let hex: String = message.encode().iter().map(|byte| format!("{byte:02x}")).collect();
             assert_eq!(hex, format!("77656972 01 {kind} 138c {addresses} {rest}").replace(' ', ""));
-            assert_eq!(Message::decode(&message.encode()), Ok(message));
+            assert_eq!(Message::parse(&message.encode()), Ok(message));
         }
     }
 
     #[test]
     fn the_layer_that_is_sent_lies_in_the_upper_half_of_the_flags() {
         let Message::Announcement(stream, plain) = announcement() else { unreachable!() };
-        let message = Message::Announcement(
-            stream,
-            Announcement { marked: false, sent: Some(Layer(3)), ..plain },
-        );
-        assert_eq!((message.encode()[42], Message::decode(&message.encode())), (0x30, Ok(message)));
+        let message = Message::Announcement(stream, Announcement { marked: false, ..plain });
+        let signal = Signal { message, sent: Some(Layer(3)) };
+        assert_eq!((signal.encode()[42], Signal::parse(&signal.encode())), (0x30, Ok(signal)));
     }
 
     #[test]
-    fn short_messages_other_versions_and_dropping_the_base_are_refused() {
-        let mut bytes = announcement().encode();
-        assert!((0..bytes.len()).all(|end| Message::decode(&bytes[..end]).is_err()));
-        bytes[4] = VERSION + 1;
-        assert_eq!(Message::decode(&bytes), Err(Malformed));
-        let base = Message::Request(stream(), Request::Drop(Layer::BASE));
-        assert_eq!(Message::decode(&base.encode()), Err(Malformed));
+    fn a_message_that_is_refused_has_its_fault_named() {
+        let sess = announcement().encode();
+        assert!((0..sess.len()).all(|end| Message::parse(&sess[..end]).is_err()));
+        let drop_base = Message::Request(stream(), Request::Drop(Layer::BASE)).encode();
+        for (bytes, fault) in [
+            (sess[..30].to_vec(), "group: is cut short"),
+            (edited(&sess, 0, b'W'), "magic number: is not `weir`"),
+            (edited(&sess, 4, VERSION + 1), "version: is not one that this weir knows"),
+            (edited(&sess, 5, 9), "kind: is not one that this weir knows"),
+            (edited(&sess, 40, 3), "layer: is above the top layer that the source sends"),
+            (edited(&sess, 41, 9), "top layer: is not from 1 to 8"),
+            (edited(&sess, 56, 127), "previous hop: is not an address that a router can have"),
+            (drop_base, "layer: is the base layer, which cannot be dropped"),
+        ] {
+            let expected = format!("bad layer signalling message: {fault}");
+            assert_eq!(complaint(Message::parse(&bytes)), expected);
+        }
     }
 
     proptest! {
@@ -228,8 +273,8 @@ mod tests {
             for (at, byte) in edits.into_iter().take(3) {
                 *at.get_mut(&mut bytes) = byte;
             }
-            if let Ok(message) = Message::decode(&bytes) {
-                prop_assert_eq!(Message::decode(&message.encode()), Ok(message));
+            if let Ok(signal) = Signal::parse(&bytes) {
+                prop_assert_eq!(Signal::parse(&signal.encode()), Ok(signal));
             }
         }
     }

@@ -18,7 +18,10 @@ mod stepwise;
 
 pub use self::controller::{Cause, Controller, Decision, SAMPLE_INTERVAL};
 pub use self::flow::{Branch, Flow};
+pub(crate) use self::message::Signal;
 pub use self::message::{ANNOUNCE_INTERVAL, Announcement, Message, Request};
 pub use self::overrides::{Override, Selector, TooManyOverrides};
 pub use self::receiver::{LayerReport, Receiver, Report};
-pub use self::sender::{BadPlan, Plan, Sender};
+pub use self::sender::{BadProfile, Sender, StreamProfile};
+#[expect(deprecated, reason = "a released name keeps its path")]
+pub use crate::compat::old_layered::{BadPlan, Plan};

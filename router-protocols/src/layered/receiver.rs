@@ -10,6 +10,7 @@ use super::layer_packet::LayerPacket;
 use super::message::{Announcement, LIFETIME, Message};
 use super::requester::Requester;
 use crate::frame::udp_overhead;
+use crate::parse::ParseError;
 
 /// How often [`Receiver::poll_transmit`] is to be called, and how fast a new receiver climbs.
 const STEP: Duration = Duration::from_millis(100);
@@ -124,6 +125,8 @@ pub struct Receiver {
     position: Option<Position>,
     report: Report,
     since: Time,
+    /// What was wrong with the latest packet that could not be read.
+    parse_error: Option<ParseError>,
 }
 
 impl Receiver {
@@ -139,6 +142,7 @@ impl Receiver {
             position: None,
             report: Report::default(),
             since: now,
+            parse_error: None,
         }
     }
 
@@ -147,13 +151,21 @@ impl Receiver {
         self.heard.map(|(_, _, announcement)| announcement.available)
     }
 
+    /// What was wrong with the latest packet that was ignored because it could not be read.
+    pub fn parse_error(&self) -> Option<ParseError> {
+        self.parse_error
+    }
+
     /// Takes a UDP payload that `source` sent to `port` of the group.
     pub fn handle_packet(&mut self, now: Time, source: IpAddr, port: u16, payload: &[u8]) {
         if port == self.group.port() {
-            if let Ok(packet) = LayerPacket::decode(payload) {
-                self.count(now, source, packet, (udp_overhead(source) + payload.len()) as u64);
+            match LayerPacket::parse(payload) {
+                Ok(packet) => {
+                    self.count(now, source, packet, (udp_overhead(source) + payload.len()) as u64);
+                }
+                Err(error) => self.parse_error = Some(error),
             }
-        } else if let Ok(Message::Announcement(stream, announcement)) = Message::decode(payload)
+        } else if let Ok(Message::Announcement(stream, announcement)) = Message::parse(payload)
             && stream == StreamKey::new(source.into(), self.group.ip().into(), self.group.port())
             && self.position.as_ref().is_none_or(|position| position.source == source)
         {
@@ -254,6 +266,16 @@ mod tests {
     }
 
     #[test]
+    fn a_packet_of_another_stream_has_its_fault_named() {
+        let mut receiver = receiver(8);
+        receiver.handle_packet(Time::ZERO, SOURCE, 5004, &[0x47; 188]);
+        assert_eq!(
+            receiver.parse_error().unwrap().to_string(),
+            "bad test stream packet: RTP header: is not that of `weir layered send`"
+        );
+    }
+
+    #[test]
     fn it_climbs_to_the_announced_layer_and_then_asks_for_all_that_it_wants() {
         for (most, expected) in [(8, [1, 2, 3, 8, 8]), (2, [1, 2, 2, 2, 2])] {
             let mut receiver = receiver(most);
@@ -262,7 +284,6 @@ mod tests {
                 top: Layer(5),
                 available: Layer(3),
                 marked: false,
-                sent: None,
                 referenced: 1,
                 rates: [Rate::ZERO; Layer::COUNT],
             };
@@ -270,7 +291,7 @@ mod tests {
             let payload = Message::Announcement(stream, announcement).encode();
             receiver.handle_packet(Time::ZERO, SOURCE, SIGNALLING_PORT, &payload);
             let sent = (0..20).filter_map(|step| receiver.poll_transmit(Time::ZERO + STEP * step));
-            let wanted = sent.take(5).map(|(_, payload)| match Message::decode(&payload) {
+            let wanted = sent.take(5).map(|(_, payload)| match Message::parse(&payload) {
                 Ok(Message::Request(_, request)) => request.wanted().0,
                 other => panic!("{other:?}"),
             });

@@ -18,14 +18,14 @@ const RTP_TICKS_PER_SECOND: u128 = 90_000;
 
 /// What to send.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Plan {
+pub struct StreamProfile {
     rates: Vec<Rate>,
     frame_size: u32,
 }
 
-/// Why there can be no such [`Plan`].
+/// Why there can be no such [`StreamProfile`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum BadPlan {
+pub enum BadProfile {
     /// Too few layers or too many.
     #[error("give the rates of 1 to {} layers", Layer::COUNT)]
     Layers,
@@ -37,24 +37,24 @@ pub enum BadPlan {
     Size,
 }
 
-impl Plan {
+impl StreamProfile {
     /// Layers of these rates, from the base up, in Ethernet frames of `frame_size` bytes. The rates
     /// count whole frames, and the base layer's includes the announcements.
-    pub fn new(rates: Vec<Rate>, frame_size: u32) -> Result<Self, BadPlan> {
+    pub fn new(rates: Vec<Rate>, frame_size: u32) -> Result<Self, BadProfile> {
         let slowest = Rate::of(frame_size.into(), Duration::from_secs(1));
         if !(1..=Layer::COUNT).contains(&rates.len()) {
-            Err(BadPlan::Layers)
+            Err(BadProfile::Layers)
         } else if !FRAME_SIZES.contains(&frame_size) {
-            Err(BadPlan::Size)
+            Err(BadProfile::Size)
         } else if !rates.iter().all(|rate| (slowest..=MAX_RATE).contains(rate)) {
-            Err(BadPlan::Rate)
+            Err(BadProfile::Rate)
         } else {
             Ok(Self { rates, frame_size })
         }
     }
 }
 
-impl Default for Plan {
+impl Default for StreamProfile {
     /// The paper's: 100, 100, 200, 400 and 800 kbit/s.
     fn default() -> Self {
         Self { rates: [100, 100, 200, 400, 800].map(Rate::kbit).into(), frame_size: 1000 }
@@ -64,7 +64,7 @@ impl Default for Plan {
 /// Makes the packets of one stream.
 #[derive(Debug)]
 pub struct Sender {
-    plan: Plan,
+    profile: StreamProfile,
     announcement: Message,
     next_announcement: Time,
     /// For each layer: when its next packet is due, and that packet's number.
@@ -75,20 +75,20 @@ pub struct Sender {
 
 impl Sender {
     /// Starts `stream`. `seed` picks its SSRC, and spreads its layers' packets in time.
-    pub fn new(now: Time, stream: StreamKey, plan: Plan, seed: u64) -> Self {
+    pub fn new(now: Time, stream: StreamKey, profile: StreamProfile, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
-        let top = Layer::clamped(plan.rates.len() as u8);
+        let top = Layer::clamped(profile.rates.len() as u8);
         let announcement = Announcement {
             previous_hop: None,
             top,
             available: top,
             marked: false,
-            sent: None,
             referenced: Layer::BASE.bit(),
-            rates: std::array::from_fn(|i| plan.rates.get(i).copied().unwrap_or_default()),
+            rates: std::array::from_fn(|i| profile.rates.get(i).copied().unwrap_or_default()),
         };
-        let phase = |rate: &Rate| (now + rate.time_for(plan.frame_size).mul_f64(random.f64()), 0);
-        let layers: Vec<_> = plan.rates.iter().map(phase).collect();
+        let phase =
+            |rate: &Rate| (now + rate.time_for(profile.frame_size).mul_f64(random.f64()), 0);
+        let layers: Vec<_> = profile.rates.iter().map(phase).collect();
         let (ssrc, sequence) = (random.u32(..), random.u16(..));
         Self {
             announcement: Message::Announcement(stream, announcement),
@@ -97,7 +97,7 @@ impl Sender {
             last: LayerPacket { ssrc, timestamp: 0, sequence, layer: Layer::BASE, number: 0 },
             clock: 0,
             layers,
-            plan,
+            profile,
         }
     }
 
@@ -113,7 +113,7 @@ impl Sender {
         if now >= self.next_announcement {
             let payload = self.announcement.encode();
             self.next_announcement = now + ANNOUNCE_INTERVAL;
-            self.layers[0].0 += self.plan.rates[0].time_for((overhead + payload.len()) as u32);
+            self.layers[0].0 += self.profile.rates[0].time_for((overhead + payload.len()) as u32);
             return Some((SIGNALLING_PORT, payload));
         }
         let (index, (due, number)) =
@@ -122,7 +122,7 @@ impl Sender {
             return None;
         }
         let from = if now - *due > MAX_LAG { now } else { *due };
-        *due = from + self.plan.rates[index].time_for(self.plan.frame_size);
+        *due = from + self.profile.rates[index].time_for(self.profile.frame_size);
         *number = number.wrapping_add(1);
         // Routers tell frames apart by their timestamps, so no two may share one.
         self.clock = ((now - Time::ZERO).as_nanos() * RTP_TICKS_PER_SECOND / 1_000_000_000)
@@ -136,7 +136,7 @@ impl Sender {
         };
         Some((
             self.announcement.stream().port,
-            self.last.encode(self.plan.frame_size as usize - overhead),
+            self.last.encode(self.profile.frame_size as usize - overhead),
         ))
     }
 }

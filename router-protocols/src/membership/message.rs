@@ -10,7 +10,7 @@ pub enum Message {
     /// A router asks who is there.
     Query(Query),
     /// A host states its memberships, with source lists (IGMPv3).
-    Report(Vec<Record>),
+    Report(Vec<GroupRecord>),
     /// A host is a member (IGMPv1 or v2).
     LegacyJoin(IpAddr),
     /// A host has left (IGMPv2).
@@ -30,7 +30,7 @@ pub struct Query {
 
 /// What a report says about one group.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Record {
+pub struct GroupRecord {
     /// The group.
     pub group: IpAddr,
     /// What `sources` are.

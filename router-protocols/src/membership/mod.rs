@@ -17,9 +17,11 @@ use router_common::units::Time;
 
 pub use self::filter::Filter;
 pub use self::group::Group;
-pub use self::message::{Change, Message, Query, Record};
+pub use self::message::{Change, GroupRecord, Message, Query};
 pub use self::querier::{MAX_MEMBERSHIPS, Querier};
 use self::reporter::Reporter;
+#[expect(deprecated, reason = "a released name keeps its path")]
+pub use crate::compat::old_membership::Record;
 
 /// What the proxy wants done.
 #[derive(Clone, Debug, PartialEq, Eq)]

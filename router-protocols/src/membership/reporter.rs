@@ -9,7 +9,7 @@ use std::time::Duration;
 use router_common::units::Time;
 
 use super::filter::{Filter, MAX_SOURCES};
-use super::message::{Change, Message, Query, Record};
+use super::message::{Change, GroupRecord, Message, Query};
 use super::querier::ROBUSTNESS;
 
 const REPEAT_INTERVAL: Duration = Duration::from_millis(300);
@@ -106,15 +106,15 @@ impl Reporter {
     }
 }
 
-fn whole(group: IpAddr, filter: Filter, include: Change, exclude: Change) -> Record {
+fn whole(group: IpAddr, filter: Filter, include: Change, exclude: Change) -> GroupRecord {
     match filter {
-        Filter::Include(sources) => Record { group, change: include, sources },
-        Filter::Exclude(sources) => Record { group, change: exclude, sources },
+        Filter::Include(sources) => GroupRecord { group, change: include, sources },
+        Filter::Exclude(sources) => GroupRecord { group, change: exclude, sources },
     }
 }
 
 /// The records that bring upstream to `filter` (RFC 3376 §5.1).
-fn changes(group: IpAddr, filter: Filter, changed: Option<&BTreeSet<IpAddr>>) -> Vec<Record> {
+fn changes(group: IpAddr, filter: Filter, changed: Option<&BTreeSet<IpAddr>>) -> Vec<GroupRecord> {
     let Some(changed) = changed else {
         return vec![whole(group, filter, Change::ToInclude, Change::ToExclude)];
     };
@@ -122,6 +122,6 @@ fn changes(group: IpAddr, filter: Filter, changed: Option<&BTreeSet<IpAddr>>) ->
     [(Change::Allow, allowed), (Change::Block, blocked)]
         .into_iter()
         .filter(|(_, sources)| !sources.is_empty())
-        .map(|(change, sources)| Record { group, change, sources })
+        .map(|(change, sources)| GroupRecord { group, change, sources })
         .collect()
 }

@@ -12,7 +12,7 @@ fn host(number: u8) -> IpAddr {
 
 fn report(group: IpAddr, change: Change, sources: &[u8]) -> Message {
     let sources = sources.iter().copied().map(host).collect();
-    Message::Report(vec![Record { group, change, sources }])
+    Message::Report(vec![GroupRecord { group, change, sources }])
 }
 
 /// A proxy with slots 1 and 2 downstream.
@@ -155,7 +155,7 @@ fn a_lower_address_takes_over_the_asking_until_it_falls_silent() {
 #[test]
 fn a_flood_of_joins_fills_its_own_link_only() {
     let mut bench = Bench::new();
-    let record = |n: u32| Record {
+    let record = |n: u32| GroupRecord {
         group: Ipv4Addr::from_bits(0xef02_0000 + n).into(),
         change: Change::ToExclude,
         sources: [].into(),

@@ -1,36 +1,48 @@
-//! IGMP (RFC 2236, RFC 3376) and MLD (RFC 2710, RFC 3810) on the wire. They differ in little more
-//! than the length of an address.
+//! IGMP (RFC 2236, RFC 3376) and MLD (RFC 2710, RFC 3810) on the wire. The two protocols differ in
+//! little more than the length of an address.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
 
-use super::message::{Change, Message, Query, Record};
+use super::message::{Change, GroupRecord, Message, Query};
 use super::querier::{QUERY_INTERVAL, ROBUSTNESS};
 use crate::address::{get_plain, put_plain};
-use crate::{Malformed, frame};
+#[expect(deprecated, reason = "a released name keeps its path")]
+pub use crate::compat::old_membership::decode;
+use crate::frame;
+use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
-/// What one of the two protocols calls things.
+/// The type codes, addresses and units in which IGMP and MLD differ.
 struct Dialect {
+    format: Format,
     query: u8,
+    /// The type of a report with source lists (IGMPv3, MLDv2).
     report: u8,
-    /// The first is the one that is sent.
-    legacy_joins: [u8; 2],
+    /// The type of a report without source lists (IGMPv2, MLDv1).
+    legacy_join: u8,
+    /// The type of an IGMPv1 report, which weir reads and never sends.
+    first_join: Option<u8>,
     legacy_leave: u8,
+    /// The destination of general queries.
     all_hosts: IpAddr,
+    /// The destination of leaves.
     all_routers: IpAddr,
-    /// Where reports go.
+    /// The destination of reports with source lists.
     report_routers: IpAddr,
-    /// The unit of a query's time, and how many bits of it are the mantissa in its floating form.
+    /// The unit of a query's maximum response code.
     unit: Duration,
+    /// How many bits of a maximum response code are the mantissa, in the code's floating-point form.
     mantissa: u32,
 }
 
 const IGMP: Dialect = Dialect {
+    format: Format::Igmp,
     query: 0x11,
     report: 0x22,
-    legacy_joins: [0x16, 0x12],
+    legacy_join: 0x16,
+    first_join: Some(0x12),
     legacy_leave: 0x17,
     all_hosts: IpAddr::V4(Ipv4Addr::new(224, 0, 0, 1)),
     all_routers: IpAddr::V4(Ipv4Addr::new(224, 0, 0, 2)),
@@ -40,9 +52,11 @@ const IGMP: Dialect = Dialect {
 };
 
 const MLD: Dialect = Dialect {
+    format: Format::Mld,
     query: 130,
     report: 143,
-    legacy_joins: [131; 2],
+    legacy_join: 131,
+    first_join: None,
     legacy_leave: 132,
     all_hosts: IpAddr::V6(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1)),
     all_routers: IpAddr::V6(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2)),
@@ -60,44 +74,59 @@ fn dialect(is_ipv6: bool) -> &'static Dialect {
     if is_ipv6 { &MLD } else { &IGMP }
 }
 
-/// Reads an IP payload.
-pub fn decode(mut bytes: &[u8], is_ipv6: bool) -> Result<Message, Malformed> {
-    let (bytes, dialect) = (&mut bytes, dialect(is_ipv6));
-    let [kind, code, ..] = bytes.try_get_u32()?.to_be_bytes();
+/// Reads the payload of an IP packet as MLD if `is_ipv6`, and otherwise as IGMP. The checksum is not
+/// looked at; [`frame::parse`] does that.
+///
+/// ```text
+/// IGMP query, join or leave:  | type | max response |  checksum  | group ...
+/// MLD query, join or leave:   | type |      0       |  checksum  | max response (2) | 0 (2) | group ...
+/// report with source lists:   | type |      0       |  checksum  | 0 (2) | count (2) | group records ...
+/// ```
+pub fn parse(bytes: &[u8], is_ipv6: bool) -> Result<Message, ParseError> {
+    let dialect = dialect(is_ipv6);
+    let reader = &mut Reader::new(dialect.format, bytes);
+    let [kind, code, _, _] = reader.array("header")?;
     if kind == dialect.report {
-        let count = bytes.try_get_u32()? as u16;
-        let records = (0..count).filter_map(|_| get_record(bytes, is_ipv6).transpose());
+        let count = reader.u32("number of group records")? as u16;
+        let records = (0..count).filter_map(|_| get_record(reader, is_ipv6).transpose());
         return records.collect::<Result<_, _>>().map(Message::Report);
     }
-    let code = if is_ipv6 { bytes.try_get_u32()? >> 16 } else { code.into() };
-    let group = get_plain(bytes, is_ipv6)?;
-    match kind {
-        _ if kind == dialect.query => {
-            let (legacy, one) = (bytes.is_empty(), 1 << dialect.mantissa);
-            let max_response = match code {
-                0 if legacy && !is_ipv6 => FIRST_RESPONSE_TIME,
-                _ if code >= 8 * one && !legacy => {
-                    dialect.unit * ((code % one + one) << (code / one % 8 + 3))
-                }
-                _ => dialect.unit * code,
-            };
-            let group = Some(group).filter(|group| !group.is_unspecified());
-            Ok(Message::Query(Query { group, max_response, legacy }))
-        }
-        _ if dialect.legacy_joins.contains(&kind) => Ok(Message::LegacyJoin(group)),
-        _ if kind == dialect.legacy_leave => Ok(Message::LegacyLeave(group)),
-        _ => Err(Malformed),
+    let is_join = kind == dialect.legacy_join || Some(kind) == dialect.first_join;
+    if !is_join && kind != dialect.query && kind != dialect.legacy_leave {
+        return Err(reader.error("type", UNKNOWN));
     }
+    let code = if is_ipv6 { reader.u32("maximum response code")? >> 16 } else { code.into() };
+    let group = get_plain(reader, "group address", is_ipv6)?;
+    if kind != dialect.query {
+        return Ok(if is_join { Message::LegacyJoin(group) } else { Message::LegacyLeave(group) });
+    }
+    // Only the queries of IGMPv3 and MLDv2 go on after the group.
+    let (legacy, one) = (reader.rest().is_empty(), 1 << dialect.mantissa);
+    let max_response = match code {
+        0 if legacy && !is_ipv6 => FIRST_RESPONSE_TIME,
+        // A code with its top bit set is a float: | 1 | exponent (3 bits) | mantissa |.
+        _ if code >= 8 * one && !legacy => {
+            dialect.unit * ((code % one + one) << (code / one % 8 + 3))
+        }
+        _ => dialect.unit * code,
+    };
+    let group = Some(group).filter(|group| !group.is_unspecified());
+    Ok(Message::Query(Query { group, max_response, legacy }))
 }
 
-/// The next record, unless it is of a kind that this version does not know.
-fn get_record(bytes: &mut &[u8], is_ipv6: bool) -> Result<Option<Record>, Malformed> {
-    let (kind, extra_words, count) =
-        (bytes.try_get_u8()?, bytes.try_get_u8()?, bytes.try_get_u16()?);
-    let group = get_plain(bytes, is_ipv6)?;
-    let sources = (0..count).map(|_| get_plain(bytes, is_ipv6)).collect::<Result<_, _>>()?;
-    *bytes = bytes.get(4 * usize::from(extra_words)..).ok_or(Malformed)?;
-    Ok(Change::numbered(kind).map(|change| Record { group, change, sources }))
+/// Reads one group record. A record of an unknown type is skipped, as RFC 3376 §4.2.12 asks.
+///
+/// ```text
+/// | type | words of auxiliary data | number of sources (2) | group | sources ... | auxiliary data
+/// ```
+fn get_record(reader: &mut Reader<'_>, is_ipv6: bool) -> Result<Option<GroupRecord>, ParseError> {
+    let [kind, auxiliary_words] = reader.array("group record")?;
+    let count = reader.u16("number of sources")?;
+    let group = get_plain(reader, "group address", is_ipv6)?;
+    let sources = (0..count).map(|_| get_plain(reader, "source address", is_ipv6));
+    let sources = sources.collect::<Result<_, _>>()?;
+    reader.bytes("auxiliary data", 4 * usize::from(auxiliary_words))?;
+    Ok(Change::numbered(kind).map(|change| GroupRecord { group, change, sources }))
 }
 
 /// The frames in which the host at `mac` and `from` sends `message`, which is about that family.
@@ -130,7 +159,7 @@ fn encode(message: &Message, is_ipv6: bool) -> Vec<(IpAddr, Vec<u8>)> {
             }
             vec![(query.group.unwrap_or(dialect.all_hosts), bytes)]
         }
-        &Message::LegacyJoin(group) => vec![(group, about(dialect.legacy_joins[0], 0, group))],
+        &Message::LegacyJoin(group) => vec![(group, about(dialect.legacy_join, 0, group))],
         &Message::LegacyLeave(group) => {
             vec![(dialect.all_routers, about(dialect.legacy_leave, 0, group))]
         }
@@ -147,9 +176,9 @@ fn encode(message: &Message, is_ipv6: bool) -> Vec<(IpAddr, Vec<u8>)> {
 }
 
 /// For each report: how many records it has, and their bytes.
-fn pack(records: &[Record]) -> Vec<(u16, Vec<u8>)> {
+fn pack(records: &[GroupRecord]) -> Vec<(u16, Vec<u8>)> {
     let mut reports: Vec<(u16, Vec<u8>)> = Vec::new();
-    for Record { group, change, sources } in records {
+    for GroupRecord { group, change, sources } in records {
         let mut bytes = vec![*change as u8, 0];
         bytes.put_u16(sources.len() as u16);
         [group].into_iter().chain(sources).for_each(|&address| put_plain(&mut bytes, address));
@@ -170,11 +199,12 @@ mod tests {
 
     use super::*;
     use crate::frame::Payload;
+    use crate::parse::complaint;
 
     fn read(frame: &[u8]) -> Option<Message> {
         let received = frame::parse(frame)?;
         let Payload::Membership(bytes) = received.payload else { return None };
-        decode(bytes, received.from.is_ipv6()).ok()
+        parse(bytes, received.from.is_ipv6()).ok()
     }
 
     #[test]
@@ -182,7 +212,7 @@ mod tests {
         for (from, group, fitting) in [("10.0.0.1", "239.1.1.1", 100), ("fe80::1", "ff3e::1", 33)] {
             let (from, group): (IpAddr, _) = (from.parse().unwrap(), group.parse().unwrap());
             let records =
-                vec![Record { group, change: Change::IsInclude, sources: [from].into() }; 250];
+                vec![GroupRecord { group, change: Change::IsInclude, sources: [from].into() }; 250];
             let mut frames = frames(&Message::Report(records.clone()), [2; 6], from);
             let expected = records.chunks(fitting).map(|part| Some(Message::Report(part.to_vec())));
             assert!(frames.iter().map(|frame| read(frame)).eq(expected));
@@ -201,9 +231,26 @@ mod tests {
             (mld(10_000), true, 10_000),
             (mld(0x9001), true, 65_552),
         ] {
-            let Ok(Message::Query(query)) = decode(&bytes, is_ipv6) else { panic!("{bytes:?}") };
+            let Ok(Message::Query(query)) = parse(&bytes, is_ipv6) else { panic!("{bytes:?}") };
             assert_eq!(query.max_response.as_millis(), millis);
         }
+    }
+
+    #[test]
+    fn an_error_names_the_protocol_the_field_and_the_fault() {
+        let two_sources = [0x22, 0, 0, 0, 0, 0, 0, 1, 1, 0, 0, 2, 239, 1, 1, 1, 10, 0, 0, 1];
+        assert_eq!(
+            complaint(parse(&two_sources, false)),
+            "bad IGMP message: source address: is cut short"
+        );
+        assert_eq!(
+            complaint(parse(&[0x13; 8], false)),
+            "bad IGMP message: type: is not one that this weir knows"
+        );
+        assert_eq!(
+            complaint(parse(&[131; 23], true)),
+            "bad MLD message: group address: is cut short"
+        );
     }
 
     proptest! {
@@ -213,7 +260,7 @@ mod tests {
             body in prop::collection::vec(prop_oneof![3 => 0..3_u8, 1 => any::<u8>()], 0..100),
         ) {
             let (bytes, is_ipv6) = ([&[kind, 0x9f, 0, 0][..], &body].concat(), kind > 0x80);
-            if let Ok(message) = decode(&bytes, is_ipv6) {
+            if let Ok(message) = parse(&bytes, is_ipv6) {
                 let size: usize = encode(&message, is_ipv6).iter().map(|(_, bytes)| bytes.len()).sum();
                 prop_assert!(size <= bytes.len().next_multiple_of(4));
             }

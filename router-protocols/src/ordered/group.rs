@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use router_common::layered::SIGNALLING_MAGIC;
 
 use super::wire::Packet;
+use crate::parse::{Format, ParseError, Reader, TRUNCATED};
 
 const VERSION: u8 = 1;
 /// After the kinds of layer signalling and of `quality`.
@@ -50,6 +51,25 @@ pub enum Rejected {
     /// Its tag is wrong.
     #[error("have another key; give every node the same one")]
     WrongKey,
+}
+
+/// A packet that was ignored: why, and if it could not be read, what was wrong with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Refusal {
+    pub(super) rejected: Rejected,
+    pub(super) cause: Option<ParseError>,
+}
+
+impl From<Rejected> for Refusal {
+    fn from(rejected: Rejected) -> Self {
+        Self { rejected, cause: None }
+    }
+}
+
+impl From<ParseError> for Refusal {
+    fn from(cause: ParseError) -> Self {
+        Self { rejected: Rejected::Malformed, cause: Some(cause) }
+    }
 }
 
 /// A multicast address, its servers, and perhaps a key.
@@ -171,20 +191,19 @@ impl Group {
         bytes
     }
 
-    pub(super) fn open(&self, bytes: &[u8]) -> Result<Packet, Rejected> {
-        let header = self.header();
-        let Some(mut body) = bytes.strip_prefix(&header) else {
-            let is_ours = bytes.starts_with(&header[..6]);
-            return Err(if is_ours { Rejected::OtherGroup } else { Rejected::Malformed });
-        };
+    pub(super) fn open(&self, bytes: &[u8]) -> Result<Packet, Refusal> {
+        let mut reader = Reader::new(Format::Ordered, bytes);
+        reader.preamble(VERSION)?;
+        reader.expect("kind", &[KIND], "is that of another of weir's protocols")?;
+        let mut body = bytes.strip_prefix(&self.header()).ok_or(Rejected::OtherGroup)?;
         if let Some(key) = &self.key {
             let tag;
-            (body, tag) = body.split_last_chunk::<TAG>().ok_or(Rejected::Malformed)?;
+            (body, tag) = body.split_last_chunk::<TAG>().ok_or(reader.error("tag", TRUNCATED))?;
             let right = blake3::keyed_hash(key, &bytes[..bytes.len() - TAG]);
             if !constant_time_eq::constant_time_eq(tag, &right.as_bytes()[..TAG]) {
-                return Err(Rejected::WrongKey);
+                return Err(Rejected::WrongKey.into());
             }
         }
-        Packet::decode(body, self.sequencers.len()).map_err(|_| Rejected::Malformed)
+        Ok(Packet::parse(body, self.sequencers.len())?)
     }
 }

@@ -1,10 +1,11 @@
 //! A sequence server's verdicts as it stores them (docs/wire.md).
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
 
 use super::log::Entry;
-use super::wire::{Reader, put, put_entry};
+use super::wire::{get_entry, get_number, put, put_entry};
 use super::{Number, Round};
+use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
 const MAGIC: &[u8; 8] = b"weirsequ";
 const VERSION: u32 = 1;
@@ -39,7 +40,7 @@ pub enum BadJournal {
 
 /// Verdicts on consecutive numbers, and how things stand after them.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Record {
+pub(super) struct Segment {
     /// No round beyond this has been spoken of.
     pub(super) ceiling: Round,
     /// Numbers below this are stable.
@@ -58,7 +59,7 @@ pub(super) fn header(owner: &str) -> Vec<u8> {
     [&MAGIC[..], &VERSION.to_be_bytes(), &checksum(owner.as_bytes())].concat()
 }
 
-impl Record {
+impl Segment {
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         let mut body = Vec::new();
         put(&mut body, &[], &[self.ceiling.0, self.trail, self.first]);
@@ -68,47 +69,73 @@ impl Record {
         out.put_slice(&body);
     }
 
-    /// Takes one record off `bytes`, as long as it says that it is, and returns it if it is sound.
-    fn take(bytes: &mut &[u8]) -> Option<Self> {
-        let (length, sum) = (bytes.try_get_u32().ok()?, bytes.split_off(..CHECKSUM)?);
-        let body = bytes.split_off(..length as usize).filter(|body| checksum(body) == sum)?;
-        let body = &mut Reader { bytes: body, domains: 0 };
-        let (ceiling, trail, first) =
-            (body.number().ok()?, body.number().ok()?, body.number().ok()?);
-        let mut entries = Vec::new();
-        while !body.bytes.is_empty() {
-            entries.push(body.entry().ok()?);
+    /// Reads one segment. If its checksum is wrong, `reader` has still moved past it.
+    fn parse(reader: &mut Reader<'_>) -> Result<Self, ParseError> {
+        let (length, sum) = (reader.u32("record length")?, reader.array("record checksum")?);
+        let body = reader.bytes("record", length as usize)?;
+        if checksum(body) != sum {
+            return Err(reader.error("record checksum", "does not match the content"));
         }
-        Some(Self { ceiling: Round(ceiling), trail, first, entries })
+        let body = &mut Reader::new(Format::SequencerState, body);
+        let ceiling = Round(get_number(body, "ceiling")?);
+        let (trail, first) =
+            (get_number(body, "lowest number held")?, get_number(body, "first number")?);
+        let mut entries = Vec::new();
+        while !body.rest().is_empty() {
+            entries.push(get_entry(body)?);
+        }
+        Ok(Self { ceiling, trail, first, entries })
     }
 
+    /// The number after the segment's last entry.
     fn end(&self) -> Number {
         self.first + self.entries.len() as u64
     }
 
-    /// All that a journal says, as one record that starts at its trail.
+    /// All that the journal of `owner` says, as one segment that starts at the lowest number held.
     pub(super) fn restore(owner: &str, bytes: &[u8]) -> Result<Self, BadJournal> {
-        let mut rest = bytes.strip_prefix(MAGIC).ok_or(BadJournal::Foreign)?;
-        match rest.try_get_u32().map_err(|_| BadJournal::Damaged)? {
-            VERSION => {}
-            other => return Err(BadJournal::Newer(other)),
+        let rest = bytes.strip_prefix(MAGIC).ok_or(BadJournal::Foreign)?;
+        match rest.first_chunk().copied().map(u32::from_be_bytes) {
+            None => Err(BadJournal::Damaged),
+            Some(VERSION) if !bytes.starts_with(&header(owner)) => Err(BadJournal::OtherDomain),
+            Some(VERSION) => Self::parse_journal(bytes).map_err(|_| BadJournal::Damaged),
+            Some(other) => Err(BadJournal::Newer(other)),
         }
-        let mut rest = bytes.strip_prefix(&header(owner)[..]).ok_or(BadJournal::OtherDomain)?;
-        let mut whole = Self::take(&mut rest).ok_or(BadJournal::Damaged)?;
-        while let Some(record) = Self::take(&mut rest) {
-            if record.first != whole.end() {
-                return Err(BadJournal::Damaged);
+    }
+
+    /// Joins the segments of a whole journal, whoever its owner is.
+    fn parse_journal(bytes: &[u8]) -> Result<Self, ParseError> {
+        let reader = &mut Reader::new(Format::SequencerState, bytes);
+        reader.expect("magic number", MAGIC, "is not `weirsequ`")?;
+        reader.expect("version", &VERSION.to_be_bytes(), UNKNOWN)?;
+        reader.bytes("owner", CHECKSUM)?;
+        let mut whole = Self::parse(reader)?;
+        loop {
+            let next = match Self::parse(reader) {
+                Ok(next) => next,
+                Err(error) if Self::parse(reader).is_ok() => return Err(error),
+                // A crash can cut the last segment short, and then nobody has heard of its verdicts.
+                Err(_) => break,
+            };
+            if next.first != whole.end() {
+                return Err(reader.error("first number", "does not follow on the record before"));
             }
-            (whole.ceiling, whole.trail) = (record.ceiling, record.trail);
-            whole.entries.extend(record.entries);
+            (whole.ceiling, whole.trail) = (next.ceiling, next.trail);
+            whole.entries.extend(next.entries);
         }
-        // Only the last record can have been cut short by a crash, and nobody has heard of that one.
-        if Self::take(&mut rest).is_some()
-            || !(whole.first.max(1)..=whole.end()).contains(&whole.trail)
-        {
-            return Err(BadJournal::Damaged);
+        if !(whole.first.max(1)..=whole.end()).contains(&whole.trail) {
+            return Err(reader.error("lowest number held", "lies outside the stored entries"));
         }
         whole.entries.drain(..(whole.trail - whole.first) as usize);
         Ok(Self { first: whole.trail, ..whole })
     }
+}
+
+/// Checks the bytes that a sequence server has stored, whichever group and domain they belong to.
+///
+/// # Errors
+///
+/// The error names the fault behind a [`BadJournal::Damaged`].
+pub fn check_journal(bytes: &[u8]) -> Result<(), ParseError> {
+    Segment::parse_journal(bytes).map(drop)
 }

@@ -14,6 +14,7 @@ use super::outbox::Outbox;
 use super::report::Report;
 use super::wire::{Ack, LEFT, Packet, Reply};
 use super::{ACK_INTERVAL, Controls, DEATH, Group, MAX_MESSAGE, Number, Outgoing, Rejected, Round};
+use crate::parse::ParseError;
 
 /// It acknowledges after this many numbers (the paper's n).
 const ACK_EVERY: u32 = 64;
@@ -99,6 +100,8 @@ pub struct Member {
     /// Its own latest report, and until when that is news.
     report: Option<(Time, Report)>,
     rejected: Option<Rejected>,
+    /// What was wrong with the latest packet that could not be read.
+    parse_error: Option<ParseError>,
 }
 
 impl Member {
@@ -126,6 +129,7 @@ impl Member {
             fronts: Vec::new(),
             report: None,
             rejected: None,
+            parse_error: None,
             group,
             config,
         }
@@ -153,6 +157,11 @@ impl Member {
             return Some(Trouble::NoServer(self.rejected));
         }
         self.heard.iter().position(|&heard| now - heard > WORRY).map(Trouble::Silent)
+    }
+
+    /// What was wrong with the latest packet that was ignored because it could not be read.
+    pub fn parse_error(&self) -> Option<ParseError> {
+        self.parse_error
     }
 
     /// Whether it takes another message. Room is made by delivering its earlier ones.
@@ -204,7 +213,10 @@ impl Member {
                 self.handle_reply(now, reply);
             }
             Ok(_) => {}
-            Err(rejected) => self.rejected = Some(rejected),
+            Err(refusal) => {
+                self.rejected = Some(refusal.rejected);
+                self.parse_error = refusal.cause.or(self.parse_error);
+            }
         }
     }
 

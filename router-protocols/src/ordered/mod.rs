@@ -24,7 +24,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 pub use self::group::{BadGroup, Group, Rejected, Site};
-pub use self::journal::{BadJournal, Write};
+pub use self::journal::{BadJournal, Write, check_journal};
 pub use self::member::{Behind, Delivery, Member, MemberConfig, Trouble};
 pub use self::server::Server;
 pub use self::throttle::Controls;

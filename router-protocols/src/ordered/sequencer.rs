@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use router_common::units::Time;
 
-use super::journal::{self, BadJournal, Record, Write};
+use super::journal::{self, BadJournal, Segment, Write};
 use super::log::{Entry, Head, Log, Message, Verdict};
 use super::report::micros;
 use super::round_trip::back_off;
@@ -83,8 +83,8 @@ impl Sequencer {
     ) -> Result<Self, BadJournal> {
         let owner = format!("{} {}", group.address(), group.sequencer(domain).domain);
         let first = (now - Time::ZERO).as_micros() as u64 + 1;
-        let fresh = Record { ceiling: Round(0), trail: first, first, entries: Vec::new() };
-        let record = stored.map_or(Ok(fresh), |bytes| Record::restore(&owner, bytes))?;
+        let fresh = Segment { ceiling: Round(0), trail: first, first, entries: Vec::new() };
+        let segment = stored.map_or(Ok(fresh), |bytes| Segment::restore(&owner, bytes))?;
         let mut sequencer = Self {
             domain,
             group: group.address(),
@@ -93,18 +93,22 @@ impl Sequencer {
             queue: VecDeque::new(),
             lots: VecDeque::new(),
             next_number: 0,
-            ceiling: record.ceiling,
+            ceiling: segment.ceiling,
             runs: VecDeque::new(),
             committed: (Time::ZERO, TICK),
             next_sweep: now,
             writes: VecDeque::new(),
             sizes: [0; 2],
         };
-        log.handle_head(Head { trail: record.trail, end: record.first, horizon: record.ceiling });
-        log.advance(record.first);
+        log.handle_head(Head {
+            trail: segment.trail,
+            end: segment.first,
+            horizon: segment.ceiling,
+        });
+        log.advance(segment.first);
         let voids =
             std::iter::repeat_n(Entry::Void, if stored.is_some() { OUTSTANDING } else { 0 });
-        record.entries.into_iter().chain(voids).for_each(|entry| sequencer.append(log, entry));
+        segment.entries.into_iter().chain(voids).for_each(|entry| sequencer.append(log, entry));
         sequencer.next_number = log.head.end;
         sequencer.write_all(log);
         Ok(sequencer)
@@ -125,14 +129,14 @@ impl Sequencer {
     }
 
     /// What `log` holds from `first` on.
-    fn record(&self, log: &Log, first: Number) -> Record {
+    fn segment(&self, log: &Log, first: Number) -> Segment {
         let entries = (first..log.head.end).filter_map(|number| log.own_entry(number));
-        Record { ceiling: self.ceiling, trail: log.head.trail, first, entries: entries.collect() }
+        Segment { ceiling: self.ceiling, trail: log.head.trail, first, entries: entries.collect() }
     }
 
     fn write_all(&mut self, log: &Log) {
         let mut bytes = journal::header(&self.owner);
-        self.record(log, log.head.trail).encode(&mut bytes);
+        self.segment(log, log.head.trail).encode(&mut bytes);
         self.sizes = [bytes.len(); 2];
         self.writes.push_back(Write::Replace(bytes));
     }
@@ -142,7 +146,7 @@ impl Sequencer {
             return self.write_all(log);
         }
         let mut bytes = Vec::new();
-        self.record(log, first).encode(&mut bytes);
+        self.segment(log, first).encode(&mut bytes);
         self.sizes[1] += bytes.len();
         self.writes.push_back(Write::Append(bytes));
     }

@@ -14,6 +14,7 @@ use super::sequencer::Sequencer;
 use super::tree::Tree;
 use super::wire::{Ack, Packet, Reply};
 use super::{ACK_INTERVAL, BadJournal, Group, HEARTBEAT, Number, Outgoing, Rejected, Round, Write};
+use crate::parse::ParseError;
 
 /// How often it sums up its region, and tells the server above if that has changed.
 const SUMMING: Duration = Duration::from_millis(25);
@@ -46,6 +47,8 @@ pub struct Server {
     next_sum: Time,
     next_ack: Time,
     next_heartbeat: Time,
+    /// What was wrong with the latest packet that could not be read.
+    parse_error: Option<ParseError>,
 }
 
 impl Server {
@@ -79,6 +82,7 @@ impl Server {
             next_sum: now,
             next_ack: now,
             next_heartbeat: now,
+            parse_error: None,
             group,
             own,
             inbox,
@@ -92,6 +96,11 @@ impl Server {
         self.inbox.logs.iter().map(|log| log.head.end - log.head.trail).sum()
     }
 
+    /// What was wrong with the latest packet that was ignored because it could not be read.
+    pub fn parse_error(&self) -> Option<ParseError> {
+        self.parse_error
+    }
+
     fn is_own(&self, domain: usize) -> bool {
         self.sequencer.as_ref().is_some_and(|it| it.domain == domain)
     }
@@ -103,7 +112,11 @@ impl Server {
         from: SocketAddr,
         bytes: &[u8],
     ) -> Result<(), Rejected> {
-        match self.group.open(bytes)? {
+        let packet = self.group.open(bytes).map_err(|refusal| {
+            self.parse_error = refusal.cause.or(self.parse_error);
+            refusal.rejected
+        })?;
+        match packet {
             Packet::Request(request) => {
                 self.sequencer.iter_mut().for_each(|it| it.handle_request(now, from, request));
             }

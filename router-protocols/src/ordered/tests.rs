@@ -4,11 +4,12 @@ use std::time::Duration;
 use proptest::prelude::*;
 use router_common::units::Time;
 
-use super::journal::{Record, header};
+use super::journal::{Segment, header};
 use super::log::{Entry, Message};
 use super::report::{Count, Report};
 use super::wire::{Grant, Packet, Request};
 use super::*;
+use crate::parse::{complaint, edited};
 
 const HOST: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), 9);
 
@@ -34,15 +35,38 @@ fn only_the_same_group_and_key_open_a_packet() {
     let (keyed, packet) = (two_domains().with_key(b"secret"), Packet::Alive { server: 2 });
     let mut sealed = keyed.seal(&packet);
     assert_eq!(keyed.open(&sealed), Ok(packet));
-    assert_eq!(two_domains().with_key(b"other").open(&sealed), Err(Rejected::WrongKey));
-    assert_eq!(two_domains().open(&sealed), Err(Rejected::OtherGroup));
+    assert_eq!(two_domains().with_key(b"other").open(&sealed), Err(Rejected::WrongKey.into()));
+    assert_eq!(two_domains().open(&sealed), Err(Rejected::OtherGroup.into()));
     assert_eq!(
         group(&[site("a", 1, "east")]).with_key(b"secret").open(&sealed),
-        Err(Rejected::OtherGroup)
+        Err(Rejected::OtherGroup.into())
     );
     sealed[12] ^= 1;
-    assert_eq!(keyed.open(&sealed), Err(Rejected::WrongKey));
+    assert_eq!(keyed.open(&sealed), Err(Rejected::WrongKey.into()));
     assert!(!format!("{keyed:?}").contains("key"));
+}
+
+#[test]
+fn a_server_and_a_member_name_the_fault_of_a_packet_that_they_cannot_read() {
+    let repair = two_domains().seal(&Packet::Repair { domain: 1, number: 7, entry: Entry::Void });
+    let mut server = Server::new(Time::ZERO, two_domains(), 2, None).unwrap();
+    let mut member = Member::new(Time::ZERO, two_domains(), MemberConfig::new(0, 1));
+    for (bytes, fault) in [
+        (edited(&repair, 4, 2), "version: is not one that this weir knows"),
+        (edited(&repair, 5, 1), "kind: is that of another of weir's protocols"),
+        (edited(&repair, 11, 11), "type: is not one that this weir knows"),
+        (edited(&repair, 12, 2), "domain: is not one of the group's"),
+        (edited(&repair, 13, 0x40), "number: is above 2^62"),
+        (repair[..repair.len() - 1].to_vec(), "round: is cut short"),
+    ] {
+        assert_eq!(server.handle_packet(Time::ZERO, HOST, &bytes), Err(Rejected::Malformed));
+        assert_eq!(
+            server.parse_error().unwrap().to_string(),
+            format!("bad ordered packet: {fault}")
+        );
+        member.handle_packet(Time::ZERO, &bytes);
+        assert_eq!(member.parse_error(), server.parse_error());
+    }
 }
 
 #[test]
@@ -59,7 +83,7 @@ fn each_domain_gives_up_in_proportion_to_its_losses() {
 #[test]
 fn a_journal_opens_wherever_its_last_record_is_cut_and_not_when_damaged_before_that() {
     let kept = Entry::Kept(Round(3), Message { sender: 999, bytes: "text".into() });
-    let records = [(5, 5), (5, 7), (6, 9)].map(|(trail, first)| Record {
+    let records = [(5, 5), (5, 7), (6, 9)].map(|(trail, first)| Segment {
         ceiling: Round(first),
         trail,
         first,
@@ -71,11 +95,11 @@ fn a_journal_opens_wherever_its_last_record_is_cut_and_not_when_damaged_before_t
         ends.push(bytes.len());
     }
     let restore = |bytes: &[u8]| {
-        Record::restore("east", bytes).map(|it| (it.ceiling.0, it.first, it.entries.len()))
+        Segment::restore("east", bytes).map(|it| (it.ceiling.0, it.first, it.entries.len()))
     };
     assert_eq!(restore(&bytes), Ok((9, 6, 5)));
     (ends[1]..ends[2]).for_each(|end| assert_eq!(restore(&bytes[..end]), Ok((7, 5, 4))));
-    assert_eq!(Record::restore("west", &bytes), Err(BadJournal::OtherDomain));
+    assert_eq!(Segment::restore("west", &bytes), Err(BadJournal::OtherDomain));
     for (at, error) in [
         (0, BadJournal::Foreign),
         (11, BadJournal::Newer(3)),
@@ -85,6 +109,21 @@ fn a_journal_opens_wherever_its_last_record_is_cut_and_not_when_damaged_before_t
         let mut bytes = bytes.clone();
         bytes[at] ^= 2;
         assert_eq!(restore(&bytes), Err(error));
+    }
+    assert_eq!(check_journal(&bytes), Ok(()));
+    for (bytes, fault) in [
+        (bytes[..ends[0] - 1].to_vec(), "record: is cut short"),
+        (edited(&bytes, ends[1] - 1, 1), "record checksum: does not match the content"),
+        (
+            [&bytes[..ends[0]], &bytes[ends[1]..]].concat(),
+            "first number: does not follow on the record before",
+        ),
+    ] {
+        assert_eq!(restore(&bytes), Err(BadJournal::Damaged));
+        assert_eq!(
+            complaint(check_journal(&bytes)),
+            format!("bad sequence server's state: {fault}")
+        );
     }
 }
 

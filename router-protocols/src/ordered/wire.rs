@@ -2,17 +2,31 @@
 
 use std::time::Duration;
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{BufMut, Bytes};
 
 use super::log::{Entry, Head, Message, Verdict};
 use super::report::{Count, Report};
 use super::{MAX_MESSAGE, Number, Round};
-use crate::Malformed;
+use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
 /// No number or round is higher, so that no sum of them overflows.
 const HIGHEST: u64 = 1 << 62;
 /// In an ACK, for every domain: its author has left.
 pub(super) const LEFT: Number = HIGHEST;
+
+/// The values of the first byte of a packet, which gives its type.
+mod kind {
+    pub(super) const REQUEST: u8 = 1;
+    pub(super) const GRANT: u8 = 2;
+    pub(super) const DATA: u8 = 3;
+    pub(super) const RECEIPT: u8 = 4;
+    pub(super) const COMMIT: u8 = 5;
+    pub(super) const ALIVE: u8 = 6;
+    pub(super) const ACK: u8 = 7;
+    pub(super) const REPLY: u8 = 8;
+    pub(super) const NAK: u8 = 9;
+    pub(super) const REPAIR: u8 = 10;
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Packet {
@@ -107,35 +121,35 @@ impl Packet {
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         match self {
             Self::Request(Request { member, request, count, timeout }) => {
-                put(out, &[1, *count], &[*member, *request]);
+                put(out, &[kind::REQUEST, *count], &[*member, *request]);
                 out.put_u16(timeout.as_millis() as u16);
             }
             Self::Grant(Grant { member, request, first, count }) => {
-                put(out, &[2, *count], &[*member, *request, *first]);
+                put(out, &[kind::GRANT, *count], &[*member, *request, *first]);
             }
             Self::Data(Data { domain, number, after, serial, message }) => {
-                put(out, &[3, *domain as u8], &[*number, *after, *serial]);
+                put(out, &[kind::DATA, *domain as u8], &[*number, *after, *serial]);
                 put_message(out, message);
             }
             Self::Receipt { serial, earlier } => {
-                put(out, &[4], &[*serial]);
+                put(out, &[kind::RECEIPT], &[*serial]);
                 out.put_u32(*earlier);
             }
             Self::Commit(Commit { domain, head, clock, runs }) => {
-                put(out, &[5, *domain as u8, runs.len() as u8], &head.words());
+                put(out, &[kind::COMMIT, *domain as u8, runs.len() as u8], &head.words());
                 out.put_u32(*clock);
                 for (count, verdict) in runs {
                     put(out, &count.to_be_bytes(), &[verdict.word()]);
                 }
             }
-            Self::Alive { server } => put(out, &[6, *server], &[]),
+            Self::Alive { server } => put(out, &[kind::ALIVE, *server], &[]),
             Self::Ack(Ack { author, clock, needs, report }) => {
-                put(out, &[7], &[*author, *clock]);
+                put(out, &[kind::ACK], &[*author, *clock]);
                 put(out, &[], needs);
                 put_report(out, report.as_ref());
             }
             Self::Reply(Reply { server, echo, domains, report }) => {
-                put(out, &[8, *server], &[*echo]);
+                put(out, &[kind::REPLY, *server], &[*echo]);
                 for (head, stable) in domains {
                     put(out, &[], &head.words());
                     out.put_u64(*stable);
@@ -143,68 +157,80 @@ impl Packet {
                 put_report(out, report.as_ref());
             }
             Self::Nak { numbers, report } => {
-                put(out, &[9, numbers.len() as u8], &[]);
+                put(out, &[kind::NAK, numbers.len() as u8], &[]);
                 numbers.iter().for_each(|&(domain, number)| put(out, &[domain as u8], &[number]));
                 put_report(out, report.as_ref());
             }
             Self::Repair { domain, number, entry } => {
-                put(out, &[10, *domain as u8], &[*number]);
+                put(out, &[kind::REPAIR, *domain as u8], &[*number]);
                 put_entry(out, entry);
             }
         }
     }
 
-    /// Every domain in the result is one of the group's `domains`.
-    pub(super) fn decode(bytes: &[u8], domains: usize) -> Result<Self, Malformed> {
-        let it = &mut Reader { bytes, domains };
-        Ok(match it.byte()? {
-            1 => Self::Request(Request {
-                count: it.byte()?,
-                member: it.word()?,
-                request: it.number()?,
-                timeout: it.millis()?,
+    /// Reads a packet of a group that has so many `domains`. Every domain that the result names is
+    /// one of them.
+    pub(super) fn parse(bytes: &[u8], domains: usize) -> Result<Self, ParseError> {
+        let reader = &mut Reader::new(Format::Ordered, bytes);
+        Ok(match reader.u8("type")? {
+            kind::REQUEST => Self::Request(Request {
+                count: reader.u8("count")?,
+                member: reader.u64("member")?,
+                request: get_number(reader, "request")?,
+                timeout: reader.millis("timeout")?,
             }),
-            2 => Self::Grant(Grant {
-                count: it.byte()?,
-                member: it.word()?,
-                request: it.number()?,
-                first: it.number()?,
+            kind::GRANT => Self::Grant(Grant {
+                count: reader.u8("count")?,
+                member: reader.u64("member")?,
+                request: get_number(reader, "request")?,
+                first: get_number(reader, "first number")?,
             }),
-            3 => Self::Data(Data {
-                domain: it.domain()?,
-                number: it.number()?,
-                after: it.number()?,
-                serial: it.number()?,
-                message: it.message()?,
+            kind::DATA => Self::Data(Data {
+                domain: get_domain(reader, domains)?,
+                number: get_number(reader, "number")?,
+                after: get_number(reader, "condition")?,
+                serial: get_number(reader, "serial")?,
+                message: get_message(reader)?,
             }),
-            4 => Self::Receipt { serial: it.number()?, earlier: it.bytes.try_get_u32()? },
-            5 => {
-                let (domain, runs) = (it.domain()?, it.byte()?);
-                let (head, clock) = (it.head()?, it.bytes.try_get_u32()?);
+            kind::RECEIPT => Self::Receipt {
+                serial: get_number(reader, "serial")?,
+                earlier: reader.u32("earlier serials")?,
+            },
+            kind::COMMIT => {
+                let (domain, runs) = (get_domain(reader, domains)?, reader.u8("count of runs")?);
+                let (head, clock) = (get_head(reader)?, reader.u32("clock")?);
                 let runs =
-                    it.list(runs.into(), |it| Ok((it.bytes.try_get_u16()?, it.verdict()?)))?;
+                    list(runs.into(), || Ok((reader.u16("run length")?, get_verdict(reader)?)))?;
                 Self::Commit(Commit { domain, head, clock, runs })
             }
-            6 => Self::Alive { server: it.byte()? },
-            7 => Self::Ack(Ack {
-                author: it.word()?,
-                clock: it.word()?,
-                needs: it.list(domains, Reader::number)?,
-                report: it.report()?,
+            kind::ALIVE => Self::Alive { server: reader.u8("server")? },
+            kind::ACK => Self::Ack(Ack {
+                author: reader.u64("author")?,
+                clock: reader.u64("clock")?,
+                needs: list(domains, || get_number(reader, "lowest number needed"))?,
+                report: get_report(reader, domains)?,
             }),
-            8 => Self::Reply(Reply {
-                server: it.byte()?,
-                echo: it.word()?,
-                domains: it.list(domains, |it| Ok((it.head()?, it.number()?)))?,
-                report: it.report()?,
+            kind::REPLY => Self::Reply(Reply {
+                server: reader.u8("server")?,
+                echo: reader.u64("echo")?,
+                domains: list(domains, || {
+                    Ok((get_head(reader)?, get_number(reader, "lowest number needed")?))
+                })?,
+                report: get_report(reader, domains)?,
             }),
-            9 => {
-                let count = it.byte()?.into();
-                let numbers = it.list(count, |it| Ok((it.domain()?, it.number()?)))?;
-                Self::Nak { numbers, report: it.report()? }
+            kind::NAK => {
+                let count = reader.u8("count")?.into();
+                let numbers = list(count, || {
+                    Ok((get_domain(reader, domains)?, get_number(reader, "number")?))
+                })?;
+                Self::Nak { numbers, report: get_report(reader, domains)? }
             }
-            10 => Self::Repair { domain: it.domain()?, number: it.number()?, entry: it.entry()? },
-            _ => return Err(Malformed),
+            kind::REPAIR => Self::Repair {
+                domain: get_domain(reader, domains)?,
+                number: get_number(reader, "number")?,
+                entry: get_entry(reader)?,
+            },
+            _ => return Err(reader.error("type", UNKNOWN)),
         })
     }
 }
@@ -254,75 +280,63 @@ fn put_report(out: &mut Vec<u8>, report: Option<&Report>) {
     }
 }
 
-pub(super) struct Reader<'a> {
-    pub(super) bytes: &'a [u8],
-    pub(super) domains: usize,
+/// Calls `item` `count` times, and collects what it reads.
+fn list<T>(
+    count: usize,
+    item: impl FnMut() -> Result<T, ParseError>,
+) -> Result<Vec<T>, ParseError> {
+    std::iter::repeat_with(item).take(count).collect()
 }
 
-impl Reader<'_> {
-    fn byte(&mut self) -> Result<u8, Malformed> {
-        Ok(self.bytes.try_get_u8()?)
-    }
+/// Reads a sequence number, a serial or a round, none of which may be above [`HIGHEST`].
+pub(super) fn get_number(reader: &mut Reader<'_>, field: &'static str) -> Result<u64, ParseError> {
+    let number = reader.u64(field)?;
+    (number <= HIGHEST).then_some(number).ok_or(reader.error(field, "is above 2^62"))
+}
 
-    fn word(&mut self) -> Result<u64, Malformed> {
-        Ok(self.bytes.try_get_u64()?)
-    }
+fn get_domain(reader: &mut Reader<'_>, domains: usize) -> Result<usize, ParseError> {
+    let domain = reader.u8("domain")?.into();
+    (domain < domains).then_some(domain).ok_or(reader.error("domain", "is not one of the group's"))
+}
 
-    pub(super) fn number(&mut self) -> Result<u64, Malformed> {
-        Some(self.word()?).filter(|&word| word <= HIGHEST).ok_or(Malformed)
+fn get_head(reader: &mut Reader<'_>) -> Result<Head, ParseError> {
+    let (trail, end) = (get_number(reader, "head")?, get_number(reader, "head")?);
+    if trail > end {
+        return Err(reader.error("head", "ends before the lowest number that it holds"));
     }
+    Ok(Head { trail, end, horizon: Round(get_number(reader, "horizon")?) })
+}
 
-    fn millis(&mut self) -> Result<Duration, Malformed> {
-        Ok(Duration::from_millis(self.bytes.try_get_u16()?.into()))
-    }
+fn get_verdict(reader: &mut Reader<'_>) -> Result<Verdict, ParseError> {
+    Ok(match get_number(reader, "round")? {
+        0 => Verdict::Void,
+        round => Verdict::Kept(Round(round)),
+    })
+}
 
-    fn domain(&mut self) -> Result<usize, Malformed> {
-        Some(self.byte()?.into()).filter(|&domain| domain < self.domains).ok_or(Malformed)
+fn get_message(reader: &mut Reader<'_>) -> Result<Message, ParseError> {
+    let (sender, length) = (reader.u64("sender")?, reader.u16("message length")?.into());
+    if length > MAX_MESSAGE {
+        return Err(reader.error("message length", "is more than a member may send"));
     }
+    Ok(Message { sender, bytes: Bytes::copy_from_slice(reader.bytes("message", length)?) })
+}
 
-    fn list<T>(
-        &mut self,
-        count: usize,
-        item: impl Fn(&mut Self) -> Result<T, Malformed>,
-    ) -> Result<Vec<T>, Malformed> {
-        (0..count).map(|_| item(self)).collect()
-    }
+pub(super) fn get_entry(reader: &mut Reader<'_>) -> Result<Entry, ParseError> {
+    Ok(match get_verdict(reader)? {
+        Verdict::Void => Entry::Void,
+        Verdict::Kept(round) => Entry::Kept(round, get_message(reader)?),
+    })
+}
 
-    fn head(&mut self) -> Result<Head, Malformed> {
-        let head =
-            Head { trail: self.number()?, end: self.number()?, horizon: Round(self.number()?) };
-        Some(head).filter(|head| head.trail <= head.end).ok_or(Malformed)
+fn get_report(reader: &mut Reader<'_>, domains: usize) -> Result<Option<Report>, ParseError> {
+    if reader.u8("report")? == 0 {
+        return Ok(None);
     }
-
-    fn verdict(&mut self) -> Result<Verdict, Malformed> {
-        Ok(match self.number()? {
-            0 => Verdict::Void,
-            round => Verdict::Kept(Round(round)),
-        })
-    }
-
-    fn message(&mut self) -> Result<Message, Malformed> {
-        let (sender, length) = (self.word()?, usize::from(self.bytes.try_get_u16()?));
-        let bytes = self.bytes.split_off(..length).filter(|_| length <= MAX_MESSAGE);
-        Ok(Message { sender, bytes: Bytes::copy_from_slice(bytes.ok_or(Malformed)?) })
-    }
-
-    pub(super) fn entry(&mut self) -> Result<Entry, Malformed> {
-        Ok(match self.verdict()? {
-            Verdict::Void => Entry::Void,
-            Verdict::Kept(round) => Entry::Kept(round, self.message()?),
-        })
-    }
-
-    fn report(&mut self) -> Result<Option<Report>, Malformed> {
-        if self.byte()? == 0 {
-            return Ok(None);
-        }
-        let count = |it: &mut Self| {
-            let (sent, lost) = (it.bytes.try_get_u32()?, it.bytes.try_get_u32()?);
-            Ok(Count { sent, lost: lost.min(sent) })
-        };
-        let (id, round_trip) = (self.word()?, self.millis()?);
-        Ok(Some(Report { id, round_trip, domains: self.list(self.domains, count)? }))
-    }
+    let (id, round_trip) = (reader.u64("report ID")?, reader.millis("round trip")?);
+    let domains = list(domains, || {
+        let (sent, lost) = (reader.u32("packets sent")?, reader.u32("packets lost")?);
+        Ok(Count { sent, lost: lost.min(sent) })
+    })?;
+    Ok(Some(Report { id, round_trip, domains }))
 }

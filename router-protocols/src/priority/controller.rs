@@ -20,7 +20,7 @@ use super::share;
 use crate::layered::Cause;
 use crate::link::Monitor;
 use crate::router::Action;
-use crate::{Malformed, Policy};
+use crate::{ParseError, Policy};
 
 /// A new transfer goes everywhere for this long, until its receivers have spoken.
 const GRACE: Duration = Duration::from_secs(1);
@@ -156,8 +156,8 @@ impl Controller {
         now: Time,
         key: BranchKey,
         bytes: &[u8],
-    ) -> Result<(), Malformed> {
-        let response = Response::decode(bytes)?;
+    ) -> Result<(), ParseError> {
+        let response = Response::parse(bytes)?;
         let Some(transfer) = self.transfers.get_mut(&key.tsi) else { return Ok(()) };
         let branch = transfer.branches.entry(key.slot).or_default();
         let is_new = branch.requesters.handle_response(now, self.policy, &transfer.mark, &response);

@@ -3,12 +3,15 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
 use router_common::priority::CHUNK;
 
-use super::PAYLOAD;
-use crate::Malformed;
-use crate::address::{get_address, put_address};
+use crate::address::{get_mapped, put_mapped};
+use crate::parse::{Format, ParseError, Reader, UNKNOWN};
+
+/// How many bytes of the file each packet but the last carries. With IPv6's headers, a packet then
+/// fits WireGuard's MTU of 1420.
+pub const PAYLOAD: usize = 1300;
 
 const VERSION: u8 = 1;
 const STATUS: u8 = 1;
@@ -75,18 +78,20 @@ impl Offer {
         out
     }
 
-    pub(super) fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
-        let (version, name_length) = (bytes.try_get_u8()?, bytes.try_get_u8()?);
-        let spread = Duration::from_millis(bytes.try_get_u16()?.into());
-        let (round, size) = (bytes.try_get_u32()?, bytes.try_get_u64()?);
-        if version != VERSION || size > Manifest::MAX_SIZE {
-            return Err(Malformed);
+    pub(super) fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
+        let mut reader = Reader::new(Format::FileOffer, bytes);
+        reader.expect("version", &[VERSION], UNKNOWN)?;
+        let name_length = reader.u8("name length")?.into();
+        let (spread, round) = (reader.millis("spread")?, reader.u32("round")?);
+        let size = reader.u64("file size")?;
+        if size > Manifest::MAX_SIZE {
+            return Err(reader.error("file size", "is more than a transfer can carry"));
         }
-        let mut manifest = Manifest { name: vec![0; name_length.into()], size, hash: [0; 32] };
-        bytes.try_copy_to_slice(&mut manifest.hash)?;
-        bytes.try_copy_to_slice(&mut manifest.name)?;
-        let acknowledged =
-            (0..bytes.try_get_u8()?).map(|_| bytes.try_get_u64()).collect::<Result<_, _>>()?;
+        let hash = reader.array("hash")?;
+        let manifest = Manifest { name: reader.bytes("name", name_length)?.into(), size, hash };
+        let ids =
+            (0..reader.u8("number of acknowledged IDs")?).map(|_| reader.u64("acknowledged ID"));
+        let acknowledged = ids.collect::<Result<_, _>>()?;
         Ok(Self { manifest, collecting: (round != 0).then_some((round, spread)), acknowledged })
     }
 }
@@ -163,7 +168,7 @@ impl<'a> Response<'a> {
         };
         let mut out = vec![VERSION, kind, if self.is_relayed { RELAYED } else { 0 }, detail];
         out.put_u64(self.id);
-        put_address(&mut out, self.address.into());
+        put_mapped(&mut out, self.address.into());
         match self.content {
             Content::Status(_) => {}
             Content::Congestion(Congestion { limit, arrived }) => {
@@ -178,25 +183,29 @@ impl<'a> Response<'a> {
         out
     }
 
-    pub(super) fn decode(mut bytes: &'a [u8]) -> Result<Self, Malformed> {
-        let [VERSION, kind, flags, detail] = bytes.try_get_u32()?.to_be_bytes() else {
-            return Err(Malformed);
-        };
-        let (id, address) = (bytes.try_get_u64()?, get_address(&mut bytes)?.into());
+    pub(super) fn parse(bytes: &'a [u8]) -> Result<Self, ParseError> {
+        let reader = &mut Reader::new(Format::FileResponse, bytes);
+        reader.expect("version", &[VERSION], UNKNOWN)?;
+        let [kind, flags, detail] = reader.array("header")?;
+        let (id, address) = (reader.u64("ID")?, get_mapped(reader, "address")?.into());
         let content = match kind {
-            STATUS => Content::Status(*Progress::ALL.get(usize::from(detail)).ok_or(Malformed)?),
-            CR => Content::Congestion(Congestion {
-                limit: bytes.try_get_u32()?,
-                arrived: bytes.try_get_u32()?,
-            }),
-            WANT => Content::Want(bytes.try_get_u32()?),
-            NEED => {
-                let (round, missing, chunk) =
-                    (bytes.try_get_u32()?, bytes.try_get_u32()?, bytes.try_get_u32()?);
-                let bits = &bytes[..bytes.len().min(CHUNK as usize / 8)];
-                Content::Need(Needs { round, missing, chunk, is_last: detail != 0, bits })
+            STATUS => {
+                let progress = Progress::ALL.get(usize::from(detail));
+                Content::Status(*progress.ok_or(reader.error("status", UNKNOWN))?)
             }
-            _ => return Err(Malformed),
+            CR => Content::Congestion(Congestion {
+                limit: reader.u32("limit")?,
+                arrived: reader.u32("limit of what arrived")?,
+            }),
+            WANT => Content::Want(reader.u32("limit")?),
+            NEED => Content::Need(Needs {
+                round: reader.u32("round")?,
+                missing: reader.u32("number of missing packets")?,
+                chunk: reader.u32("chunk")?,
+                is_last: detail != 0,
+                bits: reader.rest().get(..CHUNK as usize / 8).unwrap_or(reader.rest()),
+            }),
+            _ => return Err(reader.error("kind", UNKNOWN)),
         };
         Ok(Self { id, address, is_relayed: flags & RELAYED != 0, content })
     }

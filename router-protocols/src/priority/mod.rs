@@ -15,11 +15,11 @@ mod share;
 mod table;
 
 pub use self::controller::{Branch, Controller, Transfer};
-pub use self::message::{Manifest, Progress};
+pub use self::message::{Manifest, PAYLOAD, Progress};
 pub use self::packets::PacketSet;
 pub use self::receiver::{Event, Receiver, Stopped};
 pub use self::roster::Member;
-pub use self::sender::{PAYLOAD, Sender, SenderConfig, SenderStats};
+pub use self::sender::{Sender, SenderConfig, SenderStats};
 pub use self::table::Table;
 
 #[cfg(test)]

@@ -9,8 +9,9 @@ use router_common::units::Time;
 use super::detector::Detector;
 use super::message::{Congestion, Content, Manifest, Needs, Offer, Progress, REFRESH, Response};
 use super::packets::PacketSet;
+use crate::parse::ParseError;
 use crate::repair::Transmit;
-use crate::repair::wire::{Body, Options, Packet};
+use crate::repair::packet::{Body, Options, Packet};
 
 /// A sender offers its file five times a second.
 const SILENCE: Duration = Duration::from_secs(10);
@@ -81,6 +82,8 @@ pub struct Receiver {
     /// When a packet last was of use, and the polls answered since.
     last_gain: (Time, u32),
     is_aborted: bool,
+    /// What was wrong with the latest packet that could not be read.
+    parse_error: Option<ParseError>,
 }
 
 impl Receiver {
@@ -104,6 +107,7 @@ impl Receiver {
             last_heard: Time::ZERO,
             last_gain: (Time::ZERO, 0),
             is_aborted: false,
+            parse_error: None,
         }
     }
 
@@ -154,6 +158,16 @@ impl Receiver {
         }
     }
 
+    /// What was wrong with the latest packet that was ignored because it could not be read.
+    pub fn parse_error(&self) -> Option<ParseError> {
+        self.parse_error
+    }
+
+    /// The message in `parsed`, if there is one. An error is kept for [`Self::parse_error`].
+    fn readable<T>(&mut self, parsed: Result<T, ParseError>) -> Option<T> {
+        parsed.inspect_err(|&error| self.parse_error = Some(error)).ok()
+    }
+
     /// Takes a UDP payload.
     pub fn handle_packet<'a>(
         &mut self,
@@ -161,11 +175,11 @@ impl Receiver {
         source: IpAddr,
         bytes: &'a [u8],
     ) -> Option<Event<'a>> {
-        let Packet { tsi, port, body, options } = Packet::decode(bytes).ok()?;
+        let Packet { tsi, port, body, options } = self.readable(Packet::parse(bytes))?;
         let is_its = |session: &Session| (session.tsi, session.source) == (tsi, source);
         let is_followed = self.followed.as_ref().is_some_and(|(session, _)| is_its(session));
         match body {
-            Body::Path { path, .. } if options.mark.is_some() => {
+            Body::Spm { path, .. } if options.mark.is_some() => {
                 self.announced =
                     Some(Session { tsi, port, source, path }).filter(|_| !options.is_reset);
                 if let Some((session, _)) = self.followed.as_mut().filter(|_| is_followed) {
@@ -175,7 +189,7 @@ impl Receiver {
                 None
             }
             Body::Poll(payload) => {
-                let offer = Offer::decode(payload).ok()?;
+                let offer = self.readable(Offer::parse(payload))?;
                 let is_first = self.followed.is_none();
                 if !is_followed {
                     let is_same = |(_, file): &(Session, Manifest)| {
@@ -262,7 +276,7 @@ impl Receiver {
         let packet = Packet {
             tsi: session.tsi,
             port: session.port,
-            body: Body::Response(&response),
+            body: Body::Polr(&response),
             options: Options::default(),
         };
         Some(((session.path, self.group.port()).into(), packet.encode()))

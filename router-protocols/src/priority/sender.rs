@@ -9,17 +9,15 @@ use router_common::repair::{Sequence, Tsi};
 use router_common::units::{Rate, Time};
 
 use super::governor::Requesters;
-use super::message::{Content, Manifest, Offer, Progress, Response};
+use super::message::{Content, Manifest, Offer, PAYLOAD, Progress, Response};
 use super::roster::{Member, Roster};
 use super::round::Round;
 use super::table::Table;
 use crate::Policy;
 use crate::frame::udp_overhead;
 use crate::pacer::Pacer;
-use crate::repair::wire::{Body, Options, Packet};
+use crate::repair::packet::{Body, Options, Packet};
 
-/// The bytes of the file in each packet but the last. In IPv6 that fits WireGuard's MTU of 1420.
-pub const PAYLOAD: usize = 1300;
 const OFFER_INTERVAL: Duration = Duration::from_millis(200);
 /// Their interval while answers are awaited, and the least between any two.
 const POLL_INTERVAL: Duration = Duration::from_millis(40);
@@ -169,10 +167,10 @@ impl Sender {
 
     /// Takes what came to the session's port. Anything but its responses is ignored.
     pub fn handle_packet(&mut self, now: Time, bytes: &[u8]) {
-        let Ok(Packet { tsi, body: Body::Response(payload), .. }) = Packet::decode(bytes) else {
+        let Ok(Packet { tsi, body: Body::Polr(payload), .. }) = Packet::parse(bytes) else {
             return;
         };
-        let Some(response) = Response::decode(payload).ok().filter(|_| tsi == self.config.tsi)
+        let Some(response) = Response::parse(payload).ok().filter(|_| tsi == self.config.tsi)
         else {
             return;
         };
@@ -339,7 +337,7 @@ impl Sender {
             acknowledged: self.roster.acknowledged.iter().copied().collect(),
         };
         let lead = Sequence(self.stats.packets as u32).plus(-1);
-        let path = Body::Path {
+        let path = Body::Spm {
             number: Sequence(self.offers),
             trail: Sequence(0),
             lead,

@@ -13,7 +13,8 @@ use super::message::{Congestion, Content, Needs, Offer, Response};
 use super::*;
 use crate::Policy;
 use crate::link::{LinkConfig, Monitor};
-use crate::repair::wire::{Body, Options, Packet};
+use crate::parse::{complaint, edited};
+use crate::repair::packet::{Body, Options, Packet};
 use crate::router::Action;
 
 const TSI: Tsi = Tsi { id: *b"source", port: 9 };
@@ -71,6 +72,27 @@ fn a_flood_of_needs_takes_bounded_memory_and_costs_only_its_own_branch_the_steer
     assert_eq!(steered, [0, 1]);
 }
 
+#[test]
+fn an_offer_or_a_response_that_is_refused_has_its_fault_named() {
+    let manifest = Manifest { name: "name".into(), size: 1, hash: [0; 32] };
+    let offer = Offer { manifest, collecting: None, acknowledged: Vec::new() }.encode();
+    for (bytes, fault) in [
+        (edited(&offer, 0, 2), "version: is not one that this weir knows"),
+        (edited(&offer, 1, 200), "name: is cut short"),
+        (edited(&offer, 8, 1), "file size: is more than a transfer can carry"),
+    ] {
+        assert_eq!(complaint(Offer::parse(&bytes)), format!("bad file offer: {fault}"));
+    }
+    let status = response(1, Content::Status(Progress::Done));
+    for (bytes, fault) in [
+        (edited(&status, 1, 9), "kind: is not one that this weir knows"),
+        (edited(&status, 1, 3), "limit: is cut short"),
+        (edited(&status, 3, 4), "status: is not one that this weir knows"),
+    ] {
+        assert_eq!(complaint(Response::parse(&bytes)), format!("bad file response: {fault}"));
+    }
+}
+
 fn content() -> impl Strategy<Value = Content<'static>> {
     let small = || prop_oneof![0..4_u32, any::<u32>()];
     prop_oneof![
@@ -99,8 +121,8 @@ proptest! {
         let (mut sender, mut controller, mut now) = (Sender::new(Time::ZERO, config), controller(), Time::ZERO);
         for (id, content) in responses {
             let bytes = response(id, content);
-            prop_assert_eq!(Response::decode(&bytes).map(|it| it.content), Ok(content));
-            let packet = Packet { tsi: TSI, port: 1, body: Body::Response(&bytes), options: Options::default() };
+            prop_assert_eq!(Response::parse(&bytes).map(|it| it.content), Ok(content));
+            let packet = Packet { tsi: TSI, port: 1, body: Body::Polr(&bytes), options: Options::default() };
             sender.handle_packet(now, &packet.encode());
             controller.handle_response(now, BranchKey::new(TSI, Slot(1)), &bytes).unwrap();
             controller.handle_link(now, Slot(1), &Monitor::new(LinkConfig::default()), Rate::ZERO);
@@ -119,7 +141,7 @@ proptest! {
         let collecting = (round != 0).then_some((round, Duration::from_millis(7)));
         let offer = Offer { manifest: Manifest { name, size, hash: [3; 32] }, collecting, acknowledged: vec![5, 6] };
         let bytes = offer.encode();
-        prop_assert_eq!(Offer::decode(&bytes), Ok(offer));
-        prop_assert!((0..bytes.len()).all(|size| Offer::decode(&bytes[..size]).is_err()));
+        prop_assert_eq!(Offer::parse(&bytes), Ok(offer));
+        prop_assert!((0..bytes.len()).all(|size| Offer::parse(&bytes[..size]).is_err()));
     }
 }

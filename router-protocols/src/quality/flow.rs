@@ -61,7 +61,7 @@ impl Flow {
         self.account = *account;
         self.meter.record(now, [account.offered, account.offered.saturating_sub(account.policed)]);
         let before =
-            std::mem::replace(&mut self.statement, Statement::decode(&account.extension).ok());
+            std::mem::replace(&mut self.statement, Statement::parse(&account.extension).ok());
         let Some(Statement { gop, last, token, .. }) = self.statement else { return };
         if before.is_some_and(|it| it.token != token) {
             (self.curve, self.since) = (None, now);

@@ -2,12 +2,12 @@
 
 use std::fmt;
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
 use router_common::layered::SIGNALLING_MAGIC;
 use router_common::quality::{CONGESTED, EXTENSION, STABLE, VERSION};
 use router_common::units::Rate;
 
-use crate::Malformed;
+use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
 const NOTICE_VERSION: u8 = 1;
 /// After the kinds of layer signalling.
@@ -94,12 +94,14 @@ impl Statement {
     }
 
     /// Reads the element's value.
-    pub fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
-        let (first, gop, psnr) = (bytes.try_get_u8()?, bytes.try_get_u8()?, bytes.try_get_u16()?);
-        let (rate, allowed) =
-            (Rate::kbit(bytes.try_get_uint(3)?), Rate::kbit(bytes.try_get_uint(3)?));
+    pub fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
+        let mut reader = Reader::new(Format::QualityStatement, bytes);
+        let (first, gop, psnr) =
+            (reader.u8("version")?, reader.u8("GOP count")?, reader.u16("PSNR")?);
+        let rate = Rate::kbit(reader.u24("rate")?.into());
+        let allowed = Rate::kbit(reader.u24("allowed rate")?.into());
         let state = match first {
-            _ if first & 0xf0 != VERSION => return Err(Malformed),
+            _ if first & 0xf0 != VERSION => return Err(reader.error("version", UNKNOWN)),
             _ if first & CONGESTED != 0 => FlowState::Congested,
             _ if first & STABLE != 0 => FlowState::Stable,
             _ => FlowState::Unsaturated,
@@ -110,8 +112,8 @@ impl Statement {
             gop,
             last,
             allowed,
-            tightest: bytes.try_get_u16()?,
-            token: bytes.try_get_u32()?,
+            tightest: reader.u16("tightest link")?,
+            token: reader.u32("token")?,
         })
     }
 }
@@ -164,21 +166,19 @@ impl Notice {
     }
 
     /// Reads a UDP payload.
-    pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
-        let Some([NOTICE_VERSION, NOTICE, rest @ ..]) = bytes.strip_prefix(&SIGNALLING_MAGIC)
-        else {
-            return Err(Malformed);
-        };
-        let bytes = &mut &*rest;
+    pub fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
+        let mut reader = Reader::new(Format::QualityNotice, bytes);
+        reader.preamble(NOTICE_VERSION)?;
+        reader.expect("kind", &[NOTICE], "is not that of a notice")?;
         let (link, token, advice) =
-            (bytes.try_get_u16()?, bytes.try_get_u32()?, bytes.try_get_u32()?);
-        let (first, second) = (Rate(bytes.try_get_u64()?), Rate(bytes.try_get_u64()?));
+            (reader.u16("link")?, reader.u32("token")?, reader.u32("advice")?);
+        let (first, second) = (Rate(reader.u64("rate")?), Rate(reader.u64("spare rate")?));
         let advice = match advice {
             0 => Advice::Unsaturated { increment: first, spare: second },
             1 => Advice::Stable,
             2 => Advice::Congested,
             3 => Advice::Grant(first),
-            _ => return Err(Malformed),
+            _ => return Err(reader.error("advice", UNKNOWN)),
         };
         Ok(Self { token, link, advice })
     }

@@ -105,7 +105,7 @@ impl RateControl {
     /// Takes a UDP payload, and returns whether it was a notice with the right token.
     pub fn handle_notice(&mut self, now: Time, bytes: &[u8]) -> bool {
         let Some(Notice { link, advice, .. }) =
-            Notice::decode(bytes).ok().filter(|it| it.token == self.statement.token)
+            Notice::parse(bytes).ok().filter(|it| it.token == self.statement.token)
         else {
             return false;
         };

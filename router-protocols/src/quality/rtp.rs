@@ -2,11 +2,11 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
 use router_common::quality::EXTENSION;
 
 use super::Statement;
-use crate::Malformed;
+use crate::parse::{Format, ParseError, Reader};
 
 /// The payload type in every packet.
 pub(crate) const PAYLOAD_TYPE: u8 = 96;
@@ -70,18 +70,22 @@ impl Header {
     }
 
     /// Reads any RTP packet. It finds a statement only where [`Self::encode`] puts it.
-    pub fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
-        let (first, second) = (bytes.try_get_u8()?, bytes.try_get_u8()?);
-        if first >> 6 != 2 || (SENDER_REPORT..=BYE).contains(&second) {
-            return Err(Malformed);
+    pub fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
+        let mut reader = Reader::new(Format::Rtp, bytes);
+        let (first, second) = (reader.u8("version")?, reader.u8("payload type")?);
+        if first >> 6 != 2 {
+            return Err(reader.error("version", "is not 2"));
         }
-        let (sequence, timestamp, ssrc) =
-            (bytes.try_get_u16()?, bytes.try_get_u32()?, bytes.try_get_u32()?);
-        let statement = match bytes {
+        if (SENDER_REPORT..=BYE).contains(&second) {
+            return Err(reader.error("payload type", "is that of RTCP"));
+        }
+        let sequence = reader.u16("sequence number")?;
+        let (timestamp, ssrc) = (reader.u32("timestamp")?, reader.u32("SSRC")?);
+        let statement = match reader.rest() {
             [0xbe, 0xde, _, _, element, value @ ..]
                 if first & 0x1f == 0x10 && element & 0x0f == 0x0f =>
             {
-                Statement::decode(value).ok().map(|statement| (element >> 4, statement))
+                Statement::parse(value).ok().map(|statement| (element >> 4, statement))
             }
             _ => None,
         };

@@ -8,6 +8,7 @@ use router_common::units::{Rate, Time};
 use super::rtp::{self, Header, Reception};
 use super::stepwise::Stepwise;
 use super::*;
+use crate::parse::{complaint, edited};
 
 const TOKEN: u32 = 7;
 const LIMITS: RateLimits =
@@ -97,7 +98,7 @@ fn a_sender_keeps_to_its_rate_with_an_encoder_that_overshoots() {
             now += FRAME / 40;
             while let Some(packet) = sender.poll_transmit(now) {
                 assert!(packet.len() <= rtp::HEADER + rtp::MAX_PAYLOAD);
-                frames_ended += u32::from(Header::decode(&packet).unwrap().is_last);
+                frames_ended += u32::from(Header::parse(&packet).unwrap().is_last);
             }
         }
         assert!(!sender.is_behind());
@@ -189,17 +190,39 @@ fn a_receivers_report_tells_the_server_its_loss_across_the_wrap() {
     assert_eq!(reception.report(1), None);
 }
 
+#[test]
+fn a_notice_a_statement_or_a_header_that_is_refused_has_its_fault_named() {
+    let notice = Notice { token: TOKEN, link: 1, advice: Advice::Stable }.encode();
+    let complaints = [
+        complaint(Notice::parse(&edited(&notice, 5, 1))),
+        complaint(Notice::parse(&edited(&notice, 15, 4))),
+        complaint(Statement::parse(&[0x20; 16])),
+        complaint(Statement::parse(&[0x10; 15])),
+        complaint(Header::parse(&[0x47; 188])),
+        complaint(Header::parse(&rtp::goodbye(1))),
+    ];
+    let expected = [
+        "bad quality notice: kind: is not that of a notice",
+        "bad quality notice: advice: is not one that this weir knows",
+        "bad quality statement: version: is not one that this weir knows",
+        "bad quality statement: token: is cut short",
+        "bad RTP packet: version: is not 2",
+        "bad RTP packet: payload type: is that of RTCP",
+    ];
+    assert_eq!(complaints, expected);
+}
+
 proptest! {
     #[test]
     fn any_bytes_are_read_without_a_panic(start in 0..3_usize, bytes in prop::collection::vec(any::<u8>(), 0..60)) {
         let bytes = [[&b"weir\x01\x04"[..], b"\x90\x60", b"\x81\xc9"][start], &bytes].concat();
-        let _ = (Notice::decode(&bytes), Header::decode(&bytes), rtp::reported_loss(&bytes, 0));
+        let _ = (Notice::parse(&bytes), Header::parse(&bytes), rtp::reported_loss(&bytes, 0));
     }
 
     #[test]
     fn a_statement_crosses_in_a_header(rest: [u8; 15], state in 0..3_u8) {
-        let statement = Statement::decode(&[&[0x10 | state][..], &rest].concat()).unwrap();
+        let statement = Statement::parse(&[&[0x10 | state][..], &rest].concat()).unwrap();
         let header = Header { ssrc: 1, sequence: 2, timestamp: 3, is_last: true, statement: Some((13, statement)) };
-        prop_assert_eq!(Header::decode(&header.encode(b"unit")), Ok(header));
+        prop_assert_eq!(Header::parse(&header.encode(b"unit")), Ok(header));
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use router_common::repair::Sequence;
 use router_common::units::Time;
 
-use super::wire::{Body, Congestion};
+use super::packet::{Body, Congestion};
 
 /// The weight of each packet in the loss rate.
 const LOSS_WEIGHT: f64 = 1.0 / 128.0;

@@ -11,9 +11,9 @@ use router_common::units::Time;
 
 use super::cache::Cache;
 use super::envelope::{End, Envelope};
+use super::packet::{self, Body, NakList, Options, Packet, Timing};
 use super::uplink::Uplink;
-use super::wire::{self, Body, List, Options, Packet, Timing};
-use crate::Malformed;
+use crate::ParseError;
 use crate::router::{Action, Port};
 
 /// A session that has been silent for this long is forgotten. libzmq's send an SPM every 30 s.
@@ -105,7 +105,7 @@ impl Upstream {
         options: Options,
     ) -> Option<Action> {
         let (source, group) = (self.session.source.into(), self.session.group.into());
-        let body = Body::Nak(List { numbers: numbers.into(), source, group });
+        let body = Body::Nak(NakList { numbers: numbers.into(), source, group });
         self.send_up(ports, body, Options { timing: self.uplink.stamp_nak(now), ..options })
     }
 
@@ -154,7 +154,7 @@ impl Upstream {
             && now - self.session.last_seen < PATH_REQUEST_INTERVAL
         {
             self.next_path_request = now + PATH_REQUEST_INTERVAL;
-            actions.extend(self.send_up(ports, Body::PathRequest, Options::default()));
+            actions.extend(self.send_up(ports, Body::Spmr, Options::default()));
         }
         // A file transfer has no timers that would use a round trip.
         if self.session.mark.table == 0
@@ -230,9 +230,9 @@ impl Element {
         record: &'a Record,
         session: &Session,
         longest_below: Rtt,
-    ) -> Result<Option<&'a [u8]>, Malformed> {
+    ) -> Result<Option<&'a [u8]>, ParseError> {
         let (notice, (envelope, bytes)) = (&record.notice, Envelope::open(record.frame())?);
-        let packet = Packet::decode(bytes)?;
+        let packet = Packet::parse(bytes)?;
         self.update(notice.tsi, session);
         let Some(upstream) = self.sessions.get_mut(&notice.tsi) else { return Ok(None) };
         let before = upstream.rtt();
@@ -254,7 +254,7 @@ impl Element {
                 }
                 self.actions.extend(upstream.ask(now, ports, wanted, &packet.options));
             }
-            (Body::Confirmation(list), timing) => {
+            (Body::Ncf(list), timing) => {
                 upstream.handle_confirmation(notice.time, &list.numbers, timing.as_ref());
             }
             (&Body::Data { number, .. }, _) => {
@@ -271,7 +271,7 @@ impl Element {
                 let frame = envelope.reversed().close(&answer.encode());
                 self.actions.extend(frame.map(|frame| Action::Transmit(notice.slot, frame)));
             }
-            (&Body::Response(payload), _) => return Ok(Some(payload)),
+            (&Body::Polr(payload), _) => return Ok(Some(payload)),
             _ => {}
         }
         if upstream.rtt() != before {
@@ -282,7 +282,7 @@ impl Element {
 
     /// The action that sends a response to the node above.
     pub(crate) fn respond(&self, ports: &[Port], tsi: Tsi, payload: &[u8]) -> Option<Action> {
-        self.sessions.get(&tsi)?.send_up(ports, Body::Response(payload), Options::default())
+        self.sessions.get(&tsi)?.send_up(ports, Body::Polr(payload), Options::default())
     }
 
     pub(crate) fn id(&self) -> u32 {
@@ -297,7 +297,7 @@ impl Element {
 
     /// Asks every source for an SPM, so that receivers stop sending to a router that has left.
     pub(crate) fn leave(&mut self, ports: &[Port]) {
-        let request = |it: &Upstream| it.send_up(ports, Body::PathRequest, Options::default());
+        let request = |it: &Upstream| it.send_up(ports, Body::Spmr, Options::default());
         self.actions.extend(self.sessions.values().filter_map(request));
     }
 
@@ -316,6 +316,6 @@ fn local_repair(
     let Session { source, group, trail, .. } = upstream.session;
     let from = upstream.end(ports.get(notice.slot.index())?.mac, source.into());
     let to = upstream.end(group.group_mac(), group.into());
-    let frame = Envelope { from, to }.close(&wire::repair_of(data, trail))?;
+    let frame = Envelope { from, to }.close(&packet::repair_of(data, trail))?;
     Some(Action::Transmit(notice.slot, frame))
 }

@@ -5,8 +5,7 @@ use std::net::SocketAddr;
 use etherparse::{IpNumber, LinkSlice, SlicedPacket, TransportSlice};
 use router_common::repair::pgm;
 
-use crate::Malformed;
-use crate::frame;
+use crate::{Format, ParseError, frame};
 
 /// One end of a packet's way. The port is zero without UDP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,18 +22,21 @@ pub(super) struct Envelope {
 
 impl Envelope {
     /// Takes a frame apart.
-    pub(super) fn open(frame: &[u8]) -> Result<(Self, &[u8]), Malformed> {
-        let packet = SlicedPacket::from_ethernet(frame).map_err(|_| Malformed)?;
+    pub(super) fn open(frame: &[u8]) -> Result<(Self, &[u8]), ParseError> {
+        let not_ip = Format::Frame.error("EtherType", "is neither IPv4 nor IPv6");
+        let packet = SlicedPacket::from_ethernet(frame).map_err(|_| {
+            Format::Frame.error("headers", "are cut short or contradict each other")
+        })?;
         let (Some(LinkSlice::Ethernet2(link)), Some(ip)) = (packet.link, packet.net) else {
-            return Err(Malformed);
+            return Err(not_ip);
         };
         let (ports, content) = match packet.transport {
             Some(TransportSlice::Udp(udp)) => {
                 ([udp.source_port(), udp.destination_port()], udp.payload())
             }
-            _ => ([0, 0], ip.ip_payload_ref().ok_or(Malformed)?.payload),
+            _ => ([0, 0], ip.ip_payload_ref().ok_or(not_ip)?.payload),
         };
-        let (source, destination, _) = frame::ends(&ip).ok_or(Malformed)?;
+        let (source, destination, _) = frame::ends(&ip).ok_or(not_ip)?;
         let end = |mac, address, port| End { mac, address: SocketAddr::new(address, port) };
         let from = end(link.source(), source, ports[0]);
         let to = end(link.destination(), destination, ports[1]);

@@ -8,16 +8,20 @@ mod cache;
 mod element;
 mod envelope;
 mod gaps;
+mod nla;
+mod options;
+pub mod packet;
 mod pgmcc;
 mod receiver;
 mod sender;
 mod uplink;
 mod window;
-pub mod wire;
 
 pub use self::element::{Element, ElementConfig, Upstream};
 pub use self::receiver::{Broken, Receiver, ReceiverConfig, ReceiverStats};
 pub use self::sender::{MAX_PAYLOAD, Pace, Sender, SenderConfig, SenderStats, Transmit};
+#[expect(deprecated, reason = "a released name keeps its path")]
+pub use crate::compat::old_repair_wire as wire;
 
 #[cfg(test)]
 mod tests;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use router_common::repair::{Rtt, Sequence};
 use router_common::units::{Rate, Time};
 
-use super::wire::Congestion;
+use super::packet::Congestion;
 
 /// While no receiver acknowledges.
 const UNGUIDED: Rate = Rate::kbit(256);

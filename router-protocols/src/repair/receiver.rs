@@ -13,7 +13,8 @@ use router_common::units::Time;
 use super::Transmit;
 use super::acker::Acknowledger;
 use super::gaps::Gaps;
-use super::wire::{Body, List, Options, Packet};
+use super::packet::{Body, NakList, Options, Packet};
+use crate::parse::ParseError;
 
 /// How many packets are held for the reader, or behind a gap.
 const MOST_HELD: u64 = 16_384;
@@ -90,6 +91,8 @@ pub struct ReceiverStats {
     pub up_rtt: Option<Duration>,
     /// The round trip to the source (srcRTT).
     pub source_rtt: Option<Duration>,
+    /// What was wrong with the latest packet that was ignored because it could not be read.
+    pub parse_error: Option<ParseError>,
 }
 
 /// The session that is followed. Places count its packets without wrapping.
@@ -162,9 +165,11 @@ impl Receiver {
 
     /// Takes a UDP payload. Anything that is not of its session is ignored.
     pub fn handle_packet(&mut self, now: Time, from: IpAddr, bytes: &[u8]) {
-        let Ok(Packet { tsi, port, body, options }) = Packet::decode(bytes) else { return };
+        let parsed =
+            Packet::parse(bytes).inspect_err(|&error| self.stats.parse_error = Some(error));
+        let Ok(Packet { tsi, port, body, options }) = parsed else { return };
         if self.session.is_none()
-            && let Body::Path { trail, .. } | Body::Data { trail, .. } = body
+            && let Body::Spm { trail, .. } | Body::Data { trail, .. } = body
         {
             // The offset keeps places before the first from wrapping.
             let trail = (1 << 32) + u64::from(trail.0);
@@ -201,7 +206,7 @@ impl Receiver {
             self.gaps.above_rtt = timing.source;
         }
         match body {
-            Body::Path { number, trail, lead, path } => {
+            Body::Spm { number, trail, lead, path } => {
                 if session.path.is_none_or(|(latest, _)| number.since(latest) >= 0) {
                     session.path = Some((number, path));
                 }
@@ -219,7 +224,7 @@ impl Receiver {
                 }
                 self.handle_data(now, number, payload);
             }
-            Body::Confirmation(List { numbers, .. }) => {
+            Body::Ncf(NakList { numbers, .. }) => {
                 // The echo comes first, so that the wait for the repair follows it.
                 self.gaps.uplink.handle_confirmation(now, options.timing.as_ref(), None);
                 let asked = numbers
@@ -349,7 +354,7 @@ impl Receiver {
         let body = if session.path.is_none() {
             (now >= self.next_path_request).then_some(())?;
             self.next_path_request = now + PATH_REQUEST_INTERVAL;
-            Body::PathRequest
+            Body::Spmr
         } else if let Some(ack) = self.acknowledger.poll_ack(now) {
             options.congestion = self.acknowledger.report(now);
             ack
@@ -358,7 +363,7 @@ impl Receiver {
             options.timing = self.gaps.uplink.stamp_nak(now);
             options.congestion = self.acknowledger.report(now);
             let numbers = places.into_iter().map(|place| Sequence(place as u32)).collect();
-            Body::Nak(List { numbers, source: session.source, group: self.config.group.ip() })
+            Body::Nak(NakList { numbers, source: session.source, group: self.config.group.ip() })
         } else {
             options.timing = Some(self.gaps.uplink.poll_probe(now)?);
             Body::Probe

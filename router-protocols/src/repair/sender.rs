@@ -9,9 +9,9 @@ use router_common::repair::pgm::option;
 use router_common::repair::{AgeingMax, Rtt, Sequence, Tsi};
 use router_common::units::{Rate, Time};
 
+use super::packet::{Body, NakList, Options, Packet, Timing};
 use super::pgmcc::Pgmcc;
 use super::window::Window;
-use super::wire::{Body, List, Options, Packet, Timing};
 use crate::frame::udp_overhead;
 use crate::pacer::Pacer;
 
@@ -174,7 +174,7 @@ impl Sender {
 
     /// Takes what came to the session's port. Anything but its feedback is ignored.
     pub fn handle_packet(&mut self, now: Time, from: SocketAddr, bytes: &[u8]) {
-        let Ok(Packet { tsi, body, options, .. }) = Packet::decode(bytes) else { return };
+        let Ok(Packet { tsi, body, options, .. }) = Packet::parse(bytes) else { return };
         if tsi != self.config.tsi {
             return;
         }
@@ -189,7 +189,7 @@ impl Sender {
             (Body::Probe, Some(timing), _) => {
                 self.reply(from, Body::Probe, Some(Timing { flags: option::ANSWER, ..timing }));
             }
-            (Body::PathRequest, ..) => self.is_path_wanted = true,
+            (Body::Spmr, ..) => self.is_path_wanted = true,
             (Body::Ack { newest, received }, _, Some(report)) => {
                 self.pgmcc.handle_ack(now, report.address, newest, received);
             }
@@ -197,7 +197,12 @@ impl Sender {
         }
     }
 
-    fn handle_nak(&mut self, now: Time, List { mut numbers, .. }: List, timing: Option<Timing>) {
+    fn handle_nak(
+        &mut self,
+        now: Time,
+        NakList { mut numbers, .. }: NakList,
+        timing: Option<Timing>,
+    ) {
         let (asked, crossing) = (numbers.len(), self.longest_rtt.get().get().unwrap_or_default());
         numbers.retain(|&number| self.window.ask(now, number, crossing));
         self.stats.naks += asked as u64;
@@ -207,8 +212,9 @@ impl Sender {
         self.is_path_wanted |= asked != numbers.len();
         if !numbers.is_empty() {
             self.last_wanted = now;
-            let list = List { numbers, source: self.config.source, group: self.config.group.ip() };
-            self.reply(self.config.group, Body::Confirmation(list), timing);
+            let list =
+                NakList { numbers, source: self.config.source, group: self.config.group.ip() };
+            self.reply(self.config.group, Body::Ncf(list), timing);
         }
     }
 
@@ -291,7 +297,7 @@ impl Sender {
     fn path(&mut self, now: Time) -> Vec<u8> {
         let (trail, lead) = (self.window.trail, self.window.lead());
         let body =
-            Body::Path { number: Sequence(self.paths_sent), trail, lead, path: self.config.source };
+            Body::Spm { number: Sequence(self.paths_sent), trail, lead, path: self.config.source };
         let options = Options {
             first: Some(self.config.first),
             is_final: self.is_final() && self.resets_left.is_none(),

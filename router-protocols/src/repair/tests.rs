@@ -6,8 +6,9 @@ use proptest::prelude::*;
 use router_common::repair::{Rtt, Sequence, Tsi};
 use router_common::units::{Rate, Time};
 
-use super::wire::{Body, Congestion, List, Options, Packet, Timing};
+use super::packet::{Body, Congestion, NakList, Options, Packet, Timing};
 use super::*;
+use crate::parse::{complaint, edited};
 
 const GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 2, 2, 2)), 5555);
 const SOURCE: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 0, 0, 2));
@@ -51,7 +52,7 @@ impl Pair {
     fn step(&mut self, mut arrives: impl FnMut(&Body<'_>) -> bool) {
         self.now += Duration::from_millis(1);
         while let Some((_, bytes)) = self.sender.poll_transmit(self.now) {
-            if arrives(&Packet::decode(&bytes).unwrap().body) {
+            if arrives(&Packet::parse(&bytes).unwrap().body) {
                 self.receiver.handle_packet(self.now, SOURCE, &bytes);
             }
             while let Some((_, bytes)) = self.receiver.poll_transmit(self.now) {
@@ -91,7 +92,7 @@ fn the_first_spms_and_all_original_data_may_be_lost() {
     let (mut pair, mut spms) = (counting(20), 0);
     pair.sender.close(pair.now);
     let arrives = |body: &Body<'_>| {
-        spms += u8::from(matches!(body, Body::Path { .. }));
+        spms += u8::from(matches!(body, Body::Spm { .. }));
         spms > 4 && !matches!(body, Body::Data { is_repair: false, .. })
     };
     assert_eq!(pair.read(arrives), ((0..20).collect(), Ok(())));
@@ -131,7 +132,7 @@ fn a_flood_of_naks_leaves_new_data_half_of_the_rate() {
     pair.sender.push(vec![0; 2000 * MAX_PAYLOAD].into());
     (0..200).for_each(|_| pair.step(|_| false));
     let numbers = (0..63).map(Sequence).collect();
-    let body = Body::Nak(List { numbers, source: SOURCE, group: GROUP.ip() });
+    let body = Body::Nak(NakList { numbers, source: SOURCE, group: GROUP.ip() });
     let nak = Packet { tsi: TSI, port: GROUP.port(), body, options: Options::default() }.encode();
     let before = pair.sender.stats().packets;
     for _ in 0..1000 {
@@ -145,6 +146,31 @@ fn a_flood_of_naks_leaves_new_data_half_of_the_rate() {
     );
 }
 
+#[test]
+fn a_packet_that_is_refused_has_its_fault_named() {
+    let body =
+        Body::Spm { number: Sequence(1), trail: Sequence(2), lead: Sequence(3), path: SOURCE };
+    let options = Options { first: Some(Sequence(2)), ..Options::default() };
+    let spm = Packet { tsi: TSI, port: GROUP.port(), body, options }.encode();
+    // An SPM may leave its checksum out, which lets an edit reach the fields.
+    let unchecked = edited(&edited(&spm, 6, 0), 7, 0);
+    for (bytes, fault) in [
+        (spm[..10].to_vec(), "global source ID: is cut short"),
+        (edited(&spm, 19, 9), "checksum: does not match the content"),
+        (edited(&unchecked, 4, 0x04), "checksum: is left out, which data may not do"),
+        (edited(&unchecked, 4, 0x3f), "type: is not one that this weir knows"),
+        (edited(&unchecked, 5, 0x80), "option flags: mark parity, which weir does not decode"),
+        (edited(&unchecked, 14, 1), "TSDU length: is more than the packet holds"),
+        (edited(&unchecked, 29, 3), "path NLA: is neither IPv4 nor IPv6"),
+        (edited(&unchecked, 39, 16), "OPT_LENGTH: differs from the room that options have"),
+        (edited(&unchecked, 40, 0x03), "options: end without one that is marked as the last"),
+        (edited(&unchecked, 41, 3), "option length: is less than the option's header"),
+        (edited(&unchecked, 41, 6), "OPT_JOIN: is cut short"),
+    ] {
+        assert_eq!(complaint(Packet::parse(&bytes)), format!("bad PGM packet: {fault}"));
+    }
+}
+
 /// Numbers near the session's own, or anywhere.
 fn number() -> impl Strategy<Value = Sequence> {
     prop_oneof![(-20..20_i32).prop_map(|it| it as u32), any::<u32>()].prop_map(Sequence)
@@ -152,14 +178,14 @@ fn number() -> impl Strategy<Value = Sequence> {
 
 fn packet() -> impl Strategy<Value = Packet<'static>> {
     let list = || {
-        prop::collection::vec(number(), 1..=63).prop_map(|numbers| List {
+        prop::collection::vec(number(), 1..=63).prop_map(|numbers| NakList {
             numbers,
             source: SOURCE,
             group: GROUP.ip(),
         })
     };
     let body = prop_oneof![
-        (number(), number(), number()).prop_map(|(number, trail, lead)| Body::Path {
+        (number(), number(), number()).prop_map(|(number, trail, lead)| Body::Spm {
             number,
             trail,
             lead,
@@ -172,8 +198,8 @@ fn packet() -> impl Strategy<Value = Packet<'static>> {
             payload: b"odd"
         }),
         list().prop_map(Body::Nak),
-        list().prop_map(Body::Confirmation),
-        Just(Body::PathRequest),
+        list().prop_map(Body::Ncf),
+        Just(Body::Spmr),
         Just(Body::Probe),
         (number(), any::<u32>()).prop_map(|(newest, received)| Body::Ack { newest, received }),
     ];
@@ -203,13 +229,13 @@ proptest! {
     #[test]
     fn a_packet_decodes_to_itself_and_a_damaged_one_not_at_all(packet in packet(), at: usize, flip in 1..=255_u8) {
         let mut bytes = packet.encode();
-        prop_assert_eq!(Packet::decode(&bytes), Ok(packet));
+        prop_assert_eq!(Packet::parse(&bytes), Ok(packet));
         let at = at % bytes.len();
         bytes[at] ^= flip;
-        prop_assert!(Packet::decode(&bytes).is_err() || bytes[6..8] == [0, 0]);
+        prop_assert!(Packet::parse(&bytes).is_err() || bytes[6..8] == [0, 0]);
         // Without a checksum, the damage reaches the parser.
         bytes[6..8].fill(0);
-        (0..=bytes.len()).for_each(|size| _ = Packet::decode(&bytes[..size]));
+        (0..=bytes.len()).for_each(|size| _ = Packet::parse(&bytes[..size]));
     }
 
     #[test]

@@ -5,7 +5,7 @@ use std::time::Duration;
 use router_common::repair::Rtt;
 use router_common::units::Time;
 
-use super::wire::Timing;
+use super::packet::Timing;
 
 /// The first probe measures upRTT, the second reports it, and the third brings back supRTT.
 const FIRST_PROBES: u8 = 3;

@@ -8,10 +8,10 @@ use router_common::layered::{SIGNALLING_PORT, StreamKey};
 use router_common::priority::Mark;
 use router_common::repair::Sequence;
 use router_common::units::{Rate, Time};
-use router_protocols::membership::{self, Change, Message, Query, Record};
+use router_protocols::membership::{self, Change, GroupRecord, Message, Query};
 use router_protocols::quality::rtp::{Header, Reception};
 use router_protocols::quality::{Advice, Gop, Notice, Psnr};
-use router_protocols::repair::wire::{Body, List, Options, Packet};
+use router_protocols::repair::packet::{Body, NakList, Options, Packet};
 use router_protocols::{frame, layered, quality, repair};
 
 use crate::router::{LAYERED_PORT, MAC, QUALITY_PORT, RELIABLE_PORT};
@@ -82,7 +82,7 @@ pub(super) fn router_samples() -> Vec<(u8, Vec<u8>)> {
 fn membership_frames() -> Vec<Vec<u8>> {
     let ipv6 = [0xfe80, 0xff3e].map(|first| Ipv6Addr::new(first, 1, 0, 0, 0, 0, 0, 1).into());
     let frames = |[host, group]: [IpAddr; 2]| {
-        let record = |change| Record { group, change, sources: [host].into() };
+        let record = |change| GroupRecord { group, change, sources: [host].into() };
         let messages = [
             Message::Query(Query {
                 group: Some(group),
@@ -110,7 +110,7 @@ pub(super) fn membership_samples() -> Vec<(u8, Vec<u8>)> {
 
 pub(super) fn layered_samples() -> Vec<(u8, Vec<u8>)> {
     let stream = StreamKey::new(SOURCE.into(), GROUP.ip().into(), LAYERED_PORT);
-    let mut sender = layered::Sender::new(Time::ZERO, stream, layered::Plan::default(), 1);
+    let mut sender = layered::Sender::new(Time::ZERO, stream, layered::StreamProfile::default(), 1);
     let next = |_| {
         sender
             .poll_transmit(sender.poll_timeout())
@@ -122,12 +122,12 @@ pub(super) fn layered_samples() -> Vec<(u8, Vec<u8>)> {
 /// Those with an odd choice go towards the source.
 pub(super) fn pgm_samples() -> Vec<(u8, Vec<u8>)> {
     let (list, [one, two]) = (
-        List { numbers: vec![Sequence(0), Sequence(1)], source: SOURCE, group: GROUP.ip() },
+        NakList { numbers: vec![Sequence(0), Sequence(1)], source: SOURCE, group: GROUP.ip() },
         [1, 2].map(Sequence),
     );
     let mark = Some(Mark { limit: 4, table: 4, bytes_per_second: 125_000, ..Mark::default() });
-    let congestion = Some(repair::wire::Congestion { timestamp: 1, loss: 9, address: SOURCE });
-    let timing = Some(repair::wire::Timing {
+    let congestion = Some(repair::packet::Congestion { timestamp: 1, loss: 9, address: SOURCE });
+    let timing = Some(repair::packet::Timing {
         flags: 0,
         id: 1,
         timestamp: 1,
@@ -148,20 +148,20 @@ pub(super) fn pgm_samples() -> Vec<(u8, Vec<u8>)> {
     let mut samples = vec![
         (
             0,
-            Body::Path { number: one, trail: Sequence(0), lead: two, path: SOURCE },
+            Body::Spm { number: one, trail: Sequence(0), lead: two, path: SOURCE },
             Options { first: Some(Sequence(0)), ..plain },
         ),
         (0, data(false, two), Options { congestion, ..plain }),
         (1, Body::Nak(list.clone()), Options { timing, congestion, ..plain }),
-        (0, Body::Confirmation(list), Options { timing, ..plain }),
+        (0, Body::Ncf(list), Options { timing, ..plain }),
         (0, data(true, one), Options { timing, ..plain }),
         (1, Body::Ack { newest: two, received: 5 }, Options { congestion, ..plain }),
         (1, Body::Probe, Options { timing, ..plain }),
-        (1, Body::PathRequest, plain),
+        (1, Body::Spmr, plain),
         (0, Body::Poll(&offer), Options { mark, ..plain }),
         (0x80, data(false, two), Options { mark, ..plain }),
     ];
-    samples.extend(responses.iter().map(|payload| (0x81, Body::Response(payload), plain)));
+    samples.extend(responses.iter().map(|payload| (0x81, Body::Polr(payload), plain)));
     let encode = |(choice, body, options)| {
         (choice, Packet { tsi: TSI, port: GROUP.port(), body, options }.encode())
     };
@@ -176,7 +176,7 @@ pub(super) fn quality_samples() -> Vec<(u8, Vec<u8>)> {
         .next_gop(Time::ZERO, Gop { rate: Rate::kbit(300), psnr: Psnr::from_decibels(35.0) });
     sender.push_frame(Duration::ZERO, [&b"unit"[..]]);
     let packet = sender.poll_transmit(Time::ZERO).unwrap_or_default();
-    Header::decode(&packet).iter().for_each(|header| reception.record(header));
+    Header::parse(&packet).iter().for_each(|header| reception.record(header));
     let advice = [
         Advice::Grant(Rate::kbit(500)),
         Advice::Unsaturated { increment: Rate(9), spare: Rate(9) },

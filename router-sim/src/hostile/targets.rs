@@ -109,7 +109,7 @@ pub(super) fn memberships(input: &[u8]) {
     let (mut proxy, slot) = (Proxy::default(), router_common::interface::Slot);
     proxy.configure(Time::ZERO, Some(slot(0)), slot(1).into(), [].into());
     for (now, choice, bytes) in packets(input) {
-        if let Ok(message) = membership::wire::decode(bytes, choice & 2 != 0) {
+        if let Ok(message) = membership::wire::parse(bytes, choice & 2 != 0) {
             proxy.handle_message(
                 now,
                 slot(choice as u8 & 1),
@@ -215,7 +215,7 @@ pub(super) fn videos(input: &[u8]) {
     for (now, _, bytes) in packets(input) {
         sender.control.handle_notice(now, bytes);
         sender.handle_rtcp(now, bytes);
-        Header::decode(bytes).iter().for_each(|header| reception.record(header));
+        Header::parse(bytes).iter().for_each(|header| reception.record(header));
         reception.report(1);
         sender.push_frame(now - Time::ZERO, [bytes]);
         sender.end_gop(now, Duration::from_millis(400), Psnr::from_decibels(35.0));

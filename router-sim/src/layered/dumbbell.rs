@@ -7,7 +7,7 @@ use router_common::interface::Slot;
 use router_common::layered::Layer;
 use router_common::units::{Rate, Time};
 use router_protocols::Policy;
-use router_protocols::layered::Plan;
+use router_protocols::layered::StreamProfile;
 use router_protocols::link::{Buffer, LinkConfig};
 
 use super::programs::{Receiving, Sending};
@@ -31,7 +31,7 @@ pub struct Scenario {
     /// Its delay (D).
     pub delay: Duration,
     /// When each stream's sender starts, and what it sends. Receivers join at once.
-    pub streams: Vec<(f64, Plan)>,
+    pub streams: Vec<(f64, StreamProfile)>,
     /// When traffic without layers starts, and its rate.
     pub cross_traffic: Option<(f64, Rate)>,
     /// When the run ends.
@@ -41,7 +41,7 @@ pub struct Scenario {
 impl Scenario {
     /// The paper's streams, starting at `starts`, across a link of 10 ms.
     pub fn new(policy: Policy, kilobits: u64, starts: &[f64], end: f64) -> Self {
-        let streams = starts.iter().map(|&start| (start, Plan::default())).collect();
+        let streams = starts.iter().map(|&start| (start, StreamProfile::default())).collect();
         let (rate, delay) = (Rate::kbit(kilobits), Duration::from_millis(10));
         Self { policy, rate, delay, streams, cross_traffic: None, end }
     }
@@ -72,7 +72,7 @@ pub fn simulate(scenario: &Scenario, seed: u64) -> (Vec<Trace>, Vec<Duration>) {
         receivers.install(Time::ZERO, Scenario::group(number), Receiving::new(Layer::TOP));
     }
     if let Some((start, rate)) = scenario.cross_traffic
-        && let Ok(plan) = Plan::new(vec![rate], PACKET_SIZE)
+        && let Ok(plan) = StreamProfile::new(vec![rate], PACKET_SIZE)
     {
         senders.install(at(start), Scenario::CROSS_GROUP, Sending::new(plan));
         receivers.install(Time::ZERO, Scenario::CROSS_GROUP, Receiving::new(Layer::TOP));

@@ -4,18 +4,18 @@ use std::net::IpAddr;
 
 use router_common::layered::{Layer, StreamKey};
 use router_common::units::Time;
-use router_protocols::layered::{Plan, Receiver, Sender};
+use router_protocols::layered::{Receiver, Sender, StreamProfile};
 
 use super::trace::{REPORT_INTERVAL, Trace};
 use crate::host::{Program, Socket};
 
 pub(super) struct Sending {
-    plan: Plan,
+    plan: StreamProfile,
     sender: Option<Sender>,
 }
 
 impl Sending {
-    pub(super) fn new(plan: Plan) -> Self {
+    pub(super) fn new(plan: StreamProfile) -> Self {
         Self { plan, sender: None }
     }
 }

@@ -5,7 +5,7 @@ use router_common::layered::Layer;
 use router_common::units::{Rate, Time};
 use router_protocols::Policy;
 use router_protocols::frame::{self, Payload};
-use router_protocols::layered::Plan;
+use router_protocols::layered::StreamProfile;
 use router_protocols::link::LinkConfig;
 
 use super::dumbbell::bottleneck;
@@ -36,8 +36,9 @@ fn kilobits(trace: &Trace, from: f64, to: f64) -> u64 {
 
 #[test]
 fn direct_is_max_min_fair_for_unequal_streams_in_any_order() {
-    let plan =
-        |kbits: &[u64]| Plan::new(kbits.iter().copied().map(Rate::kbit).collect(), 1000).unwrap();
+    let plan = |kbits: &[u64]| {
+        StreamProfile::new(kbits.iter().copied().map(Rate::kbit).collect(), 1000).unwrap()
+    };
     let plans = [plan(&[100, 100]), plan(&[100, 100, 200, 400, 800]), plan(&[500, 1000, 1500])];
     for starts in [
         [1.0, 6.0, 11.0],
@@ -78,7 +79,7 @@ fn unwanted_layers_stop_at_the_highest_router_and_come_back() {
     {
         let mut network = Network::new(seed);
         let mut source = Host::default();
-        source.install(at(1.0), Scenario::group(0), Sending::new(Plan::default()));
+        source.install(at(1.0), Scenario::group(0), Sending::new(StreamProfile::default()));
         let source = network.add(source);
         let [sibling, leaf] = [0, 1].map(|_| {
             let mut host = Host::default();

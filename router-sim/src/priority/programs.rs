@@ -11,7 +11,7 @@ use router_protocols::link::{Buffer, LinkConfig};
 use router_protocols::priority::{
     Event, Manifest, PAYLOAD, PacketSet, Progress, Receiver, Sender, SenderConfig, Table,
 };
-use router_protocols::repair::wire::{Body, Packet};
+use router_protocols::repair::packet::{Body, Packet};
 
 use crate::host::{Program, Socket};
 use crate::network::Link;
@@ -144,7 +144,7 @@ impl Program for Receiving {
     fn handle_packet(&mut self, now: Time, source: IpAddr, _: u16, payload: &[u8]) {
         let Some(receiver) = &mut self.receiver else { return };
         let event = receiver.handle_packet(now, source, payload);
-        match (Packet::decode(payload).map(|packet| packet.body), &event) {
+        match (Packet::parse(payload).map(|packet| packet.body), &event) {
             (Ok(Body::Data { is_repair: false, number, .. }), _) => self.first_pass.push(number.0),
             (Ok(Body::Data { .. }), None) => self.needless += 1,
             _ => {}

@@ -79,7 +79,7 @@ impl Program for Client {
     }
 
     fn handle_packet(&mut self, _: Time, _: IpAddr, _: u16, payload: &[u8]) {
-        Header::decode(payload).iter().for_each(|header| self.0.record(header));
+        Header::parse(payload).iter().for_each(|header| self.0.record(header));
     }
 
     fn handle_timeout(&mut self, _: &mut Socket<'_, '_>) -> Option<Time> {

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use router_common::layered::SIGNALLING_PORT;
-use router_hosts::layered::{self, Layer, Plan, Rate, Receiver, Report};
+use router_hosts::layered::{self, Layer, Rate, Receiver, Report, StreamProfile};
 use router_protocols::frame::DEFAULT_TTL;
 use serde_json::{Value, json};
 use tracing::info;
@@ -84,7 +84,7 @@ impl Send {
         let mut endpoint = self.group.endpoint();
         endpoint.ttl = self.ttl;
         let (count, total) = (self.layers.len(), self.layers.iter().copied().sum::<Rate>());
-        let plan = Plan::new(self.layers, self.packet_size)?;
+        let plan = StreamProfile::new(self.layers, self.packet_size)?;
         info!("sending {count} layers to {}, {total} in all", endpoint.group);
         tokio::select! {
             Err(error) = layered::send(endpoint, plan) => Err(error.into()),

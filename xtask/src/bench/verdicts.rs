@@ -13,7 +13,7 @@ use router_common::LAYOUT_VERSION;
 use router_common::priority::Mark;
 use router_common::repair::{Sequence, Tsi};
 use router_protocols::frame;
-use router_protocols::repair::wire::{Body, List, Options, Packet};
+use router_protocols::repair::packet::{Body, NakList, Options, Packet};
 use testbed::load::{PORT, Pattern};
 use testbed::pgm::GROUP;
 use testbed::{Bench, Weir, wait_until};
@@ -114,8 +114,9 @@ fn compare(
     })?;
 
     let (number, trail) = (Sequence(5), Sequence(0));
-    let path = Body::Path { number, trail, lead: number, path: SOURCE.into() };
-    let asked = List { numbers: vec![number], source: SOURCE.into(), group: (*GROUP.ip()).into() };
+    let path = Body::Spm { number, trail, lead: number, path: SOURCE.into() };
+    let asked =
+        NakList { numbers: vec![number], source: SOURCE.into(), group: (*GROUP.ip()).into() };
     let mark =
         Mark { priority: 15, limit: 8, table: 16, bytes_per_second: 1000, ..Mark::default() };
     let data = Body::Data { is_repair: false, number, trail, payload: b"data" };

@@ -1,0 +1,14 @@
+//! The names and signatures of release 0.1.0 that have since been replaced. Programs written against
+//! them keep working. Nothing else in weir uses this module.
+
+/// What `layered` no longer defines.
+pub(crate) mod old_layered {
+    #[deprecated(note = "use `StreamProfile`")]
+    #[doc(hidden)]
+    pub type Plan = crate::layered::StreamProfile;
+
+    // An alias would not let a program import the variants.
+    #[deprecated(note = "use `BadProfile`")]
+    #[doc(hidden)]
+    pub use crate::layered::BadProfile as BadPlan;
+}
