@@ -188,6 +188,22 @@ fn a_receivers_report_tells_the_server_its_loss_across_the_wrap() {
         [Some(3.0 / 8.0), None]
     );
     assert_eq!(reception.report(1), None);
+
+    // From SSRC 1 about SSRC 9: 96/256 lost, 3 in all, and number 4 after one wrap.
+    let words = [0x81c9_0007, 1, 9, 0x6000_0003, 0x0001_0004, 0, 0, 0_u32];
+    assert_eq!(report, words.map(u32::to_be_bytes).concat());
+}
+
+#[test]
+fn loss_is_read_from_a_sender_report_that_other_packets_follow() {
+    let report = [0x81c8_000c, 1, 0, 0, 0, 0, 0, 9, 0x4000_0001, 0, 0, 0, 0_u32];
+    let compound = [report.map(u32::to_be_bytes).concat(), rtp::goodbye(1)].concat();
+    assert_eq!(rtp::reported_loss(&compound, 9), Some(0.25));
+    assert_eq!(rtp::reported_loss(&compound[..51], 9), None);
+    assert_eq!(
+        rtp::goodbye(1),
+        [0x80c9_0001, 1, 0x81cb_0001, 1_u32].map(u32::to_be_bytes).concat()
+    );
 }
 
 #[test]

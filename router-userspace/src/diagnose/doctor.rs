@@ -216,7 +216,8 @@ impl Findings {
                     continue;
                 }
             };
-            self.device(&device, all.iter().any(|it| it.trunk == Some(device.index)), is_running);
+            self.device(&device, all.iter().any(|it| it.trunk == Some(device.index)), is_running)
+                .await;
             let Some(above) = &upstream else { continue };
             if device.mtu < above.mtu {
                 let message = format!(
@@ -236,8 +237,8 @@ impl Findings {
         Ok(())
     }
 
-    fn device(&mut self, device: &Device, has_vlans: bool, is_running: bool) {
-        let (name, offloads) = (&device.name, Offloads::of(&device.name));
+    async fn device(&mut self, device: &Device, has_vlans: bool, is_running: bool) {
+        let (name, offloads) = (&device.name, Offloads::of(&device.name).await);
         let features = netlink::xdp_features(device.index);
         let (level, xdp) = match features {
             _ if device.bridge.is_some() => (Level::Ok, "a bridge port, so the bridge forwards".into()),

@@ -1,35 +1,41 @@
 //! What a device's driver does to packets before weir sees them.
 
-use std::os::fd::AsRawFd;
+use ethtool::{EthtoolAttr, EthtoolFeatureAttr};
+use futures_util::TryStreamExt;
 
-use socket2::{Domain, Socket, Type};
-
-const GET_FLAGS: u32 = 0x25;
-const GET_TX_CHECKSUM: u32 = 0x16;
-const GET_GRO: u32 = 0x2b;
-const RX_VLAN: u32 = 1 << 8;
-const LRO: u32 = 1 << 15;
-
+/// Which of the offloads that matter to weir are switched on for a device.
 pub struct Offloads {
+    /// Generic receive offload: the kernel merges packets of one flow.
     pub gro: bool,
+    /// Large receive offload: the device merges packets of one flow.
     pub lro: bool,
+    /// The device takes the VLAN tag out of each frame that it receives.
     pub rx_vlan: bool,
+    /// The device fills in the checksums of packets that it sends.
     pub tx_checksum: bool,
 }
 
 impl Offloads {
-    /// None if the driver does not tell.
-    pub fn of(device: &str) -> Option<Self> {
-        let flags = ask(device, GET_FLAGS)?;
+    /// Asks the kernel, as `ethtool --show-features` does. None if the kernel does not tell.
+    pub async fn of(device: &str) -> Option<Self> {
+        let (connection, mut handle, _) = ethtool::new_connection().ok()?;
+        tokio::spawn(connection);
+        let mut replies = handle.feature().get(Some(device)).execute().await.ok()?;
+        let active =
+            replies.try_next().await.ok()??.payload.nlas.into_iter().find_map(|it| match it {
+                EthtoolAttr::Feature(EthtoolFeatureAttr::Active(features)) => Some(features),
+                _ => None,
+            })?;
+        let has = |name| active.iter().any(|feature| feature.name == name);
         Some(Self {
-            gro: ask(device, GET_GRO)? != 0,
-            lro: flags & LRO != 0,
-            rx_vlan: flags & RX_VLAN != 0,
-            tx_checksum: ask(device, GET_TX_CHECKSUM)? != 0,
+            gro: has("rx-gro"),
+            lro: has("rx-lro"),
+            rx_vlan: has("rx-vlan-hw-parse"),
+            tx_checksum: active.iter().any(|feature| feature.name.starts_with("tx-checksum-")),
         })
     }
 
-    /// Those that are on, as ethtool calls them.
+    /// The offloads that are on, by the names that `ethtool --features` takes.
     pub fn names(&self) -> Vec<&'static str> {
         let all = [
             (self.gro, "gro"),
@@ -39,17 +45,4 @@ impl Offloads {
         ];
         all.into_iter().filter_map(|(is_on, name)| is_on.then_some(name)).collect()
     }
-}
-
-/// One of ethtool's commands that read a single value.
-fn ask(device: &str, command: u32) -> Option<u32> {
-    #[repr(C)]
-    struct Request([u8; libc::IFNAMSIZ], *mut [u32; 2], [u64; 2]);
-    let (socket, mut value) = (Socket::new(Domain::IPV4, Type::DGRAM, None).ok()?, [command, 0]);
-    let mut request = Request([0; libc::IFNAMSIZ], &raw mut value, [0; 2]);
-    request.0.get_mut(..device.len())?.copy_from_slice(device.as_bytes());
-    // SAFETY: the request has the layout of an `ifreq`, and points to what these commands fill in.
-    let status =
-        unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) };
-    (status == 0).then_some(value[1])
 }

@@ -4,13 +4,15 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
+use hyper::server::conn::http1;
+use hyper::{Method, Request, Response, header, service};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::timeout;
 
-const MAX_REQUEST: u64 = 8192;
+const MAX_REQUEST: usize = 8192;
 const MAX_CLIENTS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// However many scrape, the controller makes no more than one page in this time.
@@ -18,6 +20,8 @@ const PAUSE: Duration = Duration::from_millis(100);
 
 /// Takes the page for one scraper.
 pub type Scrape = oneshot::Sender<String>;
+/// Passes each scraper's request for the page to the [`Server`].
+type Scrapes = mpsc::Sender<Scrape>;
 
 /// A listening socket, closed when this is dropped.
 pub struct Server {
@@ -52,36 +56,29 @@ impl Drop for Server {
     }
 }
 
-async fn accept(listener: TcpListener, scrapes: mpsc::Sender<Scrape>) {
-    let mut clients = JoinSet::new();
+async fn accept(listener: TcpListener, scrapes: Scrapes) {
+    let (mut clients, mut http) = (JoinSet::new(), http1::Builder::new());
+    http.keep_alive(false).half_close(true).title_case_headers(true).max_buf_size(MAX_REQUEST);
+    let service = service::service_fn(move |request| respond(request, scrapes.clone()));
     loop {
         if clients.len() == MAX_CLIENTS {
             clients.join_next().await;
         }
-        match listener.accept().await {
-            Ok((socket, _)) => {
-                drop(clients.spawn(timeout(PATIENCE, serve(socket, scrapes.clone()))));
-            }
-            Err(_) => tokio::time::sleep(PAUSE).await,
-        }
+        let Ok((socket, _)) = listener.accept().await else {
+            tokio::time::sleep(PAUSE).await;
+            continue;
+        };
+        let connection = http.serve_connection(TokioIo::new(socket), service.clone());
+        clients.spawn(timeout(PATIENCE, connection));
     }
 }
 
-async fn serve(mut socket: TcpStream, scrapes: mpsc::Sender<Scrape>) -> Result<()> {
-    let mut lines = BufReader::new((&mut socket).take(MAX_REQUEST)).lines();
-    let request = lines.next_line().await?.unwrap_or_default();
-    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
-    let (status, body) =
-        if request.starts_with("GET /metrics ") || request.starts_with("GET /metrics?") {
-            let (scrape, page) = oneshot::channel();
-            scrapes.send(scrape).await?;
-            ("200 OK", page.await?)
-        } else {
-            ("404 Not Found", "there is only GET /metrics\n".into())
-        };
-    let (kind, length) = (prometheus::TEXT_FORMAT, body.len());
-    let reply = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {length}\r\nConnection: close\r\n\r\n{body}"
-    );
-    Ok(socket.write_all(reply.as_bytes()).await?)
+async fn respond<B>(request: Request<B>, scrapes: Scrapes) -> Result<Response<String>> {
+    let response = Response::builder().header(header::CONTENT_TYPE, prometheus::TEXT_FORMAT);
+    if request.method() != Method::GET || request.uri().path() != "/metrics" {
+        return Ok(response.status(404).body("there is only GET /metrics\n".into())?);
+    }
+    let (scrape, page) = oneshot::channel();
+    scrapes.send(scrape).await?;
+    Ok(response.body(page.await?)?)
 }

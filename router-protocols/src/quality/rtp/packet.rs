@@ -1,12 +1,13 @@
-//! H.264 in RTP (RFC 3550, 6184) with a server's statement, and the RTCP that goes with it.
+//! RTP packets (RFC 3550) that carry H.264 (RFC 6184), and the SDP file that describes them.
 
 use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
 
 use bytes::BufMut;
 use router_common::quality::EXTENSION;
 
-use super::Statement;
 use crate::parse::{Format, ParseError, Reader};
+use crate::quality::message::Statement;
 
 /// The payload type in every packet.
 pub(crate) const PAYLOAD_TYPE: u8 = 96;
@@ -17,9 +18,8 @@ pub const HEADER: usize = 36;
 /// The most bytes after that. It leaves room for tunnels.
 pub const MAX_PAYLOAD: usize = 1300;
 const FU_A: u8 = 28;
-const SENDER_REPORT: u8 = 200;
-const RECEIVER_REPORT: u8 = 201;
-const BYE: u8 = 203;
+/// The values that the second byte has in RTCP, from a sender report to a BYE (RFC 5761 §4).
+const RTCP_TYPES: RangeInclusive<u8> = 200..=203;
 
 /// The payloads that carry one NAL unit, given without its start code.
 pub fn payloads(unit: &[u8]) -> Vec<Vec<u8>> {
@@ -76,7 +76,7 @@ impl Header {
         if first >> 6 != 2 {
             return Err(reader.error("version", "is not 2"));
         }
-        if (SENDER_REPORT..=BYE).contains(&second) {
+        if RTCP_TYPES.contains(&second) {
             return Err(reader.error("payload type", "is that of RTCP"));
         }
         let sequence = reader.u16("sequence number")?;
@@ -93,69 +93,6 @@ impl Header {
     }
 }
 
-/// Counts what a receiver gets of one stream.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Reception {
-    ssrc: u32,
-    /// The newest number, without wrapping.
-    newest: u64,
-    /// How many packets there should have been.
-    pub expected: u64,
-    /// How many there were.
-    pub received: u64,
-    /// Those two at the last report.
-    reported: (u64, u64),
-}
-
-impl Reception {
-    /// Counts a packet. One of another stream takes the first one's place.
-    pub fn record(&mut self, header: &Header) {
-        if self.expected == 0 || header.ssrc != self.ssrc {
-            (self.ssrc, self.newest) = (header.ssrc, (1 << 16) + u64::from(header.sequence) - 1);
-        }
-        let ahead = (header.sequence.wrapping_sub(self.newest as u16) as i16).max(0) as u64;
-        (self.newest, self.expected) = (self.newest + ahead, self.expected + ahead);
-        self.received = (self.received + 1).min(self.expected);
-    }
-
-    /// An RTCP receiver report from `own`, on the time since the last; none if nothing has come.
-    pub fn report(&mut self, own: u32) -> Option<Vec<u8>> {
-        let (expected, received) =
-            std::mem::replace(&mut self.reported, (self.expected, self.received));
-        let (expected, received) = (self.expected - expected, self.received - received);
-        let fraction = (256 * expected.saturating_sub(received)).checked_div(expected)?.min(255);
-        let mut out = vec![0x81, RECEIVER_REPORT, 0, 7];
-        let lost = (self.expected - self.received).min(0x7f_ffff) as u32;
-        for word in [
-            own,
-            self.ssrc,
-            (fraction as u32) << 24 | lost,
-            (self.newest - (1 << 16)) as u32,
-            0,
-            0,
-            0,
-        ] {
-            out.put_u32(word);
-        }
-        Some(out)
-    }
-}
-
-/// The part of the stream `ssrc` that an RTCP packet reports as lost, from 0 to 1.
-pub(crate) fn reported_loss(bytes: &[u8], ssrc: u32) -> Option<f64> {
-    let blocks = match *bytes {
-        [first, RECEIVER_REPORT, ..] => {
-            bytes.get(8..)?.chunks_exact(24).take((first & 0x1f).into())
-        }
-        [first, SENDER_REPORT, ..] => bytes.get(28..)?.chunks_exact(24).take((first & 0x1f).into()),
-        _ => return None,
-    };
-    blocks
-        .filter(|block| block[..4] == ssrc.to_be_bytes())
-        .map(|block| f64::from(block[4]) / 256.0)
-        .next()
-}
-
 /// The SDP file (RFC 8866) with which a player receives what `source` sends to `destination`.
 pub fn description(source: IpAddr, destination: SocketAddr, ttl: u8) -> String {
     let (address, port) = (destination.ip(), destination.port());
@@ -167,10 +104,4 @@ pub fn description(source: IpAddr, destination: SocketAddr, ttl: u8) -> String {
          m=video {port} RTP/AVP {PAYLOAD_TYPE}\r\na=rtpmap:{PAYLOAD_TYPE} H264/{CLOCK}\r\n\
          a=fmtp:{PAYLOAD_TYPE} packetization-mode=1\r\n"
     )
-}
-
-/// The RTCP packet that ends the stream `ssrc`.
-pub fn goodbye(ssrc: u32) -> Vec<u8> {
-    [[0x80, RECEIVER_REPORT, 0, 1], ssrc.to_be_bytes(), [0x81, BYE, 0, 1], ssrc.to_be_bytes()]
-        .concat()
 }
