@@ -11,7 +11,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let group = Group::new("239.4.4.4:7000".parse()?, vec![site])?;
     let directory = tempfile::tempdir()?;
     let options = ServerOptions::new(directory.path().join("state"));
-    tokio::spawn(Server::open(group.clone(), "one", options)?.run(|_, _| {}));
+    tokio::spawn(Server::open(group.clone(), "one", options)?.serve(|_| {}));
 
     let mut members = Vec::new();
     for _ in 0..3 {

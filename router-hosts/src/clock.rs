@@ -4,23 +4,29 @@ use router_common::units::Time;
 use tokio::time::{Instant, Sleep};
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Clock(Instant, Time);
+pub(crate) struct Clock {
+    /// The moment at which the clock was made.
+    started: Instant,
+    /// What the clock showed when it was made.
+    origin: Time,
+}
 
 impl Clock {
     pub(crate) fn start() -> Self {
-        Self(Instant::now(), Time::ZERO)
+        Self { started: Instant::now(), origin: Time::ZERO }
     }
 
     /// One that counts from 1970, and never jumps.
     pub(crate) fn dated() -> Self {
-        Self(Instant::now(), Time::ZERO + std::time::UNIX_EPOCH.elapsed().unwrap_or_default())
+        let origin = Time::ZERO + std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self { started: Instant::now(), origin }
     }
 
     pub(crate) fn now(self) -> Time {
-        self.1 + self.0.elapsed()
+        self.origin + self.started.elapsed()
     }
 
     pub(crate) fn sleep_until(self, time: Time) -> Sleep {
-        tokio::time::sleep_until(self.0 + (time - self.1))
+        tokio::time::sleep_until(self.started + (time - self.origin))
     }
 }

@@ -27,7 +27,7 @@ use tokio::net::UdpSocket;
 use crate::clock::Clock;
 #[expect(deprecated, reason = "a released name keeps its path")]
 pub use crate::compat::old_layered::{BadPlan, Plan};
-use crate::{Endpoint, SocketError};
+use crate::{Endpoint, ParseError, SocketError};
 
 const MAX_PAYLOAD: usize = 2048;
 
@@ -75,6 +75,11 @@ impl Receiver {
     /// The highest layer that the router above can send, if it has said.
     pub fn available(&self) -> Option<Layer> {
         self.machine.available()
+    }
+
+    /// What was wrong with the latest packet that was ignored because it could not be read.
+    pub fn parse_error(&self) -> Option<ParseError> {
+        self.machine.parse_error()
     }
 
     /// Receives until `period` after the end of the last report, and reports on that time.

@@ -10,4 +10,6 @@ pub mod pgm;
 mod socket;
 pub mod video;
 
+pub use router_protocols::{Format, ParseError};
+
 pub use self::socket::{Endpoint, SocketError};

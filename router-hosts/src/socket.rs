@@ -26,6 +26,12 @@ pub struct Endpoint {
     pub ttl: u8,
 }
 
+/// The two sockets of an RTP sender: RTP on an even port, and RTCP on the port above.
+pub(crate) struct RtpSockets {
+    pub(crate) rtp: UdpSocket,
+    pub(crate) rtcp: UdpSocket,
+}
+
 /// A socket could not be set up or used.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot {verb} {group}{}", cure(.source))]
@@ -116,14 +122,14 @@ impl Endpoint {
     }
 
     /// Sockets that send from a free port and from the one above it, for RTP and RTCP.
-    pub(crate) fn sender_pair(&self) -> io::Result<[UdpSocket; 2]> {
+    pub(crate) fn sender_pair(&self) -> io::Result<RtpSockets> {
         for _ in 0..PAIR_ATTEMPTS {
             let rtp = self.exclusive_sender(0)?;
             let port = rtp.local_addr()?.port();
             if port % 2 == 0
                 && let Ok(rtcp) = self.exclusive_sender(port + 1)
             {
-                return Ok([rtp, rtcp]);
+                return Ok(RtpSockets { rtp, rtcp });
             }
         }
         Err(io::ErrorKind::AddrInUse.into())
@@ -164,9 +170,13 @@ fn join_source_v6(
     source: IpAddr,
 ) -> io::Result<()> {
     #[repr(C)]
-    struct GroupSourceRequest(u32, SockAddrStorage, SockAddrStorage);
+    struct GroupSourceRequest {
+        interface: u32,
+        group: SockAddrStorage,
+        source: SockAddrStorage,
+    }
     let stored = |address| SockAddr::from(SocketAddr::new(address, 0)).as_storage();
-    let request = GroupSourceRequest(interface, stored(group), stored(source));
+    let request = GroupSourceRequest { interface, group: stored(group), source: stored(source) };
     let (value, size) = ((&raw const request).cast(), size_of_val(&request) as libc::socklen_t);
     // SAFETY: the request has the layout that this option reads, and outlives the call.
     let status = unsafe {

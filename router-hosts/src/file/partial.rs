@@ -1,5 +1,10 @@
-//! A file on its way in: the bytes at their places, then which packets are missing, then a footer
-//! (docs/wire.md). Cutting off those two leaves the file.
+//! The file in which a receiver keeps an unfinished download (docs/wire.md). Cutting off all that
+//! follows the content leaves the finished file.
+//!
+//! ```text
+//! | content, with holes | a bit for each missing packet | hash (32) | size (8) | version (4) | "weirpart" |
+//!                                                        \_______________________ footer ________________/
+//! ```
 
 use std::fs::{self, File, TryLockError};
 use std::io;
@@ -11,8 +16,10 @@ use router_protocols::priority::{Manifest, PacketSet};
 use rustix::fs::{FallocateFlags, OFlags, RenameFlags};
 use rustix::io::Errno;
 
+use super::error::{Error, disk};
+use super::hash::hash;
 use super::target::parent;
-use super::{Error, disk, hash};
+use crate::{Format, ParseError};
 
 const SUFFIX: &str = ".weir-part";
 const MAGIC: &[u8; 8] = b"weirpart";
@@ -25,8 +32,21 @@ pub(super) struct Partial {
     file: File,
     path: PathBuf,
     manifest: Manifest,
-    /// What has not been written yet, and where it goes.
-    run: (u64, Vec<u8>),
+    /// Neighbouring packets that have not been written yet.
+    run: Vec<u8>,
+    /// The offset in the file at which `run` belongs.
+    run_offset: u64,
+    /// Why the content that the file had when it was opened could not be resumed, if it had any.
+    pub(super) discarded: Option<ParseError>,
+}
+
+fn fault(field: &'static str, reason: &'static str) -> ParseError {
+    Format::PartialDownload.error(field, reason)
+}
+
+/// The one fault for which a partial download is left alone, since a later weir can resume it.
+fn later_version() -> ParseError {
+    fault("version", "is not one that this weir knows")
 }
 
 fn footer(manifest: &Manifest) -> Vec<u8> {
@@ -57,9 +77,16 @@ impl Partial {
             // Some file systems have no locks.
             Ok(()) | Err(TryLockError::Error(_)) => {}
         }
-        let mut partial = Self { file, path, manifest, run: (0, Vec::new()) };
-        if let Some(have) = partial.earlier()? {
-            return Ok((partial, have));
+        let mut partial =
+            Self { file, path, manifest, run: Vec::new(), run_offset: 0, discarded: None };
+        let length = partial.file.metadata().map_err(disk("read", &partial.path))?.len();
+        match partial.earlier(length) {
+            Ok(have) => return Ok((partial, have)),
+            Err(error) if error == later_version() => {
+                let problem = "is from a later version of weir; use that, or remove it";
+                return Err(Error::Unsuitable(partial.path, problem));
+            }
+            Err(error) => partial.discarded = (length > 0).then_some(error),
         }
         let have = PacketSet::empty(partial.manifest.packets());
         if let Err(error) = partial.reserve(&have) {
@@ -70,26 +97,34 @@ impl Partial {
         Ok((partial, have))
     }
 
-    fn earlier(&self) -> Result<Option<PacketSet>, Error> {
-        let (footer, length) =
-            (footer(&self.manifest), self.file.metadata().map_err(disk("read", &self.path))?.len());
-        let mut tail = [0; 12];
-        if length.checked_sub(12).is_none_or(|at| self.file.read_exact_at(&mut tail, at).is_err())
-            || !tail.ends_with(MAGIC)
-        {
-            return Ok(None);
+    /// Reads which packets an earlier run has left in the file, which is `length` bytes long.
+    fn earlier(&self, length: u64) -> Result<PacketSet, ParseError> {
+        let mut end = length;
+        let mut read_back = |field, size: usize| {
+            let (mut bytes, error) =
+                (vec![0; size], fault(field, "is cut short or cannot be read"));
+            end = end.checked_sub(size as u64).ok_or(error)?;
+            self.file.read_exact_at(&mut bytes, end).map(|()| bytes).map_err(|_| error)
+        };
+        let (Manifest { size, hash, .. }, packets) = (&self.manifest, self.manifest.packets());
+        if read_back("magic number", MAGIC.len())? != MAGIC {
+            return Err(fault("magic number", "is not `weirpart`"));
         }
-        if !footer.ends_with(&tail) {
-            return Err(Error::Unsuitable(
-                self.path.clone(),
-                "is from a later version of weir; use that, or remove it",
-            ));
+        if read_back("version", size_of_val(&VERSION))? != VERSION.to_be_bytes() {
+            return Err(later_version());
         }
-        let mut state = vec![0; self.manifest.packets().div_ceil(8) as usize + footer.len()];
-        let is_read = length == self.manifest.size + state.len() as u64
-            && self.file.read_exact_at(&mut state, self.manifest.size).is_ok();
-        let bits = state.strip_suffix(&footer[..]).filter(|_| is_read);
-        Ok(bits.and_then(|bits| PacketSet::from_bytes(self.manifest.packets(), bits)))
+        if read_back("size", size_of_val(size))? != size.to_be_bytes() {
+            return Err(fault("size", "is not that of the file on offer"));
+        }
+        if read_back("hash", hash.len())? != hash {
+            return Err(fault("hash", "is not that of the file on offer"));
+        }
+        let bits = read_back("missing packets", packets.div_ceil(8) as usize)?;
+        if end != *size {
+            return Err(fault("content", "is not as long as the footer says"));
+        }
+        PacketSet::from_bytes(packets, &bits)
+            .ok_or(fault("missing packets", "include some beyond the end of the file"))
     }
 
     /// Fails now, and not after most of the transfer, if the disk has no room.
@@ -111,17 +146,17 @@ impl Partial {
     }
 
     pub(super) fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
-        if offset != self.run.0 + self.run.1.len() as u64 || self.run.1.len() >= RUN {
+        if offset != self.run_offset + self.run.len() as u64 || self.run.len() >= RUN {
             self.flush()?;
-            self.run.0 = offset;
+            self.run_offset = offset;
         }
-        self.run.1.extend_from_slice(bytes);
+        self.run.extend_from_slice(bytes);
         Ok(())
     }
 
     fn flush(&mut self) -> Result<(), Error> {
-        self.file.write_all_at(&self.run.1, self.run.0).map_err(disk("write", &self.path))?;
-        self.run.1.clear();
+        self.file.write_all_at(&self.run, self.run_offset).map_err(disk("write", &self.path))?;
+        self.run.clear();
         Ok(())
     }
 
@@ -197,5 +232,21 @@ mod tests {
         assert_eq!(open(1, &Manifest { hash: [8; 32], ..manifest.clone() }).unwrap(), [true, true]);
         assert!(open(2, &manifest).unwrap_err().to_string().contains("later version"));
         assert_eq!(fs::read(&part).unwrap(), stored(2));
+
+        let discarded = |bytes: &[u8]| {
+            fs::write(&part, bytes).unwrap();
+            let (partial, _) = Partial::open(&destination, manifest.clone()).unwrap();
+            partial.discarded.map(|error| error.to_string())
+        };
+        let edited = |at: usize, byte| [&stored(1)[..at], &[byte], &stored(1)[at + 1..]].concat();
+        assert_eq!([discarded(&[]), discarded(&stored(1))], [None, None]);
+        for (bytes, fault) in [
+            (stored(1)[..1000].to_vec(), "magic number: is not `weirpart`"),
+            (stored(1)[1..].to_vec(), "content: is not as long as the footer says"),
+            (edited(1303, 0b101), "missing packets: include some beyond the end of the file"),
+            (edited(1304, 8), "hash: is not that of the file on offer"),
+        ] {
+            assert_eq!(discarded(&bytes), Some(format!("bad partial download: {fault}")));
+        }
     }
 }

@@ -8,10 +8,13 @@ use router_common::units::Time;
 use router_protocols::priority::{self as protocol, Event, Manifest, PacketSet};
 use tokio::net::UdpSocket;
 
+use super::error::{Error, disk};
+use super::hash::hash;
 use super::partial::Partial;
-use super::{Error, PAYLOAD, Progress, REPORT_INTERVAL, Target, disk, hash};
-use crate::Endpoint;
+use super::target::Target;
+use super::{PAYLOAD, Progress, REPORT_INTERVAL};
 use crate::clock::Clock;
+use crate::{Endpoint, ParseError};
 
 /// The most packets read without a look at the timers.
 const BURST: usize = 128;
@@ -30,6 +33,8 @@ pub struct Status {
     pub bytes: u64,
     /// How much of that an earlier run had left.
     pub resumed: u64,
+    /// Why the partial download of an earlier run could not be resumed, if there was one.
+    pub discarded: Option<ParseError>,
 }
 
 /// Receives the first file that is offered in a group. Dropping it keeps what has come, for the
@@ -71,6 +76,11 @@ impl Receiver {
         let result = self.receive(&mut watch).await;
         self.end(if result.is_ok() { Progress::Done } else { Progress::Failed }).await;
         result
+    }
+
+    /// What was wrong with the latest packet that was ignored because it could not be read.
+    pub fn parse_error(&self) -> Option<ParseError> {
+        self.machine.parse_error()
     }
 
     /// Tells the sender not to wait for this receiver.
@@ -131,8 +141,9 @@ impl Receiver {
         // Packets wait in the socket meanwhile: reading them now would lose them.
         let (partial, have) = joined(tokio::task::spawn_blocking(open).await)?;
         let resumed = bytes_of(&have, size);
+        let discarded = partial.as_ref().and_then(|partial| partial.discarded);
         (self.partial, self.status) =
-            (partial, Some(Status { path, size, bytes: resumed, resumed }));
+            (partial, Some(Status { path, size, bytes: resumed, resumed, discarded }));
         self.machine.accept(self.clock.now(), have);
         Ok(())
     }

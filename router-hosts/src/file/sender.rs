@@ -11,7 +11,9 @@ use router_protocols::Policy;
 use router_protocols::priority::{self as protocol, Manifest, SenderConfig, Table};
 use tokio::net::UdpSocket;
 
-use super::{Error, Member, REPORT_INTERVAL, Rate, SenderStats, disk, hash};
+use super::error::{Error, disk};
+use super::hash::hash;
+use super::{Member, REPORT_INTERVAL, Rate, SenderStats};
 use crate::clock::Clock;
 use crate::{Endpoint, socket};
 

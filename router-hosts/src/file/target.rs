@@ -5,7 +5,7 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::{Error, disk};
+use super::error::{Error, disk};
 
 /// A file to write, or a directory to write into.
 #[derive(Clone, Debug)]

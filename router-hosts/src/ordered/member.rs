@@ -10,6 +10,7 @@ use tokio::task::JoinHandle;
 
 use super::sockets::Sockets;
 use super::{Behind, Delivery, Error, Group, MAX_MESSAGE, Round, Trouble, find};
+use crate::ParseError;
 use crate::clock::Clock;
 
 /// The messages that wait on their way to or from the task.
@@ -44,6 +45,8 @@ pub struct Status {
     pub server: usize,
     /// Why it may be waiting.
     pub trouble: Option<Trouble>,
+    /// While there is trouble: what was wrong with the latest packet that could not be read.
+    pub parse_error: Option<ParseError>,
 }
 
 /// Sends for a member.
@@ -84,7 +87,8 @@ impl Member {
         let machine = protocol::Member::new(clock.now(), group, config);
         let ((sender, messages), (delivered, deliveries)) =
             (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
-        let (published, status) = watch::channel(Status { joined: None, server, trouble: None });
+        let (published, status) =
+            watch::channel(Status { joined: None, server, trouble: None, parse_error: None });
         let id = machine.id();
         let task =
             tokio::spawn(Driver { machine, sockets, clock, messages, delivered, published }.run());
@@ -147,7 +151,9 @@ impl Driver {
             self.machine.handle_timeout(self.clock.now());
             self.transmit().await;
             let (joined, server) = (self.machine.joined(), self.machine.server());
-            let status = Status { joined, server, trouble: self.machine.trouble(self.clock.now()) };
+            let trouble = self.machine.trouble(self.clock.now());
+            let parse_error = trouble.and(self.machine.parse_error());
+            let status = Status { joined, server, trouble, parse_error };
             self.published.send_if_modified(|old| std::mem::replace(old, status) != status);
             tokio::select! {
                 () = self.sockets.readable() => {}

@@ -27,7 +27,7 @@ pub use router_protocols::ordered::{
 };
 
 pub use self::member::{Member, MemberOptions, Sender, Status};
-pub use self::server::{Server, ServerOptions};
+pub use self::server::{Ignored, Server, ServerOptions, state_fault};
 use crate::SocketError;
 
 /// Why a member or a server cannot go on.

@@ -12,6 +12,7 @@ use router_protocols::ordered::{self as protocol, Write};
 
 use super::sockets::Sockets;
 use super::{Error, Group, Rejected, find};
+use crate::ParseError;
 use crate::clock::Clock;
 use crate::file::parent;
 
@@ -33,6 +34,18 @@ impl ServerOptions {
     pub fn new(state: PathBuf) -> Self {
         Self { state, ttl: DEFAULT_TTL }
     }
+}
+
+/// A packet that a server has ignored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Ignored {
+    /// Where the packet came from.
+    pub from: SocketAddr,
+    /// Why the packet does not count as one of the group's.
+    pub rejected: Rejected,
+    /// For [`Rejected::Malformed`]: what was wrong with the packet.
+    pub parse_error: Option<ParseError>,
 }
 
 /// One server of a group. It may be ended at any moment, in any way.
@@ -60,14 +73,14 @@ impl Server {
     }
 
     /// Serves until the future is dropped, and tells `ignored` of each packet that is not the group's.
-    pub async fn run(
-        mut self,
-        mut ignored: impl FnMut(SocketAddr, Rejected),
-    ) -> Result<Infallible, Error> {
+    pub async fn serve(mut self, mut ignored: impl FnMut(Ignored)) -> Result<Infallible, Error> {
         loop {
             let handle = |from, bytes: &[u8]| {
-                let result = self.machine.handle_packet(self.clock.now(), from, bytes);
-                result.unwrap_or_else(|rejected| ignored(from, rejected));
+                if let Err(rejected) = self.machine.handle_packet(self.clock.now(), from, bytes) {
+                    let parse_error =
+                        self.machine.parse_error().filter(|_| rejected == Rejected::Malformed);
+                    ignored(Ignored { from, rejected, parse_error });
+                }
             };
             self.sockets.drain(handle).await;
             self.machine.handle_timeout(self.clock.now());
@@ -84,6 +97,12 @@ impl Server {
             }
         }
     }
+}
+
+/// What is wrong with the sequence server's state in the file at `path`, if the file can be read and
+/// has a fault. This names the cause of a [`BadJournal::Damaged`](super::BadJournal::Damaged).
+pub fn state_fault(path: &Path) -> Option<ParseError> {
+    protocol::check_journal(&read(path).ok()??).err()
 }
 
 fn writes(machine: &mut protocol::Server) -> Vec<Write> {

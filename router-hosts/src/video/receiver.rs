@@ -9,7 +9,7 @@ use tokio::net::UdpSocket;
 
 use super::{MAX_PACKET, Psnr, Rate, Time};
 use crate::clock::Clock;
-use crate::{Endpoint, SocketError};
+use crate::{Endpoint, ParseError, SocketError};
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(400);
 
@@ -65,6 +65,8 @@ pub struct Receiver {
     total: Report,
     next_report: Time,
     clock: Clock,
+    /// What was wrong with the latest packet that was not RTP.
+    parse_error: Option<ParseError>,
 }
 
 impl Receiver {
@@ -78,6 +80,7 @@ impl Receiver {
             total: Report::default(),
             next_report: Time::ZERO + REPORT_INTERVAL,
             clock: Clock::start(),
+            parse_error: None,
             endpoint,
         })
     }
@@ -89,13 +92,19 @@ impl Receiver {
         Report { elapsed, received, lost: expected - received, ..self.total }
     }
 
+    /// What was wrong with the latest packet that was ignored because it could not be read.
+    pub fn parse_error(&self) -> Option<ParseError> {
+        self.parse_error
+    }
+
     /// Waits for a packet, and counts it. Dropping the future loses nothing.
     pub async fn receive(&mut self) -> Result<(), SocketError> {
         let mut packet = [0; MAX_PACKET];
         let read = self.rtp.recv_from(&mut packet).await;
         let (size, from) = read.map_err(self.endpoint.error("receive from"))?;
         let is_wanted = self.endpoint.source.is_none_or(|source| source == from.ip());
-        let Some(header) = Header::parse(&packet[..size]).ok().filter(|_| is_wanted) else {
+        let header = Header::parse(&packet[..size]).inspect_err(|&it| self.parse_error = Some(it));
+        let Some(header) = header.ok().filter(|_| is_wanted) else {
             return Ok(());
         };
         self.reception.record(&header);

@@ -10,7 +10,7 @@ use tokio::net::UdpSocket;
 
 use super::{Gop, MAX_PACKET, Psnr, Rate, RateControl, RateLimits, Steps};
 use crate::clock::Clock;
-use crate::socket::is_loss;
+use crate::socket::{RtpSockets, is_loss};
 use crate::{Endpoint, SocketError};
 
 /// A player stops at the goodbye, so that must not overtake the last packets in its sockets.
@@ -50,7 +50,7 @@ pub struct Sender {
 impl Sender {
     /// Opens its sockets. RTCP takes the port above the endpoint's.
     pub fn open(endpoint: Endpoint, options: SenderOptions) -> Result<Self, SocketError> {
-        let [rtp, rtcp] = endpoint.sender_pair().map_err(endpoint.error("send to"))?;
+        let RtpSockets { rtp, rtcp } = endpoint.sender_pair().map_err(endpoint.error("send to"))?;
         let join = || endpoint.member(rtcp_address(endpoint).port());
         let group_rtcp = endpoint.group.ip().is_multicast().then(join).transpose();
         let token = getrandom::u32().map_err(std::io::Error::other);

@@ -10,12 +10,14 @@ use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use router_hosts::file::{
-    Member, PAYLOAD, Progress, Rate, Receiver, Sender, SenderOptions, SenderStats, Status, Target,
+    Error, Member, PAYLOAD, Progress, Rate, Receiver, Sender, SenderOptions, SenderStats, Status,
+    Target,
 };
 use router_protocols::frame::DEFAULT_TTL;
 use tracing::{info, warn};
 
-use super::{Group, end};
+use super::ending::{end, with_ignored};
+use super::group_args::GroupArgs;
 use crate::config::values;
 use crate::terminal;
 
@@ -30,7 +32,7 @@ pub enum Command {
 #[derive(Args)]
 pub struct Send {
     #[command(flatten)]
-    group: Group,
+    group: GroupArgs,
     file: PathBuf,
     /// What the fastest receiver may get
     #[arg(long, value_parser = values::rate)]
@@ -52,7 +54,7 @@ pub struct Send {
 #[derive(Args)]
 pub struct Recv {
     #[command(flatten)]
-    group: Group,
+    group: GroupArgs,
     /// The file to write, or a directory in which it takes the sender's name
     #[arg(long, short, value_name = "PATH")]
     output: PathBuf,
@@ -168,8 +170,11 @@ impl Recv {
             Receiver::join(endpoint, if self.replace { target.replacing() } else { target })?;
         info!("waiting for a file on {}", endpoint.group);
         let mut shown = None;
-        let watch = |Status { path, size, bytes, resumed, .. }: &Status| {
+        let watch = |Status { path, size, bytes, resumed, discarded, .. }: &Status| {
             let (bar, start) = shown.get_or_insert_with(|| {
+                if let Some(error) = discarded {
+                    warn!("starting anew, since what an earlier run left is of no use ({error})");
+                }
                 let earlier = if *resumed > 0 {
                     format!(", of which {} is here already", HumanBytes(*resumed))
                 } else {
@@ -187,10 +192,16 @@ impl Recv {
             bar.set_message(if bytes == size { "checking".into() } else { rate.to_string() });
         };
         let path = tokio::select! {
-            result = receiver.run(watch) => result?,
+            result = receiver.run(watch) => match result {
+                Err(error @ Error::Stopped(_)) => {
+                    return Err(with_ignored(error.into(), receiver.parse_error()));
+                }
+                result => result?,
+            },
             error = cut_short(self.timeout) => {
+                let latest = receiver.parse_error();
                 receiver.give_up().await;
-                return Err(anyhow!("{error}; run this again to resume"));
+                return Err(with_ignored(anyhow!("{error}; run this again to resume"), latest));
             }
         };
         drop(shown);

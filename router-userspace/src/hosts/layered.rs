@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use router_common::layered::SIGNALLING_PORT;
 use router_hosts::layered::{self, Layer, Rate, Receiver, Report, StreamProfile};
@@ -11,7 +11,8 @@ use router_protocols::frame::DEFAULT_TTL;
 use serde_json::{Value, json};
 use tracing::info;
 
-use super::{Group, end};
+use super::ending::{end, with_ignored};
+use super::group_args::GroupArgs;
 use crate::config::values;
 use crate::terminal;
 
@@ -28,7 +29,7 @@ pub enum Command {
 #[derive(Args)]
 pub struct Send {
     #[command(flatten)]
-    group: Group,
+    group: GroupArgs,
     /// The rate of each layer, from the base up
     #[arg(long, value_name = "RATE,...", value_delimiter = ',', value_parser = values::rate)]
     #[arg(default_value = "100kbit,100kbit,200kbit,400kbit,800kbit")]
@@ -47,7 +48,7 @@ pub struct Send {
 #[derive(Args)]
 pub struct Recv {
     #[command(flatten)]
-    group: Group,
+    group: GroupArgs,
     /// Listen to this sender only
     #[arg(long, value_name = "ADDRESS")]
     source: Option<IpAddr>,
@@ -69,7 +70,7 @@ impl Command {
     pub async fn run(self) -> Result<()> {
         let (Self::Send(Send { group, .. }) | Self::Recv(Recv { group, .. })) = &self;
         ensure!(
-            group.group.port() != SIGNALLING_PORT,
+            group.endpoint().group.port() != SIGNALLING_PORT,
             "port {SIGNALLING_PORT} carries signalling; use another"
         );
         match self {
@@ -84,10 +85,10 @@ impl Send {
         let mut endpoint = self.group.endpoint();
         endpoint.ttl = self.ttl;
         let (count, total) = (self.layers.len(), self.layers.iter().copied().sum::<Rate>());
-        let plan = StreamProfile::new(self.layers, self.packet_size)?;
+        let profile = StreamProfile::new(self.layers, self.packet_size)?;
         info!("sending {count} layers to {}, {total} in all", endpoint.group);
         tokio::select! {
-            Err(error) = layered::send(endpoint, plan) => Err(error.into()),
+            Err(error) = layered::send(endpoint, profile) => Err(error.into()),
             result = end(self.duration) => result,
         }
     }
@@ -118,11 +119,13 @@ impl Recv {
                 terminal::print(&as_line(&format!("{:.1}s", total.period.as_secs_f64()), &report))?;
             }
         }
-        ensure!(
-            total.top().is_some(),
-            "nothing from `weir layered send` arrived on {}; check the sender, and `weir show drops` on the routers",
-            endpoint.group
-        );
+        if total.top().is_none() {
+            let failure = anyhow!(
+                "nothing from `weir layered send` arrived on {}; check the sender, and `weir show drops` on the routers",
+                endpoint.group
+            );
+            return Err(with_ignored(failure, receiver.parse_error()));
+        }
         Ok(())
     }
 }

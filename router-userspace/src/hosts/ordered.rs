@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{Args, Subcommand};
+use router_hosts::ParseError;
 use router_hosts::ordered::{
-    Delivery, Error, Group, MAX_MESSAGE, Member, MemberOptions, Sender, Server, ServerOptions,
-    Site, Status, Trouble,
+    BadJournal, Delivery, Error, Group, Ignored, MAX_MESSAGE, Member, MemberOptions, Sender,
+    Server, ServerOptions, Site, Status, Trouble, state_fault,
 };
 use router_protocols::frame::DEFAULT_TTL;
 use serde_json::json;
@@ -19,7 +20,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, BufWrit
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use super::end;
+use super::ending::end;
 use crate::config::{group, values};
 use crate::terminal;
 
@@ -89,6 +90,11 @@ fn find(group: &Group, name: &str) -> Result<usize> {
     index.with_context(|| format!("no server is named {name:?}; {}", values::choices(name, names)))
 }
 
+/// The text to add to a message for `error`, in brackets; nothing if there is no error.
+fn detail(error: Option<ParseError>) -> String {
+    error.map(|error| format!(" ({error})")).unwrap_or_default()
+}
+
 impl Serve {
     fn choose(&self, group: &Group) -> Result<usize> {
         if let Some(name) = &self.server {
@@ -119,22 +125,32 @@ impl Serve {
             Error::Disk(..) => {
                 anyhow!("{:#}; make room, or name another file with --state", anyhow!(error))
             }
+            Error::State(ref path, damaged @ BadJournal::Damaged) => {
+                anyhow!("cannot use {}{}: {damaged}", path.display(), detail(state_fault(path)))
+            }
             _ => error.into(),
         };
         let server = Server::open(group, &name, options).map_err(cure)?;
         info!("serving as {name} at {address} in domain {domain}, {}", terminal::harmless(&role));
         let mut warned: Option<Instant> = None;
-        let ignored = |from, why| {
+        let ignored = |Ignored { from, rejected, parse_error, .. }| {
             if warned.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) {
-                warn!("packets from {from} {why}");
+                warn!("packets from {from} {rejected}{}", detail(parse_error));
                 warned = Some(Instant::now());
             }
         };
         tokio::select! {
-            Err(error) = server.run(ignored) => Err(cure(error)),
+            Err(error) = server.serve(ignored) => Err(cure(error)),
             result = end(None) => result,
         }
     }
+}
+
+/// How many lines of stdin a member has sent, and how many of them it has since delivered.
+#[derive(Default)]
+struct OwnLines {
+    sent: Cell<u64>,
+    returned: Cell<u64>,
 }
 
 impl Join {
@@ -145,12 +161,12 @@ impl Join {
         (options.server, options.interface, options.ttl) =
             (self.server.clone(), self.interface, self.ttl);
         let mut member = Member::join(group.clone(), &options)?;
-        let (status, sent, returned) = (member.status(), Cell::new(0), Cell::new(0));
+        let (status, lines) = (member.status(), OwnLines::default());
         let result = tokio::select! {
-            result = self.exchange(&group, &mut member, [&sent, &returned]) => result,
+            result = self.exchange(&group, &mut member, &lines) => result,
             result = narrate(&group, status) => result,
             result = end(None) => result.and_then(|()| {
-                let open = sent.get() - returned.get();
+                let open = lines.sent.get() - lines.returned.get();
                 ensure!(open == 0, "interrupted; the last {open} lines read may not have been sent");
                 Ok(())
             }),
@@ -163,7 +179,7 @@ impl Join {
         &self,
         group: &Group,
         member: &mut Member,
-        [sent, returned]: [&Cell<u64>; 2],
+        OwnLines { sent, returned }: &OwnLines,
     ) -> Result<()> {
         let (mut reading, mut input) = (pin!(send_lines(member.sender(), sent)), None);
         let (mut stdout, mut printed) = (BufWriter::new(tokio::io::stdout()), 0);
@@ -257,7 +273,10 @@ async fn narrate(group: &Group, mut changes: watch::Receiver<Status>) -> Result<
             trouble if trouble == last.trouble => {}
             None => info!("the servers are heard again"),
             Some(Trouble::NoServer(Some(why))) => {
-                warn!("no server answers, and packets on the group {why}");
+                warn!(
+                    "no server answers, and packets on the group {why}{}",
+                    detail(status.parse_error)
+                );
             }
             Some(Trouble::Silent(domain)) => warn!(
                 "waiting for the sequence server {}; start it, or see that multicast gets from there to here",

@@ -12,7 +12,8 @@ use router_protocols::frame::DEFAULT_TTL;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tracing::{debug, info};
 
-use super::{Group, end};
+use super::ending::{end, with_ignored};
+use super::group_args::GroupArgs;
 use crate::config::values;
 use crate::terminal;
 
@@ -30,7 +31,7 @@ pub enum Command {
 #[derive(Args)]
 pub struct Send {
     #[command(flatten)]
-    group: Group,
+    group: GroupArgs,
     /// Send at this rate, as stock receivers need [default: as fast as the worst receiver allows]
     #[arg(long, value_parser = values::rate)]
     rate: Option<Rate>,
@@ -48,7 +49,7 @@ pub struct Send {
 #[derive(Args)]
 pub struct Recv {
     #[command(flatten)]
-    group: Group,
+    group: GroupArgs,
     /// Listen to this sender only
     #[arg(long, value_name = "ADDRESS")]
     source: Option<IpAddr>,
@@ -64,7 +65,7 @@ impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
             Self::Send(send) => send.run().await,
-            Self::Recv(recv) => unless_interrupted(recv.run()).await,
+            Self::Recv(recv) => recv.run().await,
         }
     }
 }
@@ -110,6 +111,11 @@ impl Recv {
         endpoint.source = self.source;
         (options.late, options.probe_interval) = (self.late, self.probe_interval);
         let mut receiver = Receiver::join(endpoint, options)?;
+        let result = unless_interrupted(Self::copy_to_stdout(&mut receiver)).await;
+        result.map_err(|failure| with_ignored(failure, receiver.stats().parse_error))
+    }
+
+    async fn copy_to_stdout(receiver: &mut Receiver) -> Result<()> {
         let (mut stdout, mut block, mut repaired) = (tokio::io::stdout(), Vec::new(), 0);
         let millis = |rtt: Option<Duration>| {
             rtt.map_or("unknown".into(), |rtt| format!("{:.1} ms", rtt.as_secs_f64() * 1e3))

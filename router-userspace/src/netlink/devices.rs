@@ -12,7 +12,7 @@ use rtnetlink::packet_route::link::{
     InfoKind, InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
 };
 
-use super::Netlink;
+use super::connection::Netlink;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Device {
@@ -48,11 +48,17 @@ impl Device {
 
 impl Netlink {
     pub async fn devices(&self) -> Result<Vec<Device>> {
-        let links: Vec<_> =
-            self.0.link().get().execute().try_collect().await.context("cannot list devices")?;
+        let links: Vec<_> = self
+            .handle
+            .link()
+            .get()
+            .execute()
+            .try_collect()
+            .await
+            .context("cannot list devices")?;
         let mut devices: BTreeMap<u32, Device> =
             links.into_iter().map(|link| (link.header.index, device(link))).collect();
-        let mut addresses = self.0.address().get().execute();
+        let mut addresses = self.handle.address().get().execute();
         while let Some(message) = addresses.try_next().await.context("cannot list addresses")? {
             let Some(Device { port, .. }) = devices.get_mut(&message.header.index) else {
                 continue;
@@ -84,7 +90,7 @@ impl Netlink {
     /// Makes a device accept every group, or only those that the machine itself has joined.
     pub async fn set_allmulticast(&self, device: &Device, on: bool) -> Result<()> {
         let change = LinkUnspec::new_with_index(device.index).allmulticast(on).build();
-        let result = self.0.link().set(change).execute().await;
+        let result = self.handle.link().set(change).execute().await;
         result.with_context(|| format!("cannot set allmulticast on {}", device.name))
     }
 }

@@ -8,7 +8,7 @@ use router_protocols::link::{Buffer, Qdisc};
 use rtnetlink::packet_core::{Nla, NlasIterator};
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage, TcOption};
 
-use super::Netlink;
+use super::connection::Netlink;
 
 /// In a TBF's options: the attribute with its parameters, and where in those its limit lies.
 const TBF_PARAMETERS: u16 = 1;
@@ -30,20 +30,20 @@ impl RootQdisc {
 impl Netlink {
     /// The root qdiscs that can hold a queue, by device index.
     pub async fn qdiscs(&self) -> Result<BTreeMap<u32, RootQdisc>> {
-        let messages = self.0.qdisc().get().execute();
+        let messages = self.handle.qdisc().get().execute();
         let qdiscs = messages.try_filter_map(async |message| Ok(root_qdisc(message)));
         qdiscs.try_collect().await.context("cannot list qdiscs")
     }
 
     /// Removes a device's `clsact` qdisc, unless it holds anybody's filters.
     pub async fn remove_idle_clsact(&self, index: u32) -> Result<()> {
-        let filters = || self.0.traffic_filter(index as i32).get();
+        let filters = || self.handle.traffic_filter(index as i32).get();
         for side in [filters().ingress(), filters().egress()] {
             if !side.execute().try_collect::<Vec<_>>().await?.is_empty() {
                 return Ok(());
             }
         }
-        let mut request = self.0.qdisc().del(index as i32);
+        let mut request = self.handle.qdisc().del(index as i32);
         request.message_mut().header.parent = TcHandle::CLSACT;
         Ok(request.execute().await?)
     }

@@ -11,7 +11,7 @@ use rtnetlink::packet_route::route::{
     RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteType,
 };
 
-use super::Netlink;
+use super::connection::Netlink;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
@@ -24,7 +24,8 @@ pub struct Route {
 impl Netlink {
     /// The routes of the main table.
     pub async fn routes(&self) -> Result<Vec<Route>> {
-        let messages = self.0.route().get(RouteMessageBuilder::<IpAddr>::new().build()).execute();
+        let messages =
+            self.handle.route().get(RouteMessageBuilder::<IpAddr>::new().build()).execute();
         let routes = messages.try_filter_map(async |message| Ok(route(message)));
         routes.try_collect().await.context("cannot list routes")
     }

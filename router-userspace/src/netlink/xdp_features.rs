@@ -1,6 +1,6 @@
 //! What a device can do with XDP. Redirection skips one that cannot send such frames, without a word.
 
-use rtnetlink::packet_core::NlasIterator;
+use rtnetlink::packet_core::{NLM_F_REQUEST, NlasIterator};
 use rtnetlink::sys::protocols::NETLINK_GENERIC;
 use rtnetlink::sys::{Socket, SocketAddr};
 
@@ -11,14 +11,13 @@ struct Question {
     wanted: u16,
 }
 
-const CONTROLLER: u16 = 0x10;
+const GENL_ID_CTRL: u16 = 0x10;
 const FAMILY_ID: Question = Question { command: 3, given: 2, wanted: 1 };
 const XDP_FEATURES: Question = Question { command: 1, given: 1, wanted: 3 };
-const BASIC: u64 = 1;
-const NDO_XMIT: u64 = 4;
+const NETDEV_XDP_ACT_BASIC: u64 = 1;
+const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
 /// The netlink header and the generic one after it.
 const HEADERS: usize = 20;
-const REQUEST: u16 = 1;
 
 #[derive(Clone, Copy)]
 pub struct XdpFeatures {
@@ -30,9 +29,12 @@ pub struct XdpFeatures {
 pub fn xdp_features(index: u32) -> Option<XdpFeatures> {
     let socket = Socket::new(NETLINK_GENERIC).ok()?;
     socket.connect(&SocketAddr::new(0, 0)).ok()?;
-    let netdev = u16::from_ne_bytes(ask(&socket, CONTROLLER, &FAMILY_ID, b"netdev\0")?);
+    let netdev = u16::from_ne_bytes(ask(&socket, GENL_ID_CTRL, &FAMILY_ID, b"netdev\0")?);
     let features = u64::from_ne_bytes(ask(&socket, netdev, &XDP_FEATURES, &index.to_ne_bytes())?);
-    Some(XdpFeatures { receives: features & BASIC != 0, transmits: features & NDO_XMIT != 0 })
+    Some(XdpFeatures {
+        receives: features & NETDEV_XDP_ACT_BASIC != 0,
+        transmits: features & NETDEV_XDP_ACT_NDO_XMIT != 0,
+    })
 }
 
 fn ask<const N: usize>(
@@ -46,7 +48,7 @@ fn ask<const N: usize>(
     let mut request = [
         &(size as u32).to_ne_bytes()[..],
         &family.to_ne_bytes(),
-        &REQUEST.to_ne_bytes(),
+        &NLM_F_REQUEST.to_ne_bytes(),
         &[0; 8],
         &[question.command, 1, 0, 0],
         &(attribute_size as u16).to_ne_bytes(),

@@ -4,21 +4,21 @@ use std::net::IpAddr;
 use std::pin::pin;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow};
 use clap::Args;
 use router_hosts::video::{Psnr, Receiver, Report};
 use serde_json::json;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
-use super::{Common, REPORT_VERSION};
+use super::args::{REPORT_VERSION, VideoArgs};
 use crate::config::values;
-use crate::hosts::end;
+use crate::hosts::ending::{end, with_ignored};
 use crate::terminal;
 
 #[derive(Args)]
 pub struct Recv {
     #[command(flatten)]
-    common: Common,
+    common: VideoArgs,
     /// Listen to this sender only
     #[arg(long, value_name = "ADDRESS")]
     source: Option<IpAddr>,
@@ -50,11 +50,13 @@ impl Recv {
         }
         let total = receiver.total();
         self.print("total", &if self.common.json { total.since(&reported) } else { total })?;
-        ensure!(
-            total.received > 0,
-            "no RTP arrived at {}; check the sender's address, and `weir show drops` on the routers",
-            endpoint.group
-        );
+        if total.received == 0 {
+            let failure = anyhow!(
+                "no RTP arrived at {}; check the sender's address, and `weir show drops` on the routers",
+                endpoint.group
+            );
+            return Err(with_ignored(failure, receiver.parse_error()));
+        }
         Ok(())
     }
 

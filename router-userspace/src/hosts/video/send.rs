@@ -13,11 +13,11 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep_until};
 use tracing::{info, warn};
 
+use super::args::{REPORT_VERSION, VideoArgs};
 use super::encoder::Encoder;
 use super::input::Input;
-use super::{Common, REPORT_VERSION};
 use crate::config::values;
-use crate::hosts::end;
+use crate::hosts::ending::end;
 use crate::terminal;
 
 /// Input that is later than this is not made up for by hurrying.
@@ -26,7 +26,7 @@ const LATENESS: Duration = Duration::from_millis(400);
 #[derive(Args)]
 pub struct Send {
     #[command(flatten)]
-    common: Common,
+    common: VideoArgs,
     /// Y4M, anything that an installed ffmpeg decodes, or - for Y4M on stdin
     file: PathBuf,
     /// Write the SDP file that a player opens
@@ -62,7 +62,7 @@ pub struct Send {
 }
 
 /// The input and its encoder, which block.
-struct Camera {
+struct FrameSource {
     path: PathBuf,
     repeats: bool,
     input: Input,
@@ -70,25 +70,25 @@ struct Camera {
 }
 
 #[derive(Clone, Copy)]
-enum Shot {
+enum Encoding {
     Key(Rate),
-    Next,
+    Predicted,
     Skip,
 }
 
-impl Camera {
+impl FrameSource {
     fn open(path: PathBuf, repeats: bool) -> Result<Self> {
         let input = Input::open(&path)?;
         Ok(Self { encoder: Encoder::new(input.frame_time())?, path, repeats, input })
     }
 
     /// The next frame; none at the end.
-    fn shoot(&mut self, shot: Shot) -> Result<Option<Vec<u8>>> {
+    fn next_frame(&mut self, encoding: Encoding) -> Result<Option<Vec<u8>>> {
         let mut read = |input: &mut Input| {
-            input.read(|picture| match shot {
-                Shot::Key(target) => self.encoder.encode(picture, Some(target)),
-                Shot::Next => self.encoder.encode(picture, None),
-                Shot::Skip => Ok(Vec::new()),
+            input.read(|picture| match encoding {
+                Encoding::Key(target) => self.encoder.encode(picture, Some(target)),
+                Encoding::Predicted => self.encoder.encode(picture, None),
+                Encoding::Skip => Ok(Vec::new()),
             })
         };
         match read(&mut self.input)? {
@@ -138,31 +138,32 @@ impl Send {
 
     async fn stream(&self, sender: &mut Sender) -> Result<()> {
         let (path, repeats) = (self.file.clone(), self.repeats);
-        let mut camera = spawn_blocking(move || Camera::open(path, repeats)).await??;
-        let frame_time = camera.input.frame_time();
+        let mut source = spawn_blocking(move || FrameSource::open(path, repeats)).await??;
+        let frame_time = source.input.frame_time();
         let gop_frames = (self.gop.div_duration_f64(frame_time).round() as u32).max(1);
         let (mut due, mut time, mut in_gop) = (Instant::now(), Duration::ZERO, 0);
         let (mut skipped, mut has_warned) = (0, false);
         while self.common.duration.is_none_or(|end| time < end) {
             sender.serve_during(sleep_until(due)).await?;
             if in_gop >= gop_frames
-                && let Some(psnr) = camera.encoder.take_psnr()
+                && let Some(psnr) = source.encoder.take_psnr()
             {
                 let gop = sender.end_gop(frame_time * in_gop, psnr);
                 self.report(time, gop, skipped, sender.is_advised())?;
                 (in_gop, skipped) = (0, 0);
             }
-            let shot = match in_gop - skipped {
-                _ if sender.is_behind() => Shot::Skip,
-                0 => Shot::Key(sender.target()),
-                _ => Shot::Next,
+            let encoding = match in_gop - skipped {
+                _ if sender.is_behind() => Encoding::Skip,
+                0 => Encoding::Key(sender.target()),
+                _ => Encoding::Predicted,
             };
-            let work = spawn_blocking(move || camera.shoot(shot).map(|frame| (camera, frame)));
+            let work =
+                spawn_blocking(move || source.next_frame(encoding).map(|frame| (source, frame)));
             let frame;
-            (camera, frame) = sender.serve_during(work).await???;
+            (source, frame) = sender.serve_during(work).await???;
             let Some(frame) = frame else { break };
             sender.push_frame(time, openh264::nal_units(&frame).map(without_start_code));
-            skipped += u32::from(matches!(shot, Shot::Skip));
+            skipped += u32::from(matches!(encoding, Encoding::Skip));
             (due, time, in_gop) = (due + frame_time, time + frame_time, in_gop + 1);
             if due.elapsed() > LATENESS {
                 due = Instant::now();
