@@ -33,11 +33,12 @@ pub(crate) fn group_mac(group: IpAddr) -> [u8; 6] {
 
 /// The start of a frame; none if the addresses are of different families.
 pub(crate) fn start(
-    macs: [[u8; 6]; 2],
+    from_mac: [u8; 6],
+    to_mac: [u8; 6],
     from: IpAddr,
     to: IpAddr,
 ) -> Option<PacketBuilderStep<IpHeaders>> {
-    let builder = PacketBuilder::ethernet2(macs[0], macs[1]);
+    let builder = PacketBuilder::ethernet2(from_mac, to_mac);
     match (from, to) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
             Some(builder.ipv4(from.octets(), to.octets(), DEFAULT_TTL))
@@ -52,7 +53,7 @@ pub(crate) fn start(
 /// A frame from `mac` that carries `payload` to a group; none if there can be no such frame.
 pub fn udp(mac: [u8; 6], from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Option<Vec<u8>> {
     let mut frame = Vec::with_capacity(udp_overhead(to.ip()) + payload.len());
-    let builder = start([mac, group_mac(to.ip())], from.ip(), to.ip())?;
+    let builder = start(mac, group_mac(to.ip()), from.ip(), to.ip())?;
     builder.udp(from.port(), to.port()).write(&mut frame, payload).ok()?;
     Some(frame)
 }
@@ -123,19 +124,27 @@ pub enum Payload<'a> {
     Udp(u16, &'a [u8]),
 }
 
-/// The source, the destination and the TTL of an IP packet.
-pub(crate) fn ends(net: &NetSlice<'_>) -> Option<(IpAddr, IpAddr, u8)> {
+/// The fields that the headers of IPv4 and IPv6 share.
+pub(crate) struct IpFields {
+    pub(crate) source: IpAddr,
+    pub(crate) destination: IpAddr,
+    /// IPv4's time to live, or IPv6's hop limit.
+    pub(crate) ttl: u8,
+}
+
+/// The fields of the IP header in `net`; none if the packet is not IP.
+pub(crate) fn ip_fields(net: &NetSlice<'_>) -> Option<IpFields> {
     match net {
-        NetSlice::Ipv4(ip) => Some((
-            ip.header().source_addr().into(),
-            ip.header().destination_addr().into(),
-            ip.header().ttl(),
-        )),
-        NetSlice::Ipv6(ip) => Some((
-            ip.header().source_addr().into(),
-            ip.header().destination_addr().into(),
-            ip.header().hop_limit(),
-        )),
+        NetSlice::Ipv4(ip) => Some(IpFields {
+            source: ip.header().source_addr().into(),
+            destination: ip.header().destination_addr().into(),
+            ttl: ip.header().ttl(),
+        }),
+        NetSlice::Ipv6(ip) => Some(IpFields {
+            source: ip.header().source_addr().into(),
+            destination: ip.header().destination_addr().into(),
+            ttl: ip.header().hop_limit(),
+        }),
         NetSlice::Arp(_) => None,
     }
 }
@@ -144,7 +153,8 @@ pub(crate) fn ends(net: &NetSlice<'_>) -> Option<(IpAddr, IpAddr, u8)> {
 pub fn parse(frame: &[u8]) -> Option<Received<'_>> {
     let packet = SlicedPacket::from_ethernet(frame).ok()?;
     let net = packet.net?;
-    let ((from, to, ttl), carried) = (ends(&net)?, net.ip_payload_ref()?);
+    let IpFields { source: from, destination: to, ttl } = ip_fields(&net)?;
+    let carried = net.ip_payload_ref()?;
     let is_membership = match from {
         IpAddr::V4(_) => carried.ip_number == IpNumber::IGMP,
         // RFC 3810 §5.1.14 and §5.2.13.

@@ -108,8 +108,25 @@ struct Position {
     /// All losses so far, and how many of them some layer has been charged with.
     lost: u64,
     charged: u64,
-    /// For each layer: its last number, and the losses up to then.
-    layers: [Option<(u32, u64)>; Layer::COUNT],
+    /// The latest packet of each layer that has had one.
+    layers: [Option<LatestPacket>; Layer::COUNT],
+}
+
+/// What a receiver remembers of the latest packet of one layer.
+#[derive(Clone, Copy, Debug)]
+struct LatestPacket {
+    /// The packet's number within its layer.
+    number: u32,
+    /// How many packets of the whole stream had been lost when this one arrived.
+    lost_then: u64,
+}
+
+/// An announcement of the stream that a receiver follows.
+#[derive(Clone, Copy, Debug)]
+struct Heard {
+    at: Time,
+    stream: StreamKey,
+    announcement: Announcement,
 }
 
 /// Receives one stream.
@@ -119,7 +136,7 @@ pub struct Receiver {
     most: Layer,
     /// How far it has climbed.
     wanted: Layer,
-    heard: Option<(Time, StreamKey, Announcement)>,
+    heard: Option<Heard>,
     requester: Requester,
     next_step: Time,
     position: Option<Position>,
@@ -148,7 +165,7 @@ impl Receiver {
 
     /// The highest layer that the router above can send (L_max), if it has said.
     pub fn available(&self) -> Option<Layer> {
-        self.heard.map(|(_, _, announcement)| announcement.available)
+        self.heard.map(|heard| heard.announcement.available)
     }
 
     /// What was wrong with the latest packet that was ignored because it could not be read.
@@ -169,7 +186,7 @@ impl Receiver {
             && stream == StreamKey::new(source.into(), self.group.ip().into(), self.group.port())
             && self.position.as_ref().is_none_or(|position| position.source == source)
         {
-            self.heard = Some((now, stream, announcement));
+            self.heard = Some(Heard { at: now, stream, announcement });
         }
     }
 
@@ -196,8 +213,9 @@ impl Receiver {
         self.report.lost += lost;
         let layer = &mut self.report.layers[packet.layer.index()];
         (layer.received, layer.bytes) = (layer.received + 1, layer.bytes + bytes);
-        if let Some((number, lost_then)) =
-            at.layers[packet.layer.index()].replace((packet.number, at.lost))
+        let latest = LatestPacket { number: packet.number, lost_then: at.lost };
+        if let Some(LatestPacket { number, lost_then }) =
+            at.layers[packet.layer.index()].replace(latest)
         {
             let missing = (packet.number.wrapping_sub(number) as i32).max(1) as u64 - 1;
             let unexplained = at.lost.saturating_sub(at.charged.max(lost_then));
@@ -218,8 +236,8 @@ impl Receiver {
             return None;
         }
         self.next_step = now + STEP;
-        self.heard.take_if(|(at, ..)| now - *at > LIFETIME);
-        let (_, stream, announcement) = self.heard?;
+        self.heard.take_if(|heard| now - heard.at > LIFETIME);
+        let Heard { stream, announcement, .. } = self.heard?;
         let router = announcement.previous_hop?;
         let request = self.requester.poll(now, self.wanted);
         // Once it has all that there is, it leaves the rate to the routers.

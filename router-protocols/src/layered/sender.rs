@@ -6,6 +6,7 @@ use std::time::Duration;
 use router_common::layered::{Layer, SIGNALLING_PORT, StreamKey};
 use router_common::units::{Rate, Time};
 
+use super::SAMPLE_INTERVAL;
 use super::layer_packet::LayerPacket;
 use super::message::{ANNOUNCE_INTERVAL, Announcement, Message};
 use crate::frame::udp_overhead;
@@ -61,14 +62,22 @@ impl Default for StreamProfile {
     }
 }
 
+/// How far the sending of one layer has got.
+#[derive(Debug)]
+struct LayerSchedule {
+    /// When the layer's next packet is due.
+    due: Time,
+    /// How many packets of the layer have been sent, with wrapping.
+    number: u32,
+}
+
 /// Makes the packets of one stream.
 #[derive(Debug)]
 pub struct Sender {
     profile: StreamProfile,
     announcement: Message,
     next_announcement: Time,
-    /// For each layer: when its next packet is due, and that packet's number.
-    layers: Vec<(Time, u32)>,
+    layers: Vec<LayerSchedule>,
     last: LayerPacket,
     clock: u128,
 }
@@ -86,14 +95,16 @@ impl Sender {
             referenced: Layer::BASE.bit(),
             rates: std::array::from_fn(|i| profile.rates.get(i).copied().unwrap_or_default()),
         };
-        let phase =
-            |rate: &Rate| (now + rate.time_for(profile.frame_size).mul_f64(random.f64()), 0);
+        let phase = |rate: &Rate| LayerSchedule {
+            due: now + rate.time_for(profile.frame_size).mul_f64(random.f64()),
+            number: 0,
+        };
         let layers: Vec<_> = profile.rates.iter().map(phase).collect();
         let (ssrc, sequence) = (random.u32(..), random.u16(..));
         Self {
             announcement: Message::Announcement(stream, announcement),
             // Routers heed an announcement only once they have seen its stream.
-            next_announcement: now + 2 * super::SAMPLE_INTERVAL,
+            next_announcement: now + 2 * SAMPLE_INTERVAL,
             last: LayerPacket { ssrc, timestamp: 0, sequence, layer: Layer::BASE, number: 0 },
             clock: 0,
             layers,
@@ -103,7 +114,7 @@ impl Sender {
 
     /// When the next packet is due.
     pub fn poll_timeout(&self) -> Time {
-        self.layers.iter().map(|&(due, _)| due).fold(self.next_announcement, Time::min)
+        self.layers.iter().map(|layer| layer.due).fold(self.next_announcement, Time::min)
     }
 
     /// A packet that is due: the port of the group that it goes to, and its payload. All are sent
@@ -113,11 +124,13 @@ impl Sender {
         if now >= self.next_announcement {
             let payload = self.announcement.encode();
             self.next_announcement = now + ANNOUNCE_INTERVAL;
-            self.layers[0].0 += self.profile.rates[0].time_for((overhead + payload.len()) as u32);
+            let base = Layer::BASE.index();
+            self.layers[base].due +=
+                self.profile.rates[base].time_for((overhead + payload.len()) as u32);
             return Some((SIGNALLING_PORT, payload));
         }
-        let (index, (due, number)) =
-            self.layers.iter_mut().enumerate().min_by_key(|(_, layer)| layer.0)?;
+        let (index, LayerSchedule { due, number }) =
+            self.layers.iter_mut().enumerate().min_by_key(|(_, layer)| layer.due)?;
         if *due > now {
             return None;
         }

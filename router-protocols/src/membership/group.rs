@@ -12,7 +12,7 @@ use super::message::Change;
 
 /// Who a membership belongs to. IGMPv2 hosts keep quiet when another answers, so they count as one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Member {
+pub(super) enum Subscriber {
     Host(IpAddr),
     Legacy,
 }
@@ -87,7 +87,7 @@ impl Interest {
 /// The members of one group on one link.
 #[derive(Debug, Default)]
 pub struct Group {
-    members: BTreeMap<Member, Interest>,
+    members: BTreeMap<Subscriber, Interest>,
 }
 
 impl Group {
@@ -99,19 +99,19 @@ impl Group {
     /// The IGMPv3 hosts among them.
     pub fn hosts(&self) -> impl Iterator<Item = IpAddr> {
         self.members.keys().filter_map(|member| match member {
-            Member::Host(address) => Some(*address),
-            Member::Legacy => None,
+            Subscriber::Host(address) => Some(*address),
+            Subscriber::Legacy => None,
         })
     }
 
     /// Whether there are hosts with an older IGMP, which cannot be told apart.
     pub fn has_legacy_hosts(&self) -> bool {
-        self.members.contains_key(&Member::Legacy)
+        self.members.contains_key(&Subscriber::Legacy)
     }
 
     /// All who want `source`, if they can be named.
     pub fn listeners(&self, source: IpAddr) -> Option<Vec<IpAddr>> {
-        let wants = |host: &IpAddr| self.members[&Member::Host(*host)].filter().allows(source);
+        let wants = |host: &IpAddr| self.members[&Subscriber::Host(*host)].filter().allows(source);
         (!self.has_legacy_hosts()).then(|| self.hosts().filter(wants).collect())
     }
 
@@ -124,7 +124,7 @@ impl Group {
         self.members.values().flat_map(Interest::timers)
     }
 
-    pub(super) fn has(&self, member: Member) -> bool {
+    pub(super) fn has(&self, member: Subscriber) -> bool {
         self.members.contains_key(&member)
     }
 
@@ -136,7 +136,7 @@ impl Group {
     /// Takes a record. Returns whether it withdrew anything, so that the link must be asked.
     pub(super) fn apply(
         &mut self,
-        member: Member,
+        member: Subscriber,
         change: Change,
         sources: &BTreeSet<IpAddr>,
         deadlines: Deadlines,

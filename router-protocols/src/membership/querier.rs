@@ -8,7 +8,7 @@ use router_common::address::is_routed_group;
 use router_common::units::Time;
 
 use super::filter::Filter;
-use super::group::{Deadlines, Group, Member};
+use super::group::{Deadlines, Group, Subscriber};
 use super::message::{Change, Message, Query};
 
 /// The most members and named sources on one link, over all groups.
@@ -43,8 +43,23 @@ pub struct Querier {
     next_general: Time,
     startup_queries: u8,
     /// The groups being asked about: when next, and how many more times.
-    asking: BTreeMap<IpAddr, (Time, u8)>,
-    other_querier: Option<(IpAddr, Time)>,
+    asking: BTreeMap<IpAddr, GroupQueries>,
+    other_querier: Option<OtherQuerier>,
+}
+
+/// The group-specific queries that are still to be sent after a leave.
+#[derive(Debug)]
+struct GroupQueries {
+    due: Time,
+    left: u8,
+}
+
+/// A router that has won the election of the querier, because its address is lower.
+#[derive(Clone, Copy, Debug)]
+struct OtherQuerier {
+    address: IpAddr,
+    /// When the router counts as gone, unless it queries again.
+    until: Time,
 }
 
 impl Querier {
@@ -75,7 +90,7 @@ impl Querier {
 
     /// The router with a lower address that does the asking here, if there is one.
     pub fn other_querier(&self) -> Option<IpAddr> {
-        self.other_querier.map(|(address, _)| address)
+        self.other_querier.map(|other| other.address)
     }
 
     pub(super) fn restart(&mut self, now: Time, address: Option<IpAddr>) {
@@ -89,17 +104,24 @@ impl Querier {
             Message::Query(_) => {
                 // Snooping switches query from the unspecified address, and never win.
                 if !from.is_unspecified() && self.address.is_none_or(|own| from < own) {
-                    self.other_querier = Some((from, now + OTHER_QUERIER_TIME));
+                    self.other_querier =
+                        Some(OtherQuerier { address: from, until: now + OTHER_QUERIER_TIME });
                 }
             }
             Message::Report(records) => records.iter().for_each(|record| {
-                self.apply(now, Member::Host(from), record.group, record.change, &record.sources);
+                self.apply(
+                    now,
+                    Subscriber::Host(from),
+                    record.group,
+                    record.change,
+                    &record.sources,
+                );
             }),
             &Message::LegacyJoin(group) => {
-                self.apply(now, Member::Legacy, group, Change::IsExclude, &none);
+                self.apply(now, Subscriber::Legacy, group, Change::IsExclude, &none);
             }
             &Message::LegacyLeave(group) => {
-                self.apply(now, Member::Legacy, group, Change::ToInclude, &none);
+                self.apply(now, Subscriber::Legacy, group, Change::ToInclude, &none);
             }
         }
     }
@@ -107,7 +129,7 @@ impl Querier {
     fn apply(
         &mut self,
         now: Time,
-        member: Member,
+        member: Subscriber,
         address: IpAddr,
         change: Change,
         sources: &BTreeSet<IpAddr>,
@@ -126,7 +148,7 @@ impl Querier {
         if is_full && !group.has(member) || is_overfull {
             self.refused += 1;
         } else if group.apply(member, change, sources, deadlines) {
-            self.asking.insert(address, (now, ROBUSTNESS));
+            self.asking.insert(address, GroupQueries { due: now, left: ROBUSTNESS });
         }
         self.settle(now, address, size, &filter);
     }
@@ -158,7 +180,7 @@ impl Querier {
     }
 
     pub(super) fn poll_queries(&mut self, now: Time) -> Vec<Query> {
-        self.other_querier.take_if(|(_, until)| *until <= now);
+        self.other_querier.take_if(|other| other.until <= now);
         let mut queries = Vec::new();
         let mut ask =
             |group, max_response| queries.push(Query { group, max_response, legacy: false });
@@ -170,7 +192,7 @@ impl Querier {
             self.next_general =
                 now + if self.startup_queries > 0 { STARTUP_INTERVAL } else { QUERY_INTERVAL };
         }
-        self.asking.retain(|&group, (due, left)| {
+        self.asking.retain(|&group, GroupQueries { due, left }| {
             if *due <= now {
                 ask(Some(group), LEAVE_RESPONSE_TIME);
                 (*due, *left) = (now + LEAVE_RESPONSE_TIME, *left - 1);

@@ -1,5 +1,10 @@
-use std::net::Ipv4Addr;
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
+
+use router_common::address::Address;
+use router_common::interface::{Outputs, Slot};
+use router_common::units::Time;
 
 use super::*;
 

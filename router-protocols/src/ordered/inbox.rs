@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use router_common::units::Time;
 
+use super::group::Group;
 use super::log::Log;
-use super::report::{Detector, Report};
+use super::report::{LossDetector, LossReport};
 use super::round_trip::RoundTrip;
-use super::wire::{Commit, Data, Packet};
-use super::{Group, Outgoing};
+use super::wire::{Commit, Data, Outgoing, Packet};
 
 /// After so many NAKs in vain, every other one goes straight to the sequence server.
 const LOCAL_TRIES: u32 = 3;
@@ -24,7 +24,7 @@ pub(super) struct Inbox {
     pub(super) logs: Vec<Log>,
     /// To the server above.
     pub(super) round_trip: RoundTrip,
-    detector: Detector,
+    detector: LossDetector,
     next_nak: Time,
 }
 
@@ -33,7 +33,7 @@ impl Inbox {
         Self {
             logs: group.sequencers().iter().map(|_| Log::default()).collect(),
             round_trip: RoundTrip::default(),
-            detector: Detector::new(group.sequencers().len(), seed),
+            detector: LossDetector::new(group.sequencers().len(), seed),
             next_nak: Time::ZERO,
         }
     }
@@ -50,7 +50,7 @@ impl Inbox {
     }
 
     /// Looks for new gaps, and returns a report if they show congestion.
-    pub(super) fn search(&mut self, now: Time) -> Option<Report> {
+    pub(super) fn search(&mut self, now: Time) -> Option<LossReport> {
         let mut report = None;
         for (domain, log) in self.logs.iter_mut().enumerate() {
             let found =
@@ -70,7 +70,7 @@ impl Inbox {
         now: Time,
         group: &Group,
         nearest: impl Fn(usize) -> usize,
-        report: Option<&Report>,
+        report: Option<&LossReport>,
         out: &mut Outgoing,
     ) {
         if self.poll_timeout().is_none_or(|due| due > now) {

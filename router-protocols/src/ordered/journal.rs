@@ -3,8 +3,8 @@
 use bytes::BufMut;
 
 use super::log::Entry;
+use super::sequence::{Number, Round};
 use super::wire::{get_entry, get_number, put, put_entry};
-use super::{Number, Round};
 use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
 const MAGIC: &[u8; 8] = b"weirsequ";

@@ -6,7 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use router_common::units::Time;
 
-use super::{Number, Round, WINDOW};
+use super::limits::WINDOW;
+use super::round_trip::Retry;
+use super::sequence::{Number, Round};
 
 /// The most numbers that are held. Later ones are ignored, and asked for when there is room.
 const CAPACITY: u64 = 2 * WINDOW;
@@ -55,12 +57,12 @@ pub(super) struct Head {
 }
 
 #[derive(Clone, Debug, Default)]
-struct Slot {
+struct LogCell {
     verdict: Option<Verdict>,
     message: Option<Message>,
 }
 
-impl Slot {
+impl LogCell {
     fn entry(&self) -> Option<Entry> {
         Some(match self.verdict? {
             Verdict::Void => Entry::Void,
@@ -76,13 +78,13 @@ impl Slot {
 #[derive(Debug, Default)]
 pub(super) struct Log {
     pub(super) head: Head,
-    /// The number of the first slot. Zero until the log is opened; no message has that number.
+    /// The number of the first cell. Zero until the log is opened; no message has that number.
     start: Number,
-    slots: VecDeque<Slot>,
+    cells: VecDeque<LogCell>,
     /// Numbers below this have been looked at for gaps.
     searched: Number,
     /// When to ask for each, and how often that has been done.
-    gaps: BTreeMap<Number, (Time, u32)>,
+    gaps: BTreeMap<Number, Retry>,
 }
 
 impl Log {
@@ -92,8 +94,8 @@ impl Log {
 
     /// Forgets the numbers below `start`, and holds those from there on.
     pub(super) fn advance(&mut self, start: Number) {
-        let passed = start.saturating_sub(self.start).min(self.slots.len() as u64);
-        self.slots.drain(..passed as usize);
+        let passed = start.saturating_sub(self.start).min(self.cells.len() as u64);
+        self.cells.drain(..passed as usize);
         self.start = self.start.max(start);
         self.searched = self.searched.max(start);
         self.gaps.extract_if(..start, |_, _| true).for_each(drop);
@@ -113,8 +115,8 @@ impl Log {
         };
     }
 
-    fn slot(&self, number: Number) -> Option<&Slot> {
-        self.slots.get(usize::try_from(number.checked_sub(self.start)?).ok()?)
+    fn cell(&self, number: Number) -> Option<&LogCell> {
+        self.cells.get(usize::try_from(number.checked_sub(self.start)?).ok()?)
     }
 
     /// Takes either part of an entry, or both. The first word on each stands.
@@ -126,12 +128,12 @@ impl Log {
     ) {
         let index = number.checked_sub(self.start).filter(|&it| it < CAPACITY && self.start != 0);
         let Some(index) = index.map(|index| index as usize) else { return };
-        if index >= self.slots.len() {
-            self.slots.resize(index + 1, Slot::default());
+        if index >= self.cells.len() {
+            self.cells.resize(index + 1, LogCell::default());
         }
-        let slot = &mut self.slots[index];
-        (slot.verdict, slot.message) = (slot.verdict.or(verdict), slot.message.take().or(message));
-        if slot.is_whole() {
+        let cell = &mut self.cells[index];
+        (cell.verdict, cell.message) = (cell.verdict.or(verdict), cell.message.take().or(message));
+        if cell.is_whole() {
             self.gaps.remove(&number);
         }
     }
@@ -157,11 +159,11 @@ impl Log {
     }
 
     pub(super) fn verdict(&self, number: Number) -> Option<Verdict> {
-        self.slot(number)?.verdict
+        self.cell(number)?.verdict
     }
 
     pub(super) fn entry(&self, number: Number) -> Option<Entry> {
-        self.slot(number)?.entry()
+        self.cell(number)?.entry()
     }
 
     /// For the sequence server's own log, which lacks only voids that restarts have piled up.
@@ -171,7 +173,7 @@ impl Log {
     }
 
     pub(super) fn is_whole(&self, number: Number) -> bool {
-        self.slot(number).is_some_and(Slot::is_whole)
+        self.cell(number).is_some_and(LogCell::is_whole)
     }
 
     /// Notes a gap, if `number` is one that can be filled. Returns whether it is.
@@ -179,7 +181,7 @@ impl Log {
         let can_be_had = self.start.max(self.head.trail)..self.head.end.min(self.start + CAPACITY);
         let is_gap = can_be_had.contains(&number) && !self.is_whole(number);
         if is_gap {
-            self.gaps.entry(number).or_insert((now, 0));
+            self.gaps.entry(number).or_insert(Retry { due: now, tries: 0 });
         }
         is_gap
     }
@@ -192,7 +194,7 @@ impl Log {
         }
         for number in self.searched..end {
             let is_gap = self.want(now, number);
-            lost += u32::from(is_gap && self.slot(number).is_none_or(|it| it.message.is_none()));
+            lost += u32::from(is_gap && self.cell(number).is_none_or(|it| it.message.is_none()));
             self.searched = number + 1;
         }
         lost
@@ -200,7 +202,7 @@ impl Log {
 
     /// When the next gap is to be asked for.
     pub(super) fn due(&self) -> Option<Time> {
-        self.gaps.values().take(ASKED_AT_ONCE).map(|&(due, _)| due).min()
+        self.gaps.values().take(ASKED_AT_ONCE).map(|gap| gap.due).min()
     }
 
     /// The gaps to ask for now, and how often each has been asked for before.
@@ -209,10 +211,10 @@ impl Log {
         now: Time,
         timeout: impl Fn(u32) -> Duration,
     ) -> impl Iterator<Item = (Number, u32)> {
-        let due = self.gaps.iter_mut().take(ASKED_AT_ONCE).filter(move |(_, gap)| gap.0 <= now);
+        let due = self.gaps.iter_mut().take(ASKED_AT_ONCE).filter(move |(_, gap)| gap.due <= now);
         due.map(move |(&number, gap)| {
-            let tries = gap.1;
-            *gap = (now + timeout(tries), tries.saturating_add(1));
+            let tries = gap.tries;
+            *gap = Retry { due: now + timeout(tries), tries: tries.saturating_add(1) };
             (number, tries)
         })
     }

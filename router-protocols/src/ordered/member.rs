@@ -6,14 +6,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use router_common::units::Time;
 
-use super::group::MOST_SERVERS;
+use super::group::{Group, MOST_SERVERS, Rejected};
 use super::inbox::Inbox;
+use super::limits::{ACK_INTERVAL, DEATH, MAX_MESSAGE};
 use super::log::{Entry, Log, Verdict};
 use super::merge::{self, Front, Merge};
 use super::outbox::Outbox;
-use super::report::Report;
-use super::wire::{Ack, LEFT, Packet, Reply};
-use super::{ACK_INTERVAL, Controls, DEATH, Group, MAX_MESSAGE, Number, Outgoing, Rejected, Round};
+use super::report::LossReport;
+use super::sequence::{Number, Round};
+use super::throttle::Controls;
+use super::wire::{Ack, LEFT, Outgoing, Packet, Reply};
 use crate::parse::ParseError;
 
 /// It acknowledges after this many numbers (the paper's n).
@@ -98,7 +100,7 @@ pub struct Member {
     heard: Vec<Time>,
     fronts: Vec<Front>,
     /// Its own latest report, and until when that is news.
-    report: Option<(Time, Report)>,
+    report: Option<(Time, LossReport)>,
     rejected: Option<Rejected>,
     /// What was wrong with the latest packet that could not be read.
     parse_error: Option<ParseError>,
@@ -113,10 +115,10 @@ impl Member {
         let mut servers: Vec<usize> = (0..group.sites().len()).collect();
         fastrand::Rng::with_seed(config.id).shuffle(&mut servers);
         servers.sort_by_key(|&it| (it != config.server, group.domain_of(it) != domain));
-        let addresses = [group.address(), group.sequencer(domain).address];
+
         Self {
             inbox: Inbox::new(&group, config.id),
-            outbox: Outbox::new(config.id, domain, addresses, config.controls),
+            outbox: Outbox::new(config.id, domain, &group, config.controls),
             out: Outgoing::new(),
             servers,
             unanswered: None,

@@ -1,6 +1,6 @@
 //! The one order of all domains: by round, then by domain, then by number.
 
-use super::Round;
+use super::sequence::Round;
 
 /// What a member knows of the next message of one domain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,11 +6,12 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 use router_common::units::Time;
 
+use super::group::Group;
 use super::log::{Message, Verdict};
 use super::round_trip::RoundTrip;
-use super::throttle::{Controls, Pace, Window};
-use super::wire::{Data, Grant, Packet, Request};
-use super::{Number, Outgoing};
+use super::sequence::Number;
+use super::throttle::{CongestionWindow, Controls, GroupRate};
+use super::wire::{Data, Grant, Outgoing, Packet, Request};
 use crate::frame::UDP_OVERHEAD;
 
 /// The most messages that it holds.
@@ -34,8 +35,8 @@ pub(super) struct Outbox {
     group: SocketAddr,
     sequencer: SocketAddr,
     controls: Controls,
-    pub(super) window: Window,
-    pub(super) pace: Pace,
+    pub(super) window: CongestionWindow,
+    pub(super) pace: GroupRate,
     /// Those that have a number, in order, and then those that have none.
     numbered: VecDeque<Data>,
     waiting: VecDeque<Bytes>,
@@ -46,20 +47,15 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub(super) fn new(
-        member: u64,
-        domain: usize,
-        [group, sequencer]: [SocketAddr; 2],
-        controls: Controls,
-    ) -> Self {
+    pub(super) fn new(member: u64, domain: usize, group: &Group, controls: Controls) -> Self {
         Self {
             member,
             domain,
-            group,
-            sequencer,
+            group: group.address(),
+            sequencer: group.sequencer(domain).address,
             controls,
-            window: Window::new(),
-            pace: Pace::new(),
+            window: CongestionWindow::new(),
+            pace: GroupRate::new(),
             numbered: VecDeque::new(),
             waiting: VecDeque::new(),
             last_request: 0,

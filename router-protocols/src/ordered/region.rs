@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use router_common::units::Time;
 
-use super::Number;
 use super::group::MOST_SERVERS;
+use super::sequence::Number;
 use super::wire::{Ack, LEFT, Packet};
 
 /// One that has been silent for this long is forgotten.
@@ -26,8 +26,19 @@ struct Child {
     heard: Time,
     /// When it last had nothing to deliver, or delivered something.
     moved: Time,
-    /// Its highest serial, a bit for each before it, and when that came.
-    receipt: Option<(u64, u32, Time)>,
+    /// Which of the child's data packets have arrived, if any has.
+    receipt: Option<Arrivals>,
+}
+
+/// Which data packets of one sender have arrived.
+#[derive(Clone, Copy, Debug, Default)]
+struct Arrivals {
+    /// The highest serial that has arrived.
+    highest: u64,
+    /// A bit for each of the 32 serials below `highest`, set if it has arrived.
+    earlier: u32,
+    /// When the latest packet arrived.
+    at: Time,
 }
 
 #[derive(Debug, Default)]
@@ -64,13 +75,13 @@ impl Region {
         serial: u64,
     ) -> Option<(SocketAddr, Packet)> {
         let child = self.0.get_mut(&sender).filter(|_| serial != 0)?;
-        let (highest, earlier, _) = child.receipt.unwrap_or_default();
+        let Arrivals { highest, earlier, .. } = child.receipt.unwrap_or_default();
         let shifted = |bits: u64, by: u64| if by <= 32 { bits << by } else { 0 };
         let bits = u64::from(earlier) << 1 | 1;
         let bits = shifted(bits, serial.saturating_sub(highest))
             | shifted(1, highest.saturating_sub(serial));
         let (serial, earlier) = (serial.max(highest), (bits >> 1) as u32);
-        child.receipt = Some((serial, earlier, now));
+        child.receipt = Some(Arrivals { highest: serial, earlier, at: now });
         Some((child.address, Packet::Receipt { serial, earlier }))
     }
 
@@ -98,7 +109,7 @@ impl Region {
 
     /// Those that a report concerns: servers, and members that send.
     pub(super) fn senders(&self, now: Time) -> impl Iterator<Item = SocketAddr> {
-        let sends = move |child: &Child| child.receipt.is_some_and(|(.., at)| now - at <= SENDING);
+        let sends = move |child: &Child| child.receipt.is_some_and(|it| now - it.at <= SENDING);
         self.0.iter().filter(move |&(&id, it)| is_server(id) || sends(it)).map(|(_, it)| it.address)
     }
 }

@@ -13,8 +13,10 @@ const KEPT: f64 = 0.8;
 const LEAST_RATIO: f64 = 0.25;
 /// Any loss is congestion if packets wait this much longer than they can.
 const QUEUED: Duration = Duration::from_millis(15);
-/// Without a queue it takes this many losses, and this part of the packets.
-const HEAVY_LOSS: (u32, f64) = (4, 0.02);
+/// Without a queue, fewer losses than this are never taken for congestion.
+const HEAVY_LOSS_PACKETS: u32 = 4;
+/// Without a queue, the loss of a smaller fraction of the packets is never taken for congestion.
+const HEAVY_LOSS_FRACTION: f64 = 0.02;
 /// Loss is counted over one to two times this many packets.
 const BUCKET: u32 = 128;
 /// Short enough that two clocks do not drift apart meanwhile.
@@ -22,7 +24,7 @@ const DELAY_MEMORY: Duration = Duration::from_secs(30);
 
 /// The packets of one domain.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Count {
+pub(super) struct LossCount {
     /// F_x.
     pub(super) sent: u32,
     /// F_x·L_x.
@@ -31,15 +33,15 @@ pub(super) struct Count {
 
 /// One node's word that there is congestion.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Report {
+pub(super) struct LossReport {
     /// Random, so that each node heeds it once.
     pub(super) id: u64,
     /// The round trip there, with the queue.
     pub(super) round_trip: Duration,
-    pub(super) domains: Vec<Count>,
+    pub(super) domains: Vec<LossCount>,
 }
 
-impl Report {
+impl LossReport {
     /// The part of its rate that `domain` keeps (R_x). Each gives up in proportion to its losses.
     pub(super) fn ratio(&self, domain: usize) -> f64 {
         let sent: f64 = self.domains.iter().map(|it| f64::from(it.sent)).sum();
@@ -68,21 +70,24 @@ struct Delay {
 }
 
 #[derive(Debug)]
-pub(super) struct Detector {
-    /// The present bucket, and the one before.
-    counts: [Vec<Count>; 2],
+pub(super) struct LossDetector {
+    /// Each domain's packets in the bucket that is being filled.
+    present: Vec<LossCount>,
+    /// Each domain's packets in the last bucket that was full.
+    previous: Vec<LossCount>,
     in_bucket: u32,
     delays: Vec<Delay>,
     quiet_until: Time,
     random: fastrand::Rng,
 }
 
-impl Detector {
+impl LossDetector {
     pub(super) fn new(domains: usize, seed: u64) -> Self {
         let delay =
             |_| Delay { offset: None, least: Peak::new(DELAY_MEMORY), queue: Duration::ZERO };
         Self {
-            counts: std::array::from_fn(|_| vec![Count::default(); domains]),
+            present: vec![LossCount::default(); domains],
+            previous: vec![LossCount::default(); domains],
             in_bucket: 0,
             delays: (0..domains).map(delay).collect(),
             quiet_until: Time::ZERO,
@@ -99,11 +104,11 @@ impl Detector {
 
     fn count(&mut self, domain: usize, sent: u32, lost: u32) {
         if self.in_bucket >= BUCKET {
-            self.counts.swap(0, 1);
-            self.counts[0].fill(Count::default());
+            std::mem::swap(&mut self.present, &mut self.previous);
+            self.present.fill(LossCount::default());
             self.in_bucket = 0;
         }
-        let count = &mut self.counts[0][domain];
+        let count = &mut self.present[domain];
         (count.sent, count.lost) = (count.sent + sent, count.lost + lost);
         self.in_bucket += sent;
     }
@@ -119,23 +124,27 @@ impl Detector {
         domain: usize,
         lost: u32,
         round_trip: Duration,
-    ) -> Option<Report> {
+    ) -> Option<LossReport> {
         self.count(domain, lost, lost);
         if lost == 0 || now < self.quiet_until {
             return None;
         }
-        let both =
-            |(a, b): (&Count, &Count)| Count { sent: a.sent + b.sent, lost: a.lost + b.lost };
-        let domains: Vec<Count> = self.counts[0].iter().zip(&self.counts[1]).map(both).collect();
-        let (sent, lost) =
-            domains.iter().fold((0, 0), |sum, it| (sum.0 + it.sent, sum.1 + it.lost));
+        let both = |(a, b): (&LossCount, &LossCount)| LossCount {
+            sent: a.sent + b.sent,
+            lost: a.lost + b.lost,
+        };
+        let domains: Vec<LossCount> = self.present.iter().zip(&self.previous).map(both).collect();
+        let LossCount { sent, lost } =
+            domains.iter().fold(LossCount::default(), |sum, it| both((&sum, it)));
         let queue = self.delays[domain].queue.min(Duration::from_secs(2));
-        let is_heavy = lost >= HEAVY_LOSS.0 && f64::from(lost) >= HEAVY_LOSS.1 * f64::from(sent);
+        let is_heavy =
+            lost >= HEAVY_LOSS_PACKETS && f64::from(lost) >= HEAVY_LOSS_FRACTION * f64::from(sent);
         if queue < QUEUED && !is_heavy {
             return None;
         }
-        let report = Report { id: self.random.u64(..), round_trip: round_trip.max(queue), domains };
-        self.counts.iter_mut().flatten().for_each(|count| count.lost = 0);
+        let report =
+            LossReport { id: self.random.u64(..), round_trip: round_trip.max(queue), domains };
+        self.present.iter_mut().chain(&mut self.previous).for_each(|count| count.lost = 0);
         self.quiet_until = now + report.lifetime();
         Some(report)
     }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use router_common::units::Time;
+
 /// Added to every timeout, for timers and busy hosts.
 const SLACK: Duration = Duration::from_millis(15);
 const FIRST_TIMEOUT: Duration = Duration::from_millis(200);
@@ -9,27 +11,46 @@ const FIRST_TIMEOUT: Duration = Duration::from_millis(200);
 const LONGEST_BACK_OFF: Duration = Duration::from_millis(200);
 const LONGEST_SAMPLE: Duration = Duration::from_secs(2);
 
+/// The timer of a packet that is repeated until it has its effect.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Retry {
+    /// When the packet is sent next.
+    pub(super) due: Time,
+    /// How often the packet has been sent so far.
+    pub(super) tries: u32,
+}
+
+/// The estimate of a round-trip time, which is unknown before the first sample.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct RoundTrip(Option<(Duration, Duration)>);
+pub(super) struct RoundTrip(Option<Estimate>);
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Estimate {
+    /// The smoothed round-trip time (SRTT).
+    mean: Duration,
+    /// The smoothed deviation of the samples from the mean (RTTVAR).
+    spread: Duration,
+}
 
 impl RoundTrip {
     pub(super) fn record(&mut self, sample: Duration) {
         let sample = sample.min(LONGEST_SAMPLE);
         self.0 = Some(match self.0 {
-            None => (sample, sample / 2),
-            Some((mean, spread)) => {
-                ((7 * mean + sample) / 8, (3 * spread + mean.abs_diff(sample)) / 4)
-            }
+            None => Estimate { mean: sample, spread: sample / 2 },
+            Some(Estimate { mean, spread }) => Estimate {
+                mean: (7 * mean + sample) / 8,
+                spread: (3 * spread + mean.abs_diff(sample)) / 4,
+            },
         });
     }
 
     pub(super) fn mean(self) -> Duration {
-        self.0.unwrap_or_default().0
+        self.0.unwrap_or_default().mean
     }
 
     /// How long to wait for an answer after so many earlier `tries`.
     pub(super) fn timeout(self, tries: u32) -> Duration {
-        let first = self.0.map_or(FIRST_TIMEOUT, |(mean, spread)| mean + 4 * spread + SLACK);
+        let first = self.0.map_or(FIRST_TIMEOUT, |it| it.mean + 4 * it.spread + SLACK);
         back_off(first, tries)
     }
 }

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use router_common::units::Time;
 
+use super::group::Group;
 use super::journal::{self, BadJournal, Segment, Write};
+use super::limits::{HEARTBEAT, WINDOW};
 use super::log::{Entry, Head, Log, Message, Verdict};
 use super::report::micros;
-use super::round_trip::back_off;
-use super::wire::{Commit, Data, Grant, Packet, Request};
-use super::{Group, HEARTBEAT, Number, Outgoing, Round, WINDOW};
+use super::round_trip::{Retry, back_off};
+use super::sequence::{Number, Round};
+use super::wire::{Commit, Data, Grant, Outgoing, Packet, Request};
 
 /// The most numbers that are issued beyond the last verdict on disk. A restart voids that many, so
 /// every later release has to void at least as many.
@@ -20,18 +22,23 @@ const OUTSTANDING: usize = 1024;
 const TICK: Duration = Duration::from_millis(10);
 /// A number whose message has not come after this long, and four of its holder's timeouts, is void.
 const HOLD: Duration = Duration::from_secs(1);
-const TIMEOUTS: [Duration; 2] = [Duration::from_millis(10), Duration::from_secs(1)];
+/// A shorter timeout in a sender's request is raised to this.
+const LEAST_TIMEOUT: Duration = Duration::from_millis(10);
+/// A longer timeout in a sender's request is lowered to this.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(1);
 /// How many rounds one write allows, so that an idle domain seldom writes.
 const LEASE: u64 = 4096;
 /// How many runs of verdicts each commit repeats.
 const RUNS: usize = 6;
 /// The journal is written anew when it has grown by this much, and by its size at that time.
 const GROWTH: usize = 4 << 20;
-/// The most senders whose last request is remembered, and for how long.
-const SENDERS: (usize, Duration) = (65_536, Duration::from_secs(10));
+/// The most senders whose last request is remembered.
+const MOST_SENDERS: usize = 65_536;
+/// How long a sender's last request is remembered after it was granted.
+const SENDER_MEMORY: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
-struct Sender {
+struct KnownSender {
     address: SocketAddr,
     request: Request,
     heard: Time,
@@ -41,15 +48,15 @@ struct Sender {
 
 /// The numbers of one request that have no verdict yet.
 #[derive(Debug)]
-struct Lot {
+struct Allocation {
     address: SocketAddr,
     request: Request,
     first: Number,
     /// For each number: its condition and its message.
     messages: VecDeque<Option<(Number, Message)>>,
     void_at: Time,
-    /// When to repeat the grant, and how often that has been done.
-    reminder: Option<(Time, u32)>,
+    /// When to repeat the grant; none once all messages have arrived.
+    reminder: Option<Retry>,
 }
 
 #[derive(Debug)]
@@ -57,18 +64,21 @@ pub(super) struct Sequencer {
     pub(super) domain: usize,
     group: SocketAddr,
     owner: String,
-    senders: BTreeMap<u64, Sender>,
+    senders: BTreeMap<u64, KnownSender>,
     queue: VecDeque<u64>,
-    lots: VecDeque<Lot>,
+    allocations: VecDeque<Allocation>,
     next_number: Number,
     ceiling: Round,
     runs: VecDeque<(u16, Verdict)>,
-    /// When the last commit left, and how long after it the next does at the latest.
-    committed: (Time, Duration),
+    last_commit: Time,
+    /// How long after the last commit the next one leaves, even if it has no news.
+    commit_interval: Duration,
     next_sweep: Time,
     pub(super) writes: VecDeque<Write>,
-    /// The journal's size when it was last written anew, and now.
-    sizes: [usize; 2],
+    /// How many bytes the journal has.
+    journal_size: usize,
+    /// How many bytes the journal had when it was last written anew.
+    compacted_size: usize,
 }
 
 impl Sequencer {
@@ -91,14 +101,16 @@ impl Sequencer {
             owner,
             senders: BTreeMap::new(),
             queue: VecDeque::new(),
-            lots: VecDeque::new(),
+            allocations: VecDeque::new(),
             next_number: 0,
             ceiling: segment.ceiling,
             runs: VecDeque::new(),
-            committed: (Time::ZERO, TICK),
+            last_commit: Time::ZERO,
+            commit_interval: TICK,
             next_sweep: now,
             writes: VecDeque::new(),
-            sizes: [0; 2],
+            journal_size: 0,
+            compacted_size: 0,
         };
         log.handle_head(Head {
             trail: segment.trail,
@@ -137,25 +149,26 @@ impl Sequencer {
     fn write_all(&mut self, log: &Log) {
         let mut bytes = journal::header(&self.owner);
         self.segment(log, log.head.trail).encode(&mut bytes);
-        self.sizes = [bytes.len(); 2];
+        (self.journal_size, self.compacted_size) = (bytes.len(), bytes.len());
         self.writes.push_back(Write::Replace(bytes));
     }
 
     fn write_from(&mut self, log: &Log, first: Number) {
-        if self.sizes[1] > GROWTH + 2 * self.sizes[0] {
+        if self.journal_size > GROWTH + 2 * self.compacted_size {
             return self.write_all(log);
         }
         let mut bytes = Vec::new();
         self.segment(log, first).encode(&mut bytes);
-        self.sizes[1] += bytes.len();
+        self.journal_size += bytes.len();
         self.writes.push_back(Write::Append(bytes));
     }
 
     /// A request that is repeated needs no answer: the grant is repeated until its messages come.
     pub(super) fn handle_request(&mut self, now: Time, address: SocketAddr, mut request: Request) {
-        request.timeout = request.timeout.clamp(TIMEOUTS[0], TIMEOUTS[1]);
-        let is_open = self.lots.iter().any(|lot| {
-            lot.request.member == request.member && lot.request.request == request.request
+        request.timeout = request.timeout.clamp(LEAST_TIMEOUT, LONGEST_TIMEOUT);
+        let is_open = self.allocations.iter().any(|allocation| {
+            allocation.request.member == request.member
+                && allocation.request.request == request.request
         });
         let known = self.senders.get(&request.member);
         // A copy that the network has delayed would draw numbers that nobody uses.
@@ -166,35 +179,46 @@ impl Sequencer {
         if is_open
             || is_stale
             || request.count == 0
-            || known.is_none() && self.senders.len() >= SENDERS.0
+            || known.is_none() && self.senders.len() >= MOST_SENDERS
         {
             return;
         }
-        let sender = Sender { address, request, heard: now, is_waiting: true };
+        let sender = KnownSender { address, request, heard: now, is_waiting: true };
         if self.senders.insert(request.member, sender).is_none_or(|before| !before.is_waiting) {
             self.queue.push_back(request.member);
         }
     }
 
     pub(super) fn handle_data(&mut self, Data { number, after, message, .. }: Data) {
-        let index = self.lots.partition_point(|lot| lot.first <= number).checked_sub(1);
-        let Some(lot) = index.map(|index| &mut self.lots[index]) else { return };
-        let place =
-            usize::try_from(number - lot.first).ok().and_then(|it| lot.messages.get_mut(it));
-        if let Some(place) = place.filter(|_| message.sender == lot.request.member) {
+        let index = self
+            .allocations
+            .partition_point(|allocation| allocation.first <= number)
+            .checked_sub(1);
+        let Some(allocation) = index.map(|index| &mut self.allocations[index]) else { return };
+        let place = usize::try_from(number - allocation.first)
+            .ok()
+            .and_then(|it| allocation.messages.get_mut(it));
+        if let Some(place) = place.filter(|_| message.sender == allocation.request.member) {
             place.get_or_insert((after, message));
         }
-        lot.reminder.take_if(|_| lot.messages.iter().all(Option::is_some));
+        allocation.reminder.take_if(|_| allocation.messages.iter().all(Option::is_some));
     }
 
     /// `latest` is the latest round of any domain.
     pub(super) fn poll_timeout(&self, log: &Log, latest: Round) -> Time {
-        let (last, patience) = self.committed;
-        let decidable =
-            self.lots.front().map(|lot| if lot.messages[0].is_some() { last } else { lot.void_at });
+        let last = self.last_commit;
+        let decidable = self.allocations.front().map(|allocation| {
+            if allocation.messages[0].is_some() { last } else { allocation.void_at }
+        });
         let news = decidable.into_iter().chain((latest > log.head.horizon).then_some(last));
-        let reminders = self.lots.iter().filter_map(|lot| lot.reminder).map(|(due, _)| due);
-        news.map(|at| at.max(last + TICK)).chain(reminders).fold(last + patience, Time::min)
+        let reminders = self
+            .allocations
+            .iter()
+            .filter_map(|allocation| allocation.reminder)
+            .map(|retry| retry.due);
+        news.map(|at| at.max(last + TICK))
+            .chain(reminders)
+            .fold(last + self.commit_interval, Time::min)
     }
 
     pub(super) fn handle_timeout(
@@ -204,16 +228,17 @@ impl Sequencer {
         latest: Round,
         out: &mut Outgoing,
     ) {
-        if now >= self.committed.0 + TICK {
+        if now >= self.last_commit + TICK {
             self.commit(now, log, latest, out);
         }
         self.issue(now, log);
-        for lot in &mut self.lots {
-            lot.remind(now, out);
+        for allocation in &mut self.allocations {
+            allocation.remind(now, out);
         }
         if now >= self.next_sweep {
-            self.senders.retain(|_, sender| sender.is_waiting || now - sender.heard < SENDERS.1);
-            self.next_sweep = now + SENDERS.1;
+            self.senders
+                .retain(|_, sender| sender.is_waiting || now - sender.heard < SENDER_MEMORY);
+            self.next_sweep = now + SENDER_MEMORY;
         }
     }
 
@@ -222,16 +247,16 @@ impl Sequencer {
         while let Some(sender) = self.queue.front().and_then(|member| self.senders.get_mut(member))
             && self.next_number + u64::from(sender.request.count) <= limit
         {
-            let Sender { address, request, .. } = *sender;
+            let KnownSender { address, request, .. } = *sender;
             (sender.is_waiting, sender.heard) = (false, now);
             self.queue.pop_front();
-            self.lots.push_back(Lot {
+            self.allocations.push_back(Allocation {
                 address,
                 request,
                 first: self.next_number,
                 messages: vec![None; request.count.into()].into(),
                 void_at: now + HOLD + 4 * request.timeout,
-                reminder: Some((now, 0)),
+                reminder: Some(Retry { due: now, tries: 0 }),
             });
             self.next_number += u64::from(request.count);
         }
@@ -240,12 +265,12 @@ impl Sequencer {
     /// Decides what it can, catches up with the `latest` round, and tells the group.
     fn commit(&mut self, now: Time, log: &mut Log, latest: Round, out: &mut Outgoing) {
         let (before, round) = (log.head, latest.max(Round(log.head.horizon.0 + 1)));
-        while let Some(lot) = self.lots.front_mut()
+        while let Some(allocation) = self.allocations.front_mut()
             && let Some(message) =
-                lot.messages.pop_front_if(|it| it.is_some() || now >= lot.void_at)
+                allocation.messages.pop_front_if(|it| it.is_some() || now >= allocation.void_at)
         {
-            lot.first += 1;
-            self.lots.pop_front_if(|lot| lot.messages.is_empty());
+            allocation.first += 1;
+            self.allocations.pop_front_if(|allocation| allocation.messages.is_empty());
             let holds = |after| after == 0 || matches!(log.verdict(after), Some(Verdict::Kept(_)));
             let message = message.filter(|&(after, _)| holds(after));
             self.append(
@@ -260,23 +285,26 @@ impl Sequencer {
             self.write_from(log, before.end);
         }
         // News is repeated soon, in case it is lost.
-        let patience = match self.committed {
-            _ if log.head != before => 2 * TICK,
-            (last, patience) if now >= last + patience => (2 * patience).clamp(TICK, HEARTBEAT),
-            _ => return,
+        self.commit_interval = if log.head != before {
+            2 * TICK
+        } else if now >= self.last_commit + self.commit_interval {
+            (2 * self.commit_interval).clamp(TICK, HEARTBEAT)
+        } else {
+            return;
         };
-        self.committed = (now, patience);
+        self.last_commit = now;
         let runs = self.runs.iter().copied().collect();
         let commit = Commit { domain: self.domain, head: log.head, clock: micros(now), runs };
         out.push_back((self.group, Packet::Commit(commit)));
     }
 }
 
-impl Lot {
+impl Allocation {
     /// Grants the numbers whose messages have not come, if that is due.
     fn remind(&mut self, now: Time, out: &mut Outgoing) {
-        let Some((_, tries)) = self.reminder.filter(|&(due, _)| due <= now) else { return };
-        self.reminder = Some((now + back_off(self.request.timeout, tries / 2), tries + 1));
+        let Some(Retry { tries, .. }) = self.reminder.filter(|it| it.due <= now) else { return };
+        let due = now + back_off(self.request.timeout, tries / 2);
+        self.reminder = Some(Retry { due, tries: tries + 1 });
         let mut first = self.first;
         for run in self.messages.make_contiguous().chunk_by(|a, b| a.is_some() == b.is_some()) {
             if run[0].is_none() {

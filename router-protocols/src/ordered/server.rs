@@ -6,14 +6,17 @@ use std::time::Duration;
 
 use router_common::units::Time;
 
+use super::group::{Group, Rejected};
 use super::inbox::Inbox;
+use super::journal::{BadJournal, Write};
+use super::limits::{ACK_INTERVAL, HEARTBEAT};
 use super::log::{Head, Log};
 use super::region::Region;
-use super::report::Report;
+use super::report::LossReport;
+use super::sequence::{Number, Round};
 use super::sequencer::Sequencer;
 use super::tree::Tree;
-use super::wire::{Ack, Packet, Reply};
-use super::{ACK_INTERVAL, BadJournal, Group, HEARTBEAT, Number, Outgoing, Rejected, Round, Write};
+use super::wire::{Ack, Outgoing, Packet, Reply};
 use crate::parse::ParseError;
 
 /// How often it sums up its region, and tells the server above if that has changed.
@@ -42,7 +45,7 @@ pub struct Server {
     held_until: Time,
     waiting: BTreeSet<(usize, Number, SocketAddr)>,
     /// The report that it passes on, and until when.
-    report: Option<(Time, Report)>,
+    report: Option<(Time, LossReport)>,
     known_reports: VecDeque<u64>,
     next_sum: Time,
     next_ack: Time,
@@ -184,7 +187,7 @@ impl Server {
     }
 
     /// Passes a report on along the tree and to its senders, unless one is still in force.
-    fn handle_report(&mut self, now: Time, report: Option<Report>) {
+    fn handle_report(&mut self, now: Time, report: Option<LossReport>) {
         let Some(report) = report.filter(|it| !self.known_reports.contains(&it.id)) else { return };
         self.known_reports.push_front(report.id);
         self.known_reports.truncate(REMEMBERED_REPORTS);
@@ -195,7 +198,7 @@ impl Server {
         }
     }
 
-    fn current_report(&self) -> Option<Report> {
+    fn current_report(&self) -> Option<LossReport> {
         self.report.as_ref().map(|(_, report)| report.clone())
     }
 

@@ -6,7 +6,7 @@ use router_common::units::Time;
 
 use super::journal::{Segment, header};
 use super::log::{Entry, Message};
-use super::report::{Count, Report};
+use super::report::{LossCount, LossReport};
 use super::wire::{Grant, Packet, Request};
 use super::*;
 use crate::parse::{complaint, edited};
@@ -71,8 +71,9 @@ fn a_server_and_a_member_name_the_fault_of_a_packet_that_they_cannot_read() {
 
 #[test]
 fn each_domain_gives_up_in_proportion_to_its_losses() {
-    let domains = [(100, 0), (200, 10), (100, 10)].map(|(sent, lost)| Count { sent, lost }).into();
-    let report = Report { id: 1, round_trip: Duration::ZERO, domains };
+    let domains =
+        [(100, 0), (200, 10), (100, 10)].map(|(sent, lost)| LossCount { sent, lost }).into();
+    let report = LossReport { id: 1, round_trip: Duration::ZERO, domains };
     // Four fifths of the 380 that got through stay, so the two give up 48 each.
     assert_eq!(
         [0, 1, 2].map(|domain| (1e4 * report.ratio(domain)).round()),

@@ -5,28 +5,35 @@ use std::time::Duration;
 
 use router_common::units::{Rate, Time};
 
-use super::report::Report;
+use super::report::LossReport;
 use super::round_trip::RoundTrip;
 use crate::meter::Meter;
 
 /// What a window gains each round trip, in bytes, as TCP's does. So does the group's rate as a whole.
 const SEGMENT: usize = 1500;
 const FIRST_WINDOW: usize = 4 * SEGMENT;
-const WINDOWS: [usize; 2] = [2 * SEGMENT, 1024 * SEGMENT];
+const LEAST_WINDOW: usize = 2 * SEGMENT;
+const LARGEST_WINDOW: usize = 1024 * SEGMENT;
 const FIRST_RATE: Rate = Rate::kbit(400);
 const LEAST_RATE: Rate = Rate::kbit(8);
 /// What a report takes beyond a round trip: for the commit that shows the loss, and along the tree.
 const REPORTING: Duration = Duration::from_millis(35);
 /// In slow start the rate grows by a factor of e in this time, or in two round trips.
 const SLOW_START: Duration = Duration::from_millis(200);
-/// Slow start begins again after so many lifetimes of the last report, or after this long.
-const CALM: (u32, Duration) = (30, Duration::from_secs(10));
-/// A cut starts from the rate used over this long, or from this rate if that is more.
-const USE: (Duration, Rate) = (Duration::from_millis(250), Rate::kbit(64));
+/// Slow start begins again once this many lifetimes of the last report have passed.
+const CALM_LIFETIMES: u32 = 30;
+/// Slow start begins again this long after the last report at the latest.
+const LONGEST_CALM: Duration = Duration::from_secs(10);
+/// A report lowers the rate from what the sender has really used, measured over this long.
+const USE_PERIOD: Duration = Duration::from_millis(250);
+/// When a report lowers the rate, a sender counts as having used at least this much.
+const LEAST_USE: Rate = Rate::kbit(64);
 /// What may be sent at once after a pause.
 const BURST: Duration = Duration::from_millis(10);
-/// Senders are counted over this long, and up to so many.
-const CENSUS: (Duration, usize) = (Duration::from_secs(1), 4096);
+/// The group's active senders are counted over periods of this length.
+const CENSUS_PERIOD: Duration = Duration::from_secs(1);
+/// The most senders that are counted in one period.
+const MOST_COUNTED: usize = 4096;
 
 /// Which congestion controls a sender obeys. Anything but both is for experiments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +52,7 @@ impl Default for Controls {
 
 /// §4.2.1.
 #[derive(Debug)]
-pub(super) struct Window {
+pub(super) struct CongestionWindow {
     /// In bytes.
     size: usize,
     threshold: usize,
@@ -57,11 +64,11 @@ pub(super) struct Window {
     answered: u64,
 }
 
-impl Window {
+impl CongestionWindow {
     pub(super) fn new() -> Self {
         Self {
             size: FIRST_WINDOW,
-            threshold: WINDOWS[1],
+            threshold: LARGEST_WINDOW,
             in_flight: BTreeMap::new(),
             flight: 0,
             last_serial: 0,
@@ -102,7 +109,7 @@ impl Window {
             } else {
                 (bytes * SEGMENT).div_ceil(self.size)
             };
-            self.size = (self.size + if is_needed { step } else { 0 }).min(WINDOWS[1]);
+            self.size = (self.size + if is_needed { step } else { 0 }).min(LARGEST_WINDOW);
         }
         sample
     }
@@ -117,7 +124,7 @@ impl Window {
         {
             self.flight -= bytes;
             if serial > self.answered {
-                self.size = (self.size / 2).max(WINDOWS[0]);
+                self.size = (self.size / 2).max(LEAST_WINDOW);
                 (self.threshold, self.answered) = (self.size, self.last_serial);
             }
         }
@@ -126,27 +133,37 @@ impl Window {
 
 /// §4.2.2.
 #[derive(Debug)]
-pub(super) struct Pace {
+pub(super) struct GroupRate {
     rate: Rate,
     /// When what has been sent would have left at that rate.
     paid_until: Time,
     bytes: u64,
     meter: Meter<1>,
     /// When the last report came, and what it said.
-    report: Option<(Time, Report)>,
-    /// Who has sent since the census began, and how many did in the one before.
-    senders: (Time, BTreeSet<u64>, usize),
+    report: Option<(Time, LossReport)>,
+    census: Census,
 }
 
-impl Pace {
+/// A count of the members that are sending, who share the rise of the group's rate among them.
+#[derive(Debug)]
+struct Census {
+    /// When the present period began.
+    since: Time,
+    /// The IDs of the members that have sent in the present period.
+    senders: BTreeSet<u64>,
+    /// How many members sent in the period before.
+    before: usize,
+}
+
+impl GroupRate {
     pub(super) fn new() -> Self {
         Self {
             rate: FIRST_RATE,
             paid_until: Time::ZERO,
             bytes: 0,
-            meter: Meter::new(USE.0),
+            meter: Meter::new(USE_PERIOD),
             report: None,
-            senders: (Time::ZERO, BTreeSet::new(), 1),
+            census: Census { since: Time::ZERO, senders: BTreeSet::new(), before: 1 },
         }
     }
 
@@ -169,12 +186,12 @@ impl Pace {
         let recent = self
             .report
             .as_ref()
-            .filter(|(at, it)| now - *at < (CALM.0 * it.lifetime()).min(CALM.1));
+            .filter(|(at, it)| now - *at < (CALM_LIFETIMES * it.lifetime()).min(LONGEST_CALM));
         let per_second = match recent {
             None => self.rate.0 as f64 / SLOW_START.max(2 * own_round_trip).as_secs_f64(),
             Some((_, report)) => {
                 let round_trip = report.round_trip.max(own_round_trip) + REPORTING;
-                let senders = self.senders.1.len().max(self.senders.2).max(1);
+                let senders = self.census.senders.len().max(self.census.before).max(1);
                 8.0 * SEGMENT as f64 / round_trip.as_secs_f64().powi(2) / senders as f64
             }
         };
@@ -183,19 +200,20 @@ impl Pace {
     }
 
     pub(super) fn handle_sender(&mut self, now: Time, sender: u64) {
-        let (since, senders, before) = &mut self.senders;
-        if now - *since >= CENSUS.0 {
+        let Census { since, senders, before } = &mut self.census;
+        if now - *since >= CENSUS_PERIOD {
             (*since, *before) = (now, std::mem::take(senders).len());
         }
-        if senders.len() < CENSUS.1 {
+        if senders.len() < MOST_COUNTED {
             senders.insert(sender);
         }
     }
 
-    pub(super) fn handle_report(&mut self, now: Time, domain: usize, report: Report) {
+    pub(super) fn handle_report(&mut self, now: Time, domain: usize, report: LossReport) {
         if self.report.as_ref().is_none_or(|(_, last)| last.id != report.id) {
             self.meter.record(now, [self.bytes]);
-            let used = self.rate.min(self.meter.rates()[0].max(USE.1));
+            let [measured] = self.meter.rates();
+            let used = self.rate.min(measured.max(LEAST_USE));
             self.rate = used.scaled(report.ratio(domain)).max(LEAST_RATE);
             self.report = Some((now, report));
         }

@@ -2,7 +2,8 @@
 
 use router_common::units::Time;
 
-use super::{DEATH, Group};
+use super::group::Group;
+use super::limits::DEATH;
 
 #[derive(Debug)]
 pub(super) struct Tree {

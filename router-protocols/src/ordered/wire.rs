@@ -1,18 +1,24 @@
 //! The packets, inside the group's envelope (docs/wire.md).
 
+use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
 
+use super::limits::MAX_MESSAGE;
 use super::log::{Entry, Head, Message, Verdict};
-use super::report::{Count, Report};
-use super::{MAX_MESSAGE, Number, Round};
+use super::report::{LossCount, LossReport};
+use super::sequence::{Number, Round};
 use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
 /// No number or round is higher, so that no sum of them overflows.
 const HIGHEST: u64 = 1 << 62;
 /// In an ACK, for every domain: its author has left.
 pub(super) const LEFT: Number = HIGHEST;
+
+/// The packets that a node has yet to send, each with its destination.
+pub(super) type Outgoing = VecDeque<(SocketAddr, Packet)>;
 
 /// The values of the first byte of a packet, which gives its type.
 mod kind {
@@ -47,7 +53,7 @@ pub(super) enum Packet {
     Reply(Reply),
     Nak {
         numbers: Vec<(usize, Number)>,
-        report: Option<Report>,
+        report: Option<LossReport>,
     },
     Repair {
         domain: usize,
@@ -105,7 +111,7 @@ pub(super) struct Ack {
     pub(super) clock: u64,
     /// For each domain, the lowest number that its author, or anybody below, still needs.
     pub(super) needs: Vec<Number>,
-    pub(super) report: Option<Report>,
+    pub(super) report: Option<LossReport>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -114,7 +120,7 @@ pub(super) struct Reply {
     pub(super) echo: u64,
     /// For each domain: its head, and the lowest number that anybody in the group still needs.
     pub(super) domains: Vec<(Head, Number)>,
-    pub(super) report: Option<Report>,
+    pub(super) report: Option<LossReport>,
 }
 
 impl Packet {
@@ -268,9 +274,9 @@ pub(super) fn put_entry(out: &mut Vec<u8>, entry: &Entry) {
     }
 }
 
-fn put_report(out: &mut Vec<u8>, report: Option<&Report>) {
+fn put_report(out: &mut Vec<u8>, report: Option<&LossReport>) {
     out.put_u8(report.is_some().into());
-    if let Some(Report { id, round_trip, domains }) = report {
+    if let Some(LossReport { id, round_trip, domains }) = report {
         out.put_u64(*id);
         out.put_u16(round_trip.as_millis() as u16);
         for count in domains {
@@ -329,14 +335,14 @@ pub(super) fn get_entry(reader: &mut Reader<'_>) -> Result<Entry, ParseError> {
     })
 }
 
-fn get_report(reader: &mut Reader<'_>, domains: usize) -> Result<Option<Report>, ParseError> {
+fn get_report(reader: &mut Reader<'_>, domains: usize) -> Result<Option<LossReport>, ParseError> {
     if reader.u8("report")? == 0 {
         return Ok(None);
     }
     let (id, round_trip) = (reader.u64("report ID")?, reader.millis("round trip")?);
     let domains = list(domains, || {
         let (sent, lost) = (reader.u32("packets sent")?, reader.u32("packets lost")?);
-        Ok(Count { sent, lost: lost.min(sent) })
+        Ok(LossCount { sent, lost: lost.min(sent) })
     })?;
-    Ok(Some(Report { id, round_trip, domains }))
+    Ok(Some(LossReport { id, round_trip, domains }))
 }

@@ -15,7 +15,7 @@ use router_common::repair::{BranchKey, Session, Tsi};
 use router_common::units::{Rate, Time};
 
 use super::governor::{Governor, Requesters, least_limit};
-use super::message::{Congestion, Content, Needs, Progress, REFRESH, Response};
+use super::message::{CongestionReport, Content, Needs, Progress, REFRESH, Response};
 use super::share;
 use crate::layered::Cause;
 use crate::link::Monitor;
@@ -84,7 +84,7 @@ impl Branch {
                 now,
                 Policy::Stepwise,
                 mark,
-                Congestion { limit, arrived: limit },
+                CongestionReport { limit, arrived: limit },
             );
         }
         self.governor.handle_timeout(now, Policy::Stepwise, mark);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use router_common::priority::Mark;
 use router_common::units::Time;
 
-use super::message::Congestion;
+use super::message::CongestionReport;
 use crate::meter::Peak;
 
 /// A verdict takes this long, and this many packets sent.
@@ -44,7 +44,7 @@ impl Detector {
     }
 
     /// Takes a data packet, and returns the CR to send, if any.
-    pub(super) fn handle_mark(&mut self, now: Time, mark: &Mark) -> Option<Congestion> {
+    pub(super) fn handle_mark(&mut self, now: Time, mark: &Mark) -> Option<CongestionReport> {
         let apart = ((now - Time::ZERO).as_micros() as u32).wrapping_sub(mark.timestamp);
         let delay = apart.wrapping_sub(*self.offset.get_or_insert(apart)) as i32;
         self.is_queued |=
@@ -64,6 +64,6 @@ impl Detector {
         let arrived = (limit * u64::from(sent - lost) / u64::from(sent)) as u32;
         (self.start, self.arrived, self.limits, self.is_queued) =
             (Some((now, mark.serial)), 0, 0, false);
-        is_congested.then_some(Congestion { limit: limit as u32, arrived })
+        is_congested.then_some(CongestionReport { limit: limit as u32, arrived })
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use router_common::priority::Mark;
 use router_common::units::{Rate, Time};
 
-use super::message::{Congestion, Content, LIFETIME, Progress, Response};
+use super::message::{CongestionReport, Content, LIFETIME, Progress, Response};
 use crate::Policy;
 
 /// The limit rises when there has been no congestion for this long.
@@ -53,7 +53,7 @@ impl Governor {
         now: Time,
         policy: Policy,
         mark: &Mark,
-        report: Congestion,
+        report: CongestionReport,
     ) {
         let target = match policy {
             Policy::Stepwise => report.limit / 2,
@@ -178,7 +178,7 @@ mod tests {
                 now,
                 Policy::Stepwise,
                 &from_above(100),
-                Congestion { limit, arrived: 0 },
+                CongestionReport { limit, arrived: 0 },
             );
         }
         let mut after = |timeouts, limit| {

@@ -57,15 +57,24 @@ impl Manifest {
 pub(super) struct Offer {
     pub(super) manifest: Manifest,
     /// If it is collecting needs: for which round, and the time over which to spread them.
-    pub(super) collecting: Option<(u32, Duration)>,
+    pub(super) collecting: Option<Collection>,
     /// Receivers whose end it has lately heard of.
     pub(super) acknowledged: Vec<u64>,
+}
+
+/// A sender's request that every receiver report which packets it lacks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Collection {
+    /// The repair round that the answers are for. It is never zero.
+    pub(super) round: u32,
+    /// Each receiver waits for a random part of this time, so that not all answer at once.
+    pub(super) spread: Duration,
 }
 
 impl Offer {
     pub(super) fn encode(&self) -> Vec<u8> {
         let Manifest { name, size, hash } = &self.manifest;
-        let (round, spread) = self.collecting.unwrap_or_default();
+        let Collection { round, spread } = self.collecting.unwrap_or_default();
         let name = &name[..name.len().min(u8::MAX.into())];
         let mut out = vec![VERSION, name.len() as u8];
         out.put_u16(spread.as_millis() as u16);
@@ -92,7 +101,8 @@ impl Offer {
         let ids =
             (0..reader.u8("number of acknowledged IDs")?).map(|_| reader.u64("acknowledged ID"));
         let acknowledged = ids.collect::<Result<_, _>>()?;
-        Ok(Self { manifest, collecting: (round != 0).then_some((round, spread)), acknowledged })
+        let collecting = (round != 0).then_some(Collection { round, spread });
+        Ok(Self { manifest, collecting, acknowledged })
     }
 }
 
@@ -133,14 +143,14 @@ pub(super) struct Response<'a> {
 pub(super) enum Content<'a> {
     Status(Progress),
     /// CR: packets are being lost to congestion or overflow.
-    Congestion(Congestion),
+    Congestion(CongestionReport),
     /// The highest limit of any branch of a router (Max_rate).
     Want(u32),
     Need(Needs<'a>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Congestion {
+pub(super) struct CongestionReport {
     /// The limit that the packets were sent under.
     pub(super) limit: u32,
     /// The limit that those which arrived amount to.
@@ -171,7 +181,7 @@ impl<'a> Response<'a> {
         put_mapped(&mut out, self.address.into());
         match self.content {
             Content::Status(_) => {}
-            Content::Congestion(Congestion { limit, arrived }) => {
+            Content::Congestion(CongestionReport { limit, arrived }) => {
                 out.put_u64(u64::from(limit) << 32 | u64::from(arrived));
             }
             Content::Want(limit) => out.put_u32(limit),
@@ -193,7 +203,7 @@ impl<'a> Response<'a> {
                 let progress = Progress::ALL.get(usize::from(detail));
                 Content::Status(*progress.ok_or(reader.error("status", UNKNOWN))?)
             }
-            CR => Content::Congestion(Congestion {
+            CR => Content::Congestion(CongestionReport {
                 limit: reader.u32("limit")?,
                 arrived: reader.u32("limit of what arrived")?,
             }),

@@ -7,7 +7,9 @@ use router_common::repair::Tsi;
 use router_common::units::Time;
 
 use super::detector::Detector;
-use super::message::{Congestion, Content, Manifest, Needs, Offer, Progress, REFRESH, Response};
+use super::message::{
+    Collection, CongestionReport, Content, Manifest, Needs, Offer, Progress, REFRESH, Response,
+};
 use super::packets::PacketSet;
 use crate::parse::ParseError;
 use crate::repair::Transmit;
@@ -21,8 +23,10 @@ const SUCCESSION: Duration = Duration::from_secs(1);
 /// not hear this receiver. A few long rounds may well be for others.
 const STALL: Duration = Duration::from_secs(60);
 const ANSWERS_IN_VAIN: u32 = 100;
-/// The end is told this often, and so many times unless the sender acknowledges it.
-const FAREWELL: (Duration, u8) = (Duration::from_millis(50), 12);
+/// The time between the farewells in which a receiver reports that it is done or has failed.
+const FAREWELL_INTERVAL: Duration = Duration::from_millis(50);
+/// How often a receiver reports that it is done or has failed, unless the sender acknowledges that.
+const FAREWELLS: u8 = 12;
 /// The time between two parts of one answer.
 const PART_SPACING: Duration = Duration::from_micros(200);
 
@@ -53,11 +57,19 @@ pub enum Stopped {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Session {
+struct AnnouncedSession {
     tsi: Tsi,
     port: u16,
     source: IpAddr,
     path: IpAddr,
+}
+
+/// One packet of the answer to a poll. An answer has one for each chunk that lacks anything.
+#[derive(Clone, Copy, Debug)]
+struct AnswerPart {
+    /// The chunk at which the search for missing packets starts.
+    chunk: u32,
+    due: Time,
 }
 
 /// Receives the first file that is offered.
@@ -68,19 +80,23 @@ pub struct Receiver {
     group: SocketAddr,
     random: fastrand::Rng,
     /// The session of the latest SPM, which each offer follows.
-    announced: Option<Session>,
-    followed: Option<(Session, Manifest)>,
+    announced: Option<AnnouncedSession>,
+    followed: Option<(AnnouncedSession, Manifest)>,
     have: Option<PacketSet>,
     progress: Progress,
     detector: Detector,
-    congestion: Option<Congestion>,
-    /// The round that was last polled for; and the next chunk to report, with its time.
-    answer: (u32, Option<(u32, Time)>),
+    congestion: Option<CongestionReport>,
+    /// The repair round that the sender last polled for.
+    polled_round: u32,
+    /// The next part of the answer to the latest poll, until the answer is complete.
+    next_part: Option<AnswerPart>,
     next_status: Time,
     farewells_left: u8,
     last_heard: Time,
-    /// When a packet last was of use, and the polls answered since.
-    last_gain: (Time, u32),
+    /// When a packet last arrived that the receiver lacked.
+    last_gain: Time,
+    /// How many polls the receiver has answered since a packet that it lacked last arrived.
+    answers_in_vain: u32,
     is_aborted: bool,
     /// What was wrong with the latest packet that could not be read.
     parse_error: Option<ParseError>,
@@ -101,11 +117,13 @@ impl Receiver {
             progress: Progress::Receiving,
             detector: Detector::new(),
             congestion: None,
-            answer: (0, None),
+            polled_round: 0,
+            next_part: None,
             next_status: Time::ZERO,
-            farewells_left: FAREWELL.1,
+            farewells_left: FAREWELLS,
             last_heard: Time::ZERO,
-            last_gain: (Time::ZERO, 0),
+            last_gain: Time::ZERO,
+            answers_in_vain: 0,
             is_aborted: false,
             parse_error: None,
         }
@@ -113,7 +131,7 @@ impl Receiver {
 
     /// Takes the offered file, of which it has these packets already.
     pub fn accept(&mut self, now: Time, have: PacketSet) {
-        (self.last_heard, self.last_gain) = (now, (now, 0));
+        (self.last_heard, self.last_gain, self.answers_in_vain) = (now, now, 0);
         if self.have.insert(have).missing() == 0 {
             self.set_progress(now, Progress::Checking);
         }
@@ -131,7 +149,7 @@ impl Receiver {
 
     /// Tells the sender how it has ended.
     pub fn set_progress(&mut self, now: Time, progress: Progress) {
-        (self.progress, self.next_status, self.answer.1) = (progress, now, None);
+        (self.progress, self.next_status, self.next_part) = (progress, now, None);
     }
 
     /// Whether the sender has heard how it ended, or will not.
@@ -151,7 +169,7 @@ impl Receiver {
             Err(Stopped::Aborted)
         } else if now - self.last_heard >= SILENCE {
             Err(Stopped::Silent)
-        } else if now - self.last_gain.0 >= STALL && self.last_gain.1 >= ANSWERS_IN_VAIN {
+        } else if now - self.last_gain >= STALL && self.answers_in_vain >= ANSWERS_IN_VAIN {
             Err(Stopped::Unheard(session.path))
         } else {
             Ok(())
@@ -176,12 +194,12 @@ impl Receiver {
         bytes: &'a [u8],
     ) -> Option<Event<'a>> {
         let Packet { tsi, port, body, options } = self.readable(Packet::parse(bytes))?;
-        let is_its = |session: &Session| (session.tsi, session.source) == (tsi, source);
+        let is_its = |session: &AnnouncedSession| (session.tsi, session.source) == (tsi, source);
         let is_followed = self.followed.as_ref().is_some_and(|(session, _)| is_its(session));
         match body {
             Body::Spm { path, .. } if options.mark.is_some() => {
-                self.announced =
-                    Some(Session { tsi, port, source, path }).filter(|_| !options.is_reset);
+                self.announced = Some(AnnouncedSession { tsi, port, source, path })
+                    .filter(|_| !options.is_reset);
                 if let Some((session, _)) = self.followed.as_mut().filter(|_| is_followed) {
                     session.path = path;
                     self.is_aborted |= options.is_reset;
@@ -192,7 +210,7 @@ impl Receiver {
                 let offer = self.readable(Offer::parse(payload))?;
                 let is_first = self.followed.is_none();
                 if !is_followed {
-                    let is_same = |(_, file): &(Session, Manifest)| {
+                    let is_same = |(_, file): &(AnnouncedSession, Manifest)| {
                         (file.size, file.hash) == (offer.manifest.size, offer.manifest.hash)
                     };
                     let may_follow = self
@@ -201,8 +219,8 @@ impl Receiver {
                         .is_none_or(|it| is_same(it) && now - self.last_heard >= SUCCESSION);
                     let session = self.announced.filter(|it| is_its(it) && may_follow)?;
                     self.followed = Some((session, offer.manifest.clone()));
-                    (self.detector, self.answer, self.next_status) =
-                        (Detector::new(), (0, None), now);
+                    (self.detector, self.next_status) = (Detector::new(), now);
+                    (self.polled_round, self.next_part) = (0, None);
                 }
                 self.handle_offer(now, &offer);
                 is_first.then_some(Event::Offered(offer.manifest))
@@ -211,10 +229,11 @@ impl Receiver {
                 self.last_heard = now;
                 self.congestion =
                     self.detector.handle_mark(now, &options.mark?).or(self.congestion);
-                let (offset, length) = self.followed.as_ref()?.1.extent(number.0);
+                let (_, manifest) = self.followed.as_ref()?;
+                let (offset, length) = manifest.extent(number.0);
                 let have = self.have.as_mut().filter(|_| self.progress == Progress::Receiving)?;
                 (payload.len() == length && have.insert(number.0)).then_some(())?;
-                self.last_gain = (now, 0);
+                (self.last_gain, self.answers_in_vain) = (now, 0);
                 if have.missing() == 0 {
                     self.set_progress(now, Progress::Checking);
                 }
@@ -229,12 +248,13 @@ impl Receiver {
         if offer.acknowledged.contains(&self.id) {
             self.farewells_left = 0;
         }
-        if let Some((round, spread)) = offer.collecting
-            && round != self.answer.0
+        if let Some(Collection { round, spread }) = offer.collecting
+            && round != self.polled_round
             && self.progress == Progress::Receiving
         {
-            self.answer = (round, Some((0, now + spread.mul_f64(self.random.f64()))));
-            self.last_gain.1 += 1;
+            let due = now + spread.mul_f64(self.random.f64());
+            (self.polled_round, self.next_part) = (round, Some(AnswerPart { chunk: 0, due }));
+            self.answers_in_vain += 1;
         }
     }
 
@@ -242,7 +262,7 @@ impl Receiver {
     pub fn poll_timeout(&self) -> Option<Time> {
         (self.have.is_some() || self.progress.is_end()).then_some(())?;
         let status = (!self.has_said_farewell()).then_some(self.next_status);
-        status.into_iter().chain(self.answer.1.map(|(_, due)| due)).min()
+        status.into_iter().chain(self.next_part.map(|part| part.due)).min()
     }
 
     /// A packet that is due.
@@ -252,7 +272,8 @@ impl Receiver {
         let &(session, _) = self.followed.as_ref()?;
         let content = if is_status_due {
             self.farewells_left -= u8::from(self.progress.is_end());
-            self.next_status = now + if self.progress.is_end() { FAREWELL.0 } else { REFRESH };
+            self.next_status =
+                now + if self.progress.is_end() { FAREWELL_INTERVAL } else { REFRESH };
             Content::Status(self.progress)
         } else if let Some(congestion) =
             self.congestion.take().filter(|_| self.progress == Progress::Receiving)
@@ -260,14 +281,15 @@ impl Receiver {
             Content::Congestion(congestion)
         } else {
             let have = self.have.as_ref()?;
-            let (start, due) = self.answer.1.take_if(|(_, due)| *due <= now)?;
-            let (chunk, bits) = have.next_gap(start)?;
-            self.answer.1 = have.next_gap(chunk + 1).map(|(next, _)| (next, due + PART_SPACING));
+            let part = self.next_part.take_if(|part| part.due <= now)?;
+            let (chunk, bits) = have.next_gap(part.chunk)?;
+            let due = part.due + PART_SPACING;
+            self.next_part = have.next_gap(chunk + 1).map(|(chunk, _)| AnswerPart { chunk, due });
             Content::Need(Needs {
-                round: self.answer.0,
+                round: self.polled_round,
                 missing: have.missing(),
                 chunk,
-                is_last: self.answer.1.is_none(),
+                is_last: self.next_part.is_none(),
                 bits,
             })
         };

@@ -6,26 +6,35 @@ use super::message::Needs;
 
 /// How many receivers have asked for each packet, and how far sending them has got.
 #[derive(Debug)]
-pub(super) struct Round {
+pub(super) struct RepairRound {
     askers: Vec<u8>,
     /// How many packets have each number of askers.
     classes: [u32; 256],
-    /// The class being sent, and the next packet to look at.
-    cursor: (u8, usize),
+    /// The class whose packets are being sent.
+    class: u8,
+    /// The next packet to look at in the search for that class.
+    cursor: usize,
     /// How many are still to be sent.
     left: u32,
 }
 
-impl Round {
+impl RepairRound {
     pub(super) fn new(packets: u32) -> Self {
-        Self { askers: vec![0; packets as usize], classes: [0; 256], cursor: (u8::MAX, 0), left: 0 }
+        Self {
+            askers: vec![0; packets as usize],
+            classes: [0; 256],
+            class: u8::MAX,
+            cursor: 0,
+            left: 0,
+        }
     }
 
     pub(super) fn clear(&mut self) {
         if self.asked() > 0 {
             self.askers.fill(0);
         }
-        (self.classes, self.cursor, self.left) = ([0; 256], (u8::MAX, 0), 0);
+        self.classes.fill(0);
+        (self.class, self.cursor, self.left) = (u8::MAX, 0, 0);
     }
 
     pub(super) fn ask(&mut self, needs: &Needs<'_>) {
@@ -60,15 +69,15 @@ impl Round {
     pub(super) fn next(&mut self) -> Option<u32> {
         self.left = self.left.checked_sub(1)?;
         loop {
-            let (class, from) = self.cursor;
+            let (class, from) = (self.class, self.cursor);
             let rest =
                 if self.classes[usize::from(class)] > 0 { &self.askers[from..] } else { &[] };
             match rest.iter().position(|&count| count == class) {
                 Some(offset) => {
-                    self.cursor.1 = from + offset + 1;
+                    self.cursor = from + offset + 1;
                     return Some((from + offset) as u32);
                 }
-                None => self.cursor = (class.checked_sub(1)?, 0),
+                None => (self.class, self.cursor) = (class.checked_sub(1)?, 0),
             }
         }
     }
@@ -81,7 +90,7 @@ mod tests {
     #[test]
     fn the_most_widely_missed_go_first_and_a_round_ends_with_a_whole_class() {
         let order = |widest, at_least| {
-            let mut round = Round::new(7);
+            let mut round = RepairRound::new(7);
             for bits in [[0b1111_1110], [0b0110_1010], [0b0100_1000]] {
                 round.ask(&Needs { round: 1, missing: 0, chunk: 0, is_last: true, bits: &bits });
             }

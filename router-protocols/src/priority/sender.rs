@@ -9,9 +9,9 @@ use router_common::repair::{Sequence, Tsi};
 use router_common::units::{Rate, Time};
 
 use super::governor::Requesters;
-use super::message::{Content, Manifest, Offer, PAYLOAD, Progress, Response};
+use super::message::{Collection, Content, Manifest, Offer, PAYLOAD, Progress, Response};
 use super::roster::{Member, Roster};
-use super::round::Round;
+use super::round::RepairRound;
 use super::table::Table;
 use crate::Policy;
 use crate::frame::udp_overhead;
@@ -26,8 +26,10 @@ const OFFER_SPACING: Duration = Duration::from_millis(5);
 const GATHERING: Duration = Duration::from_millis(30);
 /// Or after this long, unless receivers are waited for.
 const OPENING: Duration = Duration::from_millis(300);
-/// How long answers are awaited at least, and at most.
-const PATIENCE: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(3)];
+/// The shortest time for which the sender waits for a missing answer to a poll.
+const LEAST_PATIENCE: Duration = Duration::from_millis(200);
+/// The longest time for which the sender waits for a missing answer to a poll.
+const MOST_PATIENCE: Duration = Duration::from_secs(3);
 /// The time that each expected answer is given, so that they do not all come at once.
 const ANSWER_TIME: Duration = Duration::from_micros(100);
 /// A round lasts this long at least if there is that much to send, so that polls cost little.
@@ -81,14 +83,29 @@ pub struct SenderStats {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
-    /// Until then, if anything has set a time.
-    Opening(Option<Time>),
+    /// The sender offers the file, and waits for receivers.
+    Opening {
+        /// When the first pass starts; none while the sender has to wait for a receiver.
+        until: Option<Time>,
+    },
+    /// The sender sends every packet once.
     FirstPass,
-    /// Since then.
-    Polling(Time),
+    /// The sender asks which packets the receivers lack.
+    Polling { since: Time },
+    /// The sender sends the packets of a repair round.
     Repairing,
-    /// So many offers are left, which say whether the sender has given up.
-    Closing(u8, bool),
+    /// The sender repeats its offer a few last times, which tell the receivers how it has ended.
+    Closing { offers_left: u8, is_aborted: bool },
+}
+
+/// The answers to the latest poll, by which the sender judges how long to wait for more.
+#[derive(Clone, Copy, Debug)]
+struct Answers {
+    /// When the poll began.
+    since: Time,
+    count: u32,
+    /// How long the slowest answer took. Half of this is carried over to the next poll.
+    slowest: Duration,
 }
 
 /// Sends one file.
@@ -100,7 +117,7 @@ pub struct Sender {
     mark: Mark,
     /// The next packet's place in its pass or round.
     place: u32,
-    round: Round,
+    round: RepairRound,
     roster: Roster,
     requesters: Requesters,
     pacer: Pacer,
@@ -111,8 +128,7 @@ pub struct Sender {
     next_tick: Time,
     started: Time,
     last_asked: Time,
-    /// When the latest poll began, the answers to it so far, and how long the slowest has taken.
-    answers: (Time, u32, Duration),
+    answers: Answers,
     spread: Duration,
     stats: SenderStats,
 }
@@ -123,10 +139,10 @@ impl Sender {
         let (table, bytes_per_second) =
             (config.table.size(), (config.rate.0 / 8).clamp(1, u32::MAX.into()) as u32);
         Self {
-            phase: Phase::Opening(config.receivers.is_none().then_some(now + OPENING)),
+            phase: Phase::Opening { until: config.receivers.is_none().then_some(now + OPENING) },
             mark: Mark { limit: table, table, bytes_per_second, ..Mark::default() },
             place: 0,
-            round: Round::new(config.manifest.packets()),
+            round: RepairRound::new(config.manifest.packets()),
             roster: Roster::default(),
             requesters: Requesters::default(),
             pacer: Pacer::default(),
@@ -137,7 +153,7 @@ impl Sender {
             next_tick: now,
             started: now,
             last_asked: now,
-            answers: (now, 0, Duration::ZERO),
+            answers: Answers { since: now, count: 0, slowest: Duration::ZERO },
             spread: Duration::ZERO,
             stats: SenderStats::default(),
             config,
@@ -157,12 +173,13 @@ impl Sender {
 
     /// Gives up, and tells the receivers so.
     pub fn abort(&mut self, now: Time) {
-        (self.phase, self.next_offer) = (Phase::Closing(LAST_OFFERS, true), now);
+        self.phase = Phase::Closing { offers_left: LAST_OFFERS, is_aborted: true };
+        self.next_offer = now;
     }
 
     /// Whether it has sent its last packet.
     pub fn is_done(&self) -> bool {
-        matches!(self.phase, Phase::Closing(0, _)) && self.queued.is_empty()
+        matches!(self.phase, Phase::Closing { offers_left: 0, .. }) && self.queued.is_empty()
     }
 
     /// Takes what came to the session's port. Anything but its responses is ignored.
@@ -180,13 +197,13 @@ impl Sender {
             Content::Need(needs) => {
                 self.last_asked = now;
                 if needs.round == self.mark.round {
-                    let (since, count, slowest) = self.answers;
-                    self.answers = (since, count.saturating_add(1), slowest.max(now - since));
-                    if matches!(self.phase, Phase::Polling(_)) {
+                    self.answers.count = self.answers.count.saturating_add(1);
+                    self.answers.slowest = self.answers.slowest.max(now - self.answers.since);
+                    if matches!(self.phase, Phase::Polling { .. }) {
                         self.round.ask(&needs);
                     }
                 } else if needs.round.wrapping_add(1) == self.mark.round {
-                    self.answers.2 = self.answers.2.max(self.patience());
+                    self.answers.slowest = self.answers.slowest.max(self.patience());
                 }
             }
             Content::Status(progress) if progress.is_end() => {
@@ -194,7 +211,7 @@ impl Sender {
             }
             Content::Status(progress) => {
                 self.last_asked = now;
-                if let (Phase::Opening(until), Progress::Receiving | Progress::Checking) =
+                if let (Phase::Opening { until }, Progress::Receiving | Progress::Checking) =
                     (&mut self.phase, progress)
                 {
                     *until =
@@ -206,7 +223,7 @@ impl Sender {
     }
 
     fn patience(&self) -> Duration {
-        (self.spread + self.answers.2 * 3 / 2).clamp(PATIENCE[0], PATIENCE[1])
+        (self.spread + self.answers.slowest * 3 / 2).clamp(LEAST_PATIENCE, MOST_PATIENCE)
     }
 
     fn is_over(&self, now: Time) -> bool {
@@ -220,10 +237,10 @@ impl Sender {
         self.roster.start_poll(self.mark.round == 0);
         self.round.clear();
         self.mark.round = self.mark.round.wrapping_add(1).max(1);
-        let expected = self.answers.1.max(self.roster.awaited as u32);
-        self.spread = (ANSWER_TIME * expected).min(PATIENCE[1] / 2);
-        self.answers = (now, 0, self.answers.2 / 2);
-        (self.phase, self.next_offer, self.stats.wanted) = (Phase::Polling(now), now, 0);
+        let expected = self.answers.count.max(self.roster.awaited as u32);
+        self.spread = (ANSWER_TIME * expected).min(MOST_PATIENCE / 2);
+        self.answers = Answers { since: now, count: 0, slowest: self.answers.slowest / 2 };
+        (self.phase, self.next_offer, self.stats.wanted) = (Phase::Polling { since: now }, now, 0);
     }
 
     fn advance(&mut self, now: Time) {
@@ -235,13 +252,15 @@ impl Sender {
             self.mark.limit = self.requesters.safe(&open).unwrap_or(self.mark.limit);
         }
         match self.phase {
-            Phase::Opening(Some(until)) if now >= until => {
+            Phase::Opening { until: Some(until) } if now >= until => {
                 (self.phase, self.started) = (Phase::FirstPass, now);
             }
-            Phase::Opening(_) if self.config.receivers.is_some() && self.is_over(now) => {
+            Phase::Opening { .. } if self.config.receivers.is_some() && self.is_over(now) => {
                 self.close(now);
             }
-            Phase::Polling(since) if self.roster.awaited == 0 || now - since >= self.patience() => {
+            Phase::Polling { since }
+                if self.roster.awaited == 0 || now - since >= self.patience() =>
+            {
                 if self.round.asked() > 0 {
                     self.start_round();
                 } else if self.is_over(now) {
@@ -255,7 +274,8 @@ impl Sender {
     }
 
     fn close(&mut self, now: Time) {
-        (self.phase, self.next_offer) = (Phase::Closing(LAST_OFFERS, false), now);
+        self.phase = Phase::Closing { offers_left: LAST_OFFERS, is_aborted: false };
+        self.next_offer = now;
     }
 
     /// Under `direct`, a round ends when it holds as much as the receiver nearest to its end lacks.
@@ -265,7 +285,7 @@ impl Sender {
         let shortest = self.stats().rate.bytes_in(SHORTEST_ROUND) / PAYLOAD as u64;
         self.round.start(
             fewest.unwrap_or(u32::MAX),
-            (shortest as u32).max(self.answers.1.saturating_mul(4)),
+            (shortest as u32).max(self.answers.count.saturating_mul(4)),
         );
         (self.phase, self.place) = (Phase::Repairing, 0);
         self.stats.rounds += 1;
@@ -306,7 +326,7 @@ impl Sender {
                 None => {}
             }
         }
-        if now >= self.next_offer && !matches!(self.phase, Phase::Closing(0, _)) {
+        if now >= self.next_offer && !matches!(self.phase, Phase::Closing { offers_left: 0, .. }) {
             self.offer(now);
         }
         Ok(self.queued.pop_front())
@@ -317,13 +337,13 @@ impl Sender {
     }
 
     fn offer(&mut self, now: Time) {
-        let is_polling = matches!(self.phase, Phase::Polling(_));
+        let is_polling = matches!(self.phase, Phase::Polling { .. });
         let (interval, is_reset) = match &mut self.phase {
-            Phase::Closing(left, is_reset) => {
-                *left -= 1;
-                (OFFER_SPACING, *is_reset)
+            Phase::Closing { offers_left, is_aborted } => {
+                *offers_left -= 1;
+                (OFFER_SPACING, *is_aborted)
             }
-            Phase::Opening(Some(_)) => (POLL_INTERVAL, false),
+            Phase::Opening { until: Some(_) } => (POLL_INTERVAL, false),
             _ => (
                 if is_polling && self.roster.awaited > 0 { POLL_INTERVAL } else { OFFER_INTERVAL },
                 false,
@@ -333,19 +353,20 @@ impl Sender {
             (now, now + interval, self.offers.wrapping_add(1));
         let offer = Offer {
             manifest: self.config.manifest.clone(),
-            collecting: is_polling.then_some((self.mark.round, self.spread)),
+            collecting: is_polling
+                .then_some(Collection { round: self.mark.round, spread: self.spread }),
             acknowledged: self.roster.acknowledged.iter().copied().collect(),
         };
         let lead = Sequence(self.stats.packets as u32).plus(-1);
-        let path = Body::Spm {
+        let spm = Body::Spm {
             number: Sequence(self.offers),
             trail: Sequence(0),
             lead,
             path: self.config.source,
         };
-        let path =
-            self.encode(path, Options { mark: Some(self.mark), is_reset, ..Options::default() });
-        self.queued.extend([path, self.encode(Body::Poll(&offer.encode()), Options::default())]);
+        let spm =
+            self.encode(spm, Options { mark: Some(self.mark), is_reset, ..Options::default() });
+        self.queued.extend([spm, self.encode(Body::Poll(&offer.encode()), Options::default())]);
     }
 
     fn data<E>(

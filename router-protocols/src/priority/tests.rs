@@ -9,7 +9,7 @@ use router_common::priority::Mark;
 use router_common::repair::{BranchKey, Session, Tsi};
 use router_common::units::{Rate, Time};
 
-use super::message::{Congestion, Content, Needs, Offer, Response};
+use super::message::{Collection, CongestionReport, Content, Needs, Offer, Response};
 use super::*;
 use crate::Policy;
 use crate::link::{LinkConfig, Monitor};
@@ -45,7 +45,7 @@ fn a_link_gets_what_its_most_demanding_receiver_wants_until_that_falls_silent() 
         controller.handle_link(now, Slot(1), &link, Rate::ZERO);
         controller.transfers()[&TSI].branches[&Slot(1)].allowance.unwrap().limit
     };
-    let congested = Content::Congestion(Congestion { limit: 1000, arrived: 200 });
+    let congested = Content::Congestion(CongestionReport { limit: 1000, arrived: 200 });
     assert_eq!(limit_after(2, &[(1, congested)]), 170);
     assert_eq!(limit_after(2, &[(2, Content::Want(600)), (1, congested)]), 600);
     assert_eq!(limit_after(6, &[(1, congested)]), 170);
@@ -104,7 +104,7 @@ fn content() -> impl Strategy<Value = Content<'static>> {
         ])
         .prop_map(Content::Status),
         (small(), small())
-            .prop_map(|(limit, arrived)| Content::Congestion(Congestion { limit, arrived })),
+            .prop_map(|(limit, arrived)| Content::Congestion(CongestionReport { limit, arrived })),
         small().prop_map(Content::Want),
         (small(), small(), small(), any::<bool>()).prop_map(|(round, missing, chunk, is_last)| {
             Content::Need(Needs { round, missing, chunk, is_last, bits: &[0xf7; 9] })
@@ -138,7 +138,7 @@ proptest! {
 
     #[test]
     fn an_offer_decodes_to_itself_and_any_part_of_it_to_nothing(name: Vec<u8>, size in 0..Manifest::MAX_SIZE, round: u32) {
-        let collecting = (round != 0).then_some((round, Duration::from_millis(7)));
+        let collecting = (round != 0).then_some(Collection { round, spread: Duration::from_millis(7) });
         let offer = Offer { manifest: Manifest { name, size, hash: [3; 32] }, collecting, acknowledged: vec![5, 6] };
         let bytes = offer.encode();
         prop_assert_eq!(Offer::parse(&bytes), Ok(offer));

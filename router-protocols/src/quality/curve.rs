@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use router_common::units::Rate;
 
-use super::Psnr;
+use super::message::Psnr;
 
 /// In decibels for each factor of e in rate: about 4 dB for twice the rate, as is usual for H.264.
 const USUAL_SLOPE: f64 = 6.0;
@@ -20,25 +20,28 @@ const MEMORY: f64 = 0.7;
 /// A line through the latest GOP, in decibels over the logarithm of the rate.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Curve {
-    latest: (Rate, Psnr),
+    /// The rate of the latest GOP.
+    rate: Rate,
+    /// The quality of the latest GOP.
+    psnr: Psnr,
     /// The sums of a least-squares fit to the changes from GOP to GOP.
     products: f64,
     squares: f64,
 }
 
 impl Curve {
-    pub(super) fn new(latest: (Rate, Psnr)) -> Self {
-        Self { latest, products: 0.0, squares: 0.0 }
+    pub(super) fn new((rate, psnr): (Rate, Psnr)) -> Self {
+        Self { rate, psnr, products: 0.0, squares: 0.0 }
     }
 
     pub(super) fn record(&mut self, (rate, psnr): (Rate, Psnr)) {
-        let change = (rate.0 as f64 / self.latest.0.0 as f64).ln();
+        let change = (rate.0 as f64 / self.rate.0 as f64).ln();
         if change.abs() >= LEAST_CHANGE {
             self.products =
-                MEMORY * self.products + change * (psnr.decibels() - self.latest.1.decibels());
+                MEMORY * self.products + change * (psnr.decibels() - self.psnr.decibels());
             self.squares = MEMORY * self.squares + change * change;
         }
-        self.latest = (rate, psnr);
+        (self.rate, self.psnr) = (rate, psnr);
     }
 
     pub(super) fn slope(&self) -> f64 {
@@ -47,6 +50,6 @@ impl Curve {
     }
 
     pub(super) fn rate_for(&self, decibels: f64) -> Rate {
-        self.latest.0.scaled(((decibels - self.latest.1.decibels()) / self.slope()).exp())
+        self.rate.scaled(((decibels - self.psnr.decibels()) / self.slope()).exp())
     }
 }

@@ -1,6 +1,6 @@
 //! How far decoded pictures are from their originals.
 
-use super::Psnr;
+use super::message::Psnr;
 
 /// The squared error of any number of 8-bit samples.
 #[derive(Clone, Copy, Debug, Default)]

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use router_common::units::{Rate, Time};
 
-use super::{Advice, FlowState, Notice, Psnr, Statement, Steps};
+use super::Steps;
+use super::message::{Advice, FlowState, Notice, Psnr, Statement};
 
 /// How long a grant, or any other sign of life, holds.
 const LIFETIME: Duration = Duration::from_millis(1500);
@@ -40,6 +41,20 @@ pub struct Gop {
     pub psnr: Psnr,
 }
 
+/// A rate that the server must not exceed, and when the server learnt of it.
+#[derive(Clone, Copy, Debug)]
+struct Ceiling {
+    at: Time,
+    rate: Rate,
+}
+
+/// The two rates in an [`Advice::Unsaturated`].
+#[derive(Clone, Copy, Debug)]
+struct Headroom {
+    increment: Rate,
+    spare: Rate,
+}
+
 /// Decides the rate of each GOP from routers' notices and receivers' loss.
 ///
 /// Put [`Self::statement`] in every packet, pass on what comes back to the packets' source port,
@@ -51,13 +66,13 @@ pub struct RateControl {
     rate: Rate,
     statement: Statement,
     /// From the unsaturated link with the least to spare, during this GOP: that, and its increment.
-    increment: Option<(Rate, Rate)>,
-    grants: BTreeMap<u16, (Time, Rate)>,
+    headroom: Option<Headroom>,
+    grants: BTreeMap<u16, Ceiling>,
     last_notice: Option<Time>,
     last_step: Option<Time>,
     last_report: Option<Time>,
     /// What loss has shown to be too much, and when.
-    loss_ceiling: Option<(Time, Rate)>,
+    loss_ceiling: Option<Ceiling>,
 }
 
 impl RateControl {
@@ -72,14 +87,14 @@ impl RateControl {
             tightest: 0,
             token,
         };
-        let (increment, grants) = (None, BTreeMap::new());
+
         Self {
             limits,
             steps,
             rate,
             statement,
-            increment,
-            grants,
+            headroom: None,
+            grants: BTreeMap::new(),
             last_notice: None,
             last_step: None,
             last_report: None,
@@ -113,8 +128,8 @@ impl RateControl {
         match advice {
             Advice::Grant(rate) => self.handle_grant(now, link, rate),
             Advice::Unsaturated { increment, spare } => {
-                self.increment =
-                    self.increment.filter(|&(least, _)| least < spare).or(Some((spare, increment)));
+                let tighter = self.headroom.filter(|known| known.spare < spare);
+                self.headroom = tighter.or(Some(Headroom { increment, spare }));
             }
             Advice::Stable => self.statement.state = self.statement.state.max(FlowState::Stable),
             Advice::Congested => self.statement.state = FlowState::Congested,
@@ -126,9 +141,9 @@ impl RateControl {
     }
 
     fn handle_grant(&mut self, now: Time, link: u16, rate: Rate) {
-        self.grants.insert(link, (now, rate));
+        self.grants.insert(link, Ceiling { at: now, rate });
         if self.grants.len() > MOST_GRANTS
-            && let Some((&widest, _)) = self.grants.iter().max_by_key(|(_, grant)| grant.1)
+            && let Some((&widest, _)) = self.grants.iter().max_by_key(|(_, grant)| grant.rate)
         {
             self.grants.remove(&widest);
         }
@@ -140,19 +155,20 @@ impl RateControl {
     pub fn handle_loss(&mut self, now: Time, loss: f64) {
         self.last_report = Some(now);
         let threshold = if self.is_advised(now) { LOSS_DESPITE_NOTICES } else { LOSS_ALONE };
-        if loss > threshold && self.loss_ceiling.is_none_or(|(at, _)| now - at >= QUIET) {
-            self.loss_ceiling = Some((now, self.rate.scaled((1.0 - loss).max(0.25) * BACK_OFF)));
+        if loss > threshold && self.loss_ceiling.is_none_or(|ceiling| now - ceiling.at >= QUIET) {
+            let rate = self.rate.scaled((1.0 - loss).max(0.25) * BACK_OFF);
+            self.loss_ceiling = Some(Ceiling { at: now, rate });
         }
     }
 
     /// The rate to keep to and the link that demands it, where steps alone would give `stepped`.
     fn allowed(&self, now: Time, stepped: Rate) -> (Rate, u16) {
-        let grants = self.grants.iter().filter(|(_, (at, _))| now - *at <= LIFETIME);
-        let granted = grants.map(|(&link, &(_, rate))| (rate, link)).min();
+        let grants = self.grants.iter().filter(|(_, grant)| now - grant.at <= LIFETIME);
+        let granted = grants.map(|(&link, grant)| (grant.rate, link)).min();
         let is_stepping = granted.is_none() || is_recent(self.last_step, now);
         let own = [
             Some(self.limits.most),
-            self.loss_ceiling.map(|(_, rate)| rate),
+            self.loss_ceiling.map(|ceiling| ceiling.rate),
             is_stepping.then_some(stepped),
         ];
         let (rate, link) = own
@@ -167,9 +183,9 @@ impl RateControl {
 
     /// Takes the GOP that has ended, and returns the rate of the next.
     pub fn next_gop(&mut self, now: Time, ended: Gop) -> Rate {
-        let stepped = match (std::mem::take(&mut self.statement.state), self.increment.take()) {
+        let stepped = match (std::mem::take(&mut self.statement.state), self.headroom.take()) {
             (FlowState::Congested, _) => self.rate - self.steps.down,
-            (FlowState::Unsaturated, Some((_, increment))) => self.rate + increment,
+            (FlowState::Unsaturated, Some(headroom)) => self.rate + headroom.increment,
             // With nobody to complain, it must not rise.
             _ if !self.is_advised(now) && !is_recent(self.last_report, now) => self.rate,
             _ => self.rate + self.steps.up,
@@ -178,7 +194,7 @@ impl RateControl {
         self.statement.allowed = self.rate;
         self.statement.last = Some((ended.rate, ended.psnr));
         self.statement.gop = self.statement.gop.wrapping_add(1);
-        if let Some((at, ceiling)) = &mut self.loss_ceiling
+        if let Some(Ceiling { at, rate: ceiling }) = &mut self.loss_ceiling
             && now - *at >= QUIET
         {
             *ceiling = *ceiling + ceiling.scaled(RECOVERY).max(self.steps.up);

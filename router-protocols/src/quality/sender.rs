@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use router_common::units::{Rate, Time};
 
+use super::message::Psnr;
+use super::rate_control::{Gop, RateControl};
 use super::rtp::{self, CLOCK, HEADER, Header};
-use super::{Gop, Psnr, RateControl};
 use crate::frame::udp_overhead;
 use crate::pacer::Pacer;
 
@@ -17,9 +18,21 @@ const HASTE: f64 = 1.05;
 const LONGEST_BACKLOG: Duration = Duration::from_secs(1);
 /// The encoder's target over the rate that then results. It starts below 1 for the headers.
 const FIRST_GAIN: f64 = 0.92;
-const GAINS: [f64; 2] = [0.3, 1.5];
+/// The gain never falls below this, however much the encoder overshoots.
+const LEAST_GAIN: f64 = 0.3;
+/// The gain never rises above this, however little the encoder puts out.
+const MOST_GAIN: f64 = 1.5;
 /// How much of one GOP's error the gain takes up.
 const LEARNING: f64 = 0.3;
+
+/// An RTP packet that waits for its turn. It gets its header when it leaves.
+#[derive(Debug)]
+struct Queued {
+    timestamp: u32,
+    /// Whether the packet is the last of its frame.
+    is_last: bool,
+    payload: Vec<u8>,
+}
 
 /// Sends one H.264 stream.
 #[derive(Debug)]
@@ -32,8 +45,7 @@ pub struct Sender {
     extension_id: u8,
     /// What each packet takes on the link besides its payload.
     overhead: usize,
-    /// Each packet's timestamp, whether it ends its frame, and its payload.
-    queue: VecDeque<(u32, bool, Vec<u8>)>,
+    queue: VecDeque<Queued>,
     /// In bytes on the link, like the next.
     backlog: u64,
     in_gop: u64,
@@ -81,7 +93,7 @@ impl Sender {
         while let Some(payload) = payloads.next() {
             self.backlog += (self.overhead + payload.len()) as u64;
             self.in_gop += (self.overhead + payload.len()) as u64;
-            self.queue.push_back((timestamp, payloads.peek().is_none(), payload));
+            self.queue.push_back(Queued { timestamp, is_last: payloads.peek().is_none(), payload });
         }
     }
 
@@ -89,7 +101,7 @@ impl Sender {
     pub fn end_gop(&mut self, now: Time, length: Duration, psnr: Psnr) -> Gop {
         let gop = Gop { rate: Rate::of(std::mem::take(&mut self.in_gop), length), psnr };
         let error = (self.budget.0 as f64 / gop.rate.0.max(1) as f64).clamp(0.5, 2.0);
-        self.gain = (self.gain * error.powf(LEARNING)).clamp(GAINS[0], GAINS[1]);
+        self.gain = (self.gain * error.powf(LEARNING)).clamp(LEAST_GAIN, MOST_GAIN);
         let rate = self.control.next_gop(now, gop);
         // What still waits is made up for over two GOPs.
         self.budget = (rate - Rate::of(self.backlog, 2 * length)).max(rate.scaled(0.5));
@@ -110,7 +122,8 @@ impl Sender {
 
     /// The next RTP packet, if it is due.
     pub fn poll_transmit(&mut self, now: Time) -> Option<Vec<u8>> {
-        let (timestamp, is_last, payload) = self.queue.pop_front_if(|_| self.pacer.due <= now)?;
+        let Queued { timestamp, is_last, payload } =
+            self.queue.pop_front_if(|_| self.pacer.due <= now)?;
         let statement = self.control.statement();
         // A lower grant holds at once: packets that wait here are not lost.
         let pace = self.control.rate().min(statement.allowed).scaled(HASTE);

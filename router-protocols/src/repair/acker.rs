@@ -24,21 +24,23 @@ pub(super) struct Acknowledger {
     /// The latest timestamp of a source that wants reports, and when it came.
     heard: Option<(u32, Time)>,
     /// What is acknowledged: it stands still while the reader is behind, which stops the source.
-    shown: (Sequence, u32),
+    shown_newest: Sequence,
+    /// The value of `received` that ACKs carry, which stands still along with `shown_newest`.
+    shown_received: u32,
     is_behind: bool,
     pub(super) due: Option<Time>,
 }
 
 impl Acknowledger {
     pub(super) fn new(address: IpAddr) -> Self {
-        let shown = (Sequence(0), u32::MAX);
         Self {
             address,
             newest: None,
             received: u32::MAX,
             loss: 0.0,
             heard: None,
-            shown,
+            shown_newest: Sequence(0),
+            shown_received: u32::MAX,
             is_behind: false,
             due: None,
         }
@@ -78,7 +80,8 @@ impl Acknowledger {
             self.due = Some(now);
         }
         if !is_behind {
-            self.shown = (self.newest.unwrap_or_default(), self.received);
+            self.shown_newest = self.newest.unwrap_or_default();
+            self.shown_received = self.received;
         }
     }
 
@@ -93,6 +96,6 @@ impl Acknowledger {
     pub(super) fn poll_ack(&mut self, now: Time) -> Option<Body<'static>> {
         self.due.take_if(|due| *due <= now)?;
         self.due = self.is_behind.then_some(now + COMPLAINT_INTERVAL);
-        Some(Body::Ack { newest: self.shown.0, received: self.shown.1 })
+        Some(Body::Ack { newest: self.shown_newest, received: self.shown_received })
     }
 }

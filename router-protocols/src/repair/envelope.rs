@@ -36,7 +36,7 @@ impl Envelope {
             }
             _ => ([0, 0], ip.ip_payload_ref().ok_or(not_ip)?.payload),
         };
-        let (source, destination, _) = frame::ends(&ip).ok_or(not_ip)?;
+        let frame::IpFields { source, destination, .. } = frame::ip_fields(&ip).ok_or(not_ip)?;
         let end = |mac, address, port| End { mac, address: SocketAddr::new(address, port) };
         let from = end(link.source(), source, ports[0]);
         let to = end(link.destination(), destination, ports[1]);
@@ -46,7 +46,7 @@ impl Envelope {
     /// The frame that carries `content`; none if that is too long.
     pub(super) fn close(&self, content: &[u8]) -> Option<Vec<u8>> {
         let (from, to) = (self.from.address, self.to.address);
-        let builder = frame::start([self.from.mac, self.to.mac], from.ip(), to.ip())?;
+        let builder = frame::start(self.from.mac, self.to.mac, from.ip(), to.ip())?;
         let mut frame = Vec::new();
         match to.port() {
             0 => builder.write(&mut frame, IpNumber(pgm::PROTOCOL), content).ok()?,

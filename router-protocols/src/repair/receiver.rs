@@ -20,7 +20,7 @@ use crate::parse::ParseError;
 const MOST_HELD: u64 = 16_384;
 /// Longer payloads are not from any source that a router could carry unfragmented.
 const LONGEST_PAYLOAD: usize = 9216;
-const PATH_REQUEST_INTERVAL: Duration = Duration::from_millis(250);
+const SPMR_INTERVAL: Duration = Duration::from_millis(250);
 /// A source is gone after this long: ten of our own SPMs, or three of libzmq's.
 const OWN_SILENCE: Duration = Duration::from_secs(10);
 const STOCK_SILENCE: Duration = Duration::from_secs(90);
@@ -97,12 +97,11 @@ pub struct ReceiverStats {
 
 /// The session that is followed. Places count its packets without wrapping.
 #[derive(Debug)]
-struct Session {
+struct FollowedSession {
     tsi: Tsi,
     port: u16,
     source: IpAddr,
-    /// The latest SPM's number, and where it sends NAKs.
-    path: Option<(Sequence, IpAddr)>,
+    spm: Option<LatestSpm>,
     silence: Duration,
     last_heard: Time,
     trail: u64,
@@ -111,7 +110,20 @@ struct Session {
     is_final: bool,
 }
 
-impl Session {
+/// What a receiver remembers of the latest source path message (SPM).
+#[derive(Clone, Copy, Debug)]
+struct LatestSpm {
+    number: Sequence,
+    /// The address to send NAKs to.
+    path: IpAddr,
+}
+
+impl FollowedSession {
+    /// Where feedback goes: to the address in the latest SPM, and before any to the source.
+    fn upstream(&self) -> IpAddr {
+        self.spm.map_or(self.source, |spm| spm.path)
+    }
+
     fn place(&self, number: Sequence) -> u64 {
         self.end.saturating_add_signed(number.since(Sequence(self.end as u32)).into())
     }
@@ -121,7 +133,7 @@ impl Session {
 #[derive(Debug)]
 pub struct Receiver {
     config: ReceiverConfig,
-    session: Option<Session>,
+    session: Option<FollowedSession>,
     held: BTreeMap<u64, Bytes>,
     /// The next place for the reader, once it is known where the stream starts.
     next: Option<u64>,
@@ -131,7 +143,7 @@ pub struct Receiver {
     stalled: Option<Time>,
     gaps: Gaps,
     acknowledger: Acknowledger,
-    next_path_request: Time,
+    next_spmr: Time,
     random: fastrand::Rng,
     broken: Option<Broken>,
     stats: ReceiverStats,
@@ -150,7 +162,7 @@ impl Receiver {
             stalled: None,
             gaps: Gaps::new(random.fork(), config.probe_interval),
             acknowledger: Acknowledger::new(config.address),
-            next_path_request: Time::ZERO,
+            next_spmr: Time::ZERO,
             random,
             broken: None,
             stats: ReceiverStats::default(),
@@ -173,20 +185,20 @@ impl Receiver {
         {
             // The offset keeps places before the first from wrapping.
             let trail = (1 << 32) + u64::from(trail.0);
-            let (path, silence) = (None, STOCK_SILENCE);
-            let session = Session {
+
+            let session = FollowedSession {
                 tsi,
                 port,
                 source: from,
-                path,
-                silence,
+                spm: None,
+                silence: STOCK_SILENCE,
                 last_heard: now,
                 trail,
                 end: trail,
                 is_final: false,
             };
             self.session = Some(session);
-            self.next_path_request = self.gaps.backoff(now);
+            self.next_spmr = self.gaps.backoff(now);
         }
         let Some(session) = self.session.as_mut().filter(|session| session.tsi == tsi) else {
             return;
@@ -207,10 +219,10 @@ impl Receiver {
         }
         match body {
             Body::Spm { number, trail, lead, path } => {
-                if session.path.is_none_or(|(latest, _)| number.since(latest) >= 0) {
-                    session.path = Some((number, path));
+                if session.spm.is_none_or(|latest| number.since(latest.number) >= 0) {
+                    session.spm = Some(LatestSpm { number, path });
                 }
-                self.handle_path(trail, lead, &options);
+                self.handle_spm(trail, lead, &options);
             }
             Body::Data { is_repair, number, trail, payload } => {
                 session.trail = session.trail.max(session.place(trail));
@@ -242,7 +254,7 @@ impl Receiver {
         self.update(now);
     }
 
-    fn handle_path(&mut self, trail: Sequence, lead: Sequence, options: &Options) {
+    fn handle_spm(&mut self, trail: Sequence, lead: Sequence, options: &Options) {
         let Some(session) = &mut self.session else { return };
         let (trail, end) = (session.place(trail), session.place(lead.plus(1)));
         (session.trail, session.end) = (session.trail.max(trail), session.end.max(end));
@@ -327,8 +339,7 @@ impl Receiver {
         if self.next.is_none_or(|next| next < session.end)
             && now - *self.stalled.get_or_insert(now) >= STALL
         {
-            self.broken
-                .get_or_insert(Broken::Unrepaired(session.path.map_or(session.source, |it| it.1)));
+            self.broken.get_or_insert(Broken::Unrepaired(session.upstream()));
         }
         if now - session.last_heard >= session.silence {
             self.broken.get_or_insert(Broken::Silent(session.silence));
@@ -339,8 +350,8 @@ impl Receiver {
     /// When [`Self::poll_transmit`] next has something to do. [`Self::poll_data`] notices silence
     /// only when it is called, so call that about once a second too.
     pub fn poll_timeout(&self) -> Option<Time> {
-        if self.session.as_ref().filter(|_| self.broken.is_none())?.path.is_none() {
-            return Some(self.next_path_request);
+        if self.session.as_ref().filter(|_| self.broken.is_none())?.spm.is_none() {
+            return Some(self.next_spmr);
         }
         let timers =
             [self.gaps.poll_timeout(), self.gaps.uplink.next_probe(), self.acknowledger.due];
@@ -351,9 +362,9 @@ impl Receiver {
     pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit> {
         let session = self.session.as_ref().filter(|_| self.broken.is_none())?;
         let mut options = Options::default();
-        let body = if session.path.is_none() {
-            (now >= self.next_path_request).then_some(())?;
-            self.next_path_request = now + PATH_REQUEST_INTERVAL;
+        let body = if session.spm.is_none() {
+            (now >= self.next_spmr).then_some(())?;
+            self.next_spmr = now + SPMR_INTERVAL;
             Body::Spmr
         } else if let Some(ack) = self.acknowledger.poll_ack(now) {
             options.congestion = self.acknowledger.report(now);
@@ -368,7 +379,7 @@ impl Receiver {
             options.timing = Some(self.gaps.uplink.poll_probe(now)?);
             Body::Probe
         };
-        let to = session.path.map_or(session.source, |(_, path)| path);
+        let to = session.upstream();
         let packet = Packet { tsi: session.tsi, port: session.port, body, options };
         Some(((to, self.config.group.port()).into(), packet.encode()))
     }

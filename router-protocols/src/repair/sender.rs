@@ -11,7 +11,7 @@ use router_common::units::{Rate, Time};
 
 use super::packet::{Body, NakList, Options, Packet, Timing};
 use super::pgmcc::Pgmcc;
-use super::window::Window;
+use super::window::TransmitWindow;
 use crate::frame::udp_overhead;
 use crate::pacer::Pacer;
 
@@ -85,7 +85,7 @@ pub type Transmit = (SocketAddr, Vec<u8>);
 pub struct Sender {
     config: SenderConfig,
     unsent: VecDeque<Bytes>,
-    window: Window,
+    window: TransmitWindow,
     replies: VecDeque<Transmit>,
     pacer: Pacer,
     pgmcc: Pgmcc,
@@ -94,10 +94,10 @@ pub struct Sender {
     longest_rtt: AgeingMax,
     /// Whether any NAK has had the RTT option, so that repairs should too.
     is_timed: bool,
-    paths_sent: u32,
-    last_path: Time,
+    spms_sent: u32,
+    last_spm: Time,
     last_data: Time,
-    is_path_wanted: bool,
+    is_spm_wanted: bool,
     is_closed: bool,
     resets_left: Option<u8>,
     /// When anybody last had a reason to ask for more.
@@ -110,17 +110,17 @@ impl Sender {
     pub fn new(now: Time, config: SenderConfig) -> Self {
         Self {
             unsent: VecDeque::new(),
-            window: Window::new(config.first, config.window_bytes),
+            window: TransmitWindow::new(config.first, config.window_bytes),
             replies: VecDeque::new(),
             pacer: Pacer::default(),
             pgmcc: Pgmcc::new(config.first.plus(-1)),
             is_repairs_turn: true,
             longest_rtt: AgeingMax::default(),
             is_timed: false,
-            paths_sent: 0,
-            last_path: now,
+            spms_sent: 0,
+            last_spm: now,
             last_data: now,
-            is_path_wanted: false,
+            is_spm_wanted: false,
             is_closed: false,
             resets_left: None,
             last_wanted: now,
@@ -148,7 +148,7 @@ impl Sender {
 
     /// Marks the end of the stream.
     pub fn close(&mut self, now: Time) {
-        (self.is_closed, self.is_path_wanted, self.last_wanted) = (true, true, now);
+        (self.is_closed, self.is_spm_wanted, self.last_wanted) = (true, true, now);
     }
 
     /// Gives up, and tells the receivers that the stream is not whole.
@@ -189,7 +189,7 @@ impl Sender {
             (Body::Probe, Some(timing), _) => {
                 self.reply(from, Body::Probe, Some(Timing { flags: option::ANSWER, ..timing }));
             }
-            (Body::Spmr, ..) => self.is_path_wanted = true,
+            (Body::Spmr, ..) => self.is_spm_wanted = true,
             (Body::Ack { newest, received }, _, Some(report)) => {
                 self.pgmcc.handle_ack(now, report.address, newest, received);
             }
@@ -209,7 +209,7 @@ impl Sender {
         self.stats.too_late += (asked - numbers.len()) as u64;
         self.is_timed |= timing.is_some();
         // An SPM shows that the rest is gone.
-        self.is_path_wanted |= asked != numbers.len();
+        self.is_spm_wanted |= asked != numbers.len();
         if !numbers.is_empty() {
             self.last_wanted = now;
             let list =
@@ -234,16 +234,16 @@ impl Sender {
         Packet { tsi: self.config.tsi, port: self.config.group.port(), body, options }.encode()
     }
 
-    fn next_path(&self) -> Time {
-        if self.paths_sent < REPEATS.into() {
-            self.last_path
-        } else if self.is_path_wanted || self.resets_left.is_some() {
-            self.last_path + HEARTBEAT
-        } else if self.last_data > self.last_path {
-            (self.last_data + HEARTBEAT).min(self.last_path + AMBIENT)
+    fn next_spm(&self) -> Time {
+        if self.spms_sent < REPEATS.into() {
+            self.last_spm
+        } else if self.is_spm_wanted || self.resets_left.is_some() {
+            self.last_spm + HEARTBEAT
+        } else if self.last_data > self.last_spm {
+            (self.last_data + HEARTBEAT).min(self.last_spm + AMBIENT)
         } else {
             let longest = if self.is_final() { FINAL_INTERVAL } else { AMBIENT };
-            self.last_path + (self.last_path - self.last_data).clamp(HEARTBEAT, longest)
+            self.last_spm + (self.last_spm - self.last_data).clamp(HEARTBEAT, longest)
         }
     }
 
@@ -270,7 +270,7 @@ impl Sender {
         let others =
             [self.has_data().then_some(self.pacer.due), self.next_repair(), self.pgmcc.deadline()];
         let others = others.into_iter().flatten().filter(|_| self.resets_left.is_none());
-        others.fold(self.next_path(), Time::min)
+        others.fold(self.next_spm(), Time::min)
     }
 
     /// A packet that is due.
@@ -279,8 +279,8 @@ impl Sender {
         if let Some(reply) = self.replies.pop_front() {
             return Some(reply);
         }
-        if self.resets_left != Some(0) && now >= self.next_path() {
-            return Some((self.config.group, self.path(now)));
+        if self.resets_left != Some(0) && now >= self.next_spm() {
+            return Some((self.config.group, self.spm(now)));
         }
         if self.resets_left.is_some() {
             return None;
@@ -294,10 +294,10 @@ impl Sender {
         Some((self.config.group, packet))
     }
 
-    fn path(&mut self, now: Time) -> Vec<u8> {
+    fn spm(&mut self, now: Time) -> Vec<u8> {
         let (trail, lead) = (self.window.trail, self.window.lead());
         let body =
-            Body::Spm { number: Sequence(self.paths_sent), trail, lead, path: self.config.source };
+            Body::Spm { number: Sequence(self.spms_sent), trail, lead, path: self.config.source };
         let options = Options {
             first: Some(self.config.first),
             is_final: self.is_final() && self.resets_left.is_none(),
@@ -305,8 +305,8 @@ impl Sender {
             ..Options::default()
         };
         self.resets_left = self.resets_left.map(|left| left.saturating_sub(1));
-        (self.paths_sent, self.last_path, self.is_path_wanted) =
-            (self.paths_sent.wrapping_add(1), now, false);
+        (self.spms_sent, self.last_spm, self.is_spm_wanted) =
+            (self.spms_sent.wrapping_add(1), now, false);
         self.encode(body, options)
     }
 

@@ -19,7 +19,7 @@ struct Held {
 
 /// The transmit window.
 #[derive(Debug)]
-pub(super) struct Window {
+pub(super) struct TransmitWindow {
     /// The oldest packet held.
     pub(super) trail: Sequence,
     held: VecDeque<Held>,
@@ -29,7 +29,7 @@ pub(super) struct Window {
     wanted: VecDeque<Sequence>,
 }
 
-impl Window {
+impl TransmitWindow {
     pub(super) fn new(first: Sequence, capacity: usize) -> Self {
         Self { trail: first, held: VecDeque::new(), capacity, used: 0, wanted: VecDeque::new() }
     }
