@@ -8,10 +8,12 @@ use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-/// Fewer are sent one by one. So at ordinary rates, a router on the same machine sees each by itself.
+/// Fewer datagrams than this are sent one by one. At ordinary rates, a router on the same machine
+/// then sees each packet by itself.
 pub(crate) const LEAST: usize = 8;
 
-/// Has the kernel or the NIC cut `datagrams` apart. Not every kernel and device can.
+/// Sends `datagrams` of one size as a single buffer, which the kernel or the NIC cuts apart (UDP
+/// segmentation offload). This fails on kernels and devices that cannot do so.
 pub(crate) async fn send(
     socket: &UdpSocket,
     to: SocketAddr,

@@ -3,6 +3,7 @@
 use router_common::units::Time;
 use tokio::time::{Instant, Sleep};
 
+/// A monotonic clock that gives the [`Time`] that the state machines take.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Clock {
     /// The moment at which the clock was made.
@@ -12,11 +13,12 @@ pub(crate) struct Clock {
 }
 
 impl Clock {
+    /// A clock that counts from now.
     pub(crate) fn start() -> Self {
         Self { started: Instant::now(), origin: Time::ZERO }
     }
 
-    /// One that counts from 1970, and never jumps.
+    /// A clock that counts from 1970. It does not jump when the system's date is changed later.
     pub(crate) fn dated() -> Self {
         let origin = Time::ZERO + std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
         Self { started: Instant::now(), origin }

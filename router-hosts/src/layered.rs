@@ -29,9 +29,10 @@ use crate::clock::Clock;
 pub use crate::compat::old_layered::{BadPlan, Plan};
 use crate::{Endpoint, ParseError, SocketError};
 
+/// The size of the buffers into which packets are read.
 const MAX_PAYLOAD: usize = 2048;
 
-/// Sends `profile` until the future is dropped.
+/// Sends a test stream with the layers of `profile`, until the future is dropped.
 pub async fn send(endpoint: Endpoint, profile: StreamProfile) -> Result<Infallible, SocketError> {
     let (socket, source) = endpoint.sender().map_err(endpoint.error("send to"))?;
     let (clock, group) = (Clock::start(), endpoint.group.ip());
@@ -54,6 +55,7 @@ pub struct Receiver {
     requests: UdpSocket,
     machine: protocol::Receiver,
     clock: Clock,
+    /// When the period of the last report ended.
     reported_until: Time,
 }
 
@@ -72,7 +74,7 @@ impl Receiver {
         })
     }
 
-    /// The highest layer that the router above can send, if it has said.
+    /// The highest layer that the router above can send, if that router has announced it.
     pub fn available(&self) -> Option<Layer> {
         self.machine.available()
     }
@@ -102,7 +104,8 @@ impl Receiver {
             self.machine.handle_packet(self.clock.now(), from.ip(), port, &buffer[..size]);
         }
         let now = self.clock.now();
-        // Keeping to the beat avoids drift, unless a whole period has been missed.
+        // The next period starts where this one should have ended, so that reports do not drift,
+        // unless a whole period has been missed.
         self.reported_until = if now - end < period { end } else { now };
         Ok(self.machine.take_report(now))
     }

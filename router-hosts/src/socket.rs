@@ -10,19 +10,22 @@ use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 use tokio::net::UdpSocket;
 
 const RECEIVE_BUFFER: usize = 4 << 20;
+/// How many free ports are tried in the search for an even one with a free port above it.
 const PAIR_ATTEMPTS: usize = 200;
 
 /// A group, and how this host reaches it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Endpoint {
-    /// The group and its port. For [`video`](crate::video) it may be a single host.
+    /// The group's address and port. For [`video`](crate::video), the address may be that of a
+    /// single host.
     pub group: SocketAddr,
     /// The address of the interface to use; by default, the one that the routes choose.
     pub interface: Option<IpAddr>,
-    /// For a receiver: the only sender to listen to.
+    /// For a receiver: the only sender to listen to, if it is to be only one.
     pub source: Option<IpAddr>,
-    /// For a sender: one more than the routers that its packets may cross.
+    /// For a sender: the time to live of its packets, which is one more than the routers that they
+    /// may cross.
     pub ttl: u8,
 }
 
@@ -41,6 +44,7 @@ pub struct SocketError {
     source: io::Error,
 }
 
+/// What the user can do about `error`, as a clause to append to its message.
 fn cure(error: &io::Error) -> &'static str {
     let has_no_route = "; add a route for the group, or name an interface by its address";
     match error.kind() {
@@ -54,11 +58,12 @@ fn cure(error: &io::Error) -> &'static str {
 }
 
 impl Endpoint {
-    /// `group`, with the defaults.
+    /// The endpoint for `group` on the interface that the routes choose, for any source.
     pub fn new(group: SocketAddr) -> Self {
         Self { group, interface: None, source: None, ttl: DEFAULT_TTL }
     }
 
+    /// A function that turns an I/O error into "cannot `verb` GROUP".
     pub(crate) fn error(
         &self,
         verb: &'static str,
@@ -94,7 +99,7 @@ impl Endpoint {
         Ok(socket)
     }
 
-    /// Zero leaves the choice to the routes.
+    /// The index of the chosen interface, or zero to leave the choice to the routes.
     fn interface_index(&self) -> io::Result<u32> {
         let Some(address) = self.interface else { return Ok(0) };
         let found = if_addrs::get_if_addrs()?.into_iter().find(|it| it.ip() == address);
@@ -121,7 +126,7 @@ impl Endpoint {
         UdpSocket::from_std(self.open(SocketAddr::new(self.local(), port), false)?.into())
     }
 
-    /// Sockets that send from a free port and from the one above it, for RTP and RTCP.
+    /// Sockets that send from a free even port and from the port above it, for RTP and RTCP.
     pub(crate) fn sender_pair(&self) -> io::Result<RtpSockets> {
         for _ in 0..PAIR_ATTEMPTS {
             let rtp = self.exclusive_sender(0)?;
@@ -162,7 +167,7 @@ impl Endpoint {
     }
 }
 
-/// socket2 has this for IPv4 alone.
+/// Joins an IPv6 group for one source only. socket2 offers such a join for IPv4 alone.
 fn join_source_v6(
     socket: &Socket,
     interface: u32,
@@ -191,14 +196,14 @@ fn join_source_v6(
     if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-/// Whether a failed send is no worse than a packet lost on the way: a queue was full, or a filter
-/// dropped it.
+/// Whether a failed send is no worse than a packet lost on the way: a queue was full, or a firewall
+/// dropped the packet.
 pub(crate) fn is_loss(error: &io::Error) -> bool {
     error.raw_os_error() == Some(libc::ENOBUFS)
         || matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::WouldBlock)
 }
 
-/// A name for a new PGM session.
+/// A random identifier for a new PGM session.
 pub(crate) fn random_tsi() -> Tsi {
     Tsi { id: std::array::from_fn(|_| fastrand::u8(..)), port: fastrand::u16(1..) }
 }

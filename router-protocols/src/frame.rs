@@ -9,15 +9,16 @@ use etherparse::{
 use router_common::address::Address;
 use router_common::checksum;
 
-/// What Ethernet, IPv4 and UDP add to a payload.
+/// How many bytes the headers of Ethernet, IPv4 and UDP add to a payload.
 pub const UDP_OVERHEAD: usize = 42;
-/// A TTL that crosses routers.
+/// The time to live that weir gives to packets that have to cross routers.
 pub const DEFAULT_TTL: u8 = 32;
+/// The IPv4 router alert option (RFC 2113), which every IGMP message carries.
 const ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
-/// The same for MLD, padded to the length of a header.
+/// The IPv6 router alert option for MLD (RFC 2711), padded to fill a hop-by-hop header.
 const IPV6_ROUTER_ALERT: [u8; 6] = [5, 2, 0, 0, 1, 0];
 
-/// What Ethernet, IP and UDP add to a payload for `address`.
+/// How many bytes the headers of Ethernet, IP and UDP add to a payload, in the family of `address`.
 pub fn udp_overhead(address: IpAddr) -> usize {
     UDP_OVERHEAD + if address.is_ipv6() { Ipv6Header::LEN - Ipv4Header::MIN_LEN } else { 0 }
 }
@@ -31,7 +32,8 @@ pub(crate) fn group_mac(group: IpAddr) -> [u8; 6] {
     Address::from(group).group_mac()
 }
 
-/// The start of a frame; none if the addresses are of different families.
+/// A builder that holds the Ethernet and IP headers of a frame; none if `from` and `to` are of
+/// different families.
 pub(crate) fn start(
     from_mac: [u8; 6],
     to_mac: [u8; 6],
@@ -50,7 +52,8 @@ pub(crate) fn start(
     }
 }
 
-/// A frame from `mac` that carries `payload` to a group; none if there can be no such frame.
+/// A frame from `mac` that carries `payload` in UDP to the group `to`. None if the addresses are of
+/// different families, or the payload is too long.
 pub fn udp(mac: [u8; 6], from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Option<Vec<u8>> {
     let mut frame = Vec::with_capacity(udp_overhead(to.ip()) + payload.len());
     let builder = start(mac, group_mac(to.ip()), from.ip(), to.ip())?;
@@ -58,17 +61,20 @@ pub fn udp(mac: [u8; 6], from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Op
     Some(frame)
 }
 
-/// What the checksum of IGMP or MLD comes to.
+/// The Internet checksum over an IGMP message, or over an MLD message and its pseudo-header. The
+/// result is zero for a message that holds its right checksum.
 fn membership_checksum(from: IpAddr, to: IpAddr, message: &[u8]) -> u16 {
     let (IpAddr::V6(from), IpAddr::V6(to)) = (from, to) else { return checksum::of(message) };
     let rest = [(message.len() as u16).to_be_bytes(), [0, IpNumber::IPV6_ICMP.0]];
     checksum::of(&[&from.octets(), &to.octets(), rest.as_flattened(), message].concat())
 }
 
-/// A frame from `mac` that carries an IGMP or MLD message, whose checksum it fills in.
+/// A frame from `mac` that carries the IGMP or MLD `message`, with the checksum filled in.
 pub(crate) fn membership(
     mac: [u8; 6],
+    /// The source address in the message's IP header.
     from: IpAddr,
+    /// The destination address in the message's IP header.
     to: IpAddr,
     mut message: Vec<u8>,
 ) -> Option<Vec<u8>> {
@@ -111,16 +117,16 @@ pub struct Received<'a> {
     pub from: IpAddr,
     /// Its IP destination.
     pub to: IpAddr,
-    /// What it is.
+    /// The message's protocol and bytes.
     pub payload: Payload<'a>,
 }
 
 /// The kinds of control message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Payload<'a> {
-    /// IGMP or ICMPv6 that has crossed no router, and has the right checksum.
+    /// An IGMP or ICMPv6 message that has crossed no router, and has the right checksum.
     Membership(&'a [u8]),
-    /// UDP to this port.
+    /// The destination port and the payload of a UDP datagram.
     Udp(u16, &'a [u8]),
 }
 
@@ -149,7 +155,7 @@ pub(crate) fn ip_fields(net: &NetSlice<'_>) -> Option<IpFields> {
     }
 }
 
-/// Reads a frame that may hold a control message.
+/// Finds the control message in an Ethernet frame; none if the frame holds no such message.
 pub fn parse(frame: &[u8]) -> Option<Received<'_>> {
     let packet = SlicedPacket::from_ethernet(frame).ok()?;
     let net = packet.net?;
@@ -157,7 +163,7 @@ pub fn parse(frame: &[u8]) -> Option<Received<'_>> {
     let carried = net.ip_payload_ref()?;
     let is_membership = match from {
         IpAddr::V4(_) => carried.ip_number == IpNumber::IGMP,
-        // RFC 3810 §5.1.14 and §5.2.13.
+        // MLD counts only from a link-local address (RFC 3810 §5.1.14 and §5.2.13).
         IpAddr::V6(from) => {
             carried.ip_number == IpNumber::IPV6_ICMP && from.is_unicast_link_local()
         }

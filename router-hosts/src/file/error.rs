@@ -11,40 +11,42 @@ use crate::SocketError;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// This host's network.
+    /// A socket of this host has failed.
     #[error(transparent)]
     Socket(#[from] SocketError),
-    /// The sender, or something on the way. What has come is kept.
+    /// The sender has stopped, or something on the way keeps its packets out. The packets that have
+    /// arrived are kept.
     #[error("{0}; run this again to resume")]
     Stopped(Stopped),
-    /// This host's disk.
+    /// A file on this host cannot be read or written.
     #[error("cannot {verb} {}{}", .path.display(), cure(.source))]
     Disk {
-        /// What failed.
+        /// What could not be done, such as "read".
         verb: &'static str,
-        /// On which file.
+        /// The file or directory concerned.
         path: PathBuf,
-        /// Why.
+        /// The operating system's error.
         source: io::Error,
     },
-    /// A file that cannot be sent or replaced, and the reason with its cure.
+    /// The file at the path cannot be sent or replaced. The text gives the reason and the cure.
     #[error("{} {}", .0.display(), .1)]
     Unsuitable(PathBuf, &'static str),
-    /// The sender's name for the file is no plain name.
+    /// The sender's name for the file, given here, is not safe to use as a file name.
     #[error(
         "the sender calls the file {0:?}, which is no plain name; give the file a name of your own"
     )]
     BadName(String),
-    /// The file has changed under the sender.
+    /// The file at the path has changed while it was being sent.
     #[error("{} changed while it was being sent; send it again once it is complete", .0.display())]
     Changed(PathBuf),
-    /// All packets came, and do not make the file.
+    /// All packets have arrived, but the result does not have the sender's hash.
     #[error(
         "what arrived does not match the sender's checksum, and is discarded; the file may have changed while it was being sent"
     )]
     Mismatch,
 }
 
+/// What the user can do about `error`, as a clause to append to its message.
 fn cure(error: &io::Error) -> &'static str {
     match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
@@ -55,6 +57,7 @@ fn cure(error: &io::Error) -> &'static str {
     }
 }
 
+/// A function that turns an I/O error into "cannot `verb` `path`".
 pub(super) fn disk(verb: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
     move |source| Error::Disk { verb, path: path.into(), source }
 }

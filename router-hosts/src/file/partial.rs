@@ -27,6 +27,7 @@ const VERSION: u32 = 1;
 /// Neighbouring packets are written together, up to this many bytes.
 const RUN: usize = 256 << 10;
 
+/// An unfinished download, which is locked against other receivers while it is open.
 #[derive(Debug)]
 pub(super) struct Partial {
     file: File,
@@ -49,11 +50,13 @@ fn later_version() -> ParseError {
     fault("version", "is not one that this weir knows")
 }
 
+/// The bytes that end a partial download of the file `manifest`.
 fn footer(manifest: &Manifest) -> Vec<u8> {
     [&manifest.hash[..], &manifest.size.to_be_bytes(), &VERSION.to_be_bytes(), MAGIC].concat()
 }
 
-/// Beside `destination`, and with a name that still fits.
+/// The path of the partial download for `destination`. It lies in the same directory, and its name
+/// is shortened if it would be too long.
 fn path_for(destination: &Path) -> PathBuf {
     let name = destination.file_name().unwrap_or_default().as_bytes();
     let name = [&name[..name.len().min(255 - SUFFIX.len())], SUFFIX.as_bytes()].concat();
@@ -61,7 +64,8 @@ fn path_for(destination: &Path) -> PathBuf {
 }
 
 impl Partial {
-    /// Opens what an earlier run has left of the same file, or else takes the room for a new one.
+    /// Opens what an earlier run has left of the same file, or else reserves the disk space for a
+    /// new download. Also returns the packets that are already there.
     pub(super) fn open(destination: &Path, manifest: Manifest) -> Result<(Self, PacketSet), Error> {
         let path = path_for(destination);
         let mut options = File::options();
@@ -127,7 +131,8 @@ impl Partial {
             .ok_or(fault("missing packets", "include some beyond the end of the file"))
     }
 
-    /// Fails now, and not after most of the transfer, if the disk has no room.
+    /// Lays the file out for a new download. If the disk has no room, this fails now rather than
+    /// after most of the transfer.
     fn reserve(&self, have: &PacketSet) -> io::Result<()> {
         let (footer, footer_at) =
             (footer(&self.manifest), self.manifest.size + have.as_bytes().len() as u64);
@@ -140,7 +145,7 @@ impl Partial {
             Ok(()) | Err(Errno::OPNOTSUPP) => {}
             Err(error) => return Err(error.into()),
         }
-        // The footer vouches for the bits, so they come first.
+        // A footer says that the bits before it are valid, so the bits are written first.
         self.file.write_all_at(have.as_bytes(), self.manifest.size)?;
         self.file.write_all_at(&footer, footer_at)
     }
@@ -160,7 +165,8 @@ impl Partial {
         Ok(())
     }
 
-    /// Notes what has come. After a power cut the note may claim too much, and the hash tells.
+    /// Records that the packets in `have` have arrived. After a power cut the record may claim
+    /// packets that never reached the disk; the hash reveals that in the end.
     pub(super) fn save(&mut self, have: &PacketSet) -> Result<(), Error> {
         self.flush()?;
         self.file
@@ -168,14 +174,15 @@ impl Partial {
             .map_err(disk("write", &self.path))
     }
 
-    /// Checks the file, and puts it at `destination` in one step.
+    /// Checks the file's hash, and puts the file at `destination` in one step.
     pub(super) fn finish(self, destination: &Path, may_replace: bool) -> Result<(), Error> {
         let Manifest { size, hash: expected, .. } = self.manifest;
         if hash(&self.file, size).map_err(disk("read", &self.path))? != expected {
             self.discard();
             return Err(Error::Mismatch);
         }
-        // The long wait comes while an interruption still leaves something to resume.
+        // The slow sync comes before the footer is cut off, so that an interruption during it
+        // leaves a download that can be resumed.
         let cut = self.file.sync_data().and_then(|()| self.file.set_len(size));
         cut.and_then(|()| self.file.sync_all()).map_err(disk("write", &self.path))?;
         let (here, flags) = (

@@ -1,4 +1,4 @@
-//! The receiving end.
+//! The receiving end of a file transfer.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -16,29 +16,30 @@ use super::{PAYLOAD, Progress, REPORT_INTERVAL};
 use crate::clock::Clock;
 use crate::{Endpoint, ParseError};
 
-/// The most packets read without a look at the timers.
+/// The most packets that are read before the timers are looked at.
 const BURST: usize = 128;
-/// The most that is received again after a `kill -9`.
+/// How often the set of received packets is saved. After a `kill -9`, at most this much of the
+/// transfer is received again.
 const SAVE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How far a file has come.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Status {
-    /// Where it goes.
+    /// The path that the finished file will have.
     pub path: PathBuf,
-    /// Its length.
+    /// The file's length in bytes.
     pub size: u64,
-    /// How much of it is here.
+    /// How many bytes of the file have arrived.
     pub bytes: u64,
-    /// How much of that an earlier run had left.
+    /// How many bytes of the file an earlier run had already received.
     pub resumed: u64,
     /// Why the partial download of an earlier run could not be resumed, if there was one.
     pub discarded: Option<ParseError>,
 }
 
-/// Receives the first file that is offered in a group. Dropping it keeps what has come, for the
-/// next receiver with the same target.
+/// Receives the first file that is offered in a group. If the receiver is dropped, the packets that
+/// have arrived are kept for the next receiver with the same target.
 #[derive(Debug)]
 pub struct Receiver {
     endpoint: Endpoint,
@@ -52,7 +53,7 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    /// Joins the group, until it is dropped.
+    /// Joins the group, and stays a member until the receiver is dropped.
     pub fn join(endpoint: Endpoint, target: Target) -> Result<Self, Error> {
         let data = endpoint.member(endpoint.group.port()).map_err(endpoint.error("join"))?;
         let feedback = endpoint.unicast().map_err(endpoint.error("answer for"))?;
@@ -70,8 +71,8 @@ impl Receiver {
         })
     }
 
-    /// Returns the file's path once it is whole, checked and in its place. `watch` is called about
-    /// ten times a second from the offer on.
+    /// Receives the file, and returns its path once it is whole, checked and in its place. `watch`
+    /// is called about ten times a second from the offer on.
     pub async fn run(&mut self, mut watch: impl FnMut(&Status)) -> Result<PathBuf, Error> {
         let result = self.receive(&mut watch).await;
         self.end(if result.is_ok() { Progress::Done } else { Progress::Failed }).await;
@@ -138,7 +139,8 @@ impl Receiver {
             }
             Partial::open(&destination, manifest).map(|(partial, have)| (Some(partial), have))
         };
-        // Packets wait in the socket meanwhile: reading them now would lose them.
+        // Packets are left in the socket meanwhile, since the machine would discard them until it
+        // has accepted the file.
         let (partial, have) = joined(tokio::task::spawn_blocking(open).await)?;
         let resumed = bytes_of(&have, size);
         let discarded = partial.as_ref().and_then(|partial| partial.discarded);
@@ -148,7 +150,8 @@ impl Receiver {
         Ok(())
     }
 
-    /// Does slow `work`, and goes on telling the sender that this receiver is there.
+    /// Does slow `work` on another thread, and meanwhile goes on telling the sender that this
+    /// receiver is there.
     async fn meanwhile(
         &mut self,
         work: impl FnOnce() -> Result<(), Error> + Send + 'static,
@@ -163,10 +166,12 @@ impl Receiver {
         }
     }
 
-    /// Sends what is due, and takes what comes before `until` or the next timer. Returns a new offer.
+    /// Sends the responses that are due, and takes the packets that arrive before `until` or the
+    /// next timer. Returns the file's manifest when it is first offered.
     async fn exchange(&mut self, until: Time) -> Result<Option<Manifest>, Error> {
         while let Some((to, payload)) = self.machine.poll_transmit(self.clock.now()) {
-            // It is repeated, and if that never helps, the transfer fails and says so.
+            // A response that cannot be sent is repeated later. If none ever arrives, the transfer
+            // fails and says so.
             let _ = self.feedback.send_to(&payload, to).await;
         }
         tokio::select! {
@@ -181,7 +186,8 @@ impl Receiver {
             match self.machine.handle_packet(self.clock.now(), from.ip(), &buffer[..size]) {
                 Some(Event::Offered(manifest)) => return Ok(Some(manifest)),
                 Some(Event::Data(offset, bytes)) => {
-                    // The machine counts the packet as here, so after a failure its note must not be saved.
+                    // The machine already counts the packet as received. If the write fails, the
+                    // partial download is dropped, so that this count is never saved.
                     let Some(mut partial) = self.partial.take() else { continue };
                     partial.write(offset, bytes)?;
                     self.partial = Some(partial);
@@ -189,7 +195,7 @@ impl Receiver {
                 None => {}
             }
         }
-        // Waiting for a socket that is ready lets nothing else run.
+        // Waiting for a socket that is always ready would let no other task run.
         tokio::task::consume_budget().await;
         Ok(None)
     }
@@ -198,12 +204,13 @@ impl Receiver {
 impl Drop for Receiver {
     fn drop(&mut self) {
         if let (Some(partial), Some(have)) = (&mut self.partial, self.machine.have()) {
-            // The previous note still holds.
+            // If this fails, the set of packets that was saved before is still valid.
             let _ = partial.save(have);
         }
     }
 }
 
+/// The result of a blocking task. If the task panicked, the panic goes on in the caller.
 fn joined<T>(result: Result<T, tokio::task::JoinError>) -> T {
     result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }
@@ -212,7 +219,7 @@ fn bytes_of(have: &PacketSet, size: u64) -> u64 {
     size.saturating_sub(u64::from(have.missing()) * PAYLOAD as u64)
 }
 
-/// A file that may not be replaced is as good as received if it is the one on offer.
+/// Succeeds if the file at `path`, which may not be replaced, is the same as the file on offer.
 fn require_same(path: &Path, manifest: &Manifest) -> Result<(), Error> {
     let is_as_long =
         fs::symlink_metadata(path).is_ok_and(|it| it.is_file() && it.len() == manifest.size);

@@ -1,4 +1,4 @@
-//! The sending end.
+//! The sending end of a file transfer.
 
 use std::fs::{self, File, Metadata};
 use std::os::unix::ffi::OsStrExt;
@@ -17,23 +17,25 @@ use super::{Member, REPORT_INTERVAL, Rate, SenderStats};
 use crate::clock::Clock;
 use crate::{Endpoint, socket};
 
-/// The most packets sent without a look at the answers, and the other way round.
+/// The most packets that are sent before the answers are read, and the most answers that are read
+/// before sending goes on.
 const BURST: usize = 64;
 
-/// How to send.
+/// How fast a file is sent, and how long its sender stays.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct SenderOptions {
-    /// What the fastest receiver may get, in whole Ethernet frames.
+    /// The rate that the fastest receiver may get, counted in whole Ethernet frames.
     pub rate: Rate,
-    /// Start once a receiver is there, and stay until so many have the file.
+    /// If set, the sender starts once a receiver is there, and stays until this many have the file.
     pub receivers: Option<usize>,
-    /// Otherwise, stay until nobody has asked for anything for this long.
+    /// Unless `receivers` is set, the sender stays until nobody has asked for anything for this
+    /// long.
     pub linger: Duration,
 }
 
 impl SenderOptions {
-    /// `rate`, with the defaults.
+    /// The options for sending at `rate`, with the defaults for the rest.
     pub fn new(rate: Rate) -> Self {
         Self { rate, receivers: None, linger: Duration::from_secs(2) }
     }
@@ -46,7 +48,7 @@ pub struct Sender {
     socket: UdpSocket,
     path: PathBuf,
     file: File,
-    /// As it was before it was hashed.
+    /// The file's metadata from before it was hashed, against which changes are noticed.
     metadata: Metadata,
     hash: [u8; 32],
     clock: Clock,
@@ -102,27 +104,28 @@ impl Sender {
         })
     }
 
-    /// The file's length.
+    /// The file's length in bytes.
     pub fn size(&self) -> u64 {
         self.metadata.len()
     }
 
-    /// Its BLAKE3 hash.
+    /// The BLAKE3 hash of the file's content.
     pub fn hash(&self) -> [u8; 32] {
         self.hash
     }
 
-    /// What it has done so far.
+    /// What the sender has done so far.
     pub fn stats(&self) -> SenderStats {
         self.machine.stats()
     }
 
-    /// The receivers that it has heard of.
+    /// The receivers that the sender has heard of.
     pub fn receivers(&self) -> impl Iterator<Item = &Member> {
         self.machine.members()
     }
 
-    /// Sends until its options say that it is over. `watch` is called about ten times a second.
+    /// Sends the file until the transfer is over, as the options define that. `watch` is called
+    /// about ten times a second.
     pub async fn run(&mut self, mut watch: impl FnMut(&SenderStats)) -> Result<(), Error> {
         let result = self.send(&mut watch).await;
         if result.is_err() {
@@ -145,7 +148,7 @@ impl Sender {
                 self.require_unchanged()?;
                 watch(&self.machine.stats());
             }
-            // A file that has shrunk fails to be read.
+            // Reading fails if the file has shrunk, and then the change is the error to report.
             self.exchange().await.or_else(|error| self.require_unchanged().and(Err(error)))?;
         }
         self.require_unchanged()
@@ -161,7 +164,7 @@ impl Sender {
         }
     }
 
-    /// Sends what is due, and takes the answers that come before more is.
+    /// Sends the packets that are due, and takes the answers that arrive before more are due.
     async fn exchange(&mut self) -> Result<(), Error> {
         let mut is_drained = false;
         for _ in 0..BURST {

@@ -1,4 +1,4 @@
-//! Where a received file goes. The sender has a say in its name at most.
+//! Where a received file goes. The sender can choose no more than the file's name.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -16,8 +16,8 @@ pub struct Target {
 }
 
 impl Target {
-    /// The file at `path`, which is replaced once the new one is whole. If `path` is a directory,
-    /// the file takes the sender's name in it, and replaces nothing.
+    /// A target at `path`. A file there is replaced once the new one is whole. If `path` is a
+    /// directory, the new file is put in it under the sender's name, and replaces nothing.
     pub fn new(path: PathBuf) -> Result<Self, Error> {
         let is_directory = path.is_dir() || path.as_os_str().as_bytes().ends_with(b"/");
         let directory = if is_directory { &path } else { parent(&path) };
@@ -31,7 +31,7 @@ impl Target {
         Ok(Self { path, is_directory, may_replace: !is_directory })
     }
 
-    /// Lets a file in the directory be replaced by one of the same name.
+    /// Allows a file in the target directory to be replaced by a received one of the same name.
     #[must_use]
     pub fn replacing(self) -> Self {
         Self { may_replace: true, ..self }
@@ -46,7 +46,7 @@ impl Target {
         if !self.is_directory {
             return Ok(self.path.clone());
         }
-        // A hidden file could be one that some program there obeys.
+        // Hidden files are refused too, since some program may read its settings from one.
         let text = String::from_utf8_lossy(name);
         if text.is_empty()
             || text.starts_with('.')
@@ -58,6 +58,7 @@ impl Target {
     }
 }
 
+/// The directory that holds `path`, which is `.` for a bare name.
 pub(crate) fn parent(path: &Path) -> &Path {
     path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -13,18 +13,21 @@ use super::{Behind, Delivery, Error, Group, MAX_MESSAGE, Round, Trouble, find};
 use crate::ParseError;
 use crate::clock::Clock;
 
-/// The messages that wait on their way to or from the task.
+/// How many messages may wait in each direction between the application and the member's task.
 const QUEUE: usize = 256;
 
-/// How to join.
+/// The settings of a member that the group does not define.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct MemberOptions {
-    /// The name of the nearest server. The member sends in its domain. By default, the first.
+    /// The name of the nearest server, in whose domain the member sends. The default is the group's
+    /// first server.
     pub server: Option<String>,
-    /// The address of the interface to use; by default, the one that leads to that server.
+    /// The address of the interface to use; by default, the interface that leads to the nearest
+    /// server.
     pub interface: Option<IpAddr>,
-    /// One more than the routers that packets may cross.
+    /// The time to live of the member's multicast packets: one more than the routers that they may
+    /// cross.
     pub ttl: u8,
 }
 
@@ -38,24 +41,25 @@ impl Default for MemberOptions {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// Once it has joined, the round after which it delivers everything. That includes whatever
-    /// anybody sends from then on.
+    /// Once the member has joined, the round after which it delivers every message. That includes
+    /// whatever any member sends from then on.
     pub joined: Option<Round>,
-    /// The index of the server whose region it is in.
+    /// The index of the server that the member acknowledges to, and asks for repairs.
     pub server: usize,
-    /// Why it may be waiting.
+    /// Why the member may be waiting, if a server has been silent for a while.
     pub trouble: Option<Trouble>,
     /// While there is trouble: what was wrong with the latest packet that could not be read.
     pub parse_error: Option<ParseError>,
 }
 
-/// Sends for a member.
+/// A handle through which messages are sent as one [`Member`].
 #[derive(Clone, Debug)]
 pub struct Sender(mpsc::Sender<Bytes>);
 
 impl Sender {
-    /// Queues a message of up to [`MAX_MESSAGE`] bytes. It is in the sequence once the member has
-    /// delivered it. This waits while the group is behind, so [`Member::recv`] has to go on meanwhile.
+    /// Queues a message of up to [`MAX_MESSAGE`] bytes. The message has its place in the order once
+    /// the member has delivered it. This call waits while the group is behind, so [`Member::recv`]
+    /// has to be called meanwhile.
     pub async fn send(&self, message: impl Into<Bytes>) -> Result<(), Error> {
         let message = message.into();
         if message.len() > MAX_MESSAGE {
@@ -76,7 +80,8 @@ pub struct Member {
 }
 
 impl Member {
-    /// Starts to join. That takes a server, and every sequence server to have been heard.
+    /// Starts to join `group`. The member has joined once a server has answered it, and it has
+    /// heard every sequence server.
     pub fn join(group: Group, options: &MemberOptions) -> Result<Self, Error> {
         let server = options.server.as_ref().map_or(Ok(0), |name| find(&group, name))?;
         let towards = || Sockets::address_towards(group.sites()[server].address);
@@ -95,23 +100,24 @@ impl Member {
         Ok(Self { id, sender: Sender(sender), deliveries, status, task })
     }
 
-    /// The [`Delivery::sender`] of its own messages.
+    /// The ID that the member's own messages have as their [`Delivery::sender`].
     pub fn id(&self) -> u64 {
         self.id
     }
 
-    /// What sends for it.
+    /// A handle through which messages are sent as this member.
     pub fn sender(&self) -> Sender {
         self.sender.clone()
     }
 
-    /// Its status, and each change of that.
+    /// A channel that holds the member's status, and tells of each change.
     pub fn status(&self) -> watch::Receiver<Status> {
         self.status.clone()
     }
 
-    /// The next message of the group, its own included. Dropping the future loses nothing. A member
-    /// that is not read holds the senders back for 10 s, and may then get [`Error::Behind`].
+    /// The next message in the group's order, which may be one of the member's own. Dropping the
+    /// future loses nothing. A member that is not read holds the senders back for 10 s, and may
+    /// then get [`Error::Behind`].
     pub async fn recv(&mut self) -> Result<Delivery, Error> {
         Ok(self.deliveries.recv().await.ok_or(Error::Left)??)
     }
@@ -121,14 +127,15 @@ impl Member {
         self.deliveries.is_empty()
     }
 
-    /// Leaves, and waits until its server has been told. Messages that it has sent and not yet
-    /// delivered reach either everybody or nobody.
+    /// Leaves the group, and waits until the member's server has been told. Each message that the
+    /// member has sent but not yet delivered reaches either every member or none.
     pub async fn leave(self) {
         drop(self.deliveries);
         let _ = self.task.await;
     }
 }
 
+/// The task that connects a member's state machine to its sockets and to the application.
 struct Driver {
     machine: protocol::Member,
     sockets: Sockets,
@@ -169,7 +176,8 @@ impl Driver {
         self.transmit().await;
     }
 
-    /// Returns whether it has stopped because the queue is full.
+    /// Passes the messages that are ready to the application. Returns whether the queue has filled
+    /// up.
     fn deliver(&mut self) -> Result<bool, Behind> {
         while let Ok(permit) = self.delivered.try_reserve() {
             let Some(delivery) = self.machine.poll_delivery().transpose() else { return Ok(false) };

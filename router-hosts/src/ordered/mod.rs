@@ -37,26 +37,27 @@ pub enum Error {
     /// A socket has failed.
     #[error(transparent)]
     Socket(#[from] SocketError),
-    /// The member has missed something for good.
+    /// The member needs a message that no server holds any more.
     #[error(transparent)]
     Behind(#[from] Behind),
-    /// A message has so many bytes.
+    /// A message has this many bytes, which is more than [`MAX_MESSAGE`].
     #[error("a message of {0} bytes is too long; split it into parts of up to {MAX_MESSAGE}")]
     TooLong(usize),
-    /// The member has left or failed, as [`Member::recv`] has said.
+    /// The member has left the group or has failed. [`Member::recv`] has returned the reason.
     #[error("the member is no longer in the group")]
     Left,
-    /// No server has this name.
+    /// No server of the group has the given name.
     #[error("the group has no server named {0:?}")]
     NoSuchServer(String),
-    /// A sequence server's state cannot be read or written.
+    /// The file with a sequence server's state cannot be read or written.
     #[error("cannot keep the sequence server's state in {}", .0.display())]
     Disk(PathBuf, #[source] io::Error),
-    /// It makes no sense.
+    /// The content of the file is not a state that this sequence server can use.
     #[error("cannot use {}", .0.display())]
     State(PathBuf, #[source] BadJournal),
 }
 
+/// The index of the server called `name`.
 fn find(group: &Group, name: &str) -> Result<usize, Error> {
     let index = group.sites().iter().position(|site| site.name == name);
     index.ok_or_else(|| Error::NoSuchServer(name.into()))

@@ -16,21 +16,23 @@ use crate::ParseError;
 use crate::clock::Clock;
 use crate::file::parent;
 
-/// Several times what a journal can grow to.
+/// The most bytes that are read of a state file. It is several times what a journal can grow to.
 const LONGEST_JOURNAL: u64 = 256 << 20;
 
-/// How to serve.
+/// The settings of a server that the group does not define.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ServerOptions {
-    /// The file in which a sequence server keeps what it has decided. Others do not touch it.
+    /// The file in which a sequence server keeps what it has decided. Other servers do not touch
+    /// the file.
     pub state: PathBuf,
-    /// One more than the routers that packets may cross.
+    /// The time to live of the server's multicast packets: one more than the routers that they may
+    /// cross.
     pub ttl: u8,
 }
 
 impl ServerOptions {
-    /// With the defaults.
+    /// The options for keeping the state in the file `state`, with the defaults for the rest.
     pub fn new(state: PathBuf) -> Self {
         Self { state, ttl: DEFAULT_TTL }
     }
@@ -61,7 +63,7 @@ impl Server {
     /// Opens the sockets and the state of the server that the group calls `name`.
     pub fn open(group: Group, name: &str, options: ServerOptions) -> Result<Self, Error> {
         let own = find(&group, name)?;
-        // A second one fails here, before it can touch the state.
+        // A second instance of the same server fails to bind here, before it can touch the state.
         let sockets = Sockets::open(&group, group.sites()[own].address, options.ttl)?;
         let (path, clock) = (options.state, Clock::dated());
         let stored = if group.is_sequencer(own) { read(&path) } else { Ok(None) };
@@ -109,7 +111,7 @@ fn writes(machine: &mut protocol::Server) -> Vec<Write> {
     std::iter::from_fn(|| machine.poll_write()).collect()
 }
 
-/// None if there is no file, or an empty one.
+/// The content of the state file at `path`; none if there is no such file, or it is empty.
 fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
     match path.metadata() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
@@ -123,10 +125,11 @@ fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
     Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
 }
 
+/// The file in which a sequence server stores its verdicts.
 #[derive(Debug)]
 struct Journal {
     path: PathBuf,
-    /// Once it has been written.
+    /// The open file, from the first [`Write::Replace`] on.
     file: Option<File>,
 }
 

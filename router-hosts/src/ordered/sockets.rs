@@ -13,7 +13,9 @@ const BURST: usize = 128;
 
 #[derive(Debug)]
 pub(super) struct Sockets {
+    /// Receives what is sent to the group.
     group: UdpSocket,
+    /// Receives unicast, and sends every packet.
     own: UdpSocket,
 }
 
@@ -42,7 +44,8 @@ impl Sockets {
         }
     }
 
-    /// Passes on what has come.
+    /// Calls `handle` with the sender and the payload of each packet that is waiting, up to a
+    /// limit.
     pub(super) async fn drain(&self, mut handle: impl FnMut(SocketAddr, &[u8])) {
         let mut buffer = [0; MAX_DATAGRAM];
         for socket in [&self.group, &self.own] {
@@ -51,11 +54,12 @@ impl Sockets {
                 handle(from, &buffer[..size]);
             }
         }
-        // Under a flood nothing above ever waits, and other tasks would starve.
+        // Under a flood this task would never wait, and other tasks would starve.
         tokio::task::consume_budget().await;
     }
 
-    /// A packet that cannot be sent is one that is lost; a way that stays shut shows as a `Trouble`.
+    /// Sends `packets`. One that cannot be sent counts as lost, and if that lasts, a member reports
+    /// it as a `Trouble`.
     pub(super) async fn send(&self, packets: impl Iterator<Item = (SocketAddr, Vec<u8>)>) {
         for (to, bytes) in packets {
             let _ = self.own.send_to(&bytes, to).await;

@@ -1,4 +1,5 @@
-//! A reliable stream of bytes from one sender to many receivers: PGM (RFC 3208) in UDP.
+//! A reliable stream of bytes from one sender to many receivers: Pragmatic General Multicast (PGM,
+//! RFC 3208) in UDP.
 //!
 //! Every receiver gets the whole stream in order, or an error. Both ends work with OpenPGM. With
 //! weir routers on the way, NAKs are merged and timers follow the measured round trips.
@@ -37,17 +38,18 @@ use crate::SocketError;
 /// The largest UDP payload.
 const MAX_DATAGRAM: usize = 65_536;
 
-/// Why a stream has ended before its end.
+/// Why a stream could not be sent or received whole.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// This host's network.
+    /// A socket of this host has failed.
     #[error(transparent)]
     Socket(#[from] SocketError),
-    /// Something on the way, or the sender.
+    /// The sender has stopped, or packets have been lost beyond repair.
     #[error(transparent)]
     Broken(#[from] Broken),
-    /// An earlier call has returned the reason, or the runtime is shutting down.
+    /// The stream has failed, and an earlier call has returned the reason; or the runtime is
+    /// shutting down.
     #[error("the stream has failed already")]
     Failed,
 }

@@ -1,4 +1,4 @@
-//! The receiving end.
+//! The receiving end of a PGM stream.
 
 use std::task::Poll;
 use std::time::Duration;
@@ -13,23 +13,25 @@ use super::{Error, MAX_DATAGRAM, ReceiverStats};
 use crate::clock::Clock;
 use crate::{Endpoint, SocketError};
 
-/// The packets that wait for [`Receiver::recv`]. More wait in the state machine.
+/// How many packets may wait in the channel to [`Receiver::recv`]. Further ones wait in the state
+/// machine.
 const BACKLOG: usize = 256;
-/// The most packets read without a look at the timers.
+/// The most packets that are read before the timers are looked at.
 const BURST: usize = 64;
-/// How often silence is looked for.
+/// How often an idle receiver checks whether the source has been silent for too long.
 const IDLE: Duration = Duration::from_secs(1);
 
 type Item = Result<Option<Bytes>, Error>;
 
-/// How to receive.
+/// Where a receiver starts in a stream, and how it measures round trips.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct ReceiverOptions {
-    /// Start with the next packet. By default a receiver asks for the stream from its start, and
-    /// fails if the sender no longer holds that.
+    /// Whether to start with the next packet that arrives. By default a receiver asks for the
+    /// stream from its start, and fails if the sender no longer holds the start.
     pub late: bool,
-    /// Measure round trips with probes at this interval, and not on the repair traffic.
+    /// If set, round trips are measured with probes at this interval, instead of on the repair
+    /// traffic.
     pub probe_interval: Option<Duration>,
 }
 
@@ -42,7 +44,7 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    /// Joins the group, until it is dropped or the stream ends.
+    /// Joins the group, and stays a member until the receiver is dropped or the stream ends.
     pub fn join(endpoint: Endpoint, options: ReceiverOptions) -> Result<Self, SocketError> {
         let data = endpoint.member(endpoint.group.port()).map_err(endpoint.error("join"))?;
         let feedback = endpoint.unicast().map_err(endpoint.error("send NAKs for"))?;
@@ -67,7 +69,8 @@ impl Receiver {
         Ok(Self { items, stats, is_whole: false })
     }
 
-    /// The next piece of the stream, or none once it is whole. Cancelling this loses nothing.
+    /// The next piece of the stream, or none once the stream is whole. Dropping the future loses
+    /// nothing.
     pub async fn recv(&mut self) -> Result<Option<Bytes>, Error> {
         if self.is_whole {
             return Ok(None);
@@ -82,12 +85,13 @@ impl Receiver {
         self.items.is_empty() && !self.is_whole
     }
 
-    /// What it has seen so far.
+    /// What the receiver has seen so far.
     pub fn stats(&self) -> ReceiverStats {
         *self.stats.borrow()
     }
 }
 
+/// The task that connects a receiver's state machine to its sockets and to the application.
 struct Driver {
     endpoint: Endpoint,
     data: UdpSocket,
@@ -115,7 +119,8 @@ impl Driver {
                 }
             };
             while let Some((to, payload)) = self.machine.poll_transmit(self.clock.now()) {
-                // It is repeated, and if that never helps, the stream fails and says so.
+                // Feedback that cannot be sent is repeated later. If none ever arrives, the stream
+                // fails and says so.
                 let _ = self.feedback.send_to(&payload, to).await;
             }
             let idle = self.clock.now() + IDLE;
@@ -137,7 +142,7 @@ impl Driver {
                 };
                 self.machine.handle_packet(self.clock.now(), from.ip(), &buffer[..size]);
             }
-            // Waiting for a socket that is ready lets no other task run.
+            // Waiting for a socket that is always ready would let no other task run.
             tokio::task::consume_budget().await;
         }
     }

@@ -1,4 +1,4 @@
-//! The sending end.
+//! The sending end of a PGM stream.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -15,18 +15,20 @@ use super::{Error, MAX_DATAGRAM, MAX_PAYLOAD, Pace, SenderStats};
 use crate::clock::Clock;
 use crate::{Endpoint, SocketError, burst, socket};
 
-/// How much of one [`Sender::send`] is handed on at a time.
+/// How many bytes of one [`Sender::send`] are handed to the sender's task at a time.
 const CHUNK: usize = 192 * MAX_PAYLOAD;
-/// The most packets sent without a look at the feedback.
+/// The most packets that are sent before the feedback is read.
 const BURST: usize = 32;
 
-/// How to send.
+/// How fast a stream is sent, and how long it can be repaired.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct SenderOptions {
-    /// By default, [`Pace::Adaptive`]. Stock receivers do not guide it, so they need a fixed rate.
+    /// How fast to send; by default, [`Pace::Adaptive`]. Stock receivers send no acknowledgements
+    /// to adapt to, so they need a fixed rate.
     pub pace: Pace,
-    /// The memory for packets that may need repair. A receiver that falls further behind fails.
+    /// How much memory may be used to keep sent packets for repair. A receiver that falls further
+    /// behind than this fails.
     pub window_bytes: usize,
     /// After the last packet, how long no NAK must come before [`Sender::finish`] returns.
     pub linger: Duration,
@@ -41,9 +43,9 @@ impl Default for SenderOptions {
 /// Sends one stream. If it is dropped without [`Self::finish`], its receivers get an error.
 #[derive(Debug)]
 pub struct Sender {
-    /// None marks the end.
+    /// Carries the stream's bytes to the task. `None` marks the end of the stream.
     data: mpsc::Sender<Option<Bytes>>,
-    /// Dropping it aborts.
+    /// When this is dropped, the task aborts the stream.
     alive: oneshot::Sender<()>,
     stats: watch::Receiver<SenderStats>,
     task: Option<JoinHandle<Result<(), SocketError>>>,
@@ -65,8 +67,8 @@ impl Sender {
         Ok(Self { data, alive, stats, task: Some(tokio::spawn(driver.run(queued, dropped))) })
     }
 
-    /// Adds to the stream, and waits while the network is behind. Up to [`MAX_PAYLOAD`] bytes
-    /// arrive in one piece.
+    /// Adds `bytes` to the stream, and waits while the network is behind. A slice of up to
+    /// [`MAX_PAYLOAD`] bytes reaches the receivers in one piece.
     pub async fn send(&mut self, bytes: &[u8]) -> Result<(), Error> {
         for chunk in bytes.chunks(CHUNK) {
             if self.data.send(Some(Bytes::copy_from_slice(chunk))).await.is_err() {
@@ -76,14 +78,16 @@ impl Sender {
         Ok(())
     }
 
-    /// Ends the stream, and repairs until nobody asks any more. PGM does not tell who has it all.
+    /// Ends the stream, and goes on repairing until no receiver asks any more. PGM does not tell
+    /// the sender which receivers have the whole stream.
     pub async fn finish(&mut self) -> Result<(), Error> {
         // If the task has failed, waiting tells why.
         let _ = self.data.send(None).await;
         self.wait().await
     }
 
-    /// Tells the receivers that the stream is not whole, and waits until that is sent.
+    /// Tells the receivers that the stream is not whole, and waits until that message has been
+    /// sent.
     pub async fn abort(self) {
         drop(self.alive);
         if let Some(task) = self.task {
@@ -91,7 +95,7 @@ impl Sender {
         }
     }
 
-    /// What it has done so far.
+    /// What the sender has done so far.
     pub fn stats(&self) -> SenderStats {
         *self.stats.borrow()
     }
@@ -103,12 +107,14 @@ impl Sender {
     }
 }
 
+/// The task that connects a sender's state machine to its socket and to the application.
 struct Driver {
     endpoint: Endpoint,
     socket: UdpSocket,
     clock: Clock,
     machine: protocol::Sender,
     published: watch::Sender<SenderStats>,
+    /// Whether several packets may be sent with one call. This is cleared when that first fails.
     can_bundle: bool,
 }
 
@@ -154,7 +160,7 @@ impl Driver {
         }
     }
 
-    /// Returns whether all that is due has been sent.
+    /// Sends a burst of the packets that are due. Returns whether none is left.
     async fn transmit(&mut self) -> Result<bool, SocketError> {
         let due = std::iter::from_fn(|| self.machine.poll_transmit(self.clock.now())).take(BURST);
         let (addresses, packets): (Vec<_>, Vec<_>) = due.unzip();
@@ -176,7 +182,8 @@ impl Driver {
         }
         for packet in packets {
             match self.socket.send_to(packet, to).await {
-                // A prober that cannot be reached is no reason to fail the others.
+                // Only a failure to reach the group is fatal. An answer to one receiver's probe may
+                // be lost.
                 Err(error) if to == self.endpoint.group && !socket::is_loss(&error) => {
                     return Err(self.endpoint.error("send to")(error));
                 }

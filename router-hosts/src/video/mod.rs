@@ -38,4 +38,5 @@ pub use router_protocols::quality::{
 pub use self::receiver::{Receiver, Report};
 pub use self::sender::{Sender, SenderOptions};
 
+/// The size of the buffers into which packets are read.
 const MAX_PACKET: usize = 2048;

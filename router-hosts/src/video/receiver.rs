@@ -11,26 +11,27 @@ use super::{MAX_PACKET, Psnr, Rate, Time};
 use crate::clock::Clock;
 use crate::{Endpoint, ParseError, SocketError};
 
+/// The time between two RTCP reports to the server.
 const REPORT_INTERVAL: Duration = Duration::from_millis(400);
 
-/// What has arrived since the start.
+/// What has arrived of a video over some period.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Report {
-    /// How long ago that was.
+    /// The length of the period that the report covers.
     pub elapsed: Duration,
-    /// Packets.
+    /// How many packets arrived.
     pub received: u64,
-    /// Those that did not.
+    /// How many packets were lost.
     pub lost: u64,
-    /// In whole Ethernet frames.
+    /// The size of the packets that arrived, counted as whole Ethernet frames.
     pub bytes: u64,
-    /// What the server last said of its pictures.
+    /// The quality that the server last stated for its pictures, if it states one.
     pub psnr: Option<Psnr>,
 }
 
 impl Report {
-    /// What has arrived since `earlier`.
+    /// What has arrived between the `earlier` report and this one.
     #[must_use]
     pub fn since(&self, earlier: &Self) -> Self {
         let received = self.received.saturating_sub(earlier.received);
@@ -43,23 +44,24 @@ impl Report {
         }
     }
 
-    /// The mean rate.
+    /// The mean rate over the report's period.
     pub fn rate(&self) -> Rate {
         Rate::of(self.bytes, self.elapsed)
     }
 
-    /// The part of the packets that was lost, from 0 to 1.
+    /// The fraction of the packets that were lost, from 0 to 1.
     pub fn loss(&self) -> f64 {
         self.lost as f64 / (self.lost + self.received).max(1) as f64
     }
 }
 
-/// Receives one RTP stream. It decodes nothing.
+/// Receives one RTP stream, and counts its packets without decoding them.
 #[derive(Debug)]
 pub struct Receiver {
     endpoint: Endpoint,
     rtp: UdpSocket,
     rtcp: UdpSocket,
+    /// The receiver's own identifier in its RTCP reports.
     ssrc: u32,
     reception: Reception,
     total: Report,
@@ -85,7 +87,7 @@ impl Receiver {
         })
     }
 
-    /// What has arrived so far.
+    /// What has arrived since the receiver joined.
     pub fn total(&self) -> Report {
         let Reception { expected, received, .. } = self.reception;
         let elapsed = self.clock.now() - Time::ZERO;

@@ -13,14 +13,15 @@ use crate::clock::Clock;
 use crate::socket::{RtpSockets, is_loss};
 use crate::{Endpoint, SocketError};
 
-/// A player stops at the goodbye, so that must not overtake the last packets in its sockets.
+/// The pause between the last packet and the RTCP goodbye. A player stops at the goodbye, so the
+/// goodbye must not overtake the packets that wait in the player's socket.
 const LAST_WAIT: Duration = Duration::from_millis(200);
 
 /// How a [`Sender`] chooses its rate.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct SenderOptions {
-    /// Where it starts, and what it stays between.
+    /// Where the rate starts, and what it stays between.
     pub limits: RateLimits,
     /// The ID of the header extension that routers read, from 1 to 14.
     pub extension_id: u8,
@@ -34,21 +35,21 @@ impl Default for SenderOptions {
     }
 }
 
-/// Sends an encoder's frames to a host or a group, and tells it what rate to aim for.
+/// Sends an encoder's frames to a host or a group, and tells the encoder what rate to aim for.
 #[derive(Debug)]
 pub struct Sender {
     endpoint: Endpoint,
     address: IpAddr,
     rtp: UdpSocket,
     rtcp: UdpSocket,
-    /// Stock receivers of a group report to the group.
+    /// For a multicast stream: hears the RTCP reports that stock receivers send to the group.
     group_rtcp: Option<UdpSocket>,
     machine: protocol::Sender,
     clock: Clock,
 }
 
 impl Sender {
-    /// Opens its sockets. RTCP takes the port above the endpoint's.
+    /// Opens the sender's sockets. RTCP uses the port above the endpoint's.
     pub fn open(endpoint: Endpoint, options: SenderOptions) -> Result<Self, SocketError> {
         let RtpSockets { rtp, rtcp } = endpoint.sender_pair().map_err(endpoint.error("send to"))?;
         let join = || endpoint.member(rtcp_address(endpoint).port());
@@ -77,7 +78,8 @@ impl Sender {
         rtp::description(self.address, self.endpoint.group, self.endpoint.ttl)
     }
 
-    /// What to set the encoder to. It allows for headers, and for how far the encoder has missed.
+    /// The bit rate to set the encoder to. It allows for headers, and for how far the encoder has
+    /// missed its earlier targets.
     pub fn target(&self) -> Rate {
         self.machine.target()
     }
@@ -97,7 +99,8 @@ impl Sender {
         self.machine.push_frame(time, units);
     }
 
-    /// Ends a GOP that lasted `length`, and returns it. [`Self::target`] is then that of the next.
+    /// Ends a group of pictures that lasted `length` and had the quality `psnr`, and returns its
+    /// figures. [`Self::target`] then gives the target for the next group.
     pub fn end_gop(&mut self, length: Duration, psnr: Psnr) -> Gop {
         self.machine.end_gop(self.clock.now(), length, psnr)
     }
@@ -116,7 +119,7 @@ impl Sender {
         }
     }
 
-    /// Sends the rest, and tells the receivers that the stream has ended.
+    /// Sends the queued packets, and tells the receivers that the stream has ended.
     pub async fn finish(mut self) -> Result<(), SocketError> {
         while self.machine.poll_timeout().is_some() {
             self.serve().await?;
@@ -126,7 +129,8 @@ impl Sender {
         self.check(sent)
     }
 
-    /// Handles one event. Dropping the future loses nothing.
+    /// Sends the packets that fall due, or takes one notice or report. Dropping the future loses
+    /// nothing.
     async fn serve(&mut self) -> Result<(), SocketError> {
         let [mut notice, mut report, mut group_report] = [[0; MAX_PACKET]; 3];
         let due = async {

@@ -5,31 +5,56 @@ use router_common::layered::{Classifier, Layer};
 
 use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
-/// Version 2 with an extension, and payload type 96 with the marker bit.
+/// The first two bytes of the RTP header: version 2 with an extension, the marker bit, and payload
+/// type 96.
 const RTP: u16 = 0x90e0;
-/// A one-byte extension block of one word.
+/// The start of a header extension with one-byte element headers (RFC 8285) that is one word long.
 const EXTENSION: u32 = 0xbede_0001;
-/// Start and end of a frame that nothing depends on but, in the base layer, the layers above.
+/// The frame marking (RFC 9626) of the base layer: the packet both starts and ends a frame.
 const BASE_MARKS: u8 = 0xc0;
+/// The frame marking of the upper layers: the packet starts and ends a frame that can be discarded,
+/// and that depends on the base layer alone.
 const UPPER_MARKS: u8 = 0xd8;
+/// The bits of the frame marking that hold the temporal layer ID, which is the layer less 1.
 const SUBLAYER: u8 = 0x07;
 const VERSION: u8 = 1;
-/// Everything before the filler.
+/// How many bytes a packet has before its filler.
 pub(super) const HEADER: usize = 28;
 
+/// The fields of one packet of a test stream.
+///
+/// ```text
+///  0               1               2               3
+/// +---------------+---------------+---------------+---------------+
+/// |            0x90e0             |        sequence number        |
+/// +-------------------------------+-------------------------------+
+/// |                           timestamp                           |
+/// +---------------------------------------------------------------+
+/// |                             SSRC                              |
+/// +---------------------------------------------------------------+
+/// |                          0xbede0001                           |
+/// +-------+-------+-+-+-+-+-+-----+-------------------------------+
+/// |  ID   |   0   |S|E|I|D|B| TID |               0               |  frame marking
+/// +-------+-------+-+-+-+-+-+-----+-------------------------------+
+/// |    version    |                       0                       |
+/// +---------------+-----------------------------------------------+
+/// |                  count of the layer's packets                 |
+/// +---------------------------------------------------------------+
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct LayerPacket {
     pub(super) ssrc: u32,
     pub(super) timestamp: u32,
-    /// Routers renumber this, so a gap in it is real loss.
+    /// The RTP sequence number. Routers close the gaps that their thinning leaves, so any gap that
+    /// remains is real loss.
     pub(super) sequence: u16,
     pub(super) layer: Layer,
-    /// Counts the packets of one layer as they were sent.
+    /// Counts the packets of this layer at the sender. Routers do not change it.
     pub(super) number: u32,
 }
 
 impl LayerPacket {
-    /// A UDP payload of `size` bytes.
+    /// The packet as a UDP payload, filled up with zeros to `size` bytes.
     pub(super) fn encode(&self, size: usize) -> Vec<u8> {
         let marks = if self.layer == Layer::BASE { BASE_MARKS } else { UPPER_MARKS };
         let mut out = Vec::with_capacity(size);

@@ -1,4 +1,5 @@
-//! The signalling messages, and their wire format (docs/wire.md).
+//! The messages by which routers and hosts agree on a stream's layers, and their wire format
+//! (docs/wire.md). Names in capitals, such as SESS, are those of Nakauchi, Morikawa and Aoyama.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -12,49 +13,53 @@ use crate::address::{get_mapped, put_mapped};
 use crate::frame;
 use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
-/// How often a stream is announced (the paper's ss_intvl), and a request renewed.
+/// How often a stream is announced, and how often a request is renewed (the paper's ss_intvl).
 pub const ANNOUNCE_INTERVAL: Duration = Duration::from_millis(500);
-/// How long either holds: seven in a row may be lost.
+/// How long an announcement or a request holds. Seven in a row may be lost before it runs out.
 pub(super) const LIFETIME: Duration = Duration::from_millis(4250);
 
 const VERSION: u8 = 1;
 const SESS: u8 = 1;
 const ADD_REQ: u8 = 2;
 const DROP_REQ: u8 = 3;
-/// The flags of SESS: frames carry marks, and in the upper half, the highest layer that is sent.
+/// The flag of an announcement that says that frames carry a mark of their layer.
 const MARKED: u8 = 1;
+/// Where [`Signal::sent`] lies in the flags of an announcement.
 const SENT_SHIFT: u8 = 4;
 
-/// What a stream offers the link below (SESS).
+/// What a stream offers to the link below (the paper's SESS message).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Announcement {
-    /// The router that takes requests (PrevID); none in a sender's own announcement.
+    /// The address of the router that takes requests (the paper's PrevID); none in a sender's own
+    /// announcement.
     pub previous_hop: Option<IpAddr>,
     /// The highest layer that the source sends.
     pub top: Layer,
-    /// The highest that a request can get (L_max).
+    /// The highest layer that a request can get (the paper's L_max).
     pub available: Layer,
-    /// Whether frames that weir spread over layers carry a mark of which.
+    /// Whether the frames that a weir has spread over layers carry a mark that says which layer
+    /// each is in.
     pub marked: bool,
 
-    /// The [bits](Layer::bit) of the layers that can be taken only whole.
+    /// The [bits](Layer::bit) of the layers whose frames other frames refer to. Such a layer can be
+    /// taken only whole.
     pub referenced: u8,
-    /// What a request would bring of each layer.
+    /// The rate that a request would bring of each layer, from the base layer up.
     pub rates: [Rate; Layer::COUNT],
 }
 
-/// What a receiver or router wants from the router above. Each states the whole wish, so the
-/// latest one to arrive is all that counts.
+/// What a receiver or a router wants from the router above. Each request states the whole wish, so
+/// only the latest to arrive counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request {
-    /// Send up to this layer (ADD_REQ).
+    /// Send the layers up to and including the given one (ADD_REQ).
     Add(Layer),
-    /// Stop this layer and all above (DROP_REQ).
+    /// Stop sending the given layer and all above it (DROP_REQ).
     Drop(Layer),
 }
 
 impl Request {
-    /// The highest layer wanted.
+    /// The highest layer that the request asks for.
     pub fn wanted(self) -> Layer {
         match self {
             Self::Add(layer) => layer,
@@ -66,14 +71,14 @@ impl Request {
 /// A signalling message about one stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message {
-    /// Travels down the tree, from the stream's source address to its group.
+    /// An announcement, which travels down the tree from the stream's source address to its group.
     Announcement(StreamKey, Announcement),
-    /// Travels up, by unicast.
+    /// A request, which travels by unicast to the router above.
     Request(StreamKey, Request),
 }
 
 impl Message {
-    /// The stream that it is about.
+    /// The stream that the message is about.
     pub fn stream(&self) -> StreamKey {
         let (Self::Announcement(stream, _) | Self::Request(stream, _)) = self;
         *stream

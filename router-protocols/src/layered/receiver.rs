@@ -1,4 +1,5 @@
-//! The paper's receiver: climbs to the announced layer, and accounts for what arrives.
+//! The receiver of a test stream. As in the paper, it asks for one more layer at a time up to the
+//! announced one, and it counts what arrives.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -12,52 +13,57 @@ use super::requester::Requester;
 use crate::frame::udp_overhead;
 use crate::parse::ParseError;
 
-/// How often [`Receiver::poll_transmit`] is to be called, and how fast a new receiver climbs.
+/// How often [`Receiver::poll_transmit`] is to be called. A new receiver asks for one more layer at
+/// each call.
 const STEP: Duration = Duration::from_millis(100);
-/// A layer that loses more than this cannot be decoded, and neither can those above (§4).
+/// A layer that loses a larger fraction of its packets cannot be decoded, and neither can the
+/// layers above it (§4 of the paper).
 const DECODABLE_LOSS: f64 = 0.2;
-/// A source that has been silent for this long gives way to another.
+/// Once the followed source has been silent for this long, the receiver may follow another.
 const SILENCE: Duration = Duration::from_secs(1);
 
 /// What became of one layer's packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LayerReport {
-    /// Packets that arrived.
+    /// How many of the layer's packets arrived.
     pub received: u64,
-    /// Their size as Ethernet frames.
+    /// The size of the packets that arrived, counted as Ethernet frames.
     pub bytes: u64,
-    /// Packets that were lost. Exact for the base layer; above it, a loss goes to the first layer
-    /// that shows a gap after it.
+    /// How many of the layer's packets were lost. This is exact for the base layer. Above the base,
+    /// a loss is charged to the first layer that shows a gap after it.
     pub lost: u64,
-    /// Packets that routers left out on purpose, counted when the layer next arrives.
+    /// How many of the layer's packets routers left out on purpose. They are counted when the
+    /// layer's next packet arrives.
     pub thinned: u64,
 }
 
 impl LayerReport {
-    /// The part of what was forwarded that did not arrive.
+    /// The fraction of the layer's forwarded packets that did not arrive, from 0 to 1.
     pub fn loss(&self) -> f64 {
         self.lost as f64 / (self.received + self.lost).max(1) as f64
     }
 }
 
-/// What arrived over some time.
+/// What arrived of a stream over some period.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Report {
-    /// How long that was.
+    /// The length of the period that the report covers.
     pub period: Duration,
-    /// From the base up.
+    /// The counts of each layer, from the base up.
     pub layers: [LayerReport; Layer::COUNT],
-    /// The gaps in the RTP sequence: all that was lost, exactly.
+    /// How many packets of all layers were lost. This is exact, since it comes from the gaps in the
+    /// RTP sequence numbers.
     pub lost: u64,
 }
 
 impl Report {
-    /// Everything that arrived.
+    /// The rate of everything that arrived, whether it could be decoded or not.
     pub fn rate(&self) -> Rate {
         Rate::of(self.layers.iter().map(|layer| layer.bytes).sum(), self.period)
     }
 
-    /// What could be decoded: the layers below the first that lost more than a fifth.
+    /// The rate of what could be decoded: the layers below the first that lost more than a fifth of
+    /// its packets.
     pub fn goodput(&self) -> Rate {
         Layer::TOP.and_below().map(|layer| self.goodput_of(layer)).sum()
     }
@@ -69,7 +75,7 @@ impl Report {
         Rate::of(if is_decodable { self.layers[layer.index()].bytes } else { 0 }, self.period)
     }
 
-    /// The part of what was forwarded that did not arrive.
+    /// The fraction of all forwarded packets that did not arrive, from 0 to 1.
     pub fn loss(&self) -> f64 {
         let received = self.layers.iter().map(|layer| layer.received).sum();
         LayerReport { received, lost: self.lost, ..LayerReport::default() }.loss()
@@ -82,7 +88,7 @@ impl Report {
 }
 
 impl<'a> std::iter::Sum<&'a Self> for Report {
-    /// One report on the time of them all.
+    /// One report that covers the periods of all `reports`.
     fn sum<I: Iterator<Item = &'a Self>>(reports: I) -> Self {
         reports.fold(Self::default(), |mut sum, report| {
             sum.period += report.period;
@@ -98,15 +104,16 @@ impl<'a> std::iter::Sum<&'a Self> for Report {
     }
 }
 
-/// Where the numbering of the followed source stands.
+/// How far the packet numbers of the followed source have got.
 #[derive(Debug)]
 struct Position {
     source: IpAddr,
     ssrc: u32,
     last_heard: Time,
     sequence: u16,
-    /// All losses so far, and how many of them some layer has been charged with.
+    /// How many packets have been lost so far.
     lost: u64,
+    /// How many of the lost packets have been charged to some layer.
     charged: u64,
     /// The latest packet of each layer that has had one.
     layers: [Option<LatestPacket>; Layer::COUNT],
@@ -133,14 +140,16 @@ struct Heard {
 #[derive(Debug)]
 pub struct Receiver {
     group: SocketAddr,
+    /// The highest layer that the user wants.
     most: Layer,
-    /// How far it has climbed.
+    /// The highest layer that the next request asks for.
     wanted: Layer,
     heard: Option<Heard>,
     requester: Requester,
     next_step: Time,
     position: Option<Position>,
     report: Report,
+    /// When the period of `report` began.
     since: Time,
     /// What was wrong with the latest packet that could not be read.
     parse_error: Option<ParseError>,
@@ -163,7 +172,8 @@ impl Receiver {
         }
     }
 
-    /// The highest layer that the router above can send (L_max), if it has said.
+    /// The highest layer that the router above can send (the paper's L_max), if that router has
+    /// announced it.
     pub fn available(&self) -> Option<Layer> {
         self.heard.map(|heard| heard.announcement.available)
     }
@@ -201,7 +211,8 @@ impl Receiver {
             charged: 0,
             layers: [None; Layer::COUNT],
         });
-        // A packet that is late for a live stream is as good as lost, and was counted so.
+        // For a live stream a late packet is as good as lost, and its gap has been counted as a
+        // loss.
         let lead = packet.sequence.wrapping_sub(at.sequence) as i16;
         if (at.source, at.ssrc) != (source, packet.ssrc)
             || lead <= 0 && now - at.last_heard <= SILENCE
@@ -230,7 +241,7 @@ impl Receiver {
         self.next_step
     }
 
-    /// A request that is due: where it goes, and its UDP payload.
+    /// A request that is due, as its destination and its UDP payload.
     pub fn poll_transmit(&mut self, now: Time) -> Option<(SocketAddr, Vec<u8>)> {
         if now < self.next_step {
             return None;
@@ -240,14 +251,15 @@ impl Receiver {
         let Heard { stream, announcement, .. } = self.heard?;
         let router = announcement.previous_hop?;
         let request = self.requester.poll(now, self.wanted);
-        // Once it has all that there is, it leaves the rate to the routers.
+        // Once the receiver has all available layers, it asks for all that it would ever want, and
+        // leaves the rate to the routers.
         let next =
             if self.wanted < announcement.available { self.wanted.above() } else { Layer::TOP };
         self.wanted = next.min(self.most);
         Some(((router, SIGNALLING_PORT).into(), Message::Request(stream, request?).encode()))
     }
 
-    /// What has arrived since the last call.
+    /// What has arrived since this method was last called.
     pub fn take_report(&mut self, now: Time) -> Report {
         let period = now - std::mem::replace(&mut self.since, now);
         Report { period, ..std::mem::take(&mut self.report) }

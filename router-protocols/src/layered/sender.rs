@@ -1,4 +1,4 @@
-//! The paper's sender: constant-rate layers in one group.
+//! The sender of a test stream: layers of constant rates in one group, as in the paper.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -13,34 +13,35 @@ use crate::frame::udp_overhead;
 
 const FRAME_SIZES: RangeInclusive<u32> = 100..=1514;
 const MAX_RATE: Rate = Rate::kbit(1_000_000);
-/// A sender that was held up for longer skips what it missed, instead of sending it in a burst.
+/// A sender that was held up for longer than this skips the packets that it missed, instead of
+/// sending them in a burst.
 const MAX_LAG: Duration = Duration::from_millis(20);
 const RTP_TICKS_PER_SECOND: u128 = 90_000;
 
-/// What to send.
+/// The shape of a test stream: the rate of each layer, and the size of the packets.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StreamProfile {
     rates: Vec<Rate>,
     frame_size: u32,
 }
 
-/// Why there can be no such [`StreamProfile`].
+/// Why some rates and a packet size make no [`StreamProfile`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadProfile {
-    /// Too few layers or too many.
+    /// There are too few layers or too many.
     #[error("give the rates of 1 to {} layers", Layer::COUNT)]
     Layers,
-    /// A rate out of range.
+    /// The rate of a layer is out of range.
     #[error("give each layer from one packet a second to {MAX_RATE}")]
     Rate,
-    /// A size out of range.
+    /// The packet size is out of range.
     #[error("use a packet size from {} to {} bytes", FRAME_SIZES.start(), FRAME_SIZES.end())]
     Size,
 }
 
 impl StreamProfile {
-    /// Layers of these rates, from the base up, in Ethernet frames of `frame_size` bytes. The rates
-    /// count whole frames, and the base layer's includes the announcements.
+    /// A stream with layers of these `rates`, from the base up, in Ethernet frames of `frame_size`
+    /// bytes. The rates count whole frames, and the base layer's rate includes the announcements.
     pub fn new(rates: Vec<Rate>, frame_size: u32) -> Result<Self, BadProfile> {
         let slowest = Rate::of(frame_size.into(), Duration::from_secs(1));
         if !(1..=Layer::COUNT).contains(&rates.len()) {
@@ -56,7 +57,7 @@ impl StreamProfile {
 }
 
 impl Default for StreamProfile {
-    /// The paper's: 100, 100, 200, 400 and 800 kbit/s.
+    /// The five layers of the paper's experiments: 100, 100, 200, 400 and 800 kbit/s.
     fn default() -> Self {
         Self { rates: [100, 100, 200, 400, 800].map(Rate::kbit).into(), frame_size: 1000 }
     }
@@ -78,12 +79,15 @@ pub struct Sender {
     announcement: Message,
     next_announcement: Time,
     layers: Vec<LayerSchedule>,
+    /// The packet that was sent last, from which the next takes its SSRC and its sequence number.
     last: LayerPacket,
+    /// The RTP timestamp of the last packet, without wrapping.
     clock: u128,
 }
 
 impl Sender {
-    /// Starts `stream`. `seed` picks its SSRC, and spreads its layers' packets in time.
+    /// Starts to send `stream`. `seed` picks the stream's SSRC, and staggers the packets of its
+    /// layers.
     pub fn new(now: Time, stream: StreamKey, profile: StreamProfile, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let top = Layer::clamped(profile.rates.len() as u8);
@@ -103,7 +107,7 @@ impl Sender {
         let (ssrc, sequence) = (random.u32(..), random.u16(..));
         Self {
             announcement: Message::Announcement(stream, announcement),
-            // Routers heed an announcement only once they have seen its stream.
+            // Routers heed an announcement only once they have sampled the stream itself.
             next_announcement: now + 2 * SAMPLE_INTERVAL,
             last: LayerPacket { ssrc, timestamp: 0, sequence, layer: Layer::BASE, number: 0 },
             clock: 0,
@@ -117,8 +121,8 @@ impl Sender {
         self.layers.iter().map(|layer| layer.due).fold(self.next_announcement, Time::min)
     }
 
-    /// A packet that is due: the port of the group that it goes to, and its payload. All are sent
-    /// from the stream's own port.
+    /// A packet that is due, as the group's port to send it to and the UDP payload. Every packet
+    /// has to be sent from the stream's own port.
     pub fn poll_transmit(&mut self, now: Time) -> Option<(u16, Vec<u8>)> {
         let overhead = udp_overhead(self.announcement.stream().group.into());
         if now >= self.next_announcement {

@@ -4,25 +4,26 @@ use std::collections::BTreeSet;
 use std::iter::Sum;
 use std::net::IpAddr;
 
-/// The most sources in one filter. A longer list gives way to a filter that lets more through.
+/// The most sources that one filter names. A longer list is replaced by a filter that lets more
+/// sources through.
 pub(super) const MAX_SOURCES: usize = 64;
 
-/// A source filter (RFC 3376 §3).
+/// A source filter (RFC 3376 §3): the senders whose packets to a group are wanted.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Filter {
-    /// These sources only.
+    /// Only the listed sources are wanted.
     Include(BTreeSet<IpAddr>),
-    /// All but these.
+    /// All sources are wanted, except the listed ones.
     Exclude(BTreeSet<IpAddr>),
 }
 
 impl Filter {
-    /// No source: not a member.
+    /// The filter of somebody who is not a member: no source is wanted.
     pub const NOTHING: Self = Self::Include(BTreeSet::new());
-    /// Every source.
+    /// The filter of an ordinary member: every source is wanted.
     pub const EVERYTHING: Self = Self::Exclude(BTreeSet::new());
 
-    /// The sources that it names.
+    /// The sources that the filter lists, whether to include or to exclude them.
     pub fn sources(&self) -> &BTreeSet<IpAddr> {
         let (Self::Include(sources) | Self::Exclude(sources)) = self;
         sources
@@ -35,7 +36,7 @@ impl Filter {
 }
 
 impl Sum for Filter {
-    /// The filter that allows what any of them does (RFC 3376 §3.2).
+    /// The filter that allows every source that any of `filters` allows (RFC 3376 §3.2).
     fn sum<I: Iterator<Item = Self>>(filters: I) -> Self {
         filters.fold(Self::NOTHING, |sum, filter| match (sum, filter) {
             (Self::Include(a), Self::Include(b)) => match &a | &b {

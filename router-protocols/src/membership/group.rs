@@ -10,25 +10,33 @@ use router_common::units::Time;
 use super::filter::{Filter, MAX_SOURCES};
 use super::message::Change;
 
-/// Who a membership belongs to. IGMPv2 hosts keep quiet when another answers, so they count as one.
+/// Who a membership belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Subscriber {
+    /// One IGMPv3 or MLDv2 host, by its address.
     Host(IpAddr),
+    /// All hosts with an older version. Each keeps quiet when another answers, so they count as
+    /// one.
     Legacy,
 }
 
-/// When the interest that a report shows ends, and when that which it withdraws does.
+/// The times to which a report sets the timers of the sources that it concerns.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Deadlines {
+    /// When a source that the report asks for expires.
     pub(super) renewed: Time,
+    /// When a source that the report gives up expires, unless it is asked for again before then.
     pub(super) withdrawn: Time,
 }
 
+/// The sources of a group that one subscriber wants, with their timers.
 #[derive(Debug, Default)]
 struct Interest {
-    /// Until when all sources but `excluded` are wanted.
+    /// Until when all sources but `excluded` are wanted; none in include mode.
     any_until: Option<Time>,
+    /// The sources that are not wanted while `any_until` is set.
     excluded: BTreeSet<IpAddr>,
+    /// The sources that are wanted by name, each with the time at which it expires.
     included: BTreeMap<IpAddr, Time>,
 }
 
@@ -52,7 +60,7 @@ impl Interest {
         }
     }
 
-    /// Returns whether anything was withdrawn.
+    /// Takes a group record's `change` and `sources`. Returns whether any timer was shortened.
     fn apply(&mut self, change: Change, sources: &BTreeSet<IpAddr>, deadlines: Deadlines) -> bool {
         let mut withdrew = false;
         let mut withdraw = |timer: &mut Time| {
@@ -91,12 +99,12 @@ pub struct Group {
 }
 
 impl Group {
-    /// What they want between them.
+    /// The sources that any member wants.
     pub fn filter(&self) -> Filter {
         self.members.values().map(Interest::filter).sum()
     }
 
-    /// The IGMPv3 hosts among them.
+    /// The addresses of the members that speak IGMPv3 or MLDv2.
     pub fn hosts(&self) -> impl Iterator<Item = IpAddr> {
         self.members.keys().filter_map(|member| match member {
             Subscriber::Host(address) => Some(*address),
@@ -104,12 +112,12 @@ impl Group {
         })
     }
 
-    /// Whether there are hosts with an older IGMP, which cannot be told apart.
+    /// Whether any member speaks an older IGMP or MLD. Such members cannot be told apart.
     pub fn has_legacy_hosts(&self) -> bool {
         self.members.contains_key(&Subscriber::Legacy)
     }
 
-    /// All who want `source`, if they can be named.
+    /// The addresses of all members that want `source`; none if some members cannot be told apart.
     pub fn listeners(&self, source: IpAddr) -> Option<Vec<IpAddr>> {
         let wants = |host: &IpAddr| self.members[&Subscriber::Host(*host)].filter().allows(source);
         (!self.has_legacy_hosts()).then(|| self.hosts().filter(wants).collect())
@@ -128,12 +136,14 @@ impl Group {
         self.members.contains_key(&member)
     }
 
-    /// The table space it takes: one entry for each member, and for each source that one names.
+    /// How many table entries the group takes: one for each member, and one for each source that a
+    /// member names.
     pub(super) fn size(&self) -> usize {
         self.members.values().map(|it| 1 + it.included.len() + it.excluded.len()).sum()
     }
 
-    /// Takes a record. Returns whether it withdrew anything, so that the link must be asked.
+    /// Takes a group record from `member`. Returns whether the record withdrew anything, in which
+    /// case the link has to be queried.
     pub(super) fn apply(
         &mut self,
         member: Subscriber,

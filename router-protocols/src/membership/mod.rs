@@ -1,5 +1,5 @@
-//! Who has joined what: a querier on each downstream link, and their sum reported upstream
-//! (RFC 4605).
+//! Who has joined which group, as IGMP tells for IPv4 and MLD for IPv6. The router queries each
+//! downstream link, and reports upstream what all of them want together (RFC 4605).
 
 mod filter;
 mod group;

@@ -17,25 +17,27 @@ use super::reporter::Reporter;
 /// What the proxy wants done.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// Send a message on a link.
+    /// Send the message on the link of the slot.
     Send(Slot, Message),
-    /// Replace all routes of a group: the outputs for each source, or for [`Address::ANY`].
+    /// Replace all routes of the group. The map gives the outputs for each source, and under
+    /// [`Address::ANY`] those for all other sources.
     SetRoutes(IpAddr, BTreeMap<Address, Outputs>),
 }
 
-/// The memberships of one router, in one family of addresses.
+/// The memberships that one router keeps in one family of addresses.
 #[derive(Debug, Default)]
 pub struct Proxy {
+    /// The upstream link, and the reporter that joins groups on it.
     upstream: Option<(Slot, Reporter)>,
     queriers: BTreeMap<Slot, Querier>,
-    /// What static outputs need from upstream.
+    /// The groups and sources that statically configured outputs need from upstream.
     fixed: BTreeMap<IpAddr, Filter>,
     actions: VecDeque<Action>,
 }
 
 impl Proxy {
-    /// Has it query on `downstream`, and ask `upstream` for what it learns and for `fixed`. The
-    /// members of a link that stays are kept.
+    /// Makes the proxy query the links in `downstream`, and ask `upstream` both for what their
+    /// members want and for `fixed`. A link that stays downstream keeps its members.
     pub fn configure(
         &mut self,
         now: Time,
@@ -58,7 +60,7 @@ impl Proxy {
         groups.into_iter().for_each(|group| self.update(now, group));
     }
 
-    /// The downstream links.
+    /// The querier of each downstream link.
     pub fn queriers(&self) -> &BTreeMap<Slot, Querier> {
         &self.queriers
     }
@@ -84,7 +86,8 @@ impl Proxy {
         self.handle_timeout(now);
     }
 
-    /// Does whatever has come due. It is cheap when nothing has, so call it on every tick.
+    /// Sends the queries and reports that are due, and expires members. Call this on every tick; it
+    /// is cheap when nothing is due.
     pub fn handle_timeout(&mut self, now: Time) {
         let mut changed = BTreeSet::new();
         for (&slot, querier) in &mut self.queriers {
@@ -107,11 +110,12 @@ impl Proxy {
         self.handle_timeout(now);
     }
 
-    /// The next thing to do.
+    /// The next thing that the proxy wants done, if there is one.
     pub fn poll_action(&mut self) -> Option<Action> {
         self.actions.pop_front()
     }
 
+    /// Works out the routes of `group` anew, and what upstream is asked for.
     fn update(&mut self, now: Time, group: IpAddr) {
         let filters: Vec<(Slot, Filter)> = (self.queriers.iter())
             .filter_map(|(&slot, querier)| Some((slot, querier.groups().get(&group)?.filter())))
@@ -135,12 +139,13 @@ impl Proxy {
     }
 }
 
-/// A proxy for IGMP, and one for MLD. Each family has its own queriers and elections.
+/// The proxy for IGMP, followed by the proxy for MLD. Each family has its own queriers and
+/// elections.
 #[derive(Debug, Default)]
 pub struct Proxies(pub [Proxy; 2]);
 
 impl Proxies {
-    /// As [`Proxy::configure`], for both.
+    /// Calls [`Proxy::configure`] on both proxies, each with the `fixed` groups of its own family.
     pub fn configure(
         &mut self,
         now: Time,
@@ -154,12 +159,12 @@ impl Proxies {
         mld.configure(now, upstream, downstream, ipv6);
     }
 
-    /// Those of one link, IGMP's first.
+    /// The queriers of the link of `slot`: IGMP's, and then MLD's.
     pub fn queriers(&self, slot: Slot) -> impl Iterator<Item = &Querier> {
         self.0.iter().filter_map(move |proxy| proxy.queriers.get(&slot))
     }
 
-    /// The members of `group` on one link.
+    /// The members of `group` on the link of `slot`, if there are any.
     pub fn members(&self, slot: Slot, group: IpAddr) -> Option<&Group> {
         let [igmp, mld] = &self.0;
         let proxy = if group.is_ipv6() { mld } else { igmp };

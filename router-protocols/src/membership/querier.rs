@@ -11,38 +11,54 @@ use super::filter::Filter;
 use super::group::{Deadlines, Group, Subscriber};
 use super::message::{Change, Message, Query};
 
-/// The most members and named sources on one link, over all groups.
+/// The most table entries on one link, over all groups. Each member of a group takes one entry, and
+/// so does each source that a member names.
 pub const MAX_MEMBERSHIPS: usize = 16_384;
-/// The most of those in one group, which bounds the work that one report causes.
+/// The most members and named sources in one group, which bounds the work that one report causes.
 const MAX_PER_GROUP: usize = 2048;
-/// How many times each change is sent.
+/// The robustness variable (RFC 3376 §8.1): how many times each change is reported or queried.
 pub(super) const ROBUSTNESS: u8 = 2;
+/// The time between general queries (RFC 3376 §8.2).
 pub(super) const QUERY_INTERVAL: Duration = Duration::from_secs(125);
+/// How long hosts may take to answer a general query (RFC 3376 §8.3).
 const RESPONSE_TIME: Duration = Duration::from_secs(10);
-/// RFC 3376 §8.4 and §8.5, from the three values above.
+/// How long a membership lasts without a report: two query intervals and the response time (RFC
+/// 3376 §8.4).
 const MEMBERSHIP_TIME: Duration = Duration::from_secs(260);
+/// How long another querier counts as present after its last query (RFC 3376 §8.5).
 const OTHER_QUERIER_TIME: Duration = Duration::from_secs(255);
-/// A router that has just started knows nobody, so it asks for quick answers.
+/// How many general queries a router sends in quick succession when it starts, and knows no members
+/// yet.
 const STARTUP_QUERIES: u8 = 3;
+/// The time between the general queries at the start, and the time that hosts have to answer them.
 const STARTUP_INTERVAL: Duration = Duration::from_secs(1);
-/// Far below the RFC's second, so that a link is free again half a second after a leave.
+/// How long hosts may take to answer the query that follows a leave. It is far below the RFC's
+/// second, so that a link is free again half a second after a leave.
 const LEAVE_RESPONSE_TIME: Duration = Duration::from_millis(200);
+/// How long a group is still forwarded after a leave, if no host answers the queries.
 const LEAVE_TIME: Duration = Duration::from_millis(500);
-/// Another querier's questions about a leave take the RFC's two seconds.
+/// How long a group is still forwarded after a leave while another router is the querier, whose
+/// queries take the RFC's two seconds.
 const SLOW_LEAVE_TIME: Duration = Duration::from_millis(2500);
 
-/// The groups joined on one link.
+/// Queries one downstream link, and keeps the groups that are joined there.
 #[derive(Debug)]
 pub struct Querier {
+    /// The router's own address on the link, which decides the election of the querier.
     address: Option<IpAddr>,
     groups: BTreeMap<IpAddr, Group>,
+    /// The sum of the sizes of all groups, in table entries.
     size: usize,
     refused: u64,
+    /// The groups whose filter has changed since [`Self::poll_changes`] was last called.
     changed: BTreeSet<IpAddr>,
+    /// No timer of any group runs out before this time.
     next_expiry: Option<Time>,
+    /// When the next general query is due.
     next_general: Time,
+    /// How many of the quick queries at the start are still to be sent.
     startup_queries: u8,
-    /// The groups being asked about: when next, and how many more times.
+    /// The groups that are being queried because a member has left.
     asking: BTreeMap<IpAddr, GroupQueries>,
     other_querier: Option<OtherQuerier>,
 }
@@ -78,17 +94,18 @@ impl Querier {
         }
     }
 
-    /// The groups with members.
+    /// The groups that have members on the link.
     pub fn groups(&self) -> &BTreeMap<IpAddr, Group> {
         &self.groups
     }
 
-    /// How many joins found the table full.
+    /// How many joins have been refused because the table was full.
     pub fn refused(&self) -> u64 {
         self.refused
     }
 
-    /// The router with a lower address that does the asking here, if there is one.
+    /// The address of the router that has won the election and queries this link, if that is not
+    /// this router.
     pub fn other_querier(&self) -> Option<IpAddr> {
         self.other_querier.map(|other| other.address)
     }
@@ -102,7 +119,7 @@ impl Querier {
         let none = BTreeSet::new();
         match message {
             Message::Query(_) => {
-                // Snooping switches query from the unspecified address, and never win.
+                // Snooping switches query from the unspecified address, and never win the election.
                 if !from.is_unspecified() && self.address.is_none_or(|own| from < own) {
                     self.other_querier =
                         Some(OtherQuerier { address: from, until: now + OTHER_QUERIER_TIME });
@@ -143,7 +160,8 @@ impl Querier {
         let group = self.groups.entry(address).or_default();
         let (size, filter) = (group.size(), group.filter());
         let is_full = self.size >= MAX_MEMBERSHIPS || size >= MAX_PER_GROUP;
-        // Members can still renew and leave. Twice the limit stops those that keep adding sources.
+        // When the table is full, known members can still renew and leave. Members that keep adding
+        // sources are stopped at twice the limit.
         let is_overfull = self.size >= 2 * MAX_MEMBERSHIPS && !sources.is_empty();
         if is_full && !group.has(member) || is_overfull {
             self.refused += 1;
@@ -153,7 +171,8 @@ impl Querier {
         self.settle(now, address, size, &filter);
     }
 
-    /// Brings a group up to date, given its size and filter before it was touched.
+    /// Expires the timers of the group at `address` and updates the totals, given the `size` and
+    /// the `filter` that the group had before it was changed.
     fn settle(&mut self, now: Time, address: IpAddr, size: usize, filter: &Filter) {
         let Some(group) = self.groups.get_mut(&address) else { return };
         group.expire(now);

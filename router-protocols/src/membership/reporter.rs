@@ -12,31 +12,39 @@ use super::filter::{Filter, MAX_SOURCES};
 use super::message::{Change, GroupRecord, Message, Query};
 use super::querier::ROBUSTNESS;
 
+/// The time between the repetitions of a report of a change.
 const REPEAT_INTERVAL: Duration = Duration::from_millis(300);
-/// Queries are answered within this, so that a flood of them draws few reports.
+/// The longest wait before a query is answered. The queries that come meanwhile share the answer,
+/// so a flood of them draws few reports.
 const ANSWER_DELAY: Duration = Duration::from_millis(50);
 /// How long an IGMPv2 querier is remembered (RFC 3376 §8.12).
 const LEGACY_TIME: Duration = Duration::from_secs(260);
 
-/// A change that upstream has not been told often enough.
+/// A change of one group's filter that has not yet been reported upstream often enough.
 #[derive(Debug)]
 struct Pending {
     due: Time,
+    /// How many more times the change is to be reported.
     repeats: u8,
     /// The sources that changed; none if the whole filter must be stated.
     sources: Option<BTreeSet<IpAddr>>,
 }
 
+/// Joins and leaves groups on the upstream link, as a host would.
 #[derive(Debug, Default)]
 pub(super) struct Reporter {
+    /// The sources that are wanted of each joined group.
     filters: BTreeMap<IpAddr, Filter>,
     pending: BTreeMap<IpAddr, Pending>,
+    /// The groups that queries have asked about since the last answer.
     asked: BTreeSet<IpAddr>,
     answer_at: Option<Time>,
+    /// Until this time, reports are sent in the older version that the querier has used.
     legacy_until: Time,
 }
 
 impl Reporter {
+    /// Makes `filter` what is wanted of `group`, and schedules the reports of the change.
     pub(super) fn set(&mut self, now: Time, group: IpAddr, filter: Filter) {
         let before = self.filters.remove(&group).unwrap_or(Filter::NOTHING);
         if filter != before {
@@ -54,7 +62,7 @@ impl Reporter {
         }
     }
 
-    /// States everything anew, to a link that may have missed it.
+    /// Reports every joined group anew, for a link that may have missed earlier reports.
     pub(super) fn restart(&mut self, now: Time) {
         let pending = |&group| (group, Pending { due: now, repeats: ROBUSTNESS, sources: None });
         self.pending.extend(self.filters.keys().map(pending));
@@ -106,6 +114,8 @@ impl Reporter {
     }
 }
 
+/// The record that states all of `filter`. Its type is `include` or `exclude`, by the filter's
+/// mode.
 fn whole(group: IpAddr, filter: Filter, include: Change, exclude: Change) -> GroupRecord {
     match filter {
         Filter::Include(sources) => GroupRecord { group, change: include, sources },
@@ -113,7 +123,8 @@ fn whole(group: IpAddr, filter: Filter, include: Change, exclude: Change) -> Gro
     }
 }
 
-/// The records that bring upstream to `filter` (RFC 3376 §5.1).
+/// The records that tell upstream of the new `filter` (RFC 3376 §5.1). They name only the `changed`
+/// sources if those are known, and otherwise state the whole filter.
 fn changes(group: IpAddr, filter: Filter, changed: Option<&BTreeSet<IpAddr>>) -> Vec<GroupRecord> {
     let Some(changed) = changed else {
         return vec![whole(group, filter, Change::ToInclude, Change::ToExclude)];

@@ -65,9 +65,9 @@ const MLD: Dialect = Dialect {
     mantissa: 12,
 };
 
-/// IGMPv1 names no time.
+/// The time that hosts have to answer an IGMPv1 query, which names no time itself.
 const FIRST_RESPONSE_TIME: Duration = Duration::from_secs(10);
-/// Leaves room for tunnels on the way.
+/// The most bytes of group records in one report. The rest of the MTU is left for tunnels.
 const MAX_REPORT: usize = 1200;
 
 fn dialect(is_ipv6: bool) -> &'static Dialect {
@@ -129,13 +129,15 @@ fn get_record(reader: &mut Reader<'_>, is_ipv6: bool) -> Result<Option<GroupReco
     Ok(Change::numbered(kind).map(|change| GroupRecord { group, change, sources }))
 }
 
-/// The frames in which the host at `mac` and `from` sends `message`, which is about that family.
+/// The frames in which the host with the addresses `mac` and `from` sends `message`. They are IGMP
+/// if `from` is IPv4, and MLD otherwise.
 pub fn frames(message: &Message, mac: [u8; 6], from: IpAddr) -> Vec<Vec<u8>> {
     let packets = encode(message, from.is_ipv6()).into_iter();
     packets.filter_map(|(to, bytes)| frame::membership(mac, from, to, bytes)).collect()
 }
 
-/// The packets that carry `message`: each one's destination and IP payload, less its checksum.
+/// The packets that carry `message`, each as its destination and its IP payload. The checksums are
+/// left zero.
 fn encode(message: &Message, is_ipv6: bool) -> Vec<(IpAddr, Vec<u8>)> {
     let dialect = dialect(is_ipv6);
     let about = |kind, code: u16, group| {
@@ -175,7 +177,8 @@ fn encode(message: &Message, is_ipv6: bool) -> Vec<(IpAddr, Vec<u8>)> {
     }
 }
 
-/// For each report: how many records it has, and their bytes.
+/// Spreads `records` over as few reports as will hold them. Returns each report's number of
+/// records, and the bytes of those records.
 fn pack(records: &[GroupRecord]) -> Vec<(u16, Vec<u8>)> {
     let mut reports: Vec<(u16, Vec<u8>)> = Vec::new();
     for GroupRecord { group, change, sources } in records {

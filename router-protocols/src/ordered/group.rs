@@ -9,27 +9,30 @@ use super::wire::Packet;
 use crate::parse::{Format, ParseError, Reader, TRUNCATED};
 
 const VERSION: u8 = 1;
-/// After the kinds of layer signalling and of `quality`.
+/// The kind that marks a packet of `ordered`. Kinds 1 to 4 are those of layer signalling and
+/// `quality`.
 const KIND: u8 = 5;
+/// The length of the keyed hash that ends each packet in a group with a key.
 const TAG: usize = 16;
 const MOST_DOMAINS: usize = 32;
 pub(super) const MOST_SERVERS: usize = 256;
 
-/// One server of a group. Each retransmits; the first of each domain also issues its numbers.
+/// One server of a group. Every server retransmits lost messages. The first server of each domain
+/// is also that domain's sequence server, which issues its numbers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Site {
-    /// What it is called.
+    /// The server's name, which no other server of the group has.
     pub name: String,
-    /// Where it listens.
+    /// The address and port at which the server listens.
     pub address: SocketAddr,
-    /// The name of its domain.
+    /// The name of the domain that the server belongs to.
     pub domain: String,
-    /// The name of an earlier server, above it in the tree. By default that is its domain's first
-    /// server, and for that one the group's first.
+    /// The name of the server above this one in the tree, which must be listed earlier. The default
+    /// is the first server of the same domain, or for that server itself the first of the group.
     pub parent: Option<String>,
 }
 
-/// Why some servers make no group.
+/// Why a list of servers makes no group.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{problem}")]
 pub struct BadGroup {
@@ -42,13 +45,14 @@ pub struct BadGroup {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Rejected {
-    /// It is not of this protocol and version.
+    /// The packet cannot be read as one of this protocol and version.
     #[error("are not of this version of `weir ordered`; give the group a port of its own")]
     Malformed,
-    /// Its sender has other servers in its group, or differs in having a key.
+    /// The packet's sender lists other servers for the group, or only one of the two ends has a
+    /// key.
     #[error("come from another group file; give every node the same one")]
     OtherGroup,
-    /// Its tag is wrong.
+    /// The packet's keyed hash is wrong, so its sender has another key.
     #[error("have another key; give every node the same one")]
     WrongKey,
 }
@@ -72,16 +76,18 @@ impl From<ParseError> for Refusal {
     }
 }
 
-/// A multicast address, its servers, and perhaps a key.
+/// What defines a group: its multicast address, its servers, and perhaps a key.
 #[derive(Clone)]
 pub struct Group {
     address: SocketAddr,
     sites: Vec<Site>,
-    /// For each server.
+    /// For each server, the index of its domain.
     domains: Vec<usize>,
+    /// For each server, the index of the server above it in the tree.
     parents: Vec<Option<usize>>,
-    /// For each domain.
+    /// For each domain, the index of its sequence server.
     sequencers: Vec<usize>,
+    /// A hash over the address and the servers, by which nodes notice that they disagree on those.
     fingerprint: [u8; 4],
     key: Option<[u8; 32]>,
 }
@@ -139,7 +145,8 @@ impl Group {
         Ok(Self { address, sites, domains, parents, sequencers, fingerprint, key: None })
     }
 
-    /// The same, for those who know `secret` alone. It does not hide the messages.
+    /// Closes the group to all who do not know `secret`. Packets are then authenticated, but not
+    /// encrypted.
     #[must_use]
     pub fn with_key(self, secret: &[u8]) -> Self {
         Self { key: Some(blake3::derive_key("weir ordered 1", secret)), ..self }
@@ -150,7 +157,7 @@ impl Group {
         self.address
     }
 
-    /// Its servers.
+    /// The group's servers, in the order of their indexes.
     pub fn sites(&self) -> &[Site] {
         &self.sites
     }
@@ -177,11 +184,18 @@ impl Group {
         self.parents[server]
     }
 
+    /// The bytes that every packet of the group starts with.
     fn header(&self) -> [u8; 11] {
         let ([a, b, c, d], [e, f, g, h]) = (SIGNALLING_MAGIC, self.fingerprint);
         [a, b, c, d, VERSION, KIND, self.key.is_some().into(), e, f, g, h]
     }
 
+    /// Puts `packet` into the group's envelope: the header before it, and with a key, a keyed hash
+    /// after it.
+    ///
+    /// ```text
+    /// | "weir" | version | kind | 1 with a key | fingerprint (4) | packet ... | keyed hash (16) |
+    /// ```
     pub(super) fn seal(&self, packet: &Packet) -> Vec<u8> {
         let mut bytes = self.header().to_vec();
         packet.encode(&mut bytes);
@@ -191,6 +205,7 @@ impl Group {
         bytes
     }
 
+    /// Checks the envelope of a UDP payload, and reads the packet in it.
     pub(super) fn open(&self, bytes: &[u8]) -> Result<Packet, Refusal> {
         let mut reader = Reader::new(Format::Ordered, bytes);
         reader.preamble(VERSION)?;

@@ -12,17 +12,19 @@ use super::report::{LossDetector, LossReport};
 use super::round_trip::RoundTrip;
 use super::wire::{Commit, Data, Outgoing, Packet};
 
-/// After so many NAKs in vain, every other one goes straight to the sequence server.
+/// After this many unanswered NAKs for a number, every second one goes straight to the sequence
+/// server.
 const LOCAL_TRIES: u32 = 3;
-/// The least time between two NAKs, so that each holds what has come up meanwhile.
+/// The least time between two NAKs, so that each collects the gaps that have been found meanwhile.
 const NAK_SPACING: Duration = Duration::from_millis(2);
 const NUMBERS_IN_A_NAK: usize = 64;
 
+/// A node's logs of all domains, and its means of filling their gaps.
 #[derive(Debug)]
 pub(super) struct Inbox {
-    /// For each domain.
+    /// The log of each domain.
     pub(super) logs: Vec<Log>,
-    /// To the server above.
+    /// The round-trip time to the server above.
     pub(super) round_trip: RoundTrip,
     detector: LossDetector,
     next_nak: Time,
@@ -64,7 +66,8 @@ impl Inbox {
         self.logs.iter().filter_map(Log::due).min().map(|due| due.max(self.next_nak))
     }
 
-    /// Sends the NAKs that are due, each with `report`. `nearest` says whom to ask about a domain.
+    /// Sends the NAKs that are due, each with `report`. `nearest` gives the index of the server to
+    /// ask about a domain.
     pub(super) fn ask(
         &mut self,
         now: Time,

@@ -11,12 +11,13 @@ const MAGIC: &[u8; 8] = b"weirsequ";
 const VERSION: u32 = 1;
 const CHECKSUM: usize = 8;
 
-/// Bytes that must be safely on disk before any later packet leaves.
+/// A change to a sequence server's journal, which must be safely on disk before any later packet
+/// leaves.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Write {
-    /// They go at the end. A crash may cut them short.
+    /// Add the bytes at the end of the journal. It does no harm if a crash cuts them short.
     Append(Vec<u8>),
-    /// They take the place of all, at once or not at all.
+    /// Replace the whole journal by the bytes, either completely or not at all.
     Replace(Vec<u8>),
 }
 
@@ -24,27 +25,34 @@ pub enum Write {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BadJournal {
-    /// They never were.
+    /// The bytes are some other kind of file.
     #[error("it is not the state of a sequence server; name another file")]
     Foreign,
-    /// A later weir wrote them.
+    /// The journal has this version, which only a later weir can read.
     #[error("it has version {0}, which this weir does not read; upgrade weir")]
     Newer(u32),
-    /// They are of another group or domain.
+    /// The journal belongs to another group or domain.
     #[error("it belongs to another group or domain; name another file")]
     OtherDomain,
-    /// They have changed since they were written.
+    /// The journal has changed since it was written. [`check_journal`] says where.
     #[error("it is damaged; move it away to start anew, and every member will have to join again")]
     Damaged,
 }
 
-/// Verdicts on consecutive numbers, and how things stand after them.
+/// One record of the journal: the verdicts on consecutive numbers, and the server's state after
+/// them.
+///
+/// ```text
+/// journal:  | "weirsequ" | version (4) | hash of the owner (8) | records ...
+/// record:   | length (4) | checksum (8) | ceiling (8) | trail (8) | first (8) | entries ...
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Segment {
-    /// No round beyond this has been spoken of.
+    /// The server has named no round above this in any packet.
     pub(super) ceiling: Round,
-    /// Numbers below this are stable.
+    /// The numbers below this are stable: no node needs their messages any more.
     pub(super) trail: Number,
+    /// The number of the first of `entries`.
     pub(super) first: Number,
     pub(super) entries: Vec<Entry>,
 }
@@ -54,7 +62,7 @@ fn checksum(bytes: &[u8]) -> [u8; CHECKSUM] {
     std::array::from_fn(|index| hash.as_bytes()[index])
 }
 
-/// `owner` names the group and the domain.
+/// The bytes that a journal starts with. `owner` names the group and the domain.
 pub(super) fn header(owner: &str) -> Vec<u8> {
     [&MAGIC[..], &VERSION.to_be_bytes(), &checksum(owner.as_bytes())].concat()
 }

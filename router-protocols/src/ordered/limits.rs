@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-/// The longest message. With its headers it fits an MTU of 1300.
+/// The most bytes in one message. With its headers, a message then fits an MTU of 1300.
 pub const MAX_MESSAGE: usize = 1200;
-/// The most messages of one domain that somebody may still need. Beyond that its senders wait.
+/// The most messages of one domain that some node may still need. When there are that many, the
+/// domain's senders wait.
 pub const WINDOW: u64 = 8192;
-/// How often each server speaks to the group at least.
+/// The longest time between two packets that a server sends to the group.
 pub(super) const HEARTBEAT: Duration = Duration::from_millis(100);
-/// How often a node acknowledges at least.
+/// The longest time between two ACKs that a node sends to the server above it.
 pub(super) const ACK_INTERVAL: Duration = Duration::from_millis(200);
 /// A server that has been silent for this long is taken for dead.
 pub(super) const DEATH: Duration = Duration::from_secs(1);

@@ -10,11 +10,12 @@ use super::limits::WINDOW;
 use super::round_trip::Retry;
 use super::sequence::{Number, Round};
 
-/// The most numbers that are held. Later ones are ignored, and asked for when there is room.
+/// The most numbers that a log holds. Later numbers are ignored, and asked for once there is room.
 const CAPACITY: u64 = 2 * WINDOW;
-/// The most that are asked for at a time, so that their repairs are no flood.
+/// The most numbers that are asked for at a time, so that their repairs do not flood the link.
 const ASKED_AT_ONCE: usize = 32;
 
+/// An application's message, with the ID of the member that sent it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Message {
     pub(super) sender: u64,
@@ -24,12 +25,13 @@ pub(super) struct Message {
 /// What a sequence server has decided, for good, about a number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Verdict {
-    /// Nobody delivers anything for it.
+    /// No member delivers anything for the number.
     Void,
+    /// Every member delivers the number's message, in the given round.
     Kept(Round),
 }
 
-/// A verdict, with the message that it needs.
+/// The verdict on a number, together with the message if that is kept.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Entry {
     Void,
@@ -45,17 +47,20 @@ impl Entry {
     }
 }
 
-/// How far a sequence server has got. All zero while that is unknown.
+/// How far a domain's sequence server has got. All fields are zero while that is unknown.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Head {
-    /// Numbers below this are stable, and no longer to be had.
+    /// The numbers below this are stable: no node needs their messages, and servers have dropped
+    /// them.
     pub(super) trail: Number,
-    /// Numbers below this have their verdict.
+    /// The numbers below this have their verdicts.
     pub(super) end: Number,
-    /// Those have no later round than this, and all others will have a later one.
+    /// The numbers below `end` have this round or an earlier one. All further numbers will have a
+    /// later round.
     pub(super) horizon: Round,
 }
 
+/// What has arrived for one number. The verdict and the message come in separate packets.
 #[derive(Clone, Debug, Default)]
 struct LogCell {
     verdict: Option<Verdict>,
@@ -70,20 +75,23 @@ impl LogCell {
         })
     }
 
+    /// Whether nothing more is needed for the number.
     fn is_whole(&self) -> bool {
         self.verdict.is_some_and(|it| it == Verdict::Void || self.message.is_some())
     }
 }
 
+/// One node's copy of the recent part of one domain's sequence.
 #[derive(Debug, Default)]
 pub(super) struct Log {
     pub(super) head: Head,
-    /// The number of the first cell. Zero until the log is opened; no message has that number.
+    /// The number of the first cell. It is zero until the log knows where to start; no message has
+    /// the number zero.
     start: Number,
     cells: VecDeque<LogCell>,
-    /// Numbers below this have been looked at for gaps.
+    /// The numbers below this have been checked for gaps.
     searched: Number,
-    /// When to ask for each, and how often that has been done.
+    /// The numbers that are missing, each with the timer of its NAKs.
     gaps: BTreeMap<Number, Retry>,
 }
 
@@ -101,13 +109,14 @@ impl Log {
         self.gaps.extract_if(..start, |_, _| true).for_each(drop);
     }
 
-    /// Makes what has been decided so far no gap, unless it is [wanted](Self::want).
+    /// Stops the numbers that have been decided so far from counting as gaps. [`Self::want`] can
+    /// still make one of them a gap.
     pub(super) fn excuse_the_past(&mut self) {
         self.searched = self.searched.max(self.head.end);
     }
 
     pub(super) fn handle_head(&mut self, head: Head) {
-        // Each of them only grows, so the highest of each belong together.
+        // Every field only ever grows, so the highest values of all three make a consistent head.
         self.head = Head {
             trail: self.head.trail.max(head.trail),
             end: self.head.end.max(head.end),
@@ -119,7 +128,8 @@ impl Log {
         self.cells.get(usize::try_from(number.checked_sub(self.start)?).ok()?)
     }
 
-    /// Takes either part of an entry, or both. The first word on each stands.
+    /// Stores the verdict on `number`, its message, or both. A part that the log already has is not
+    /// replaced.
     pub(super) fn insert(
         &mut self,
         number: Number,
@@ -147,7 +157,7 @@ impl Log {
         }
     }
 
-    /// Takes the verdicts on the numbers below `end`, the highest first.
+    /// Stores the verdicts of a commit. `runs` cover the numbers below `end`, the highest first.
     pub(super) fn insert_runs(&mut self, mut end: Number, runs: &[(u16, Verdict)]) {
         for &(count, verdict) in runs {
             let first = end.saturating_sub(count.into());
@@ -166,7 +176,8 @@ impl Log {
         self.cell(number)?.entry()
     }
 
-    /// For the sequence server's own log, which lacks only voids that restarts have piled up.
+    /// The entry for `number` in a sequence server's own log. Such a log lacks only the void
+    /// numbers that restarts have piled up beyond its capacity, so a missing entry is void.
     pub(super) fn own_entry(&self, number: Number) -> Option<Entry> {
         let is_held = (self.head.trail..self.head.end).contains(&number);
         is_held.then(|| self.entry(number).unwrap_or(Entry::Void))
@@ -176,7 +187,8 @@ impl Log {
         self.cell(number).is_some_and(LogCell::is_whole)
     }
 
-    /// Notes a gap, if `number` is one that can be filled. Returns whether it is.
+    /// Starts to ask for `number`, if its entry is missing and can still be had. Returns whether
+    /// that is so.
     pub(super) fn want(&mut self, now: Time, number: Number) -> bool {
         let can_be_had = self.start.max(self.head.trail)..self.head.end.min(self.start + CAPACITY);
         let is_gap = can_be_had.contains(&number) && !self.is_whole(number);
@@ -186,7 +198,8 @@ impl Log {
         is_gap
     }
 
-    /// Looks for gaps among the new numbers, and returns how many messages have been lost there.
+    /// Looks for gaps among the newly decided numbers, and returns how many of those lack their
+    /// message.
     pub(super) fn search(&mut self, now: Time) -> u32 {
         let (end, mut lost) = (self.head.end.min(self.start + CAPACITY), 0);
         if self.start == 0 {
@@ -205,7 +218,8 @@ impl Log {
         self.gaps.values().take(ASKED_AT_ONCE).map(|gap| gap.due).min()
     }
 
-    /// The gaps to ask for now, and how often each has been asked for before.
+    /// The numbers to ask for now, each with how often it has been asked for before. `timeout`
+    /// gives the wait after so many earlier tries.
     pub(super) fn ask(
         &mut self,
         now: Time,

@@ -18,50 +18,55 @@ use super::throttle::Controls;
 use super::wire::{Ack, LEFT, Outgoing, Packet, Reply};
 use crate::parse::ParseError;
 
-/// It acknowledges after this many numbers (the paper's n).
+/// A member sends an ACK whenever it has passed this many numbers (the paper's n).
 const ACK_EVERY: u32 = 64;
-/// Its interval between ACKs until it has joined, or while one goes unanswered.
+/// The time between a member's ACKs until it has joined, and while an ACK goes unanswered.
 const EAGER_INTERVAL: Duration = Duration::from_millis(50);
-/// A silence is a [`Trouble`] after this long.
+/// A server's silence is reported as a [`Trouble`] after this long.
 const WORRY: Duration = Duration::from_secs(2);
 
 /// How a member takes part.
 #[derive(Clone, Copy, Debug)]
 pub struct MemberConfig {
-    /// Random, and new at each start.
+    /// The member's ID. It has to be random, and new at each start.
     pub id: u64,
-    /// The index of the server whose domain it sends in, and whose region it tries first.
+    /// The index of the nearest server. The member sends in that server's domain, and tries to join
+    /// its region first.
     pub server: usize,
-    /// Its congestion controls.
+    /// The congestion controls that the member obeys.
     pub controls: Controls,
-    /// Anything but [`merge::earliest`] is for showing that a checker notices.
+    /// The rule that orders the messages of different domains. Any other than [`merge::earliest`]
+    /// serves only to show that a checker notices a wrong order.
     pub merge: Merge,
 }
 
 impl MemberConfig {
-    /// With the defaults.
+    /// The settings of the member `id` near the server with the index `server`, with the defaults
+    /// for the rest.
     pub fn new(id: u64, server: usize) -> Self {
         Self { id, server, controls: Controls::default(), merge: merge::earliest }
     }
 }
 
-/// A message, in its turn.
+/// A message whose turn in the group's order has come. Deliveries are ordered by round, then by
+/// domain, then by number.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Delivery {
-    /// The ID of the member that sent it.
+    /// The ID of the member that sent the message.
     pub sender: u64,
-    /// Its round. With the next two, this is its place in the order.
+    /// The round in which the message was kept.
     pub round: Round,
-    /// The index of its domain.
+    /// The index of the domain in which the message was sent.
     pub domain: usize,
-    /// Its number there.
+    /// The message's number in its domain.
     pub number: Number,
-    /// What was sent.
+    /// The content of the message.
     pub bytes: Bytes,
 }
 
-/// The next message is no longer to be had, so nothing more can be delivered.
+/// The member's next message is no longer held by any server, so the member can deliver nothing
+/// more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
     "this member has fallen too far behind, and the group has gone on without it (or a sequence \
@@ -73,7 +78,8 @@ pub struct Behind;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Trouble {
-    /// No server answers, and packets on the group have been ignored for this reason, if any.
+    /// No server answers. If packets on the group have been ignored, this holds the reason for the
+    /// latest.
     NoServer(Option<Rejected>),
     /// The sequence server of the domain with this index is not heard on the group.
     Silent(usize),
@@ -87,27 +93,34 @@ pub struct Member {
     inbox: Inbox,
     outbox: Outbox,
     out: Outgoing,
-    /// The servers to try, the present one first, and since when that one has not answered.
+    /// The indexes of the servers in the order in which they are tried. The first is the present
+    /// one.
     servers: Vec<usize>,
+    /// When the oldest ACK that the present server has not answered was sent.
     unanswered: Option<Time>,
     last_reply: Time,
     next_ack: Time,
+    /// How many numbers the member has passed since its last ACK.
     unacknowledged: u32,
-    /// It delivers exactly the messages of later rounds than this.
+    /// The member delivers exactly the messages of the rounds after this one. None until a server
+    /// has replied.
     start: Option<Round>,
-    /// For each domain: the round of the last message passed, and when it was last heard.
+    /// For each domain, the round of the last message that the member has passed.
     passed: Vec<Round>,
+    /// For each domain, when its sequence server was last heard.
     heard: Vec<Time>,
+    /// Room for the front of each domain, kept to save an allocation for each delivery.
     fronts: Vec<Front>,
-    /// Its own latest report, and until when that is news.
+    /// The member's own latest loss report, after the time at which it expires.
     report: Option<(Time, LossReport)>,
+    /// Why the latest ignored packet was ignored.
     rejected: Option<Rejected>,
     /// What was wrong with the latest packet that could not be read.
     parse_error: Option<ParseError>,
 }
 
 impl Member {
-    /// Starts to join. `config.server` has to be one of the group's.
+    /// Starts to join `group`. `config.server` has to be the index of one of the group's servers.
     pub fn new(now: Time, group: Group, mut config: MemberConfig) -> Self {
         // The lowest IDs are the servers'.
         config.id = config.id.max(MOST_SERVERS as u64);
@@ -137,23 +150,23 @@ impl Member {
         }
     }
 
-    /// The ID that its messages bear.
+    /// The ID that the member's messages bear.
     pub fn id(&self) -> u64 {
         self.config.id
     }
 
-    /// Once it has joined, the round after which it delivers everything. That includes whatever
-    /// anybody sends from then on.
+    /// Once the member has joined, the round after which it delivers every message. That includes
+    /// whatever any member sends from then on.
     pub fn joined(&self) -> Option<Round> {
         self.start.filter(|&start| self.inbox.logs.iter().all(|log| log.head.horizon >= start))
     }
 
-    /// The index of the server whose region it is in.
+    /// The index of the server whose region the member is in.
     pub fn server(&self) -> usize {
         self.servers[0]
     }
 
-    /// What is wrong, if anything.
+    /// Why the member may be waiting, if a server has been silent for a while.
     pub fn trouble(&self, now: Time) -> Option<Trouble> {
         if now - self.last_reply > WORRY {
             return Some(Trouble::NoServer(self.rejected));
@@ -166,12 +179,14 @@ impl Member {
         self.parse_error
     }
 
-    /// Whether it takes another message. Room is made by delivering its earlier ones.
+    /// Whether [`Self::push`] would take another message. Room is made when the member delivers its
+    /// own earlier messages.
     pub fn wants_data(&self) -> bool {
         self.joined().is_some() && self.outbox.has_room()
     }
 
-    /// Queues a message, if it [wants](Self::wants_data) one and that is not too long.
+    /// Queues a message, and returns whether it was taken. It is not taken if it is longer than
+    /// [`MAX_MESSAGE`], or unless the member [wants](Self::wants_data) one.
     #[must_use]
     pub fn push(&mut self, bytes: Bytes) -> bool {
         let is_taken = self.wants_data() && bytes.len() <= MAX_MESSAGE;
@@ -181,12 +196,12 @@ impl Member {
         is_taken
     }
 
-    /// How many of its own messages it has yet to deliver.
+    /// How many of its own messages the member has yet to deliver.
     pub fn unconfirmed(&self) -> usize {
         self.outbox.len()
     }
 
-    /// Takes a UDP payload, from the group or for it alone.
+    /// Takes a UDP payload that was sent to the group, or to this member alone.
     pub fn handle_packet(&mut self, now: Time, bytes: &[u8]) {
         match self.group.open(bytes) {
             Ok(Packet::Data(data)) if data.message.sender != self.config.id => {
@@ -238,7 +253,9 @@ impl Member {
                 log.handle_head(*head);
             }
         }
-        // Its server may be nearer to a sender than it is, so heads from there show gaps that are none.
+        // The member's server may hear a sender sooner than the member does, so the server's heads
+        // would show gaps that are none. They are used only for a domain whose commits do not
+        // arrive.
         for ((log, (head, _)), &heard) in self.inbox.logs.iter_mut().zip(domains).zip(&self.heard) {
             if now - heard > ACK_INTERVAL {
                 log.handle_head(head);
@@ -246,7 +263,7 @@ impl Member {
         }
     }
 
-    /// Does what is due. Call it after anything else has been called, too.
+    /// Does whatever is due. Call this also after any other method that changes the member.
     pub fn handle_timeout(&mut self, now: Time) {
         if self
             .unanswered
@@ -284,7 +301,7 @@ impl Member {
         self.unacknowledged = 0;
     }
 
-    /// Tells its server not to wait for it any more.
+    /// Tells the member's server not to wait for this member any more.
     pub fn leave(&mut self) {
         self.acknowledge(0, vec![LEFT; self.passed.len()]);
     }
@@ -300,7 +317,8 @@ impl Member {
         self.out.pop_front().map(|(to, packet)| (to, self.group.seal(&packet)))
     }
 
-    /// The next message in the order, if it is at hand. Not calling this holds the senders back.
+    /// The next message in the group's order, if it is ready. A member that does not call this
+    /// holds the senders back.
     pub fn poll_delivery(&mut self) -> Result<Option<Delivery>, Behind> {
         let Some(start) = self.start else { return Ok(None) };
         loop {
@@ -332,7 +350,8 @@ impl Member {
         }
     }
 
-    /// Passes the void numbers at the start of a domain, and tells what follows.
+    /// Passes over the void numbers at the start of a domain's log, and returns what is known of
+    /// the next message.
     fn front(&mut self, domain: usize) -> Front {
         loop {
             let log = &self.inbox.logs[domain];
@@ -349,6 +368,7 @@ impl Member {
         }
     }
 
+    /// Moves past the first number in a domain's log, on which `verdict` was given.
     fn pass(&mut self, domain: usize, verdict: Verdict) {
         let log = &mut self.inbox.logs[domain];
         if domain == self.outbox.domain {

@@ -5,16 +5,18 @@ use super::sequence::Round;
 /// What a member knows of the next message of one domain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Front {
-    /// Its round is this or later.
+    /// The earliest round that the message can have.
     pub round: Round,
-    /// Whether the message is at hand, and has exactly that round.
+    /// Whether the message has arrived with its verdict. If so, its round is exactly `round`.
     pub is_ready: bool,
 }
 
-/// Picks the domain whose message is delivered next, if one can be.
+/// A function that is given the front of each domain, and picks the domain whose message is
+/// delivered next, if any can be.
 pub type Merge = fn(&[Front]) -> Option<usize>;
 
-/// The domain with the earliest front, if its message is at hand. No other can then come first.
+/// The domain whose front has the earliest round, if its message is ready. No message of another
+/// domain can then come before that one.
 pub fn earliest(fronts: &[Front]) -> Option<usize> {
     let (domain, front) =
         fronts.iter().enumerate().min_by_key(|&(domain, it)| (it.round, domain))?;

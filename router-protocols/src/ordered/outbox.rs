@@ -14,13 +14,14 @@ use super::throttle::{CongestionWindow, Controls, GroupRate};
 use super::wire::{Data, Grant, Outgoing, Packet, Request};
 use crate::frame::UDP_OVERHEAD;
 
-/// The most messages that it holds.
+/// The most messages that an outbox holds.
 const CAPACITY: usize = 1024;
 /// The most numbers in one request.
 const BATCH: usize = 64;
-/// What a message takes on a link besides itself.
+/// How many bytes of headers go with each message on a link.
 const OVERHEAD: usize = UDP_OVERHEAD + 47;
 
+/// A request for numbers that has not been granted yet.
 #[derive(Debug)]
 struct Asking {
     count: u8,
@@ -28,6 +29,8 @@ struct Asking {
     tries: u32,
 }
 
+/// Holds a member's own messages, asks for their numbers, and sends them as congestion control
+/// allows.
 #[derive(Debug)]
 pub(super) struct Outbox {
     member: u64,
@@ -37,12 +40,13 @@ pub(super) struct Outbox {
     controls: Controls,
     pub(super) window: CongestionWindow,
     pub(super) pace: GroupRate,
-    /// Those that have a number, in order, and then those that have none.
+    /// The messages that have been sent under a number and await their verdicts, in order.
     numbered: VecDeque<Data>,
+    /// The messages that have no number yet, in order.
     waiting: VecDeque<Bytes>,
     last_request: u64,
     asking: Option<Asking>,
-    /// A number is used once, and in order.
+    /// The highest number that has been used or decided. Only higher numbers may still be used.
     last_number: Number,
 }
 
@@ -81,7 +85,7 @@ impl Outbox {
     }
 
     /// When the next request may leave. A number is asked for only when its message can follow at
-    /// once, since the whole domain waits for that.
+    /// once, since the whole domain waits for that message.
     fn request_due(&self) -> Option<Time> {
         if let Some(asking) = &self.asking {
             return Some(asking.due);
@@ -118,7 +122,8 @@ impl Outbox {
         ));
     }
 
-    /// Returns how many messages the window and the rate allow now.
+    /// Charges the waiting messages that the window and the rate allow now to the rate, and returns
+    /// how many they are.
     fn pay(&mut self, now: Time, round_trip: RoundTrip) -> u8 {
         let (mut count, mut room) = (0, self.room());
         for size in self.waiting.iter().take(BATCH).map(|bytes| OVERHEAD + bytes.len()) {
@@ -131,7 +136,8 @@ impl Outbox {
         count
     }
 
-    /// Sends what the numbers are for, and returns the messages that are new to the group.
+    /// Sends messages under the granted numbers, or sends them again if the grant is a repeat.
+    /// Returns the messages that are sent for the first time.
     pub(super) fn handle_grant(
         &mut self,
         now: Time,
@@ -164,7 +170,8 @@ impl Outbox {
         self.numbered.range(before..).cloned().collect()
     }
 
-    /// Takes the verdicts of its domain, in order.
+    /// Takes the verdict on a number of the member's own domain. Verdicts have to be given in
+    /// order.
     pub(super) fn handle_verdict(&mut self, number: Number, verdict: Verdict) {
         // A grant may come after its numbers have been voided.
         self.last_number = self.last_number.max(number);
@@ -175,7 +182,8 @@ impl Outbox {
             self.numbered.pop_front();
             return;
         }
-        // Each of the later ones depends on the one before, so all will be void.
+        // Each later message has the one before it as its condition, so all of them will be void,
+        // and have to be sent again.
         while let Some(data) = self.numbered.pop_back() {
             self.waiting.push_front(data.message.bytes);
         }

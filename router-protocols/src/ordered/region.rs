@@ -1,4 +1,5 @@
-//! The members and servers next below one server, and what they still need.
+//! A server's *region*: the members and servers directly below it in the tree, and which numbers
+//! they still need.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -10,21 +11,24 @@ use super::group::MOST_SERVERS;
 use super::sequence::Number;
 use super::wire::{Ack, LEFT, Packet};
 
-/// One that has been silent for this long is forgotten.
+/// A member or a server that has been silent for this long is dropped from the region.
 const SILENCE: Duration = Duration::from_secs(5);
-/// A member that has delivered nothing for this long, though it could, is not waited for.
+/// A member that has delivered nothing for this long, though it could have, is no longer waited
+/// for.
 const STALL: Duration = Duration::from_secs(10);
-/// One that has sent within this long hears of congestion at once.
+/// A member that has sent a message within this time is told of congestion at once.
 const SENDING: Duration = Duration::from_secs(2);
-/// Further members get no answer, and move on to another server.
+/// The most members in one region. Further members get no answer, and move on to another server.
 const MOST_MEMBERS: usize = 4096;
 
+/// A member or a server in the region.
 #[derive(Debug)]
 struct Child {
     address: SocketAddr,
+    /// For each domain, the lowest number that the child still needs.
     needs: Vec<Number>,
     heard: Time,
-    /// When it last had nothing to deliver, or delivered something.
+    /// When the child last delivered something, or had nothing to deliver.
     moved: Time,
     /// Which of the child's data packets have arrived, if any has.
     receipt: Option<Arrivals>,
@@ -41,15 +45,18 @@ struct Arrivals {
     at: Time,
 }
 
+/// The children of one server, by their IDs.
 #[derive(Debug, Default)]
 pub(super) struct Region(BTreeMap<u64, Child>);
 
+/// Whether `id` is a server's index, as opposed to a member's random ID.
 fn is_server(id: u64) -> bool {
     id < MOST_SERVERS as u64
 }
 
 impl Region {
-    /// Returns whether its author is in the region.
+    /// Takes an ACK that came from `address`. Returns whether the ACK's author is now in the
+    /// region.
     pub(super) fn handle_ack(&mut self, now: Time, address: SocketAddr, ack: &Ack) -> bool {
         let is_full = self.0.len() >= MOST_MEMBERS && !is_server(ack.author);
         if ack.needs[0] == LEFT || is_full && !self.0.contains_key(&ack.author) {
@@ -67,7 +74,8 @@ impl Region {
         true
     }
 
-    /// The receipt for a packet, if its sender is in the region.
+    /// Notes that a data packet has arrived. Returns the receipt for it with its destination, if
+    /// `sender` is in the region.
     pub(super) fn handle_data(
         &mut self,
         now: Time,
@@ -85,8 +93,9 @@ impl Region {
         Some((child.address, Packet::Receipt { serial, earlier }))
     }
 
-    /// For each domain, the lowest number that is still waited for; `ends` at most. While the
-    /// group `is_held` up, no member is to blame for standing still.
+    /// For each domain, the lowest number that a child still needs, and at most that in `ends`.
+    /// Silent children are dropped. While the whole group `is_held` up, no member counts as
+    /// stalled.
     pub(super) fn needs(&mut self, now: Time, ends: &[Number], is_held: bool) -> Vec<Number> {
         let mut lowest = ends.to_vec();
         self.0.retain(|&id, child| {
@@ -107,7 +116,8 @@ impl Region {
         lowest
     }
 
-    /// Those that a report concerns: servers, and members that send.
+    /// The addresses of the children that have to hear of congestion: all servers, and the members
+    /// that are sending.
     pub(super) fn senders(&self, now: Time) -> impl Iterator<Item = SocketAddr> {
         let sends = move |child: &Child| child.receipt.is_some_and(|it| now - it.at <= SENDING);
         self.0.iter().filter(move |&(&id, it)| is_server(id) || sends(it)).map(|(_, it)| it.address)

@@ -1,4 +1,5 @@
-//! Loss by domain (§4.2.2): how a node finds congestion, and what each domain gives up for it.
+//! How a node finds congestion from its losses, and how much of its rate each domain then gives up
+//! (§4.2.2 of the paper).
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -7,42 +8,45 @@ use router_common::units::Time;
 
 use crate::meter::Peak;
 
-/// What the group keeps of the traffic that got through (α).
+/// After congestion, the group keeps this fraction of the traffic that got through (the paper's α).
 const KEPT: f64 = 0.8;
-/// No domain falls further at once.
+/// One report lowers a domain's rate to no less than this fraction.
 const LEAST_RATIO: f64 = 0.25;
-/// Any loss is congestion if packets wait this much longer than they can.
+/// Any loss is taken for congestion while packets take this much longer than their shortest time.
 const QUEUED: Duration = Duration::from_millis(15);
 /// Without a queue, fewer losses than this are never taken for congestion.
 const HEAVY_LOSS_PACKETS: u32 = 4;
 /// Without a queue, the loss of a smaller fraction of the packets is never taken for congestion.
 const HEAVY_LOSS_FRACTION: f64 = 0.02;
-/// Loss is counted over one to two times this many packets.
+/// Packets are counted in buckets of this size, and loss is judged over the latest two.
 const BUCKET: u32 = 128;
-/// Short enough that two clocks do not drift apart meanwhile.
+/// How long the shortest delay of commits is remembered. The time is short enough that two clocks
+/// do not drift apart in it.
 const DELAY_MEMORY: Duration = Duration::from_secs(30);
 
-/// The packets of one domain.
+/// How many packets of one domain were sent to a node, and how many of them it lost.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct LossCount {
-    /// F_x.
+    /// How many packets were sent (the paper's F_x).
     pub(super) sent: u32,
-    /// F_x·L_x.
+    /// How many packets were lost (the paper's F_x·L_x).
     pub(super) lost: u32,
 }
 
-/// One node's word that there is congestion.
+/// One node's report that there is congestion on the way to it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct LossReport {
-    /// Random, so that each node heeds it once.
+    /// A random number, by which each node heeds the report only once.
     pub(super) id: u64,
-    /// The round trip there, with the queue.
+    /// The round-trip time at the reporting node, including the wait in the queue.
     pub(super) round_trip: Duration,
+    /// The counts for each domain.
     pub(super) domains: Vec<LossCount>,
 }
 
 impl LossReport {
-    /// The part of its rate that `domain` keeps (R_x). Each gives up in proportion to its losses.
+    /// The fraction of its rate that `domain` keeps (the paper's R_x). Each domain gives up rate in
+    /// proportion to its losses.
     pub(super) fn ratio(&self, domain: usize) -> f64 {
         let sent: f64 = self.domains.iter().map(|it| f64::from(it.sent)).sum();
         let lost: f64 = self.domains.iter().map(|it| f64::from(it.lost)).sum();
@@ -54,29 +58,35 @@ impl LossReport {
         (1.0 - given_up / f64::from(own.sent)).max(LEAST_RATIO)
     }
 
-    /// For this long, further loss is the same congestion.
+    /// For how long after this report further loss is taken to be the same congestion.
     pub(super) fn lifetime(&self) -> Duration {
         (self.round_trip * 3 / 2).min(Duration::from_secs(3)) + Duration::from_millis(50)
     }
 }
 
-/// How much longer one domain's commits take than they can.
+/// Measures how long one domain's commits wait in queues, from how much later than at best they
+/// arrive.
 #[derive(Debug)]
 struct Delay {
-    /// The difference between the clocks at the first one, in microseconds.
+    /// This node's clock less the sequence server's at the first commit, in microseconds.
     offset: Option<u32>,
+    /// The shortest recent delay of a commit, in microseconds and relative to the first commit.
     least: Peak<Reverse<i32>>,
+    /// How much longer than the shortest the latest commit took.
     queue: Duration,
 }
 
+/// Watches one node's losses and delays, and makes a report when they show congestion.
 #[derive(Debug)]
 pub(super) struct LossDetector {
     /// Each domain's packets in the bucket that is being filled.
     present: Vec<LossCount>,
     /// Each domain's packets in the last bucket that was full.
     previous: Vec<LossCount>,
+    /// How many packets of all domains the present bucket holds.
     in_bucket: u32,
     delays: Vec<Delay>,
+    /// No new report is made before this time.
     quiet_until: Time,
     random: fastrand::Rng,
 }
@@ -95,6 +105,7 @@ impl LossDetector {
         }
     }
 
+    /// Takes the `clock` in a commit of `domain` that has just arrived.
     pub(super) fn handle_clock(&mut self, now: Time, domain: usize, clock: u32) {
         let (delay, apart) = (&mut self.delays[domain], micros(now).wrapping_sub(clock));
         let taken = apart.wrapping_sub(*delay.offset.get_or_insert(apart)) as i32;
@@ -117,7 +128,7 @@ impl LossDetector {
         self.count(domain, 1, 0);
     }
 
-    /// Takes so many lost packets, and returns a report if they show congestion.
+    /// Counts `lost` packets of `domain`, and returns a report if the losses show congestion.
     pub(super) fn handle_loss(
         &mut self,
         now: Time,
@@ -150,7 +161,7 @@ impl LossDetector {
     }
 }
 
-/// A clock for the wire.
+/// The time in microseconds, wrapped to the 32 bits that a commit has for it.
 pub(super) fn micros(now: Time) -> u32 {
     (now - Time::ZERO).as_micros() as u32
 }

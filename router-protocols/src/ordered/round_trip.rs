@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use router_common::units::Time;
 
-/// Added to every timeout, for timers and busy hosts.
+/// This much is added to every timeout, to allow for coarse timers and busy hosts.
 const SLACK: Duration = Duration::from_millis(15);
+/// The timeout while the round-trip time is unknown.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(200);
-/// Backing off stops here, unless the round trip itself is longer.
+/// Repeated timeouts double up to this length, unless the first timeout is longer already.
 const LONGEST_BACK_OFF: Duration = Duration::from_millis(200);
 const LONGEST_SAMPLE: Duration = Duration::from_secs(2);
 
@@ -55,6 +56,7 @@ impl RoundTrip {
     }
 }
 
+/// The timeout after so many earlier `tries`, if it was `first` at the start.
 pub(super) fn back_off(first: Duration, tries: u32) -> Duration {
     (first * (1 << tries.min(8))).min(LONGEST_BACK_OFF).max(first)
 }

@@ -1,6 +1,6 @@
 //! The two counters that give a message its place in the order.
 
-/// A place in a domain's sequence.
+/// The position of a message in the sequence of its domain.
 pub type Number = u64;
 
 /// A tick of the logical clock that the sequence servers share.

@@ -15,64 +15,80 @@ use super::round_trip::{Retry, back_off};
 use super::sequence::{Number, Round};
 use super::wire::{Commit, Data, Grant, Outgoing, Packet, Request};
 
-/// The most numbers that are issued beyond the last verdict on disk. A restart voids that many, so
-/// every later release has to void at least as many.
+/// The most numbers that are issued beyond the last verdict on disk. A restart voids that many
+/// numbers, so every later release has to void at least as many.
 const OUTSTANDING: usize = 1024;
-/// The least time between two commits. An idle domain delays the others by no more, and one trip.
+/// The least time between two commits. A domain without messages delays the other domains by at
+/// most this time and one trip across the network.
 const TICK: Duration = Duration::from_millis(10);
-/// A number whose message has not come after this long, and four of its holder's timeouts, is void.
+/// A number is void if its message has not arrived after this long, plus four of its sender's
+/// timeouts.
 const HOLD: Duration = Duration::from_secs(1);
 /// A shorter timeout in a sender's request is raised to this.
 const LEAST_TIMEOUT: Duration = Duration::from_millis(10);
 /// A longer timeout in a sender's request is lowered to this.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(1);
-/// How many rounds one write allows, so that an idle domain seldom writes.
+/// How many rounds ahead each write sets the ceiling on disk, so that an idle domain seldom has to
+/// write.
 const LEASE: u64 = 4096;
-/// How many runs of verdicts each commit repeats.
+/// How many runs of equal verdicts each commit carries. The older ones are repeats, in case a
+/// commit was lost.
 const RUNS: usize = 6;
-/// The journal is written anew when it has grown by this much, and by its size at that time.
+/// The journal is written anew once it is this many bytes longer than twice its size at the last
+/// rewriting.
 const GROWTH: usize = 4 << 20;
 /// The most senders whose last request is remembered.
 const MOST_SENDERS: usize = 65_536;
 /// How long a sender's last request is remembered after it was granted.
 const SENDER_MEMORY: Duration = Duration::from_secs(10);
 
+/// A sender, with its latest request for numbers.
 #[derive(Debug)]
 struct KnownSender {
     address: SocketAddr,
     request: Request,
+    /// When the request arrived, or when it was granted.
     heard: Time,
-    /// Until it has its numbers.
+    /// Whether the request has yet to be granted.
     is_waiting: bool,
 }
 
-/// The numbers of one request that have no verdict yet.
+/// The numbers that were issued for one request, and that have no verdict yet.
 #[derive(Debug)]
 struct Allocation {
     address: SocketAddr,
     request: Request,
     first: Number,
-    /// For each number: its condition and its message.
+    /// For each number from `first` on: the condition (see [`Data::after`]) and the message, once
+    /// they have arrived.
     messages: VecDeque<Option<(Number, Message)>>,
+    /// When the numbers whose messages have not arrived become void.
     void_at: Time,
     /// When to repeat the grant; none once all messages have arrived.
     reminder: Option<Retry>,
 }
 
+/// The part of a sequence server that issues its domain's numbers and gives the verdicts on them.
 #[derive(Debug)]
 pub(super) struct Sequencer {
     pub(super) domain: usize,
     group: SocketAddr,
+    /// The group's address and the domain's name, which tie the journal to this domain.
     owner: String,
     senders: BTreeMap<u64, KnownSender>,
+    /// The IDs of the senders that wait for numbers, in the order of their requests.
     queue: VecDeque<u64>,
     allocations: VecDeque<Allocation>,
     next_number: Number,
+    /// The highest round that the journal on disk allows this server to name.
     ceiling: Round,
+    /// The latest verdicts, the newest first, each with the count of consecutive numbers that share
+    /// it.
     runs: VecDeque<(u16, Verdict)>,
     last_commit: Time,
     /// How long after the last commit the next one leaves, even if it has no news.
     commit_interval: Duration,
+    /// When the senders that have been silent are next forgotten.
     next_sweep: Time,
     pub(super) writes: VecDeque<Write>,
     /// How many bytes the journal has.
@@ -82,8 +98,8 @@ pub(super) struct Sequencer {
 }
 
 impl Sequencer {
-    /// Fills `log` from the `stored` journal. Without one, numbers start at the microseconds of
-    /// `now`, and so above those of any earlier life.
+    /// Starts the sequencer, and fills `log` from the `stored` journal. Without a journal, numbers
+    /// start at `now` in microseconds, which puts them above those of any earlier run.
     pub(super) fn new(
         now: Time,
         group: &Group,
@@ -140,7 +156,7 @@ impl Sequencer {
         log.head.end += 1;
     }
 
-    /// What `log` holds from `first` on.
+    /// A segment of the journal with the entries that `log` holds from the number `first` on.
     fn segment(&self, log: &Log, first: Number) -> Segment {
         let entries = (first..log.head.end).filter_map(|number| log.own_entry(number));
         Segment { ceiling: self.ceiling, trail: log.head.trail, first, entries: entries.collect() }
@@ -163,7 +179,8 @@ impl Sequencer {
         self.writes.push_back(Write::Append(bytes));
     }
 
-    /// A request that is repeated needs no answer: the grant is repeated until its messages come.
+    /// Queues a request for numbers. A repeated request is ignored, since the grant is repeated
+    /// anyway until its messages arrive.
     pub(super) fn handle_request(&mut self, now: Time, address: SocketAddr, mut request: Request) {
         request.timeout = request.timeout.clamp(LEAST_TIMEOUT, LONGEST_TIMEOUT);
         let is_open = self.allocations.iter().any(|allocation| {
@@ -204,7 +221,7 @@ impl Sequencer {
         allocation.reminder.take_if(|_| allocation.messages.iter().all(Option::is_some));
     }
 
-    /// `latest` is the latest round of any domain.
+    /// When [`Self::handle_timeout`] is next due. `latest` is the latest round of any domain.
     pub(super) fn poll_timeout(&self, log: &Log, latest: Round) -> Time {
         let last = self.last_commit;
         let decidable = self.allocations.front().map(|allocation| {
@@ -242,6 +259,8 @@ impl Sequencer {
         }
     }
 
+    /// Issues numbers to the waiting senders, as far as the limits on undecided and unstable
+    /// numbers allow.
     fn issue(&mut self, now: Time, log: &Log) {
         let limit = (log.head.end + OUTSTANDING as u64).min(log.head.trail + WINDOW);
         while let Some(sender) = self.queue.front().and_then(|member| self.senders.get_mut(member))
@@ -262,7 +281,8 @@ impl Sequencer {
         }
     }
 
-    /// Decides what it can, catches up with the `latest` round, and tells the group.
+    /// Gives the verdicts that can be given, catches up with the `latest` round of any domain, and
+    /// multicasts a commit if one is due.
     fn commit(&mut self, now: Time, log: &mut Log, latest: Round, out: &mut Outgoing) {
         let (before, round) = (log.head, latest.max(Round(log.head.horizon.0 + 1)));
         while let Some(allocation) = self.allocations.front_mut()
@@ -284,7 +304,7 @@ impl Sequencer {
             self.ceiling = Round(log.head.horizon.0 + LEASE);
             self.write_from(log, before.end);
         }
-        // News is repeated soon, in case it is lost.
+        // A commit with news is repeated soon, in case it is lost, and then ever less often.
         self.commit_interval = if log.head != before {
             2 * TICK
         } else if now >= self.last_commit + self.commit_interval {
@@ -300,7 +320,7 @@ impl Sequencer {
 }
 
 impl Allocation {
-    /// Grants the numbers whose messages have not come, if that is due.
+    /// Sends a grant for the numbers whose messages have not arrived, if one is due.
     fn remind(&mut self, now: Time, out: &mut Outgoing) {
         let Some(Retry { tries, .. }) = self.reminder.filter(|it| it.due <= now) else { return };
         let due = now + back_off(self.request.timeout, tries / 2);

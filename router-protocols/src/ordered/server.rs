@@ -19,32 +19,40 @@ use super::tree::Tree;
 use super::wire::{Ack, Outgoing, Packet, Reply};
 use crate::parse::ParseError;
 
-/// How often it sums up its region, and tells the server above if that has changed.
+/// How often a server works out what its region needs. If that has changed, it tells the server
+/// above.
 const SUMMING: Duration = Duration::from_millis(25);
-/// Nothing becomes stable for this long after a server has come or gone, so that all who need
-/// anything have found a new place in the tree.
+/// For this long after a server has come or gone, no message is dropped as stable, so that every
+/// node that needs one can find its new place in the tree.
 const REGROUPING: Duration = Duration::from_secs(3);
-/// The most NAKs that wait for a repair from elsewhere. Further ones have to be repeated.
+/// The most NAKs that wait for this server to get the entry itself. Further NAKs are ignored, and
+/// have to be repeated.
 const MOST_WAITING: usize = 16_384;
+/// How many IDs of congestion reports are remembered, so that no report is passed on twice.
 const REMEMBERED_REPORTS: usize = 256;
 
 /// One server of a group.
 #[derive(Debug)]
 pub struct Server {
     group: Group,
+    /// This server's index in the group.
     own: usize,
     inbox: Inbox,
     sequencer: Option<Sequencer>,
     region: Region,
     tree: Tree,
     out: Outgoing,
+    /// The index of the server above this one; none at the root of the tree.
     above: Option<usize>,
-    /// For each domain: the lowest number that its part of the tree needs, and that anybody does.
+    /// For each domain, the lowest number that any node in this server's part of the tree needs.
     needs: Vec<Number>,
+    /// For each domain, the lowest number that any node of the group needs.
     stable: Vec<Number>,
+    /// Until this time the server claims to need every number, because the tree has changed.
     held_until: Time,
+    /// The NAKs that could not be answered yet, each as its domain, its number and its sender.
     waiting: BTreeSet<(usize, Number, SocketAddr)>,
-    /// The report that it passes on, and until when.
+    /// The congestion report that is being passed on, after the time at which it expires.
     report: Option<(Time, LossReport)>,
     known_reports: VecDeque<u64>,
     next_sum: Time,
@@ -55,8 +63,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// The server with the index `own`. A sequence server takes the journal that it has `stored`,
-    /// if it has run before; its clock has to count from a fixed date.
+    /// Starts the server with the index `own`. A sequence server that has run before has to be
+    /// given the journal that it has `stored`, and its clock has to count from a fixed date.
     pub fn new(
         now: Time,
         group: Group,
@@ -94,7 +102,7 @@ impl Server {
         })
     }
 
-    /// How many numbers it holds messages for.
+    /// For how many numbers the server holds entries, over all domains.
     pub fn held(&self) -> u64 {
         self.inbox.logs.iter().map(|log| log.head.end - log.head.trail).sum()
     }
@@ -104,11 +112,13 @@ impl Server {
         self.parse_error
     }
 
+    /// Whether this server is the sequence server of `domain`.
     fn is_own(&self, domain: usize) -> bool {
         self.sequencer.as_ref().is_some_and(|it| it.domain == domain)
     }
 
-    /// Takes a UDP payload, from the group or for it alone.
+    /// Takes a UDP payload that `from` sent to the group, or to this server alone. After
+    /// [`Rejected::Malformed`], [`Self::parse_error`] says what was wrong.
     pub fn handle_packet(
         &mut self,
         now: Time,
@@ -165,7 +175,7 @@ impl Server {
         Ok(())
     }
 
-    /// Frees what has become stable.
+    /// Takes the `head` of another server's domain, and drops the entries that have become stable.
     fn follow(&mut self, domain: usize, head: Head) {
         let log = &mut self.inbox.logs[domain];
         let is_first = log.start() == 0;
@@ -186,7 +196,8 @@ impl Server {
         }
     }
 
-    /// Passes a report on along the tree and to its senders, unless one is still in force.
+    /// Passes a congestion report on along the tree and to the region's senders, unless an earlier
+    /// report is still in force.
     fn handle_report(&mut self, now: Time, report: Option<LossReport>) {
         let Some(report) = report.filter(|it| !self.known_reports.contains(&it.id)) else { return };
         self.known_reports.push_front(report.id);
@@ -217,7 +228,7 @@ impl Server {
         self.inbox.logs.iter().map(|log| log.head.horizon).max().unwrap_or_default()
     }
 
-    /// Does what is due. Call it after packets have been handled, too.
+    /// Does whatever is due. Call this also after packets have been handled.
     pub fn handle_timeout(&mut self, now: Time) {
         self.report.take_if(|(until, _)| *until <= now);
         let report = self.inbox.search(now);
@@ -254,6 +265,7 @@ impl Server {
         }
     }
 
+    /// Answers the waiting NAKs whose entries have since arrived.
     fn repair_the_waiting(&mut self) {
         self.waiting.retain(|&(domain, number, to)| {
             let log: &Log = &self.inbox.logs[domain];
@@ -265,10 +277,12 @@ impl Server {
         });
     }
 
+    /// Finds the server above, and the lowest numbers that this server's part of the tree needs.
     fn sum_up(&mut self, now: Time) {
         self.next_sum = now + SUMMING;
         let above = self.tree.above(now, &self.group, self.own);
-        // While a domain is cut off nobody can deliver, and those beyond may need anything.
+        // While a domain is cut off no member can deliver, and the nodes beyond the cut may need
+        // any number.
         let is_cut = !self.group.sequencers().iter().all(|&it| self.tree.is_alive(now, it));
         if std::mem::replace(&mut self.above, above) != above || is_cut {
             self.held_until = now + REGROUPING;
@@ -299,7 +313,7 @@ impl Server {
             .fold(own.min(self.next_sum).min(self.next_ack), Time::min)
     }
 
-    /// The next thing to store.
+    /// The next change to store in the journal, if there is one.
     pub fn poll_write(&mut self) -> Option<Write> {
         self.sequencer.as_mut()?.writes.pop_front()
     }

@@ -1,4 +1,5 @@
-//! A sender's two congestion controls (§4.2): a window to its own server, and a rate for the group.
+//! A sender's two congestion controls (§4.2 of the paper): a window for the way to its own server,
+//! and a rate for the way to the whole group.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -9,16 +10,19 @@ use super::report::LossReport;
 use super::round_trip::RoundTrip;
 use crate::meter::Meter;
 
-/// What a window gains each round trip, in bytes, as TCP's does. So does the group's rate as a whole.
+/// How many bytes a window gains in each round trip, as TCP's does. The rates of all senders
+/// together rise as fast as one such window.
 const SEGMENT: usize = 1500;
 const FIRST_WINDOW: usize = 4 * SEGMENT;
 const LEAST_WINDOW: usize = 2 * SEGMENT;
 const LARGEST_WINDOW: usize = 1024 * SEGMENT;
 const FIRST_RATE: Rate = Rate::kbit(400);
 const LEAST_RATE: Rate = Rate::kbit(8);
-/// What a report takes beyond a round trip: for the commit that shows the loss, and along the tree.
+/// How much longer than a round trip it takes a report to reach a sender: the wait for the commit
+/// that shows the loss, and the way along the tree.
 const REPORTING: Duration = Duration::from_millis(35);
-/// In slow start the rate grows by a factor of e in this time, or in two round trips.
+/// In slow start, the rate grows by a factor of e in this time, or in two round trips if those take
+/// longer.
 const SLOW_START: Duration = Duration::from_millis(200);
 /// Slow start begins again once this many lifetimes of the last report have passed.
 const CALM_LIFETIMES: u32 = 30;
@@ -28,19 +32,21 @@ const LONGEST_CALM: Duration = Duration::from_secs(10);
 const USE_PERIOD: Duration = Duration::from_millis(250);
 /// When a report lowers the rate, a sender counts as having used at least this much.
 const LEAST_USE: Rate = Rate::kbit(64);
-/// What may be sent at once after a pause.
+/// After a pause, a sender may send at once what its rate allows in this time.
 const BURST: Duration = Duration::from_millis(10);
 /// The group's active senders are counted over periods of this length.
 const CENSUS_PERIOD: Duration = Duration::from_secs(1);
 /// The most senders that are counted in one period.
 const MOST_COUNTED: usize = 4096;
 
-/// Which congestion controls a sender obeys. Anything but both is for experiments.
+/// Which congestion controls a sender obeys. Switching either off is for experiments only.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Controls {
-    /// The ACK timeout to its own server (§4.2.1).
+    /// Whether the sender keeps to a window, which shrinks when receipts from its own server time
+    /// out (§4.2.1 of the paper).
     pub timeouts: bool,
-    /// Loss reports from anywhere in the group (§4.2.2).
+    /// Whether the sender keeps to a rate, which falls when any node of the group reports loss
+    /// (§4.2.2 of the paper).
     pub reports: bool,
 }
 
@@ -50,17 +56,20 @@ impl Default for Controls {
     }
 }
 
-/// §4.2.1.
+/// A window like TCP's over the data packets whose receipt from the sender's own server is awaited
+/// (§4.2.1 of the paper).
 #[derive(Debug)]
 pub(super) struct CongestionWindow {
-    /// In bytes.
+    /// The size of the window in bytes.
     size: usize,
+    /// The size in bytes at which slow start ends.
     threshold: usize,
-    /// When each serial that awaits its receipt was sent, and its bytes.
+    /// The packets that await their receipts, by serial: when each was sent, and its bytes.
     in_flight: BTreeMap<u64, (Time, usize)>,
+    /// The sum of the bytes in `in_flight`.
     flight: usize,
     last_serial: u64,
-    /// Timeouts up to this serial are of a congestion that has been answered.
+    /// The window has already been halved for any timeout of the packets up to this serial.
     answered: u64,
 }
 
@@ -76,12 +85,13 @@ impl CongestionWindow {
         }
     }
 
-    /// The bytes to ask numbers for. Those take a round trip, in which one window lands.
+    /// For how many bytes of messages numbers may be requested now. The numbers take a round trip
+    /// to come, and in that time one window of packets is acknowledged.
     pub(super) fn room(&self) -> usize {
         (2 * self.size).saturating_sub(self.flight).min(self.size)
     }
 
-    /// Returns the serial of a packet that leaves now.
+    /// Notes that a packet of `bytes` leaves now, and returns its serial.
     pub(super) fn send(&mut self, now: Time, bytes: usize) -> u64 {
         self.flight += bytes;
         self.last_serial += 1;
@@ -89,7 +99,8 @@ impl CongestionWindow {
         self.last_serial
     }
 
-    /// Returns a sample of the round trip. `is_needed` says whether the window has held anything back.
+    /// Takes a receipt, and returns the round-trip time that it shows, if any. The window grows
+    /// only if it `is_needed`, that is, if messages are waiting.
     pub(super) fn handle_receipt(
         &mut self,
         now: Time,
@@ -131,15 +142,17 @@ impl CongestionWindow {
     }
 }
 
-/// §4.2.2.
+/// The rate at which a sender may send to the group, which the nodes' loss reports lower (§4.2.2 of
+/// the paper).
 #[derive(Debug)]
 pub(super) struct GroupRate {
     rate: Rate,
-    /// When what has been sent would have left at that rate.
+    /// When the packets sent so far would have left, had they been spaced out at `rate`.
     paid_until: Time,
+    /// How many bytes have been sent in all.
     bytes: u64,
     meter: Meter<1>,
-    /// When the last report came, and what it said.
+    /// When the latest loss report arrived, and the report itself.
     report: Option<(Time, LossReport)>,
     census: Census,
 }
@@ -172,7 +185,8 @@ impl GroupRate {
         self.paid_until
     }
 
-    /// Pays for a frame of `bytes`. The rate grows only while it is all used.
+    /// Accounts for a frame of `bytes` that leaves now. The rate grows only while the sender uses
+    /// all of it.
     pub(super) fn send(&mut self, now: Time, bytes: usize, own_round_trip: Duration) {
         let (cost, is_used) =
             (self.rate.time_for(bytes as u32), now - self.paid_until <= BURST + 2 * own_round_trip);
@@ -199,6 +213,7 @@ impl GroupRate {
         self.rate = self.rate + rise.min(self.rate);
     }
 
+    /// Counts the member `sender` as one that is sending.
     pub(super) fn handle_sender(&mut self, now: Time, sender: u64) {
         let Census { since, senders, before } = &mut self.census;
         if now - *since >= CENSUS_PERIOD {
@@ -209,6 +224,7 @@ impl GroupRate {
         }
     }
 
+    /// Lowers the rate as a new `report` demands of the sender's `domain`.
     pub(super) fn handle_report(&mut self, now: Time, domain: usize, report: LossReport) {
         if self.report.as_ref().is_none_or(|(_, last)| last.id != report.id) {
             self.meter.record(now, [self.bytes]);

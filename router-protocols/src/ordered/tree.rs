@@ -5,8 +5,10 @@ use router_common::units::Time;
 use super::group::Group;
 use super::limits::DEATH;
 
+/// One server's view of which servers are alive, and so of the shape of the tree.
 #[derive(Debug)]
 pub(super) struct Tree {
+    /// The index of the server whose view this is.
     own: usize,
     /// When each server was last heard on the group.
     heard: Vec<Time>,
@@ -27,14 +29,14 @@ impl Tree {
         server == self.own || now - self.heard[server] <= DEATH
     }
 
-    /// The nearest living ancestor, or else the first living server. It is always an earlier one,
-    /// so there is no loop however the servers' views differ.
+    /// The server above `server`: its nearest living ancestor, or else the first living server. The
+    /// result always has a lower index, so no loop forms however much the servers' views differ.
     pub(super) fn above(&self, now: Time, group: &Group, server: usize) -> Option<usize> {
         let ancestors = std::iter::successors(group.parent_of(server), |&it| group.parent_of(it));
         ancestors.chain(0..server).find(|&it| self.is_alive(now, it))
     }
 
-    /// The neighbour on the way to `target`.
+    /// This server's neighbour in the tree on the way to the server `target`.
     pub(super) fn towards(&self, now: Time, group: &Group, target: usize) -> usize {
         let above = |server| self.above(now, group, server);
         let mut way_up = std::iter::successors(Some(target), |&it| above(it));

@@ -1,4 +1,5 @@
-//! The packets, inside the group's envelope (docs/wire.md).
+//! The packets of `ordered`, as they lie inside the group's envelope. docs/wire.md lists their
+//! fields.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -12,9 +13,9 @@ use super::report::{LossCount, LossReport};
 use super::sequence::{Number, Round};
 use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
-/// No number or round is higher, so that no sum of them overflows.
+/// The highest number or round that a packet may name. Sums of such values cannot overflow.
 const HIGHEST: u64 = 1 << 62;
-/// In an ACK, for every domain: its author has left.
+/// An ACK that needs this number in every domain says that its author has left.
 pub(super) const LEFT: Number = HIGHEST;
 
 /// The packets that a node has yet to send, each with its destination.
@@ -36,89 +37,106 @@ mod kind {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Packet {
+    /// A sender asks its domain's sequence server for numbers.
     Request(Request),
+    /// A sequence server issues numbers to a sender.
     Grant(Grant),
+    /// A sender multicasts a message under a number that it was issued.
     Data(Data),
-    /// From a sender's own server: the highest serial that has come, and a bit for each before it.
+    /// A server tells a sender in its region which of the sender's data packets have arrived.
     Receipt {
+        /// The highest serial that has arrived.
         serial: u64,
+        /// A bit for each of the 32 serials below `serial`, set if it has arrived.
         earlier: u32,
     },
+    /// A sequence server multicasts its latest verdicts.
     Commit(Commit),
     /// The heartbeat of a server that has no commits to send.
-    Alive {
-        server: u8,
-    },
+    Alive { server: u8 },
+    /// A node tells the server above it which numbers it still needs.
     Ack(Ack),
+    /// A server answers an ACK, or passes a report of congestion down.
     Reply(Reply),
-    Nak {
-        numbers: Vec<(usize, Number)>,
-        report: Option<LossReport>,
-    },
-    Repair {
-        domain: usize,
-        number: Number,
-        entry: Entry,
-    },
+    /// A node asks for missing entries, each named by its domain and its number.
+    Nak { numbers: Vec<(usize, Number)>, report: Option<LossReport> },
+    /// A server sends an entry that a NAK has asked for.
+    Repair { domain: usize, number: Number, entry: Entry },
 }
 
+/// A sender's request for the numbers of its next messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Request {
+    /// The sender's random ID.
     pub(super) member: u64,
-    /// Counts its requests.
+    /// Counts the sender's requests, so that a repeated one is recognised.
     pub(super) request: u64,
+    /// How many numbers the sender wants.
     pub(super) count: u8,
-    /// How long the messages may take to follow the grant.
+    /// How long the sender's messages may take to arrive after the grant has left.
     pub(super) timeout: Duration,
 }
 
-/// Numbers for a request. It is repeated for those whose messages have not come.
+/// Consecutive numbers that answer a request. The grant is repeated for the numbers whose messages
+/// have not arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Grant {
-    /// A member that has taken another's address must not take its numbers.
+    /// The ID of the member that asked. Another member that has since taken its address must not
+    /// use the numbers.
     pub(super) member: u64,
+    /// The count of the request that is answered.
     pub(super) request: u64,
     pub(super) first: Number,
     pub(super) count: u8,
 }
 
+/// A message, with the number under which it is sent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Data {
     pub(super) domain: usize,
     pub(super) number: Number,
-    /// It is void unless the message with this number is kept. Zero for no condition.
+    /// A condition: this message is void unless the message with the number `after` is kept. Zero
+    /// means no condition.
     pub(super) after: Number,
-    /// Counts what its sender has multicast; zero in a copy for the sequence server.
+    /// Counts the data packets that the sender has multicast. It is zero in a copy that goes to the
+    /// sequence server alone.
     pub(super) serial: u64,
     pub(super) message: Message,
 }
 
+/// A sequence server's progress, and its verdicts on the latest numbers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Commit {
     pub(super) domain: usize,
     pub(super) head: Head,
-    /// Its sender's, in microseconds.
+    /// The sequence server's clock in microseconds, from which nodes measure queueing delay.
     pub(super) clock: u32,
-    /// The verdicts on the numbers below the head's end, the highest first, and how many share each.
+    /// The verdicts on the numbers below the head's end, the highest first. Each verdict comes with
+    /// the count of consecutive numbers that share it.
     pub(super) runs: Vec<(u16, Verdict)>,
 }
 
+/// A node's acknowledgement to the server above it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Ack {
     /// A member's random ID, or a server's index.
     pub(super) author: u64,
-    /// In nanoseconds, to be echoed; zero if it needs no reply.
+    /// The author's clock in nanoseconds, which the reply echoes; zero if no reply is wanted.
     pub(super) clock: u64,
-    /// For each domain, the lowest number that its author, or anybody below, still needs.
+    /// For each domain, the lowest number that the author, or any node below it, still needs.
     pub(super) needs: Vec<Number>,
     pub(super) report: Option<LossReport>,
 }
 
+/// A server's answer to an ACK.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Reply {
+    /// The index of the server that replies.
     pub(super) server: u8,
+    /// The clock from the ACK; zero if the reply answers none.
     pub(super) echo: u64,
-    /// For each domain: its head, and the lowest number that anybody in the group still needs.
+    /// For each domain: the head of its log, and the lowest number that any node of the group still
+    /// needs.
     pub(super) domains: Vec<(Head, Number)>,
     pub(super) report: Option<LossReport>,
 }
@@ -242,12 +260,14 @@ impl Packet {
 }
 
 impl Head {
+    /// The head's three fields, in their order on the wire.
     fn words(self) -> [u64; 3] {
         [self.trail, self.end, self.horizon.0]
     }
 }
 
 impl Verdict {
+    /// The verdict as the wire has it: the round, or zero for a void number.
     fn word(self) -> u64 {
         match self {
             Self::Void => 0,
@@ -256,6 +276,7 @@ impl Verdict {
     }
 }
 
+/// Appends `bytes`, and then each of `words` in 8 bytes.
 pub(super) fn put(out: &mut Vec<u8>, bytes: &[u8], words: &[u64]) {
     out.put_slice(bytes);
     words.iter().for_each(|&word| out.put_u64(word));

@@ -1,4 +1,5 @@
-//! What a transfer's polls and responses carry (docs/wire.md).
+//! The messages of a file transfer (docs/wire.md): the sender's offer, which travels in a PGM POLL,
+//! and the responses of receivers and routers, which travel in POLRs.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -18,29 +19,32 @@ const STATUS: u8 = 1;
 const CR: u8 = 2;
 const WANT: u8 = 3;
 const NEED: u8 = 4;
+/// The flag of a response that a weir has passed on.
 const RELAYED: u8 = 1;
 /// The most receivers that one offer acknowledges.
 pub(super) const MOST_ACKNOWLEDGED: usize = 64;
-/// How often a receiver or router says that it is still there, and how long that holds.
+/// How often a receiver or a router tells the node above that it is still there.
 pub(super) const REFRESH: Duration = Duration::from_millis(400);
+/// How long a receiver or a router counts as present after its last response.
 pub(super) const LIFETIME: Duration = Duration::from_secs(3);
 
-/// What a file is.
+/// The name, size and hash of a file that is on offer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Manifest {
-    /// What the sender calls it: any bytes, so not to be trusted as a path.
+    /// The sender's name for the file. It may be any bytes, so it must not be trusted as a path.
     pub name: Vec<u8>,
-    /// Its length.
+    /// The file's length in bytes.
     pub size: u64,
-    /// Its BLAKE3 hash.
+    /// The BLAKE3 hash of the file's content.
     pub hash: [u8; 32],
 }
 
 impl Manifest {
-    /// The largest file. It bounds what either end keeps for each packet.
+    /// The size of the largest file that can be sent. It bounds the memory that either end spends
+    /// on keeping track of packets.
     pub const MAX_SIZE: u64 = (1 << 27) * PAYLOAD as u64;
 
-    /// How many packets it takes.
+    /// How many packets the file takes.
     pub fn packets(&self) -> u32 {
         self.size.div_ceil(PAYLOAD as u64) as u32
     }
@@ -52,13 +56,18 @@ impl Manifest {
     }
 }
 
-/// What the sender says, several times a second.
+/// The description of a transfer that its sender multicasts several times a second.
+///
+/// ```text
+/// | version | name length | spread in ms (2) | round (4) | size (8) | hash (32) | name ...
+/// | number of acknowledged IDs | IDs (8 each) ...
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Offer {
     pub(super) manifest: Manifest,
-    /// If it is collecting needs: for which round, and the time over which to spread them.
+    /// Set while the sender is asking which packets the receivers lack.
     pub(super) collecting: Option<Collection>,
-    /// Receivers whose end it has lately heard of.
+    /// The IDs of the receivers that have most recently reported that they are done or have failed.
     pub(super) acknowledged: Vec<u64>,
 }
 
@@ -109,62 +118,81 @@ impl Offer {
 /// How far a receiver has got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
-    /// It lacks packets.
+    /// The receiver lacks packets.
     Receiving,
-    /// It has them all, and is checking the file.
+    /// The receiver has all packets, and is checking the file's hash.
     Checking,
     /// The file is whole and in its place.
     Done,
-    /// It has given up.
+    /// The receiver has given up.
     Failed,
 }
 
 impl Progress {
     const ALL: [Self; 4] = [Self::Receiving, Self::Checking, Self::Done, Self::Failed];
 
-    /// Whether nothing more will be heard of it.
+    /// Whether the receiver has ended, so that its progress will not change again.
     pub fn is_end(self) -> bool {
         matches!(self, Self::Done | Self::Failed)
     }
 }
 
 /// What a receiver or a router says to the node above.
+///
+/// ```text
+/// every kind:    | version | kind | flags | detail | ID (8) | address (16) |
+/// CR goes on:    | limit (4) | limit of what arrived (4) |
+/// WANT goes on:  | limit (4) |
+/// NEED goes on:  | round (4) | missing packets (4) | chunk (4) | bits ...
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Response<'a> {
-    /// Random, since several may share an address.
+    /// The random ID of the response's author. Several receivers may share one address.
     pub(super) id: u64,
+    /// The address that the author gives as its own.
     pub(super) address: IpAddr,
-    /// Whether a weir has passed it on, and so speaks for its author.
+    /// Whether a weir has passed the response on. That weir then asks for a rate on the author's
+    /// behalf.
     pub(super) is_relayed: bool,
     pub(super) content: Content<'a>,
 }
 
+/// The kinds of response. A *limit* is a rate in the units of the priority table: a link passes the
+/// packets whose priority is below its limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Content<'a> {
+    /// A receiver tells how far it has got.
     Status(Progress),
-    /// CR: packets are being lost to congestion or overflow.
+    /// A receiver is losing packets to congestion or overflow (the paper's CR).
     Congestion(CongestionReport),
-    /// The highest limit of any branch of a router (Max_rate).
+    /// A router asks for the highest limit that any of its branches has (the paper's Max_rate).
     Want(u32),
+    /// A receiver answers a poll with the packets that it lacks.
     Need(Needs<'a>),
 }
 
+/// What a receiver that loses packets has measured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct CongestionReport {
-    /// The limit that the packets were sent under.
+    /// The priority limit under which the packets were sent.
     pub(super) limit: u32,
-    /// The limit that those which arrived amount to.
+    /// The priority limit that would pass just as many packets as have arrived.
     pub(super) arrived: u32,
 }
 
-/// What a receiver lacks of one chunk.
+/// The packets that a receiver lacks in one chunk, which is a run of [`CHUNK`] packets of the file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Needs<'a> {
+    /// The repair round whose poll this answers.
     pub(super) round: u32,
-    /// How many packets it lacks in all.
+    /// How many packets the receiver lacks in the whole file.
     pub(super) missing: u32,
+    /// The index of the chunk in the file.
     pub(super) chunk: u32,
+    /// Whether this is the last part of the receiver's answer.
     pub(super) is_last: bool,
+    /// A bit for each packet of the chunk, set if the packet is lacking. The lowest bit comes
+    /// first.
     pub(super) bits: &'a [u8],
 }
 

@@ -4,17 +4,18 @@ use router_common::priority::CHUNK;
 
 const CHUNK_BYTES: usize = CHUNK as usize / 8;
 
-/// A set of the packets below some count.
+/// The packets that a receiver has, out of the packets of one file.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PacketSet {
-    /// A bit for each that is missing, the first lowest.
+    /// A bit for each packet, set if the packet is missing. The lowest bit of a byte comes first.
     bits: Vec<u8>,
+    /// How many packets the file has.
     count: u32,
     missing: u32,
 }
 
 impl PacketSet {
-    /// None of `count` packets.
+    /// The set that has none of a file's `count` packets.
     pub fn empty(count: u32) -> Self {
         let mut bits = vec![u8::MAX; count.div_ceil(8) as usize];
         if let Some(last) = bits.last_mut() {
@@ -23,12 +24,13 @@ impl PacketSet {
         Self { bits, count, missing: count }
     }
 
-    /// All of them.
+    /// The set that has all of a file's `count` packets.
     pub fn full(count: u32) -> Self {
         Self { bits: vec![0; count.div_ceil(8) as usize], count, missing: 0 }
     }
 
-    /// The set that gave these [bytes](Self::as_bytes), if they fit `count` packets.
+    /// Restores a set from the result of [`Self::as_bytes`]; none if `bytes` do not fit a file of
+    /// `count` packets.
     pub fn from_bytes(count: u32, bytes: &[u8]) -> Option<Self> {
         let all = Self::empty(count).bits;
         let fits =
@@ -40,12 +42,12 @@ impl PacketSet {
         })
     }
 
-    /// A bit for each packet that is missing, the first lowest.
+    /// A bit for each packet, set if the packet is missing. The lowest bit of a byte comes first.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bits
     }
 
-    /// How many are missing.
+    /// How many packets are missing.
     pub fn missing(&self) -> u32 {
         self.missing
     }
@@ -65,7 +67,8 @@ impl PacketSet {
         is_new
     }
 
-    /// The first chunk from `start` on that lacks anything, and its bits.
+    /// The first chunk from the index `start` on that lacks any packet, with the bits of its
+    /// packets. A chunk is a run of [`CHUNK`] packets.
     pub(super) fn next_gap(&self, start: u32) -> Option<(u32, &[u8])> {
         let mut chunks = (0..).zip(self.bits.chunks(CHUNK_BYTES)).skip(start as usize);
         chunks.find(|(_, bits)| bits.iter().any(|&byte| byte != 0))

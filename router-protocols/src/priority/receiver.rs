@@ -15,27 +15,31 @@ use crate::parse::ParseError;
 use crate::repair::Transmit;
 use crate::repair::packet::{Body, Options, Packet};
 
-/// A sender offers its file five times a second.
+/// The sender counts as gone after this long a silence. A live sender offers its file five times a
+/// second.
 const SILENCE: Duration = Duration::from_secs(10);
-/// After this long, another that offers the same file takes its place.
+/// Once the sender has been silent for this long, another sender that offers the same file may take
+/// its place.
 const SUCCESSION: Duration = Duration::from_secs(1);
-/// A live sender that sends nothing of use for this long, though it has been asked so often, does
-/// not hear this receiver. A few long rounds may well be for others.
+/// A live sender that sends nothing of use for this long, and through [`ANSWERS_IN_VAIN`] polls, is
+/// taken not to hear this receiver.
 const STALL: Duration = Duration::from_secs(60);
+/// How many polls the receiver answers without gain before it may give up. Time alone does not
+/// tell, since a few long repair rounds may well be for other receivers.
 const ANSWERS_IN_VAIN: u32 = 100;
 /// The time between the farewells in which a receiver reports that it is done or has failed.
 const FAREWELL_INTERVAL: Duration = Duration::from_millis(50);
 /// How often a receiver reports that it is done or has failed, unless the sender acknowledges that.
 const FAREWELLS: u8 = 12;
-/// The time between two parts of one answer.
+/// The time between two packets of one answer to a poll.
 const PART_SPACING: Duration = Duration::from_micros(200);
 
 /// What a packet has brought.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event<'a> {
-    /// A file. Nothing more comes until [`Receiver::accept`].
+    /// A file is on offer. No data is taken until [`Receiver::accept`] has been called.
     Offered(Manifest),
-    /// Bytes for this offset of it.
+    /// An offset in the file, and the bytes that belong there.
     Data(u64, &'a [u8]),
 }
 
@@ -43,24 +47,26 @@ pub enum Event<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Stopped {
-    /// The sender has said so.
+    /// The sender has said that it gives up.
     #[error("the sender has given up; see its log")]
     Aborted,
-    /// It has vanished.
+    /// Nothing comes from the sender any more.
     #[error("nothing has come from the sender for {SILENCE:?}; check that it is running")]
     Silent,
-    /// It is there, but does not help.
+    /// The sender is there, but does not act on the answers that are sent to this address.
     #[error(
         "the sender has sent nothing new for {STALL:?}; check that unicast can reach {0}, and that links have an MTU of 1408"
     )]
     Unheard(IpAddr),
 }
 
+/// A PGM session, as its latest source path message (SPM) describes it.
 #[derive(Clone, Copy, Debug)]
 struct AnnouncedSession {
     tsi: Tsi,
     port: u16,
     source: IpAddr,
+    /// The address to send responses to.
     path: IpAddr,
 }
 
@@ -79,12 +85,15 @@ pub struct Receiver {
     address: IpAddr,
     group: SocketAddr,
     random: fastrand::Rng,
-    /// The session of the latest SPM, which each offer follows.
+    /// The session of the latest source path message. A sender puts one before each offer.
     announced: Option<AnnouncedSession>,
+    /// The session and the file that are being received.
     followed: Option<(AnnouncedSession, Manifest)>,
+    /// The packets that have arrived; none until the offer has been accepted.
     have: Option<PacketSet>,
     progress: Progress,
     detector: Detector,
+    /// A report of congestion that waits to be sent.
     congestion: Option<CongestionReport>,
     /// The repair round that the sender last polled for.
     polled_round: u32,
@@ -129,7 +138,7 @@ impl Receiver {
         }
     }
 
-    /// Takes the offered file, of which it has these packets already.
+    /// Accepts the offered file, of which the receiver already has the packets in `have`.
     pub fn accept(&mut self, now: Time, have: PacketSet) {
         (self.last_heard, self.last_gain, self.answers_in_vain) = (now, now, 0);
         if self.have.insert(have).missing() == 0 {
@@ -137,28 +146,29 @@ impl Receiver {
         }
     }
 
-    /// The packets that it has.
+    /// The packets that the receiver has, once it has accepted a file.
     pub fn have(&self) -> Option<&PacketSet> {
         self.have.as_ref()
     }
 
-    /// How far it has got. It goes on to [`Progress::Checking`] by itself.
+    /// How far the receiver has got. It moves on to [`Progress::Checking`] by itself when the last
+    /// packet arrives.
     pub fn progress(&self) -> Progress {
         self.progress
     }
 
-    /// Tells the sender how it has ended.
+    /// Sets the receiver's progress, and has it reported to the sender at once.
     pub fn set_progress(&mut self, now: Time, progress: Progress) {
         (self.progress, self.next_status, self.next_part) = (progress, now, None);
     }
 
-    /// Whether the sender has heard how it ended, or will not.
+    /// Whether the receiver has ended, and the sender has either heard of that or never will.
     pub fn has_said_farewell(&self) -> bool {
         self.progress.is_end()
             && (self.farewells_left == 0 || self.followed.is_none() || self.is_aborted)
     }
 
-    /// Whether more can be expected.
+    /// Fails if the rest of the file can no longer be expected.
     pub fn check(&self, now: Time) -> Result<(), Stopped> {
         let Some((session, _)) =
             self.followed.as_ref().filter(|_| self.progress == Progress::Receiving)
@@ -186,7 +196,8 @@ impl Receiver {
         parsed.inspect_err(|&error| self.parse_error = Some(error)).ok()
     }
 
-    /// Takes a UDP payload.
+    /// Takes a UDP payload that `source` sent to the group, and returns what it has brought that is
+    /// new.
     pub fn handle_packet<'a>(
         &mut self,
         now: Time,
@@ -265,7 +276,7 @@ impl Receiver {
         status.into_iter().chain(self.next_part.map(|part| part.due)).min()
     }
 
-    /// A packet that is due.
+    /// The next response to send, if one is due.
     pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit> {
         let is_status_due =
             self.poll_timeout().is_some() && !self.has_said_farewell() && now >= self.next_status;

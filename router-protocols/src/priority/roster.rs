@@ -8,32 +8,35 @@ use router_common::units::Time;
 
 use super::message::{Content, MOST_ACKNOWLEDGED, Progress, Response};
 
-/// Further ones are served, but not waited for or counted.
+/// The most receivers that a sender keeps track of. Further ones are served, but are not waited for
+/// or counted.
 const MOST_MEMBERS: usize = 65_536;
-/// One that has answered none of so many polls is not waited for.
+/// A receiver that has left this many polls in a row unanswered is no longer waited for.
 const MOST_MISSED: u8 = 3;
 
-/// One receiver.
+/// One receiver of a file, as the sender knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Member {
-    /// The address that it gives as its own.
+    /// The address that the receiver gives as its own.
     pub address: IpAddr,
-    /// How far it has got.
+    /// How far the receiver has got.
     pub progress: Progress,
-    /// When that was first heard, from the start of the first pass.
+    /// How long after the start of the first pass the sender first heard of the present `progress`.
     pub after: Duration,
-    /// How many packets it lacked, if it has answered the current poll in full.
+    /// How many packets the receiver lacks, if it has answered the current poll in full.
     missing: Option<u32>,
     polls_missed: u8,
 }
 
+/// The receivers that a sender has heard of, by their random IDs.
 #[derive(Debug, Default)]
 pub(super) struct Roster {
     members: BTreeMap<u64, Member>,
-    /// The latest to have ended.
+    /// The IDs of the receivers that have most recently ended, the latest first.
     pub(super) acknowledged: VecDeque<u64>,
-    /// How many have yet to answer the current poll.
+    /// How many receivers have yet to answer the current poll.
     pub(super) awaited: usize,
+    /// How many receivers have the whole file.
     pub(super) done: usize,
 }
 
@@ -50,7 +53,8 @@ impl Roster {
         self.members.values()
     }
 
-    /// Takes a response, while the sender collects for or sends `round`.
+    /// Takes a response, while the sender polls for or sends the repair round `round`. `start` is
+    /// when the first pass began.
     pub(super) fn handle_response(
         &mut self,
         now: Time,
@@ -84,7 +88,8 @@ impl Roster {
         self.members.insert(response.id, member);
     }
 
-    /// The fewest packets that anybody who has answered lacks.
+    /// The smallest number of packets that any receiver lacks, among those that have answered the
+    /// poll.
     pub(super) fn fewest_missing(&self) -> Option<u32> {
         self.members()
             .filter(|it| it.progress == Progress::Receiving)
@@ -92,6 +97,7 @@ impl Roster {
             .min()
     }
 
+    /// Forgets the answers to the last poll, and notes which receivers did not give one.
     pub(super) fn start_poll(&mut self, is_first: bool) {
         for member in self.members.values_mut() {
             let has_missed = member.missing.take().is_none() && !is_first;

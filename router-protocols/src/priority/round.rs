@@ -1,20 +1,23 @@
-//! The packets of a repair round, the most widely missed first (§3.4.2).
+//! The packets of a repair round, in the order of how many receivers lack them (§3.4.2 of the
+//! paper).
 
 use router_common::priority::CHUNK;
 
 use super::message::Needs;
 
-/// How many receivers have asked for each packet, and how far sending them has got.
+/// Collects which packets the receivers lack, and then yields them, the most widely missed first. A
+/// *class* is all packets that the same number of receivers have asked for.
 #[derive(Debug)]
 pub(super) struct RepairRound {
+    /// For each packet of the file, how many receivers have asked for it.
     askers: Vec<u8>,
-    /// How many packets have each number of askers.
+    /// For each number of askers, how many packets are in that class.
     classes: [u32; 256],
     /// The class whose packets are being sent.
     class: u8,
     /// The next packet to look at in the search for that class.
     cursor: usize,
-    /// How many are still to be sent.
+    /// How many packets of the round are still to be sent.
     left: u32,
 }
 
@@ -55,8 +58,8 @@ impl RepairRound {
         self.classes.iter().sum()
     }
 
-    /// Ends the asking. The round takes the classes that hold the `widest` packets, or else
-    /// `at_least` packets.
+    /// Ends the collecting, and sets the length of the round. The round takes whole classes until
+    /// it holds `widest` packets, and no fewer than `at_least` packets if that many were asked for.
     pub(super) fn start(&mut self, widest: u32, at_least: u32) {
         let mut sums = self.classes.iter().rev().scan(0, |sum, class| {
             *sum += class;
@@ -66,6 +69,7 @@ impl RepairRound {
             sums.find(|&sum| sum >= widest).unwrap_or(u32::MAX).max(at_least).min(self.asked());
     }
 
+    /// The number of the next packet to repair; none once the round is over.
     pub(super) fn next(&mut self) -> Option<u32> {
         self.left = self.left.checked_sub(1)?;
         loop {

@@ -18,46 +18,56 @@ use crate::frame::udp_overhead;
 use crate::pacer::Pacer;
 use crate::repair::packet::{Body, Options, Packet};
 
+/// The usual time between two offers of the file.
 const OFFER_INTERVAL: Duration = Duration::from_millis(200);
-/// Their interval while answers are awaited, and the least between any two.
+/// The time between two offers while the sender waits for receivers to answer.
 const POLL_INTERVAL: Duration = Duration::from_millis(40);
+/// The shortest time between two offers.
 const OFFER_SPACING: Duration = Duration::from_millis(5);
-/// The first pass starts this long after the first receiver is heard, so that the others are too.
+/// The first pass starts this long after the first receiver is heard, so that the other receivers
+/// are heard by then too.
 const GATHERING: Duration = Duration::from_millis(30);
-/// Or after this long, unless receivers are waited for.
+/// The first pass starts this long after the first offer at the latest, unless the sender has been
+/// told to wait for receivers.
 const OPENING: Duration = Duration::from_millis(300);
 /// The shortest time for which the sender waits for a missing answer to a poll.
 const LEAST_PATIENCE: Duration = Duration::from_millis(200);
 /// The longest time for which the sender waits for a missing answer to a poll.
 const MOST_PATIENCE: Duration = Duration::from_secs(3);
-/// The time that each expected answer is given, so that they do not all come at once.
+/// The answers to a poll are spread over this much time for each that is expected, so that they do
+/// not all come at once.
 const ANSWER_TIME: Duration = Duration::from_micros(100);
-/// A round lasts this long at least if there is that much to send, so that polls cost little.
+/// A repair round lasts at least this long if there is enough to send, so that the polls between
+/// rounds cost little.
 const SHORTEST_ROUND: Duration = Duration::from_millis(100);
+/// How often the sender adjusts its rate.
 const TICK: Duration = Duration::from_millis(20);
-/// How many offers follow the end, so that receivers hear of it.
+/// How many offers follow the end of the transfer, so that the receivers hear of the end.
 const LAST_OFFERS: u8 = 3;
 
-/// A file to send.
+/// A file to send, and how to send it.
 #[derive(Clone, Debug)]
 pub struct SenderConfig {
-    /// The session's name, which should be random.
+    /// The identifier of the PGM session, which should be random.
     pub tsi: Tsi,
     /// The sender's address.
     pub source: IpAddr,
-    /// The group, and the port for both UDP and PGM.
+    /// The group's address, and the port that serves for both UDP and PGM.
     pub group: SocketAddr,
-    /// The file.
+    /// The name, size and hash of the file.
     pub manifest: Manifest,
     /// The nominal rate: what the fastest receiver may get.
     pub rate: Rate,
-    /// Its priorities.
+    /// The table that gives each packet its priority.
     pub table: Table,
-    /// Under `stepwise`, each round holds all that is missed.
+    /// How rates and repair rounds are chosen. Under `stepwise`, each round holds every packet that
+    /// any receiver lacks.
     pub policy: Policy,
-    /// Stay until so many have the file, however long nobody asks.
+    /// If set, the sender stays until this many receivers have the file, however long nobody asks
+    /// for anything.
     pub receivers: Option<usize>,
-    /// Otherwise, until nobody has asked for this long.
+    /// Unless `receivers` is set, the sender stays until nobody has asked for anything for this
+    /// long.
     pub linger: Duration,
 }
 
@@ -65,19 +75,19 @@ pub struct SenderConfig {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SenderStats {
-    /// The packets of the first pass.
+    /// How many packets of the first pass have been sent.
     pub packets: u64,
-    /// Those of all rounds.
+    /// How many packets have been sent in all repair rounds.
     pub repairs: u64,
-    /// The rounds that had any.
+    /// How many repair rounds have begun.
     pub rounds: u32,
-    /// The packets that were asked for at the last poll and have not been sent since.
+    /// How many packets were asked for at the last poll, and have not been sent since.
     pub wanted: u64,
-    /// The present rate.
+    /// The rate at which the sender is sending now.
     pub rate: Rate,
-    /// The receivers that have been heard of.
+    /// How many receivers the sender has heard of.
     pub receivers: usize,
-    /// Those that have the file.
+    /// How many receivers have the whole file.
     pub done: usize,
 }
 
@@ -113,22 +123,28 @@ struct Answers {
 pub struct Sender {
     config: SenderConfig,
     phase: Phase,
-    /// The next packet's, but for its priority and time.
+    /// The priority option for the next packet, except for its priority and its timestamp.
     mark: Mark,
     /// The next packet's place in its pass or round.
     place: u32,
     round: RepairRound,
     roster: Roster,
+    /// The receivers and routers next below, whose wishes set the sender's rate.
     requesters: Requesters,
     pacer: Pacer,
     queued: VecDeque<Vec<u8>>,
+    /// How many offers have been sent. This also numbers the source path messages that precede
+    /// them.
     offers: u32,
     next_offer: Time,
     last_offer: Time,
     next_tick: Time,
+    /// When the first pass began.
     started: Time,
+    /// When a receiver last wanted anything. The linger time counts from here.
     last_asked: Time,
     answers: Answers,
+    /// The time over which receivers are to spread their answers to the present poll.
     spread: Duration,
     stats: SenderStats,
 }
@@ -160,13 +176,13 @@ impl Sender {
         }
     }
 
-    /// What it has done so far.
+    /// What the sender has done so far.
     pub fn stats(&self) -> SenderStats {
         let (rate, receivers) = (self.mark.rate_at(self.mark.limit), self.roster.members().len());
         SenderStats { rate, receivers, done: self.roster.done, ..self.stats }
     }
 
-    /// The receivers that it has heard of.
+    /// The receivers that the sender has heard of.
     pub fn members(&self) -> impl Iterator<Item = &Member> {
         self.roster.members()
     }
@@ -177,12 +193,13 @@ impl Sender {
         self.next_offer = now;
     }
 
-    /// Whether it has sent its last packet.
+    /// Whether the sender has sent its last packet.
     pub fn is_done(&self) -> bool {
         matches!(self.phase, Phase::Closing { offers_left: 0, .. }) && self.queued.is_empty()
     }
 
-    /// Takes what came to the session's port. Anything but its responses is ignored.
+    /// Takes a UDP payload that came to the session's port. Anything but a response to this
+    /// transfer is ignored.
     pub fn handle_packet(&mut self, now: Time, bytes: &[u8]) {
         let Ok(Packet { tsi, body: Body::Polr(payload), .. }) = Packet::parse(bytes) else {
             return;
@@ -222,6 +239,7 @@ impl Sender {
         }
     }
 
+    /// How long the sender waits for the answers to a poll.
     fn patience(&self) -> Duration {
         (self.spread + self.answers.slowest * 3 / 2).clamp(LEAST_PATIENCE, MOST_PATIENCE)
     }
@@ -233,6 +251,7 @@ impl Sender {
         }
     }
 
+    /// Starts to ask the receivers which packets they lack.
     fn poll(&mut self, now: Time) {
         self.roster.start_poll(self.mark.round == 0);
         self.round.clear();
@@ -243,6 +262,7 @@ impl Sender {
         (self.phase, self.next_offer, self.stats.wanted) = (Phase::Polling { since: now }, now, 0);
     }
 
+    /// Adjusts the rate, and moves on to the next phase if the time for that has come.
     fn advance(&mut self, now: Time) {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
@@ -278,8 +298,9 @@ impl Sender {
         self.next_offer = now;
     }
 
-    /// Under `direct`, a round ends when it holds as much as the receiver nearest to its end lacks.
-    /// What a wide link drops, the narrower ones drop too, so all of that is of use to everybody.
+    /// Starts a repair round. Under `direct`, the round holds only as many packets as the receiver
+    /// nearest to its end lacks. What a wide link drops, the narrower links drop too, so all those
+    /// packets are of use to every receiver.
     fn start_round(&mut self) {
         let fewest = self.roster.fewest_missing().filter(|_| self.config.policy == Policy::Direct);
         let shortest = self.stats().rate.bytes_in(SHORTEST_ROUND) / PAYLOAD as u64;
@@ -299,7 +320,8 @@ impl Sender {
         if is_sending { next.min(self.pacer.due) } else { next }
     }
 
-    /// A UDP payload that is due for the group. `read` fills a buffer from an offset of the file.
+    /// The next UDP payload for the group, if one is due. `read` has to fill a buffer from the
+    /// given offset of the file.
     pub fn poll_transmit<E>(
         &mut self,
         now: Time,

@@ -1,18 +1,21 @@
-//! The CT table: a priority for each place in a pass, such that any limit leaves packets evenly spaced.
+//! The paper's CT table. It gives each place in a pass over the file a priority, such that the
+//! packets below any priority limit are evenly spaced.
 
-/// A table of a size L that is a power of two.
+/// A table of priorities. Its size, the paper's L, is a power of two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Table {
+    /// The base-2 logarithm of the table's size.
     bits: u32,
 }
 
 impl Table {
-    /// The smallest that covers so many packets (§3.5), and has at least four places.
+    /// The smallest table that has a place for each of `packets` packets (§3.5 of the paper). It
+    /// has at least four places.
     pub fn covering(packets: u32) -> Self {
         Self { bits: packets.clamp(4, 1 << 31).next_power_of_two().ilog2() }
     }
 
-    /// L.
+    /// How many places the table has, which is also the number of priorities.
     pub fn size(self) -> u32 {
         1 << self.bits
     }
@@ -22,7 +25,8 @@ impl Table {
         place.reverse_bits() >> (32 - self.bits)
     }
 
-    /// The same for a sender that keeps to `limit` by slowing down: all its packets are below that.
+    /// The priority of the packet in `place`, scaled to lie below `limit`. It is for a sender that
+    /// keeps to `limit` by slowing down, so that all its packets should pass.
     pub(super) fn priority_below(self, limit: u32, place: u32) -> u32 {
         ((u64::from(self.priority(place)) * u64::from(limit)) >> self.bits) as u32
     }

@@ -1,4 +1,5 @@
-//! How a flow's quality grows with its rate, as far as its own GOPs have shown.
+//! How a flow's quality grows with its rate, as far as its own groups of pictures (GOPs) have
+//! shown.
 
 use std::ops::RangeInclusive;
 
@@ -6,26 +7,32 @@ use router_common::units::Rate;
 
 use super::message::Psnr;
 
-/// In decibels for each factor of e in rate: about 4 dB for twice the rate, as is usual for H.264.
+/// The slope that is assumed without evidence, in decibels for each factor of e in rate. It is
+/// about 4 dB for twice the rate, as is usual for H.264.
 const USUAL_SLOPE: f64 = 6.0;
-/// A change of content can pass for any slope, so the estimate is held to these.
+/// The range to which the estimated slope is held, since a change of content can look like any
+/// slope.
 const SLOPES: RangeInclusive<f64> = 2.5..=30.0;
-/// The usual slope weighs as much as one change of rate by about 15%.
+/// The weight of [`USUAL_SLOPE`] in the estimate: as much as one observed change of rate by about
+/// 15%.
 const USUAL_WEIGHT: f64 = 0.02;
-/// A GOP whose rate has changed by less tells only of the content.
+/// A GOP whose rate differs from the last by less than this fraction is left out of the estimate,
+/// since its quality differs mostly by content.
 const LEAST_CHANGE: f64 = 0.05;
-/// How much of the earlier evidence each new piece leaves.
+/// The factor by which the weight of earlier observations falls with each new one.
 const MEMORY: f64 = 0.7;
 
-/// A line through the latest GOP, in decibels over the logarithm of the rate.
+/// A flow's quality as a straight line over the logarithm of its rate. The line runs through the
+/// latest GOP, and its slope is a least-squares fit to the changes from GOP to GOP.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Curve {
     /// The rate of the latest GOP.
     rate: Rate,
     /// The quality of the latest GOP.
     psnr: Psnr,
-    /// The sums of a least-squares fit to the changes from GOP to GOP.
+    /// The weighted sum of each change in the logarithm of the rate, times the change in decibels.
     products: f64,
+    /// The weighted sum of the squares of the changes in the logarithm of the rate.
     squares: f64,
 }
 
@@ -44,11 +51,13 @@ impl Curve {
         (self.rate, self.psnr) = (rate, psnr);
     }
 
+    /// The estimated gain in decibels for each factor of e in rate.
     pub(super) fn slope(&self) -> f64 {
         let slope = (self.products + USUAL_WEIGHT * USUAL_SLOPE) / (self.squares + USUAL_WEIGHT);
         slope.clamp(*SLOPES.start(), *SLOPES.end())
     }
 
+    /// The rate at which the flow is expected to have a quality of `decibels`.
     pub(super) fn rate_for(&self, decibels: f64) -> Rate {
         self.rate.scaled(((decibels - self.psnr.decibels()) / self.slope()).exp())
     }

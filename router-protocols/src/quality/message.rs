@@ -10,8 +10,9 @@ use router_common::units::Rate;
 use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
 const NOTICE_VERSION: u8 = 1;
-/// After the kinds of layer signalling.
+/// The kind of a notice. The kinds 1 to 3 are those of layer signalling.
 const NOTICE: u8 = 4;
+/// The highest rate in kbit/s that fits the 24 bits that a statement has for it.
 const MOST_KILOBITS: u64 = 0xff_ffff;
 
 /// The peak signal-to-noise ratio of a picture, in hundredths of a decibel.
@@ -19,12 +20,12 @@ const MOST_KILOBITS: u64 = 0xff_ffff;
 pub struct Psnr(u16);
 
 impl Psnr {
-    /// So many decibels, from 0.01 to 100.
+    /// The ratio of `decibels`, which is limited to the range from 0.01 to 100.
     pub fn from_decibels(decibels: f64) -> Self {
         Self(((decibels * 100.0).round() as u16).clamp(1, 10_000))
     }
 
-    /// In decibels.
+    /// The ratio in decibels.
     pub fn decibels(self) -> f64 {
         f64::from(self.0) / 100.0
     }
@@ -36,20 +37,21 @@ impl fmt::Display for Psnr {
     }
 }
 
-/// The state of a flow, a link or a server (§2.1), from the mildest to the worst.
+/// The state of a flow, a link or a server (§2.1 of the paper). The states are ordered from the
+/// mildest to the worst.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum FlowState {
-    /// There is room.
+    /// The link has capacity to spare.
     #[default]
     Unsaturated,
-    /// There is just enough.
+    /// The link has just enough capacity.
     Stable,
-    /// There is too little.
+    /// The link has too little capacity.
     Congested,
 }
 
 impl FlowState {
-    /// A word for it.
+    /// The state's name, as reports print it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Unsaturated => "unsaturated",
@@ -59,25 +61,38 @@ impl FlowState {
     }
 }
 
-/// The RTP header extension: what a server tells every router on the path.
+/// What a video server tells every router on the path, in an RTP header extension of each packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Statement {
-    /// The worst that any router has told it during this GOP.
+    /// The worst state that any router has told the server during this group of pictures (GOP).
     pub state: FlowState,
-    /// Counts the GOPs.
+    /// Counts the groups of pictures, with wrapping.
     pub gop: u8,
-    /// The rate and the quality of the last whole one.
+    /// The rate and the quality of the last whole group of pictures, if there has been one.
     pub last: Option<(Rate, Psnr)>,
-    /// The rate that it will keep to.
+    /// The rate that the server will keep to.
     pub allowed: Rate,
-    /// The link that holds it to that; zero if none does.
+    /// The ID of the link that holds the server to the `allowed` rate; zero if no link does.
     pub tightest: u16,
-    /// What a notice has to echo.
+    /// A random number that a router's notice has to echo, to show that the router is on the path.
     pub token: u32,
 }
 
 impl Statement {
-    /// The element's value.
+    /// The statement as the value of an RTP header extension element.
+    ///
+    /// ```text
+    ///  0               1               2               3
+    /// +-------+---+-+-+---------------+---------------+---------------+
+    /// |version| 0 |C|S|   GOP count   |  PSNR of the last GOP, dB/100 |  C: congested
+    /// +-------+---+-+-+---------------+---------------+---------------+  S: stable
+    /// |         rate of the last GOP, kbit/s          |  allowed ...  |
+    /// +-------------------------------+---------------+---------------+
+    /// |       ... rate, kbit/s        |         tightest link         |
+    /// +-------------------------------+-------------------------------+
+    /// |                             token                             |
+    /// +---------------------------------------------------------------+
+    /// ```
     pub fn encode(&self) -> [u8; EXTENSION] {
         let state = [0, STABLE, CONGESTED][self.state as usize];
         let kilobits = |rate: Rate| (rate.0 / 1000).min(MOST_KILOBITS);
@@ -93,7 +108,7 @@ impl Statement {
         bytes
     }
 
-    /// Reads the element's value.
+    /// Reads a statement from the value of an RTP header extension element.
     pub fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
         let mut reader = Reader::new(Format::QualityStatement, bytes);
         let (first, gop, psnr) =
@@ -113,6 +128,7 @@ impl Statement {
             last,
             allowed,
             tightest: reader.u16("tightest link")?,
+            /// The token from the server's statement.
             token: reader.u32("token")?,
         })
     }
@@ -123,32 +139,37 @@ impl Statement {
 pub struct Notice {
     /// The flow's token.
     pub token: u32,
-    /// Tells this link from the others on the path. It is never zero.
+    /// An ID that tells this link from the others on the path. It is never zero.
     pub link: u16,
-    /// What to do.
+    /// What the server is to do about its rate.
     pub advice: Advice,
 }
 
-/// What a server is to do in its next GOP.
+/// What a server is to do with its rate in the next group of pictures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Advice {
-    /// Rise by `increment`, if this link has the least `spare` for each flow.
+    /// Raise the rate by `increment`, if of all links on the path this one has the least to
+    /// `spare`.
     Unsaturated {
-        /// The rise.
+        /// How much the rate may rise.
         increment: Rate,
         /// What the link has to spare for each flow.
         spare: Rate,
     },
-    /// Rise by U.
+    /// Raise the rate by the small fixed step (the paper's U).
     Stable,
-    /// Fall by D.
+    /// Lower the rate by the large fixed step (the paper's D).
     Congested,
-    /// Send at this rate, or less.
+    /// Send at the given rate, or less.
     Grant(Rate),
 }
 
 impl Notice {
-    /// The UDP payload.
+    /// The notice as a UDP payload.
+    ///
+    /// ```text
+    /// | "weir" | version | kind | link (2) | token (4) | advice (4) | rate (8) | spare rate (8) |
+    /// ```
     pub fn encode(&self) -> Vec<u8> {
         let (advice, rates) = match self.advice {
             Advice::Unsaturated { increment, spare } => (0, [increment, spare]),
@@ -165,7 +186,7 @@ impl Notice {
         out
     }
 
-    /// Reads a UDP payload.
+    /// Reads a notice from a UDP payload.
     pub fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
         let mut reader = Reader::new(Format::QualityNotice, bytes);
         reader.preamble(NOTICE_VERSION)?;

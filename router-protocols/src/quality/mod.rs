@@ -1,4 +1,5 @@
-//! `quality`: rates that make the videos on a link look equally good.
+//! `quality`: rates that make the videos on a link look equally good. A video server sets its rate
+//! anew for each group of pictures (GOP), which runs from one key frame to the next.
 //!
 //! After Nguyen, Kobayashi, Yamaoka and Sakai, "Distributed Cooperative Stream Flow QoS Control
 //! Scheme Using Flow State Acknowledgment".

@@ -1,4 +1,5 @@
-//! The server's side of `quality` (§2.2): the rate of each GOP, for any encoder.
+//! The server's side of `quality` (§2.2 of the paper). It finds the rate of each group of pictures
+//! (GOP), for any encoder.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -8,36 +9,41 @@ use router_common::units::{Rate, Time};
 use super::Steps;
 use super::message::{Advice, FlowState, Notice, Psnr, Statement};
 
-/// How long a grant, or any other sign of life, holds.
+/// How long a router's grant holds, and how long a router or a receiver counts as present after it
+/// was last heard.
 const LIFETIME: Duration = Duration::from_millis(1500);
-/// The most links on a path, or in a multicast tree, whose grants are kept. The tightest are.
+/// The most links whose grants are kept. If a multicast tree has more, those with the lowest grants
+/// are kept.
 const MOST_GRANTS: usize = 64;
-/// The loss that is taken for congestion: while no router speaks, and while one does.
+/// The fraction of lost packets above which the server backs off, while no router sends notices.
 const LOSS_ALONE: f64 = 0.02;
+/// The fraction of lost packets above which the server backs off even though routers send notices.
 const LOSS_DESPITE_NOTICES: f64 = 0.1;
-/// After loss the rate falls to this part of what got through, and may then rise by that part a GOP.
+/// After loss, the rate falls to this fraction of what got through.
 const BACK_OFF: f64 = 0.85;
+/// After backing off, the rate may rise by this fraction with each GOP.
 const RECOVERY: f64 = 0.02;
-/// Reports of loss for this long after backing off are about the same congestion.
+/// For this long after backing off, further reports of loss are taken to be about the same
+/// congestion.
 const QUIET: Duration = Duration::from_secs(1);
 
-/// Where a rate starts, and what it stays between. Rates count whole Ethernet frames.
+/// Where a server's rate starts, and what it stays between. Rates count whole Ethernet frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RateLimits {
-    /// For the first GOP.
+    /// The rate of the first group of pictures.
     pub start: Rate,
-    /// The least.
+    /// The rate never falls below this.
     pub least: Rate,
-    /// The most.
+    /// The rate never rises above this.
     pub most: Rate,
 }
 
-/// A GOP that has been encoded.
+/// A group of pictures that has been encoded.
 #[derive(Clone, Copy, Debug)]
 pub struct Gop {
-    /// The rate that it really took.
+    /// The rate that the group's packets really took on the link.
     pub rate: Rate,
-    /// Its quality.
+    /// The quality of the group's pictures.
     pub psnr: Psnr,
 }
 
@@ -65,18 +71,23 @@ pub struct RateControl {
     steps: Steps,
     rate: Rate,
     statement: Statement,
-    /// From the unsaturated link with the least to spare, during this GOP: that, and its increment.
+    /// The advice of the unsaturated link that has had the least to spare during this GOP.
     headroom: Option<Headroom>,
+    /// The latest grant of each link, by the link's ID.
     grants: BTreeMap<u16, Ceiling>,
+    /// When a router last sent any notice.
     last_notice: Option<Time>,
+    /// When a router last advised a step in rate, as opposed to granting a rate.
     last_step: Option<Time>,
+    /// When a receiver last reported its loss.
     last_report: Option<Time>,
-    /// What loss has shown to be too much, and when.
+    /// The rate to which the server has backed off because of loss.
     loss_ceiling: Option<Ceiling>,
 }
 
 impl RateControl {
-    /// `token` must be random: whoever knows it can steer the rate.
+    /// The control of one flow. `token` must be random, because whoever knows it can steer the
+    /// rate.
     pub fn new(limits: RateLimits, steps: Steps, token: u32) -> Self {
         let rate = limits.start.max(limits.least).min(limits.most);
         let statement = Statement {
@@ -112,7 +123,7 @@ impl RateControl {
         self.statement
     }
 
-    /// Whether a router has spoken lately.
+    /// Whether a router has sent a notice lately.
     pub fn is_advised(&self, now: Time) -> bool {
         is_recent(self.last_notice, now)
     }
@@ -147,11 +158,12 @@ impl RateControl {
         {
             self.grants.remove(&widest);
         }
-        // Other routers can share out what this one takes away, without waiting for the next GOP.
+        // The statement changes at once, so that other routers can share out what this grant takes
+        // away without waiting for the next GOP.
         (self.statement.allowed, self.statement.tightest) = self.allowed(now, self.rate);
     }
 
-    /// Takes a receiver's report of the part of the packets that it has lost, from 0 to 1.
+    /// Takes the fraction of packets, from 0 to 1, that a receiver reports as lost.
     pub fn handle_loss(&mut self, now: Time, loss: f64) {
         self.last_report = Some(now);
         let threshold = if self.is_advised(now) { LOSS_DESPITE_NOTICES } else { LOSS_ALONE };
@@ -161,7 +173,8 @@ impl RateControl {
         }
     }
 
-    /// The rate to keep to and the link that demands it, where steps alone would give `stepped`.
+    /// The rate to keep to, and the ID of the link that demands it (zero for none). `stepped` is
+    /// the rate that the advised steps alone would give.
     fn allowed(&self, now: Time, stepped: Rate) -> (Rate, u16) {
         let grants = self.grants.iter().filter(|(_, grant)| now - grant.at <= LIFETIME);
         let granted = grants.map(|(&link, grant)| (grant.rate, link)).min();
@@ -186,7 +199,7 @@ impl RateControl {
         let stepped = match (std::mem::take(&mut self.statement.state), self.headroom.take()) {
             (FlowState::Congested, _) => self.rate - self.steps.down,
             (FlowState::Unsaturated, Some(headroom)) => self.rate + headroom.increment,
-            // With nobody to complain, it must not rise.
+            // The rate must not rise while no router or receiver is there to report congestion.
             _ if !self.is_advised(now) && !is_recent(self.last_report, now) => self.rate,
             _ => self.rate + self.steps.up,
         };

@@ -1,4 +1,5 @@
-//! A video server without its encoder: paces each frame's packets, and finds each GOP's budget.
+//! A video server without its encoder. It paces each frame's packets, and finds the encoder's
+//! target for each group of pictures (GOP).
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -12,17 +13,19 @@ use super::rtp::{self, CLOCK, HEADER, Header};
 use crate::frame::udp_overhead;
 use crate::pacer::Pacer;
 
-/// Packets leave this much faster than the rate, so that a key frame does not delay the next GOP.
+/// Packets leave faster than the rate by this factor, so that a key frame does not delay the next
+/// GOP.
 const HASTE: f64 = 1.05;
-/// With more than this waiting, frames are to be left out.
+/// While the queued packets would take longer than this to send, frames should be left out.
 const LONGEST_BACKLOG: Duration = Duration::from_secs(1);
-/// The encoder's target over the rate that then results. It starts below 1 for the headers.
+/// The gain at the start. The gain is the encoder's target divided by the rate that results on the
+/// link; it starts below 1 to allow for headers.
 const FIRST_GAIN: f64 = 0.92;
 /// The gain never falls below this, however much the encoder overshoots.
 const LEAST_GAIN: f64 = 0.3;
 /// The gain never rises above this, however little the encoder puts out.
 const MOST_GAIN: f64 = 1.5;
-/// How much of one GOP's error the gain takes up.
+/// The fraction of one GOP's error in rate that is corrected by changing the gain.
 const LEARNING: f64 = 0.3;
 
 /// An RTP packet that waits for its turn. It gets its header when it leaves.
@@ -37,26 +40,29 @@ struct Queued {
 /// Sends one H.264 stream.
 #[derive(Debug)]
 pub struct Sender {
-    /// Decides the rate.
+    /// Decides the rate of each group of pictures.
     pub control: RateControl,
-    /// Of the last packet.
+    /// The header of the packet that was sent last.
     header: Header,
     first_timestamp: u32,
     extension_id: u8,
-    /// What each packet takes on the link besides its payload.
+    /// How many bytes each packet takes on the link besides its payload.
     overhead: usize,
     queue: VecDeque<Queued>,
-    /// In bytes on the link, like the next.
+    /// How many bytes the queued packets will take on the link.
     backlog: u64,
+    /// How many bytes the frames of the present GOP take on the link so far.
     in_gop: u64,
-    /// The rate that this GOP was meant to take.
+    /// The rate that the present GOP is meant to take on the link.
     budget: Rate,
+    /// The factor that turns the budget into the encoder's target.
     gain: f64,
     pacer: Pacer,
 }
 
 impl Sender {
-    /// `seed` makes the stream's name and first numbers.
+    /// A sender to `destination` that puts its statements in the header extension `extension_id`.
+    /// `seed` picks the stream's SSRC, and its first sequence number and timestamp.
     pub fn new(control: RateControl, destination: IpAddr, extension_id: u8, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let (ssrc, sequence) = (random.u32(..), random.u16(..));
@@ -75,7 +81,7 @@ impl Sender {
         }
     }
 
-    /// What to set the encoder to.
+    /// The bit rate to set the encoder to.
     pub fn target(&self) -> Rate {
         self.budget.scaled(self.gain)
     }
@@ -97,18 +103,19 @@ impl Sender {
         }
     }
 
-    /// Ends a GOP that lasted `length`, and returns it. [`Self::target`] is then that of the next.
+    /// Ends a group of pictures that lasted `length` and had the quality `psnr`, and returns its
+    /// figures. [`Self::target`] then gives the target for the next group.
     pub fn end_gop(&mut self, now: Time, length: Duration, psnr: Psnr) -> Gop {
         let gop = Gop { rate: Rate::of(std::mem::take(&mut self.in_gop), length), psnr };
         let error = (self.budget.0 as f64 / gop.rate.0.max(1) as f64).clamp(0.5, 2.0);
         self.gain = (self.gain * error.powf(LEARNING)).clamp(LEAST_GAIN, MOST_GAIN);
         let rate = self.control.next_gop(now, gop);
-        // What still waits is made up for over two GOPs.
+        // The backlog is worked off over the next two GOPs.
         self.budget = (rate - Rate::of(self.backlog, 2 * length)).max(rate.scaled(0.5));
         gop
     }
 
-    /// Takes what has come to the RTCP port.
+    /// Takes a UDP payload that came to the RTCP port, and heeds any loss that it reports.
     pub fn handle_rtcp(&mut self, now: Time, bytes: &[u8]) {
         if let Some(loss) = rtp::reported_loss(bytes, self.header.ssrc) {
             self.control.handle_loss(now, loss);

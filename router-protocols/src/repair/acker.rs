@@ -1,4 +1,5 @@
-//! The receiver's side of congestion control: its loss rate, and when it acknowledges.
+//! The receiver's side of PGMCC, the congestion control for PGM: it measures its loss rate, and
+//! acknowledges data while the source names it as the *acker*.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -8,26 +9,33 @@ use router_common::units::Time;
 
 use super::packet::{Body, Congestion};
 
-/// The weight of each packet in the loss rate.
+/// The weight of each packet in the moving average of the loss rate.
 const LOSS_WEIGHT: f64 = 1.0 / 128.0;
-/// Volunteers wait for up to this long, so that the first of them spares the rest.
+/// When the source asks for a volunteer, each receiver waits for a random part of this time, so
+/// that the first answer spares the others theirs.
 const ELECTION: Duration = Duration::from_millis(50);
-/// How often a receiver whose reader is behind says so.
+/// How often a receiver whose reader is behind tells the source so.
 const COMPLAINT_INTERVAL: Duration = Duration::from_millis(100);
 
+/// Decides when a receiver sends ACKs, and what its feedback says about loss.
 #[derive(Debug)]
 pub(super) struct Acknowledger {
     address: IpAddr,
+    /// The newest original data packet that has arrived.
     newest: Option<Sequence>,
+    /// A bit for each of the 32 packets up to `newest`, set if it has arrived.
     received: u32,
+    /// The moving average of the fraction of packets that are lost.
     loss: f64,
-    /// The latest timestamp of a source that wants reports, and when it came.
+    /// The source's latest PGMCC timestamp, and when it arrived; none if the source uses no PGMCC.
     heard: Option<(u32, Time)>,
-    /// What is acknowledged: it stands still while the reader is behind, which stops the source.
+    /// The newest packet that ACKs name. It stands still while the reader is behind, which stops
+    /// the source.
     shown_newest: Sequence,
     /// The value of `received` that ACKs carry, which stands still along with `shown_newest`.
     shown_received: u32,
     is_behind: bool,
+    /// When the next ACK is due, if one is.
     pub(super) due: Option<Time>,
 }
 
@@ -46,7 +54,8 @@ impl Acknowledger {
         }
     }
 
-    /// Takes an original data packet. `chance` is from 0 to 1.
+    /// Takes an original data packet, whose PGMCC option is `wish`. `chance` is a random number
+    /// from 0 to 1.
     pub(super) fn handle_data(
         &mut self,
         now: Time,
@@ -85,7 +94,7 @@ impl Acknowledger {
         }
     }
 
-    /// The option for feedback, if the source wants one.
+    /// The PGMCC option for a NAK or an ACK, if the source uses PGMCC.
     pub(super) fn report(&self, now: Time) -> Option<Congestion> {
         let (timestamp, at) = self.heard?;
         let timestamp = timestamp.wrapping_add((now - at).as_millis() as u32);

@@ -9,38 +9,48 @@ use router_common::units::Time;
 
 use super::uplink::{Uplink, patience};
 
-/// More are asked for as these are repaired. A router grants a link this many at once.
+/// The most packets that are asked for at a time. A router serves a link this many at once. More
+/// are asked for as repairs arrive.
 const MOST_GAPS: usize = 256;
-/// The longest wait before a NAK while supRTT is unknown.
+/// The longest wait before a NAK, until the round trips on the link are known.
 const FIRST_BACKOFF: Duration = Duration::from_millis(30);
 
+/// The states of a missing packet, as in RFC 3208 §6.3.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
-    /// Waiting in case somebody else asks.
+    /// The receiver holds its NAK back, in case another receiver asks for the packet first.
     BackingOff,
+    /// The receiver has sent a NAK, and waits for its confirmation (NCF).
     AwaitingConfirmation,
+    /// A NAK has been confirmed, and the receiver waits for the repair.
     AwaitingRepair,
 }
 
+/// One missing packet.
 #[derive(Clone, Copy, Debug)]
 struct Gap {
     phase: Phase,
+    /// When the present phase ends.
     due: Time,
+    /// When the packet was found to be missing.
     noticed: Time,
-    /// When the NAK went, if there has been only one.
+    /// When the NAK was sent, if there has been only one. Only then does its confirmation give a
+    /// round-trip time.
     asked_once: Option<Time>,
     naks: u8,
+    /// How many times a confirmation has been followed by no repair.
     repairs_missed: u8,
 }
 
-/// The gaps, by their packets' places in the stream.
+/// The packets that a receiver lacks, and the round trips that time its NAKs.
 #[derive(Debug)]
 pub(super) struct Gaps {
+    /// The missing packets, by their places in the stream (sequence numbers that do not wrap).
     open: BTreeMap<u64, Gap>,
     pub(super) uplink: Uplink,
-    /// The srcRTT of the node above.
+    /// The round trip from the node above to the source, as that node has told it.
     pub(super) above_rtt: Rtt,
-    /// supRTT.
+    /// The longest round trip from any node on this link to the node above (supRTT).
     pub(super) sibling_rtt: Rtt,
     random: fastrand::Rng,
 }
@@ -57,7 +67,7 @@ impl Gaps {
         }
     }
 
-    /// srcRTT.
+    /// The round trip from this receiver to the source (srcRTT).
     pub(super) fn source_rtt(&self) -> Rtt {
         self.above_rtt + self.uplink.rtt
     }
@@ -66,7 +76,8 @@ impl Gaps {
         self.open.len() < MOST_GAPS
     }
 
-    /// A random part of supRTT from now: time for another's NAK to be confirmed.
+    /// When to send a NAK: after a random part of the longest round trip on the link, in which
+    /// another receiver's NAK can be confirmed.
     pub(super) fn backoff(&mut self, now: Time) -> Time {
         now + self.sibling_rtt.get().unwrap_or(FIRST_BACKOFF).mul_f64(self.random.f64())
     }
@@ -83,12 +94,14 @@ impl Gaps {
         self.open.insert(place, gap);
     }
 
-    /// Returns how long the packet was missed.
+    /// Notes that the packet at `place` has arrived. Returns for how long it was missing, if it
+    /// was.
     pub(super) fn fill(&mut self, now: Time, place: u64) -> Option<Duration> {
         self.open.remove(&place).map(|gap| now - gap.noticed)
     }
 
-    /// Takes an NCF for one packet, and returns when it was asked for, if only once.
+    /// Takes the confirmation of a NAK for the packet at `place`. Returns when this receiver asked
+    /// for the packet, if it has asked exactly once.
     pub(super) fn confirm(&mut self, now: Time, place: u64) -> Option<Time> {
         // The NCF has taken part of the round trip already.
         let (source_rtt, waited) = (self.source_rtt(), self.uplink.rtt.get().unwrap_or_default());
@@ -105,7 +118,7 @@ impl Gaps {
         self.open.values().map(|gap| gap.due).min()
     }
 
-    /// The packets for one NAK, if any are due.
+    /// The places of the packets to ask for in one NAK, if any are due.
     pub(super) fn poll_nak(&mut self, now: Time) -> Option<Vec<u64>> {
         self.poll_timeout().filter(|&due| due <= now)?;
         let (backoff, mut wanted, mut is_unconfirmed) = (self.backoff(now), Vec::new(), false);

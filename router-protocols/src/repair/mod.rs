@@ -1,4 +1,6 @@
-//! `repair`: reliable multicast with PGM (RFC 3208), for routers and hosts.
+//! `repair`: reliable multicast with Pragmatic General Multicast (PGM, RFC 3208), for routers and
+//! hosts. A receiver asks for a lost packet with a negative acknowledgement (NAK), the node above
+//! confirms the NAK with an NCF, and a repair follows.
 //!
 //! Round-trip times are measured on the repair traffic, after Moritani and Atsumi, "RTT Estimation
 //! Method for NACK-based Reliable Multicast".

@@ -1,5 +1,6 @@
 //! The sender's side of congestion control, after Rizzo, "pgmcc: a TCP-friendly single-rate
-//! multicast congestion control scheme": a window like TCP's, run with the worst receiver.
+//! multicast congestion control scheme". The sender runs a window like TCP's with the worst
+//! receiver, which is called the *acker*.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -9,24 +10,29 @@ use router_common::units::{Rate, Time};
 
 use super::packet::Congestion;
 
-/// While no receiver acknowledges.
+/// The rate at which the sender sends while no receiver acknowledges.
 const UNGUIDED: Rate = Rate::kbit(256);
-/// Another receiver takes over once its TCP throughput would be this part of the acker's.
+/// Another receiver becomes the acker once TCP's throughput to it would be below this fraction of
+/// that to the present acker.
 const TAKEOVER: f64 = 0.75;
-/// A packet is lost once this many later ones have come.
+/// A packet counts as lost once this many later packets have arrived.
 const REORDERING: u32 = 3;
-/// The first acker is the quickest to answer, so doubling must stop before the others drown.
+/// The window, in packets, at which slow start ends. The first acker is the quickest receiver, so
+/// the doubling has to stop before it swamps the slower ones.
 const SLOW_START_WINDOW: f64 = 32.0;
 const LARGEST_WINDOW: f64 = 4096.0;
 const LEAST_TIMEOUT: Duration = Duration::from_millis(200);
 /// An acker that is silent for this many timeouts has left.
 const MOST_TIMEOUTS: u8 = 3;
+/// The size in bytes that a packet is taken to have, to turn the window into a rate.
 const FULL_FRAME: f64 = 1500.0;
 
+/// A receiver that is the acker or could become it, as its latest feedback describes it.
 #[derive(Clone, Copy, Debug)]
 struct Acker {
     address: IpAddr,
     rtt: Duration,
+    /// The receiver's loss rate, in units of 1/65,536.
     loss: u16,
 }
 
@@ -34,34 +40,42 @@ impl Acker {
     fn new(now: Time, report: &Congestion) -> Self {
         let rtt = Duration::from_millis(millis(now).wrapping_sub(report.timestamp).into());
         let longest = Rtt::LONGEST.get().unwrap_or_default();
-        // The timestamp has been rounded twice, so it can lie ahead.
+        // The timestamp has been rounded twice, so it can lie in the future, and the difference
+        // wraps.
         let rtt = if rtt > 100 * longest { Duration::ZERO } else { rtt.min(longest) };
         Self { address: report.address, rtt: rtt.max(Duration::from_millis(1)), loss: report.loss }
     }
 
-    /// Inverse to the throughput of TCP on its path.
+    /// A measure that is inversely proportional to TCP's throughput on the path to this receiver.
     fn slowness(&self) -> f64 {
         self.rtt.as_secs_f64() * f64::from(self.loss).sqrt()
     }
 }
 
+/// The congestion window of a PGM source, and its choice of the acker.
 #[derive(Debug)]
 pub(super) struct Pgmcc {
     acker: Option<Acker>,
-    /// It still acknowledges the packets that named it.
+    /// The acker before the present one, which still acknowledges the packets that named it.
     previous: Option<IpAddr>,
+    /// The congestion window, in packets.
     window: f64,
+    /// The window at which slow start ends.
     threshold: f64,
+    /// The newest packet that has been sent.
     sent: Sequence,
+    /// The newest packet that has been acknowledged.
     acked: Sequence,
-    /// Losses up to here have been answered.
+    /// The window has already been reduced for any loss of the packets up to this one.
     recovered: Sequence,
+    /// When the timeout for the packets in flight began.
     progress: Time,
+    /// How many timeouts there have been since the acker was last heard.
     timeouts: u8,
 }
 
 impl Pgmcc {
-    /// For a session whose first packet follows `sent`.
+    /// The state for a session whose first packet follows the number `sent`.
     pub(super) fn new(sent: Sequence) -> Self {
         Self {
             acker: None,
@@ -96,7 +110,7 @@ impl Pgmcc {
         self.acker.map_or(UNGUIDED, |acker| Rate::of(bytes, acker.rtt))
     }
 
-    /// Notes that `number` is sent, and returns its option.
+    /// Notes that the packet `number` is being sent, and returns the PGMCC option for it.
     pub(super) fn send(&mut self, now: Time, number: Sequence) -> Congestion {
         if self.in_flight() <= 0.0 {
             self.progress = now;
@@ -106,7 +120,8 @@ impl Pgmcc {
         Congestion { timestamp: millis(now), loss: 0, address }
     }
 
-    /// Takes a report, from a NAK or an ACK.
+    /// Takes the PGMCC option of a NAK or an ACK, and makes its author the acker if that receiver
+    /// is the worst.
     pub(super) fn handle_report(&mut self, now: Time, report: &Congestion) {
         let reporter = Acker::new(now, report);
         match &mut self.acker {
@@ -122,7 +137,8 @@ impl Pgmcc {
                 if self.previous.is_none() {
                     self.acked = self.sent;
                 }
-                // The window was another's. TCP would have this one at the new acker's loss rate.
+                // The window was fitted to the old acker. Limit it to what TCP would have at the
+                // new acker's loss rate.
                 let fitting = (1.5 * 65_536.0 / f64::from(reporter.loss)).sqrt().max(2.0);
                 (self.window, self.threshold) =
                     (self.window.min(fitting), self.threshold.min(fitting));

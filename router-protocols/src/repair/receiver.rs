@@ -1,4 +1,4 @@
-//! A PGM receiver: one session's bytes in order, or the reason why not.
+//! A PGM receiver. It yields one session's bytes in order, or the reason why it cannot.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -16,29 +16,32 @@ use super::gaps::Gaps;
 use super::packet::{Body, NakList, Options, Packet};
 use crate::parse::ParseError;
 
-/// How many packets are held for the reader, or behind a gap.
+/// The most packets that are held, whether they wait for the reader or for a gap to be filled.
 const MOST_HELD: u64 = 16_384;
-/// Longer payloads are not from any source that a router could carry unfragmented.
+/// A longer payload is ignored, since no router could have carried it without fragments.
 const LONGEST_PAYLOAD: usize = 9216;
+/// How often a source path message (SPM) is requested, until the first has arrived.
 const SPMR_INTERVAL: Duration = Duration::from_millis(250);
-/// A source is gone after this long: ten of our own SPMs, or three of libzmq's.
+/// A weir source counts as gone after this long a silence, which spans ten of its SPMs.
 const OWN_SILENCE: Duration = Duration::from_secs(10);
+/// Any other source counts as gone after this long a silence, which spans three of libzmq's SPMs.
 const STOCK_SILENCE: Duration = Duration::from_secs(90);
-/// A packet that a live source holds and that does not come in this time never will.
+/// The receiver gives up on a packet that a live source holds but has not repaired in this time.
 const STALL: Duration = Duration::from_secs(60);
 
-/// What to receive.
+/// The settings of a PGM receiver.
 #[derive(Clone, Copy, Debug)]
 pub struct ReceiverConfig {
     /// The receiver's address.
     pub address: IpAddr,
     /// The group, and its UDP port.
     pub group: SocketAddr,
-    /// Start with the next packet, instead of the stream's first.
+    /// Whether to start with the next packet that arrives, instead of the stream's first.
     pub late: bool,
-    /// Probe at this interval, instead of measuring on the repair traffic.
+    /// If set, round trips are measured with probes at this interval, instead of on the repair
+    /// traffic.
     pub probe_interval: Option<Duration>,
-    /// For its ID and its timers.
+    /// Seeds the receiver's random ID and its random delays.
     pub seed: u64,
 }
 
@@ -46,23 +49,23 @@ pub struct ReceiverConfig {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Broken {
-    /// The source no longer holds its first packet.
+    /// The source no longer holds the first packet of the stream.
     #[error(
         "the sender no longer holds the start of the stream; start receivers first, or join late"
     )]
     MissedStart,
-    /// Nor a later one.
+    /// A packet was lost, and the source no longer holds it.
     #[error(
         "a packet was lost, and the sender no longer holds it; lower the sender's rate or enlarge its window"
     )]
     Lost,
-    /// Repairs do not come.
+    /// The NAKs that were sent to this address have brought no repair.
     #[error("a lost packet has not been repaired in {STALL:?}; check that NAKs can reach {0}")]
     Unrepaired(IpAddr),
     /// The source has said that it gives up.
     #[error("the sender gave up before the end of the stream; see its log")]
     Aborted,
-    /// Nothing comes any more.
+    /// Nothing has come from the source for this long.
     #[error(
         "nothing has come from the sender for {0:?}; check that it is running, and the routers on the way"
     )]
@@ -73,19 +76,19 @@ pub enum Broken {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ReceiverStats {
-    /// Packets that have come, each once.
+    /// How many different packets have arrived.
     pub packets: u64,
-    /// Their payload.
+    /// How many bytes of payload have arrived, without duplicates.
     pub bytes: u64,
-    /// Those of them that had been missed.
+    /// How many packets have arrived after they had been found missing.
     pub repaired: u64,
-    /// How long they had been missed, in all.
+    /// The sum of the times for which the repaired packets were missing.
     pub repair_time: Duration,
-    /// Packets that came though they were not needed.
+    /// How many packets have arrived that the receiver already had.
     pub duplicates: u64,
-    /// The numbers in all NAKs.
+    /// How many packets the receiver's NAKs have asked for, with repetitions.
     pub naks: u64,
-    /// Probes sent.
+    /// How many probes for the round-trip time have been sent.
     pub probes: u64,
     /// The round trip to the node above (upRTT).
     pub up_rtt: Option<Duration>,
@@ -95,18 +98,22 @@ pub struct ReceiverStats {
     pub parse_error: Option<ParseError>,
 }
 
-/// The session that is followed. Places count its packets without wrapping.
+/// The session that a receiver follows. A packet's *place* is its sequence number, extended to 64
+/// bits so that it never wraps.
 #[derive(Debug)]
 struct FollowedSession {
     tsi: Tsi,
     port: u16,
     source: IpAddr,
     spm: Option<LatestSpm>,
+    /// How long the source may be silent before it counts as gone.
     silence: Duration,
     last_heard: Time,
+    /// The place of the oldest packet that the source can repair.
     trail: u64,
-    /// The place after the newest packet.
+    /// The place after the newest packet that the source is known to have sent.
     end: u64,
+    /// Whether the source has said that it has sent its last packet.
     is_final: bool,
 }
 
@@ -124,20 +131,22 @@ impl FollowedSession {
         self.spm.map_or(self.source, |spm| spm.path)
     }
 
+    /// The place with the sequence number `number` that lies nearest to the newest packet.
     fn place(&self, number: Sequence) -> u64 {
         self.end.saturating_add_signed(number.since(Sequence(self.end as u32)).into())
     }
 }
 
-/// Receives the first session that it hears.
+/// Receives the first PGM session that it hears.
 #[derive(Debug)]
 pub struct Receiver {
     config: ReceiverConfig,
     session: Option<FollowedSession>,
+    /// The payloads that have arrived and not been read, by their places in the stream.
     held: BTreeMap<u64, Bytes>,
-    /// The next place for the reader, once it is known where the stream starts.
+    /// The place of the next packet for the reader, once it is known where the stream starts.
     next: Option<u64>,
-    /// Every place before this is held, read or a gap.
+    /// Every packet before this place is held, has been read, or is being asked for.
     searched: u64,
     /// Since when the reader has waited for the same missing packet.
     stalled: Option<Time>,
@@ -169,13 +178,14 @@ impl Receiver {
         }
     }
 
-    /// What it has seen so far.
+    /// What the receiver has seen so far.
     pub fn stats(&self) -> ReceiverStats {
         let (up_rtt, source_rtt) = (self.gaps.uplink.rtt.get(), self.gaps.source_rtt().get());
         ReceiverStats { up_rtt, source_rtt, probes: self.gaps.uplink.probes, ..self.stats }
     }
 
-    /// Takes a UDP payload. Anything that is not of its session is ignored.
+    /// Takes a UDP payload that `from` sent. Anything that is not of the followed session is
+    /// ignored.
     pub fn handle_packet(&mut self, now: Time, from: IpAddr, bytes: &[u8]) {
         let parsed =
             Packet::parse(bytes).inspect_err(|&error| self.stats.parse_error = Some(error));
@@ -237,7 +247,8 @@ impl Receiver {
                 self.handle_data(now, number, payload);
             }
             Body::Ncf(NakList { numbers, .. }) => {
-                // The echo comes first, so that the wait for the repair follows it.
+                // The echoed RTT option is taken first, so that the wait for the repair uses the
+                // new round trip.
                 self.gaps.uplink.handle_confirmation(now, options.timing.as_ref(), None);
                 let asked = numbers
                     .iter()
@@ -269,7 +280,8 @@ impl Receiver {
             return;
         }
         let earliest = self.held.keys().next().copied();
-        // OpenPGM starts at zero, and marks only its first SPMs.
+        // OpenPGM sends no OPT_JOIN. Its sessions start at zero, and only its first SPMs have
+        // OPT_SYN.
         let first = options.first.map(|first| session.place(first));
         let first =
             first.unwrap_or(if options.is_start { trail } else { session.place(Sequence(0)) });
@@ -303,7 +315,7 @@ impl Receiver {
         }
     }
 
-    /// Opens gaps for what is missing, as far as there is room.
+    /// Starts to ask for the packets that are missing, as many as there is room for.
     fn update(&mut self, now: Time) {
         let (Some(session), Some(next)) = (&self.session, self.next) else { return };
         self.acknowledger.set_behind(now, session.end.saturating_sub(next) > MOST_HELD / 2);
@@ -358,7 +370,7 @@ impl Receiver {
         timers.into_iter().flatten().min()
     }
 
-    /// A packet that is due.
+    /// The next packet of feedback to send, if one is due.
     pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit> {
         let session = self.session.as_ref().filter(|_| self.broken.is_none())?;
         let mut options = Options::default();

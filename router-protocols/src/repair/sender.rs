@@ -1,4 +1,4 @@
-//! A PGM source.
+//! A PGM source: it sends a stream of bytes, and repairs the packets that receivers ask for.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
@@ -15,47 +15,51 @@ use super::window::TransmitWindow;
 use crate::frame::udp_overhead;
 use crate::pacer::Pacer;
 
-/// The most bytes in one packet. With every option, that makes 1450 bytes of IP.
+/// The most bytes of the stream in one packet. With every option, the IP packet then has 1450
+/// bytes.
 pub const MAX_PAYLOAD: usize = 1280;
 /// How many packets may wait for their first sending.
 const MOST_UNSENT: usize = 64;
-/// How many confirmations and answers may; further ones are left out.
+/// How many NAK confirmations and answers to probes may wait to be sent. Further ones are left out.
 const MOST_REPLIES: usize = 256;
-/// How many bytes repairs may run ahead of the pace.
+/// How many bytes of repairs may be sent ahead of the pace.
 const REPAIR_ADVANCE: u32 = 6000;
-/// SPMs start this soon after the last data, in case it was lost, and double up to `AMBIENT`.
+/// How soon after the last data a source path message (SPM) follows, which reveals the loss of that
+/// data. The interval then doubles, up to [`AMBIENT`].
 const HEARTBEAT: Duration = Duration::from_millis(20);
+/// The longest time between two source path messages.
 const AMBIENT: Duration = Duration::from_secs(1);
-/// Their interval once the last packet has been sent.
+/// The longest time between two source path messages once the last data has been sent.
 const FINAL_INTERVAL: Duration = Duration::from_millis(100);
-/// How many SPMs go before the first data, and after giving up.
+/// How many source path messages go before the first data, and how many follow an abort.
 const REPEATS: u8 = 3;
 
 /// How fast to send. Rates count whole Ethernet frames, repairs included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pace {
-    /// At this rate, whatever is lost.
+    /// Send at the given rate, however much is lost.
     Fixed(Rate),
-    /// As TCP would to the worst receiver. Receivers must speak PGMCC.
+    /// Send as fast as TCP would to the worst receiver. The receivers must speak PGMCC, the
+    /// congestion control for PGM.
     Adaptive,
 }
 
-/// A session to send.
+/// The settings of a PGM session that is to be sent.
 #[derive(Clone, Copy, Debug)]
 pub struct SenderConfig {
-    /// Its name, which should be random.
+    /// The transport session identifier, which should be random.
     pub tsi: Tsi,
     /// The sender's address.
     pub source: IpAddr,
-    /// The group, and the port for both UDP and PGM.
+    /// The group's address, and the port that serves for both UDP and PGM.
     pub group: SocketAddr,
-    /// The number of its first packet.
+    /// The sequence number of the session's first packet.
     pub first: Sequence,
-    /// How fast.
+    /// How fast to send.
     pub pace: Pace,
-    /// The memory for packets that may need repair.
+    /// How much memory may be used to keep sent packets for repair.
     pub window_bytes: usize,
-    /// After the last packet, how long no NAK must come before the session is over.
+    /// After the last packet, the session is over once no NAK has come for this long.
     pub linger: Duration,
 }
 
@@ -63,24 +67,24 @@ pub struct SenderConfig {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SenderStats {
-    /// Packets sent for the first time.
+    /// How many packets have been sent for the first time.
     pub packets: u64,
-    /// Their payload.
+    /// How many bytes of the stream have been sent for the first time.
     pub bytes: u64,
-    /// The numbers in all NAKs.
+    /// How many packets NAKs have asked for, with repetitions.
     pub naks: u64,
-    /// Those of them that were not held.
+    /// How many of the packets that NAKs asked for were no longer held.
     pub too_late: u64,
-    /// Repairs sent.
+    /// How many repairs have been sent.
     pub repairs: u64,
-    /// The receiver that sets the pace.
+    /// The address of the receiver whose acknowledgements set the pace, if there is one.
     pub acker: Option<IpAddr>,
 }
 
-/// A UDP payload, and where it goes.
+/// A destination, and the UDP payload to send there.
 pub type Transmit = (SocketAddr, Vec<u8>);
 
-/// Sends one session.
+/// Sends one PGM session.
 #[derive(Debug)]
 pub struct Sender {
     config: SenderConfig,
@@ -89,18 +93,22 @@ pub struct Sender {
     replies: VecDeque<Transmit>,
     pacer: Pacer,
     pgmcc: Pgmcc,
-    /// Data and repairs take turns, so that neither can stop the other.
+    /// Whether a repair goes next. Data and repairs take turns, so that neither can starve the
+    /// other.
     is_repairs_turn: bool,
+    /// The longest round trip that any node next below has lately reported (supRTT).
     longest_rtt: AgeingMax,
-    /// Whether any NAK has had the RTT option, so that repairs should too.
+    /// Whether any NAK has carried the RTT option. If so, repairs carry it too.
     is_timed: bool,
     spms_sent: u32,
     last_spm: Time,
     last_data: Time,
+    /// Whether a source path message should go out ahead of its usual time.
     is_spm_wanted: bool,
     is_closed: bool,
+    /// After an abort: how many more source path messages are to announce it.
     resets_left: Option<u8>,
-    /// When anybody last had a reason to ask for more.
+    /// When a receiver last had a reason to send a NAK. The linger time counts from here.
     last_wanted: Time,
     stats: SenderStats,
 }
@@ -129,17 +137,17 @@ impl Sender {
         }
     }
 
-    /// What it has done so far.
+    /// What the sender has done so far.
     pub fn stats(&self) -> SenderStats {
         SenderStats { acker: self.pgmcc.acker(), ..self.stats }
     }
 
-    /// Whether it is ready for [`Self::push`].
+    /// Whether the sender has room for another call of [`Self::push`].
     pub fn wants_data(&self) -> bool {
         !self.is_closed && self.unsent.len() < MOST_UNSENT
     }
 
-    /// Takes more of the stream. Each [`MAX_PAYLOAD`] bytes of it, and the rest, make a packet.
+    /// Queues more of the stream. `bytes` is cut into packets of up to [`MAX_PAYLOAD`] bytes.
     pub fn push(&mut self, mut bytes: Bytes) {
         while !bytes.is_empty() {
             self.unsent.push_back(bytes.split_to(bytes.len().min(MAX_PAYLOAD)));
@@ -172,7 +180,8 @@ impl Sender {
         }
     }
 
-    /// Takes what came to the session's port. Anything but its feedback is ignored.
+    /// Takes a UDP payload that came to the session's port. Anything but feedback on this session
+    /// is ignored.
     pub fn handle_packet(&mut self, now: Time, from: SocketAddr, bytes: &[u8]) {
         let Ok(Packet { tsi, body, options, .. }) = Packet::parse(bytes) else { return };
         if tsi != self.config.tsi {
@@ -208,7 +217,7 @@ impl Sender {
         self.stats.naks += asked as u64;
         self.stats.too_late += (asked - numbers.len()) as u64;
         self.is_timed |= timing.is_some();
-        // An SPM shows that the rest is gone.
+        // An SPM's trailing edge shows the receiver that the other packets are gone.
         self.is_spm_wanted |= asked != numbers.len();
         if !numbers.is_empty() {
             self.last_wanted = now;
@@ -218,6 +227,8 @@ impl Sender {
         }
     }
 
+    /// Queues a confirmation or an answer to a probe, which echoes the RTT option `echo` if there
+    /// is one.
     fn reply(&mut self, to: SocketAddr, body: Body<'_>, echo: Option<Timing>) {
         if self.replies.len() < MOST_REPLIES {
             let options =
@@ -234,6 +245,7 @@ impl Sender {
         Packet { tsi: self.config.tsi, port: self.config.group.port(), body, options }.encode()
     }
 
+    /// When the next source path message is due.
     fn next_spm(&self) -> Time {
         if self.spms_sent < REPEATS.into() {
             self.last_spm
@@ -258,8 +270,8 @@ impl Sender {
         }
     }
 
-    /// When the next repair may leave. It may run ahead of the pace, since receivers expect it
-    /// within a round trip, and at a low rate one packet takes about as long.
+    /// When the next repair may leave. A repair may run ahead of the pace, since receivers expect
+    /// it within a round trip, and at a low rate one packet alone takes about that long.
     fn next_repair(&self) -> Option<Time> {
         let is_next = self.window.has_repairs() && (self.is_repairs_turn || !self.has_data());
         is_next.then(|| self.pacer.early_by(self.rate().time_for(REPAIR_ADVANCE)))
@@ -273,7 +285,7 @@ impl Sender {
         others.fold(self.next_spm(), Time::min)
     }
 
-    /// A packet that is due.
+    /// The next packet to send, if one is due.
     pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit> {
         self.pgmcc.handle_timeout(now);
         if let Some(reply) = self.replies.pop_front() {

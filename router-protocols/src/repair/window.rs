@@ -7,25 +7,28 @@ use bytes::Bytes;
 use router_common::repair::Sequence;
 use router_common::units::Time;
 
-/// What holding a packet costs besides its payload.
+/// How many bytes of memory a held packet is taken to cost besides its payload.
 const OVERHEAD: usize = 64;
 
 #[derive(Debug)]
 struct Held {
     payload: Bytes,
+    /// Whether a repair of the packet is waiting to be sent.
     is_queued: bool,
+    /// When the packet was last sent as a repair.
     repaired: Option<Time>,
 }
 
-/// The transmit window.
+/// The transmit window of RFC 3208 §3.3: the latest packets, which the source keeps for repair.
 #[derive(Debug)]
 pub(super) struct TransmitWindow {
-    /// The oldest packet held.
+    /// The sequence number of the oldest packet that is held.
     pub(super) trail: Sequence,
     held: VecDeque<Held>,
+    /// How many bytes of memory the held packets may take.
     capacity: usize,
     used: usize,
-    /// Each packet is in here once at most.
+    /// The packets to repair, in the order in which they were asked for. None is listed twice.
     wanted: VecDeque<Sequence>,
 }
 
@@ -34,12 +37,12 @@ impl TransmitWindow {
         Self { trail: first, held: VecDeque::new(), capacity, used: 0, wanted: VecDeque::new() }
     }
 
-    /// The newest packet sent.
+    /// The sequence number of the newest packet that has been sent.
     pub(super) fn lead(&self) -> Sequence {
         self.trail.plus(self.held.len() as i32 - 1)
     }
 
-    /// Adds the next packet, in place of the oldest if need be.
+    /// Adds the next packet, and drops the oldest ones if the memory is used up.
     pub(super) fn push(&mut self, payload: Bytes) {
         self.used += payload.len() + OVERHEAD;
         while self.used > self.capacity
@@ -55,8 +58,9 @@ impl TransmitWindow {
         self.held.get_mut(usize::try_from(number.since(self.trail)).ok()?)
     }
 
-    /// Takes a request, and returns whether the packet is held. One that comes within `crossing`
-    /// of a repair was sent before that arrived.
+    /// Takes a NAK for the packet `number`, and returns whether that packet is held. A NAK that
+    /// comes within `crossing` of a repair was sent before the repair arrived, and causes no second
+    /// one.
     pub(super) fn ask(&mut self, now: Time, number: Sequence, crossing: Duration) -> bool {
         let Some(held) = self.get(number) else { return false };
         if !held.is_queued && held.repaired.is_none_or(|at| now - at > crossing) {
@@ -70,7 +74,7 @@ impl TransmitWindow {
         !self.wanted.is_empty()
     }
 
-    /// The repair that has waited longest.
+    /// Takes the repair that has waited longest off the queue, and returns its number and payload.
     pub(super) fn next_repair(&mut self, now: Time) -> Option<(Sequence, Bytes)> {
         loop {
             let number = self.wanted.pop_front()?;

@@ -78,14 +78,14 @@ impl Command {
     }
 }
 
-/// It shows only on a terminal.
+/// A progress bar for a file of `size` bytes. The bar shows only on a terminal.
 fn bar(size: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{bar:24} {bytes:>10} of {total_bytes}  {wide_msg}");
     let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
     ProgressBar::new(size).with_style(style).with_finish(ProgressFinish::AndClear)
 }
 
-/// Why a transfer is cut short from outside.
+/// Waits until `timeout` has passed or the user interrupts, and returns the error that says which.
 async fn cut_short(timeout: Option<Duration>) -> anyhow::Error {
     let start = Instant::now();
     match (end(timeout).await, timeout) {
@@ -133,7 +133,8 @@ impl Send {
         if receivers == 0 {
             warn!("no receiver was heard; start them first, or wait for them with --receivers");
         }
-        // One that was interrupted and then resumed is there twice.
+        // A receiver that was interrupted and then resumed is listed twice, so receivers are
+        // counted by address.
         let finished: BTreeSet<_> = sender
             .receivers()
             .filter(|it| it.progress == Progress::Done)

@@ -16,6 +16,7 @@ use super::group_args::GroupArgs;
 use crate::config::values;
 use crate::terminal;
 
+/// The `version` field in each line that `--json` prints.
 const REPORT_VERSION: u32 = 1;
 
 #[derive(Subcommand)]
@@ -130,6 +131,7 @@ impl Recv {
     }
 }
 
+/// The layers from the base up to the highest of which anything arrived.
 fn layers(report: &Report) -> impl Iterator<Item = Layer> {
     report.top().into_iter().flat_map(Layer::and_below)
 }

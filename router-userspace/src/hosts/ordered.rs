@@ -24,8 +24,9 @@ use super::ending::end;
 use crate::config::{group, values};
 use crate::terminal;
 
+/// The `version` field in each line that `--json` prints.
 const JSON_VERSION: u32 = 1;
-/// Packets that are not the group's are logged this often.
+/// The least time between two warnings about packets that are not the group's.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Subcommand)]
@@ -96,6 +97,8 @@ fn detail(error: Option<ParseError>) -> String {
 }
 
 impl Serve {
+    /// The index of the server to run: the one named by `--server`, or else the only one with an
+    /// address of this host.
     fn choose(&self, group: &Group) -> Result<usize> {
         if let Some(name) = &self.server {
             return find(group, name);
@@ -175,6 +178,7 @@ impl Join {
         result
     }
 
+    /// Sends the lines of stdin, and prints the group's messages, until the options say to stop.
     async fn exchange(
         &self,
         group: &Group,
@@ -185,7 +189,7 @@ impl Join {
         let (mut stdout, mut printed) = (BufWriter::new(tokio::io::stdout()), 0);
         let is_terminal = std::io::stdout().is_terminal();
         let result = loop {
-            // After bad input, the lines before it are still seen through.
+            // After bad input, the command still waits for the lines before it to come back.
             let is_over = |input: &mut Result<()>| {
                 (self.quit || input.is_err()) && sent.get() == returned.get()
             };
@@ -254,7 +258,7 @@ async fn send_lines(sender: Sender, sent: &Cell<u64>) -> Result<()> {
     }
 }
 
-/// Logs each change, and never ends.
+/// Logs each change of a member's status, and never returns.
 async fn narrate(group: &Group, mut changes: watch::Receiver<Status>) -> Result<()> {
     let mut last = *changes.borrow();
     while changes.changed().await.is_ok() {

@@ -17,7 +17,7 @@ use super::group_args::GroupArgs;
 use crate::config::values;
 use crate::terminal;
 
-/// How much is read or written at a time: whole packets.
+/// How many bytes are read or written at a time. It is a whole number of packets.
 const BLOCK: usize = 192 * MAX_PAYLOAD;
 
 #[derive(Subcommand)]

@@ -1,4 +1,4 @@
-//! Just enough HTTP for a scraper.
+//! The HTTP server from which Prometheus scrapes the metrics.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -12,18 +12,21 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::timeout;
 
+/// The most bytes that the head of a request may have.
 const MAX_REQUEST: usize = 8192;
+/// The most connections that are served at once. Further ones wait to be accepted.
 const MAX_CLIENTS: usize = 16;
+/// A connection is closed this long after it was accepted, whether it has been served or not.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// However many scrape, the controller makes no more than one page in this time.
+/// The least time between two pages, so that many scrapers cannot keep the controller busy.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// Takes the page for one scraper.
+/// One scraper's request. The page of metrics that is sent into it goes to that scraper.
 pub type Scrape = oneshot::Sender<String>;
 /// Passes each scraper's request for the page to the [`Server`].
 type Scrapes = mpsc::Sender<Scrape>;
 
-/// A listening socket, closed when this is dropped.
+/// A listening socket for scrapers, which is closed when the server is dropped.
 pub struct Server {
     scrapes: mpsc::Receiver<Scrape>,
     not_before: tokio::time::Instant,
@@ -40,7 +43,7 @@ impl Server {
         Ok(Self { scrapes, not_before: tokio::time::Instant::now(), task })
     }
 
-    /// Waits for a scraper, if there is a server.
+    /// Waits for the next scraper's request. Returns none at once if there is no `server`.
     pub async fn next(server: Option<&mut Self>) -> Option<Scrape> {
         let server = server?;
         tokio::time::sleep_until(server.not_before).await;

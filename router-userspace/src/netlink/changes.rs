@@ -9,8 +9,10 @@ use rtnetlink::packet_core::NetlinkPayload;
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use tokio::sync::watch;
 
+/// Tells when a device, an address, a route or a qdisc has changed.
 pub struct Changes {
-    /// The indexes of the devices that have been deleted. A new device may have one of them.
+    /// The indexes of the devices that have been deleted. They matter because a new device may
+    /// reuse an index.
     deleted: watch::Sender<BTreeSet<u32>>,
     changes: watch::Receiver<BTreeSet<u32>>,
 }
@@ -38,12 +40,13 @@ impl Changes {
         Ok(Self { deleted, changes })
     }
 
-    /// Waits for one.
+    /// Waits until anything has changed since this method last returned.
     pub async fn next(&mut self) {
-        // It fails only without a sender.
+        // Waiting fails only when no sender is left, and `self` holds one.
         let _ = self.changes.changed().await;
     }
 
+    /// The indexes of the devices that have been deleted since this method was last called.
     pub fn take_deleted(&mut self) -> BTreeSet<u32> {
         let mut taken = BTreeSet::new();
         self.deleted.send_if_modified(|deleted| {

@@ -14,29 +14,34 @@ use rtnetlink::packet_route::link::{
 
 use super::connection::Netlink;
 
+/// A network device, as the kernel describes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Device {
     pub index: u32,
     pub name: String,
-    /// None if weir cannot read its frames.
+    /// What comes before the IP header in the device's frames; none if weir cannot read them.
     pub framing: Option<Framing>,
+    /// Whether the device accepts the frames of every group.
     pub has_allmulticast: bool,
     pub is_veth: bool,
-    /// Whether it has an XDP program, weir's or another.
+    /// Whether the device has an XDP program, weir's or another.
     pub has_xdp: bool,
     pub mtu: u32,
-    /// The bridge that it is a port of. A port speaks with the bridge's MAC and address.
+    /// The index of the bridge that the device is a port of. A bridge port speaks with the bridge's
+    /// MAC and IP addresses.
     pub bridge: Option<u32>,
-    /// For a VLAN, the device that carries it.
+    /// For a VLAN device, the index of the device that carries the VLAN.
     pub trunk: Option<u32>,
+    /// The device's addresses, and whether it is up.
     pub port: Port,
 }
 
 /// What comes before the IP header on a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
+    /// An Ethernet header.
     Ethernet,
-    /// Nothing, as on tun, PPP and WireGuard.
+    /// No header at all, as on tun, PPP and WireGuard devices.
     Bare,
 }
 
@@ -47,6 +52,7 @@ impl Device {
 }
 
 impl Netlink {
+    /// All devices of this network namespace, each with its first address of every kind.
     pub async fn devices(&self) -> Result<Vec<Device>> {
         let links: Vec<_> = self
             .handle
@@ -63,7 +69,7 @@ impl Netlink {
             let Some(Device { port, .. }) = devices.get_mut(&message.header.index) else {
                 continue;
             };
-            // On a point-to-point link, `Address` is the peer's.
+            // On a point-to-point link, `Address` is the peer's address, so `Local` is preferred.
             let own = message.attributes.iter().filter_map(|attribute| match attribute {
                 AddressAttribute::Local(address) => Some((true, *address)),
                 AddressAttribute::Address(address) => Some((false, *address)),

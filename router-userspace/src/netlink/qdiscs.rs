@@ -10,18 +10,21 @@ use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage, TcOption};
 
 use super::connection::Netlink;
 
-/// In a TBF's options: the attribute with its parameters, and where in those its limit lies.
+/// The attribute in a token bucket filter's options that holds its parameters (`TCA_TBF_PARMS`).
 const TBF_PARAMETERS: u16 = 1;
+/// The offset of the queue's limit in a token bucket filter's parameters (`tc_tbf_qopt`).
 const TBF_LIMIT: usize = 24;
 
+/// The queueing discipline at the root of a device.
 #[derive(Clone, Debug)]
 pub struct RootQdisc {
+    /// The name of the discipline, such as "tbf".
     pub kind: String,
     pub reading: Qdisc,
 }
 
 impl RootQdisc {
-    /// Whether someone put it there to limit the rate.
+    /// Whether the qdisc is of a kind that an operator installs to limit the rate.
     pub fn shapes(&self) -> bool {
         matches!(self.kind.as_str(), "tbf" | "htb" | "hfsc" | "cake" | "netem")
     }
@@ -71,6 +74,7 @@ fn root_qdisc(message: TcMessage) -> Option<(u32, RootQdisc)> {
     is_queue.then_some((message.header.index as u32, RootQdisc { kind, reading }))
 }
 
+/// The size of the queue, for the kinds of qdisc whose `options` weir can read.
 fn limit(kind: &str, options: &[u8]) -> Option<Buffer> {
     let number = |bytes: &[u8]| bytes.first_chunk().copied().map(u32::from_ne_bytes);
     match kind {

@@ -13,11 +13,12 @@ use rtnetlink::packet_route::route::{
 
 use super::connection::Netlink;
 
+/// A unicast route of the main table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
     pub destination: IpNet,
     pub metric: u32,
-    /// The indexes of the devices that it leaves by.
+    /// The indexes of the devices by which the route leaves.
     pub devices: Vec<u32>,
 }
 

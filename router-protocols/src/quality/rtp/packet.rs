@@ -9,19 +9,28 @@ use router_common::quality::EXTENSION;
 use crate::parse::{Format, ParseError, Reader};
 use crate::quality::message::Statement;
 
-/// The payload type in every packet.
+/// The dynamic payload type that weir gives to H.264.
 pub(crate) const PAYLOAD_TYPE: u8 = 96;
 /// RTP's clock for video, in ticks a second.
 pub(crate) const CLOCK: u32 = 90_000;
-/// The length of the header with its extension.
+/// The length of the RTP header, with the extension that holds a statement.
 pub const HEADER: usize = 36;
-/// The most bytes after that. It leaves room for tunnels.
+/// The most bytes of video in one packet. The rest of the MTU is left for tunnels.
 pub const MAX_PAYLOAD: usize = 1300;
+/// The NAL unit type of a fragmentation unit (RFC 6184 §5.8).
 const FU_A: u8 = 28;
 /// The values that the second byte has in RTCP, from a sender report to a BYE (RFC 5761 §4).
 const RTCP_TYPES: RangeInclusive<u8> = 200..=203;
 
-/// The payloads that carry one NAL unit, given without its start code.
+/// The RTP payloads that carry one NAL unit, which is given without its start code. A unit that is
+/// too long for one packet is cut into fragmentation units.
+///
+/// ```text
+///   FU indicator      FU header
+/// +-+---+---------+ +-+-+-+---------+   F, NRI and type: from the unit's own header
+/// |F|NRI|   28    | |S|E|0|  type   |   S: the first fragment
+/// +-+---+---------+ +-+-+-+---------+   E: the last fragment
+/// ```
 pub fn payloads(unit: &[u8]) -> Vec<Vec<u8>> {
     let Some((header, body)) = unit.split_first().filter(|_| unit.len() > MAX_PAYLOAD) else {
         return vec![unit.into()];
@@ -34,23 +43,38 @@ pub fn payloads(unit: &[u8]) -> Vec<Vec<u8>> {
     body.chunks(MAX_PAYLOAD - 2).enumerate().map(fragment).collect()
 }
 
-/// The header of one packet.
+/// The header of one RTP packet.
+///
+/// ```text
+///  0               1               2               3
+/// +---+-+-+-------+-+-------------+---------------+---------------+
+/// |V=2|P|X|  CC   |M|payload type |        sequence number        |
+/// +---+-+-+-------+-+-------------+-------------------------------+
+/// |                           timestamp                           |
+/// +---------------------------------------------------------------+
+/// |                             SSRC                              |
+/// +-------------------------------+-------------------------------+
+/// |            0xbede             |      length in words: 5       |  \  only with a
+/// +-------+-------+---------------+-------------------------------+   > statement, which
+/// |  ID   |  15   |     statement (16 bytes), and 3 zeros ...     |  /  sets X
+/// +-------+-------+-----------------------------------------------+
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
-    /// Names the stream.
+    /// The synchronisation source identifier, which names the stream.
     pub ssrc: u32,
-    /// Counts its packets.
+    /// The sequence number, which counts the stream's packets.
     pub sequence: u16,
-    /// The frame's time.
+    /// The time of the packet's frame, in ticks of a 90 kHz clock.
     pub timestamp: u32,
-    /// Whether the frame ends with it.
+    /// Whether the packet is the last of its frame (the marker bit).
     pub is_last: bool,
-    /// What the server says, and the ID of the extension element for it, from 1 to 14.
+    /// The ID of an extension element, from 1 to 14, and the server's statement that it holds.
     pub statement: Option<(u8, Statement)>,
 }
 
 impl Header {
-    /// The packet with `payload`.
+    /// The bytes of a packet with this header and `payload`.
     pub fn encode(&self, payload: &[u8]) -> Vec<u8> {
         let mut out = vec![
             0x80 | u8::from(self.statement.is_some()) << 4,
@@ -69,7 +93,8 @@ impl Header {
         out
     }
 
-    /// Reads any RTP packet. It finds a statement only where [`Self::encode`] puts it.
+    /// Reads the header of any RTP packet. A statement is found only in the first extension
+    /// element, where [`Self::encode`] puts it.
     pub fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
         let mut reader = Reader::new(Format::Rtp, bytes);
         let (first, second) = (reader.u8("version")?, reader.u8("payload type")?);

@@ -13,14 +13,16 @@ use openh264_sys2::{
 };
 use router_hosts::video::{Distortion, Psnr, Rate};
 
-/// OpenH264 never goes above the rate that it starts with, so it is started with this.
+/// The rate in bit/s with which the encoder is started. OpenH264 never goes above its starting
+/// rate.
 const HIGHEST_RATE: u32 = 200_000_000;
 
+/// An H.264 encoder that also measures the quality of its output.
 pub struct Encoder {
     encoder: encoder::Encoder,
     decoder: Decoder,
     is_started: bool,
-    /// Since the last key frame.
+    /// The error of the pictures since [`Self::take_psnr`] was last called.
     distortion: Distortion,
 }
 
@@ -50,10 +52,11 @@ impl Encoder {
         })
     }
 
-    /// Returns the picture's NAL units, with start codes. With a `target`, it is the key frame of a GOP of that rate.
+    /// Encodes `picture`, and returns its NAL units with start codes. If there is a `target`, the
+    /// picture becomes a key frame, and starts a group of pictures at that rate.
     pub fn encode(&mut self, picture: &YUVSlices<'_>, target: Option<Rate>) -> Result<Vec<u8>> {
         if !std::mem::replace(&mut self.is_started, true) {
-            // It takes a rate only once it has had a picture.
+            // OpenH264 accepts a new rate only once it has encoded a picture.
             self.encoder.encode(picture).context("the encoder cannot start")?;
         }
         if let Some(target) = target {
@@ -80,12 +83,13 @@ impl Encoder {
         Ok(())
     }
 
-    /// The quality of the pictures since this was last called, over all three planes.
+    /// The quality of the pictures since this method was last called, over all three planes.
     pub fn take_psnr(&mut self) -> Option<Psnr> {
         std::mem::take(&mut self.distortion).psnr()
     }
 }
 
+/// The rows of samples in the three planes of `picture`.
 fn rows(picture: &impl YUVSource) -> impl Iterator<Item = &[u8]> {
     let ((y, u, v), (_, height)) = (picture.strides(), picture.dimensions());
     let chroma = picture.u().chunks(u).take(height / 2).chain(picture.v().chunks(v));

@@ -12,21 +12,23 @@ use y4m::Colorspace;
 
 const MAGIC: &[u8] = b"YUV4MPEG2 ";
 const LONGEST_HEADER: u64 = 1024;
+/// The command that error messages suggest for making Y4M.
 const CONVERT: &str = "ffmpeg -i INPUT -pix_fmt yuv420p -f yuv4mpegpipe -";
 
 type Bytes = Box<dyn Read + Send>;
 
+/// A source of raw pictures.
 pub struct Input {
     frames: y4m::Decoder<Bytes>,
     converter: Option<Converter>,
 }
 
-/// ffmpeg, ended when this is dropped.
+/// An ffmpeg process that decodes a file into Y4M. The process is killed when this is dropped.
 struct Converter(Child);
 
 impl Drop for Converter {
     fn drop(&mut self) {
-        // It may have ended already.
+        // Killing fails if ffmpeg has already ended, which does no harm.
         let _ = (self.0.kill(), self.0.wait());
     }
 }
@@ -39,7 +41,8 @@ impl Converter {
         command.args(["-nostdin", "-protocol_whitelist", "file", "-i"]).arg(url);
         command.args(["-an", "-vf", "crop=trunc(iw/2)*2:trunc(ih/2)*2", "-pix_fmt", "yuv420p"]);
         command.args(["-f", "yuv4mpegpipe", "-"]).stdout(Stdio::piped()).stderr(Stdio::null());
-        // Ctrl-C is for weir, which then ends it.
+        // In a process group of its own, ffmpeg does not get Ctrl-C. weir does, and then ends
+        // ffmpeg.
         std::os::unix::process::CommandExt::process_group(&mut command, 0);
         let child = command.stdin(Stdio::null()).spawn();
         Ok(Self(
@@ -48,7 +51,7 @@ impl Converter {
         ))
     }
 
-    /// For the end of its output.
+    /// Waits for ffmpeg to exit once its output has ended, and fails if it did not succeed.
     fn check(&mut self) -> Result<()> {
         ensure!(
             self.0.wait()?.success(),
@@ -58,7 +61,7 @@ impl Converter {
     }
 }
 
-/// The first line, and the rest.
+/// Reads the first line of `bytes`, and returns that line and a reader of the rest.
 fn split(bytes: impl Read + Send + 'static) -> io::Result<(Vec<u8>, Bytes)> {
     let (mut reader, mut line) = (BufReader::new(bytes), Vec::new());
     reader.by_ref().take(LONGEST_HEADER).read_until(b'\n', &mut line)?;
@@ -66,7 +69,7 @@ fn split(bytes: impl Read + Send + 'static) -> io::Result<(Vec<u8>, Bytes)> {
 }
 
 impl Input {
-    /// "-" is stdin.
+    /// Opens the file at `path`, or stdin if `path` is "-".
     pub fn open(path: &Path) -> Result<Self> {
         let is_stdin = path == Path::new("-");
         let (header, rest) = if is_stdin { split(io::stdin())? } else { split(File::open(path)?)? };
@@ -84,7 +87,7 @@ impl Input {
 
     fn new(header: Vec<u8>, rest: Bytes, converter: Option<Converter>) -> Result<Self> {
         const SIZES: &str = "the encoder takes even sizes from 16x16 to 3840x2160; scale it";
-        // The reader would overflow in multiplying them.
+        // The y4m crate would overflow when it multiplies a huge width and height.
         let is_huge = |word: &[u8]| matches!(word, [b'W' | b'H', digits @ ..] if digits.len() > 5);
         ensure!(!header.split(u8::is_ascii_whitespace).any(is_huge), SIZES);
         let frames = y4m::decode(Box::new(Cursor::new(header).chain(rest)) as Bytes)
@@ -116,7 +119,7 @@ impl Input {
         Duration::from_secs_f64(rate.den as f64 / rate.num as f64)
     }
 
-    /// Passes the next picture to `take`; none at the end.
+    /// Passes the next picture to `take`, and returns the result; none at the end of the input.
     pub fn read<T>(&mut self, take: impl FnOnce(&YUVSlices<'_>) -> Result<T>) -> Result<Option<T>> {
         let size = (self.frames.get_width(), self.frames.get_height());
         match self.frames.read_frame() {

@@ -20,7 +20,8 @@ use crate::config::values;
 use crate::hosts::ending::end;
 use crate::terminal;
 
-/// Input that is later than this is not made up for by hurrying.
+/// If frames fall further behind their schedule than this, the schedule starts anew instead of
+/// being caught up with.
 const LATENESS: Duration = Duration::from_millis(400);
 
 #[derive(Args)]
@@ -61,7 +62,7 @@ pub struct Send {
     ttl: u8,
 }
 
-/// The input and its encoder, which block.
+/// The input together with its encoder. Both block, so they run outside the async threads.
 struct FrameSource {
     path: PathBuf,
     repeats: bool,
@@ -69,10 +70,14 @@ struct FrameSource {
     encoder: Encoder,
 }
 
+/// What to make of the next picture.
 #[derive(Clone, Copy)]
 enum Encoding {
+    /// A key frame, which starts a group of pictures at the given rate.
     Key(Rate),
+    /// A frame that depends on the frames before it.
     Predicted,
+    /// Nothing: the picture is read and left out.
     Skip,
 }
 
@@ -82,7 +87,7 @@ impl FrameSource {
         Ok(Self { encoder: Encoder::new(input.frame_time())?, path, repeats, input })
     }
 
-    /// The next frame; none at the end.
+    /// Reads and encodes the next picture; none at the end of the input.
     fn next_frame(&mut self, encoding: Encoding) -> Result<Option<Vec<u8>>> {
         let mut read = |input: &mut Input| {
             input.read(|picture| match encoding {
@@ -200,7 +205,8 @@ impl Send {
     }
 }
 
-/// Replaces only another SDP file, so that a slip among the arguments costs no video.
+/// Writes an SDP file. An existing file is replaced only if it is SDP too, so that a slip in the
+/// arguments cannot destroy a video.
 fn write_description(path: &Path, text: &str) -> Result<()> {
     let is_other = path.metadata().is_ok_and(|it| it.is_file() && it.len() > 0)
         && !std::fs::File::open(path).is_ok_and(|mut file| {
@@ -211,6 +217,7 @@ fn write_description(path: &Path, text: &str) -> Result<()> {
     Ok(std::fs::write(path, text)?)
 }
 
+/// A NAL unit without the start code before it and the zeros after it.
 fn without_start_code(unit: &[u8]) -> &[u8] {
     let start = unit.iter().position(|&byte| byte != 0).map_or(unit.len(), |one| one + 1);
     let end = unit.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
