@@ -72,9 +72,7 @@ fn membership_checksum(from: IpAddr, to: IpAddr, message: &[u8]) -> u16 {
 /// A frame from `mac` that carries the IGMP or MLD `message`, with the checksum filled in.
 pub(crate) fn membership(
     mac: [u8; 6],
-    /// The source address in the message's IP header.
     from: IpAddr,
-    /// The destination address in the message's IP header.
     to: IpAddr,
     mut message: Vec<u8>,
 ) -> Option<Vec<u8>> {
@@ -113,9 +111,9 @@ pub(crate) fn membership(
 /// A control message as it came off a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Received<'a> {
-    /// Its IP source.
+    /// The source address in the message's IP header.
     pub from: IpAddr,
-    /// Its IP destination.
+    /// The destination address in the message's IP header.
     pub to: IpAddr,
     /// The message's protocol and bytes.
     pub payload: Payload<'a>,

@@ -128,7 +128,6 @@ impl Statement {
             last,
             allowed,
             tightest: reader.u16("tightest link")?,
-            /// The token from the server's statement.
             token: reader.u32("token")?,
         })
     }
@@ -137,7 +136,7 @@ impl Statement {
 /// What a router tells a server about one link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Notice {
-    /// The flow's token.
+    /// The token from the server's statement.
     pub token: u32,
     /// An ID that tells this link from the others on the path. It is never zero.
     pub link: u16,
