@@ -3,6 +3,16 @@
 
 #![expect(deprecated, reason = "the deprecated items are defined in terms of each other")]
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use router_common::interface::Slot;
+use router_common::layered::StreamKey;
+use router_common::link::Load;
+use router_common::units::{Rate, Time};
+
+use crate::layered::{Flow, Override, Selector, Thinner, TooManyOverrides};
+use crate::link::{Monitor, Qdisc};
 use crate::parse::ParseError;
 use crate::{layered, membership, quality};
 
@@ -138,6 +148,187 @@ pub mod old_repair_wire {
                 New::Ack { newest, received } => Body::Ack { newest, received },
             };
             Ok(Self { tsi, port, body, options })
+        }
+    }
+}
+
+#[deprecated(note = "use `priority::Limiter`")]
+#[doc(hidden)]
+pub type PriorityController = crate::priority::Limiter;
+
+#[deprecated(note = "use `quality::Advisor`")]
+#[doc(hidden)]
+pub type QualityController = crate::quality::Advisor;
+
+#[deprecated(note = "use `controller::Controller`, and `layered::Thinner` in its status")]
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct LayeredController {
+    thinner: Thinner,
+    links: Vec<Monitor>,
+}
+
+impl LayeredController {
+    pub fn flows(&self) -> &BTreeMap<StreamKey, Flow> {
+        self.thinner.flows()
+    }
+
+    pub fn sample_interval(&self) -> Duration {
+        self.thinner.sample_interval()
+    }
+
+    pub fn monitor(&self, slot: Slot) -> Option<&Monitor> {
+        self.links.get(slot.index())
+    }
+
+    pub fn add_interval(&self, slot: Slot) -> Option<Duration> {
+        self.thinner.add_interval(slot)
+    }
+
+    pub fn set_rate(&mut self, slot: Slot, rate: Option<Rate>) {
+        if let Some(link) = self.links.get_mut(slot.index()) {
+            link.set_rate(rate);
+        }
+    }
+
+    pub fn set_override(
+        &mut self,
+        selector: Selector,
+        setting: Option<Override>,
+    ) -> Result<(), TooManyOverrides> {
+        self.thinner.set_override(selector, setting)
+    }
+
+    pub fn handle_load(&mut self, now: Time, slot: Slot, load: Load, qdisc: Option<Qdisc>) {
+        if let Some(monitor) = self.links.get_mut(slot.index()) {
+            let link = monitor.handle_load(now, load, qdisc);
+            self.thinner.handle_link(now, slot, monitor, link);
+        }
+    }
+}
+
+#[deprecated(note = "use `controller`")]
+#[doc(hidden)]
+pub mod router {
+    use std::mem::swap;
+
+    use router_common::interface::Slot;
+    use router_common::layered::{GateKey, Stream, StreamKey};
+    use router_common::quality::Account;
+    use router_common::repair::{Record, Rtt, Session, Tsi};
+    use router_common::units::Time;
+
+    use super::LayeredController;
+    pub use crate::action::Action;
+    pub use crate::controller::mechanisms::Listeners;
+    use crate::controller::mechanisms::Mechanisms;
+    use crate::link::LinkConfig;
+    use crate::membership::Proxies;
+    pub use crate::port::Port;
+    use crate::repair::{Element, ElementConfig};
+    use crate::{Malformed, Policy, priority, quality};
+
+    #[derive(Debug)]
+    pub struct Router {
+        pub layered: LayeredController,
+        pub repair: Element,
+        pub priority: priority::Limiter,
+        pub quality: quality::Advisor,
+        pub proxies: Option<Proxies>,
+        /// Between calls, this holds unused stand-ins for the public fields.
+        mechanisms: Mechanisms,
+    }
+
+    impl Router {
+        pub fn new(
+            policy: Policy,
+            links: &[LinkConfig],
+            proxies: Option<Proxies>,
+            repair: Element,
+        ) -> Self {
+            let mechanisms =
+                Mechanisms::new(policy, links, None, Element::new(ElementConfig::default(), 0));
+            let Mechanisms { links, layered, repair, priority, quality, proxies, .. } =
+                Mechanisms::new(policy, links, proxies, repair);
+            let layered = LayeredController { thinner: layered, links };
+            Self { layered, repair, priority, quality, proxies, mechanisms }
+        }
+
+        /// Lends the public fields to the mechanisms for the length of one call.
+        fn lend<T>(&mut self, call: impl FnOnce(&mut Mechanisms) -> T) -> T {
+            self.swap_fields();
+            let result = call(&mut self.mechanisms);
+            self.swap_fields();
+            result
+        }
+
+        fn swap_fields(&mut self) {
+            swap(&mut self.layered.thinner, &mut self.mechanisms.layered);
+            swap(&mut self.layered.links, &mut self.mechanisms.links);
+            swap(&mut self.repair, &mut self.mechanisms.repair);
+            swap(&mut self.priority, &mut self.mechanisms.priority);
+            swap(&mut self.quality, &mut self.mechanisms.quality);
+            swap(&mut self.proxies, &mut self.mechanisms.proxies);
+        }
+
+        pub fn handle_port(&mut self, now: Time, slot: Slot, port: Port) {
+            self.lend(|it| it.handle_port(now, slot, port));
+        }
+
+        pub fn handle_frame(
+            &mut self,
+            now: Time,
+            slot: Slot,
+            frame: &[u8],
+        ) -> Result<(), Malformed> {
+            Ok(self.lend(|it| it.handle_frame(now, slot, frame))?)
+        }
+
+        pub fn handle_notice(
+            &mut self,
+            now: Time,
+            record: &Record,
+            session: &Session,
+            longest_below: Rtt,
+        ) -> Result<(), Malformed> {
+            Ok(self.lend(|it| it.handle_notice(now, record, session, longest_below))?)
+        }
+
+        pub fn handle_sessions(
+            &mut self,
+            now: Time,
+            sessions: impl IntoIterator<Item = (Tsi, Session)>,
+        ) {
+            self.lend(|it| it.handle_sessions(now, sessions));
+        }
+
+        pub fn handle_accounts(
+            &mut self,
+            now: Time,
+            accounts: impl IntoIterator<Item = (GateKey, Account)>,
+        ) {
+            self.lend(|it| it.handle_accounts(now, accounts));
+        }
+
+        pub fn leave(&mut self, now: Time) {
+            self.lend(|it| it.leave(now));
+        }
+
+        pub fn handle_streams(
+            &mut self,
+            now: Time,
+            streams: impl IntoIterator<Item = (StreamKey, Stream)>,
+            listeners: impl Fn(Slot, &StreamKey) -> Listeners,
+        ) {
+            self.lend(|it| it.handle_streams(now, streams, listeners));
+        }
+
+        pub fn handle_timeout(&mut self, now: Time) {
+            self.lend(|it| it.handle_timeout(now));
+        }
+
+        pub fn poll_action(&mut self) -> Option<Action> {
+            self.lend(Mechanisms::poll_action)
         }
     }
 }

@@ -3,8 +3,11 @@
 //! Input goes to `handle_*` methods along with the time, and what must happen next comes out of
 //! `poll_*` methods. The daemon and the simulator drive the same machines.
 
+mod action;
 mod address;
 mod compat;
+pub mod controller;
+mod decision;
 pub mod frame;
 pub mod layered;
 pub mod link;
@@ -14,12 +17,12 @@ pub mod ordered;
 mod pacer;
 mod parse;
 mod policy;
+mod port;
 pub mod priority;
 pub mod quality;
 pub mod repair;
-pub mod router;
 
 #[expect(deprecated, reason = "a released name keeps its path")]
-pub use self::compat::Malformed;
+pub use self::compat::{Malformed, router};
 pub use self::parse::{Format, ParseError};
 pub use self::policy::Policy;

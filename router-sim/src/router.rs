@@ -4,136 +4,105 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use bytemuck::Zeroable;
+use router_common::address::Address;
 use router_common::egress::{self, Departure};
 use router_common::ingress::{self, Memo, Verdict};
-use router_common::interface::{Interface, Outputs, Slot};
+use router_common::interface::{Interface, Slot};
 use router_common::layered::{Classifier, Codec};
 use router_common::quality::DEFAULT_EXTENSION_ID;
-use router_common::repair::{BranchKey, Rtt};
 use router_common::rule::{Rule, Rules};
 use router_common::tables::State as _;
 use router_common::units::Time;
+use router_protocols::controller::{Controller, ControllerConfig, Effect, Port};
 use router_protocols::frame::UDP_OVERHEAD;
-use router_protocols::link::{LinkConfig, TICK};
-use router_protocols::membership::Proxies;
+use router_protocols::link::LinkConfig;
 use router_protocols::quality::Steps;
+use router_protocols::repair::ElementConfig;
 use router_protocols::repair::packet::Packet;
-use router_protocols::repair::{Element, ElementConfig};
-use router_protocols::router::{self, Action, Listeners, Port};
 use router_protocols::{Policy, frame};
 
 use crate::network::{Node, World};
-use crate::tables::{Settings, State};
+use crate::tables::Tables;
 
-/// The port on which streams have layers, found by frame marking.
+/// The UDP port of layered streams. Their layers are read from the frame marking extension.
 pub const LAYERED_PORT: u16 = 5004;
-/// The port of PGM.
+/// The UDP port of PGM sessions.
 pub const RELIABLE_PORT: u16 = 5555;
-/// The port of flows whose quality is shared.
+/// The UDP port of flows whose quality is shared.
 pub const QUALITY_PORT: u16 = 6000;
 const UPSTREAM: Slot = Slot(0);
-/// Links have two ends, so addresses on them do not matter.
+/// The Ethernet address of every node. Each link has only two ends, so no address is ever looked at.
 pub(crate) const MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 
-/// A router.
+/// A simulated router: the kernel programs' verdicts and the daemon's controller, on maps in memory.
 pub struct Router {
-    /// Its state machines.
-    pub control: router::Router,
-    /// Whether each copy of a file's packet gets a priority by lot, for comparison.
+    /// The control plane.
+    pub controller: Controller,
+    /// Whether each copy of a file's packet gets a random priority, as a baseline for comparison.
     pub drops_at_random: bool,
-    settings: Settings,
-    state: State,
-    next_sample: Time,
+    config: ControllerConfig,
+    tables: Tables,
 }
 
 impl Router {
-    /// A router that is told this about its downstream links, in the order of their ports.
+    /// A router that thins layered streams. `downstream` describes its downstream links, in the order
+    /// of their ports.
     pub fn new(policy: Policy, downstream: &[LinkConfig]) -> Self {
-        Self::with_links(policy, &[&[LinkConfig::default()], downstream].concat(), 0)
+        let config = config(policy, &[&[LinkConfig::default()], downstream].concat());
+        let classifier =
+            Classifier::new(Codec::FrameMarking, true, Classifier::DEFAULT_EXTENSION_ID);
+        Self::start(config).with_rules(&[Rule { classifier, port: LAYERED_PORT, ..Rule::zeroed() }])
     }
 
-    /// A router with these links, that advises video servers instead of thinning.
+    /// A router with these links that advises video servers instead of thinning.
     pub fn advising(policy: Policy, links: &[LinkConfig], steps: Steps, id: u32) -> Self {
-        let mut router = Self::with_links(policy, links, id);
-        let rule = Rule {
+        let mut config = config(policy, links);
+        (config.steps, config.id, config.is_proxy) = (steps, id, false);
+        Self::start(config).with_rules(&[Rule {
             port: QUALITY_PORT,
             quality: DEFAULT_EXTENSION_ID,
             share: 100,
             ..Rule::zeroed()
-        };
-        (router.settings.rules, router.control.quality.steps) = (Rules::new(&[rule]), steps);
-        router.control.proxies = None;
-        router
+        }])
     }
 
-    fn with_links(policy: Policy, links: &[LinkConfig], id: u32) -> Self {
-        let below: Outputs = (1..links.len() as u8).map(Slot).collect();
-        let mut proxies = Proxies::default();
-        proxies.configure(Time::ZERO, Some(UPSTREAM), below, BTreeMap::new());
-        let interface = |slot: usize| Interface {
-            mtu: 1500,
-            smallest_mtu: 1500,
-            mac: MAC,
-            upstream: (slot == UPSTREAM.index()).into(),
-            ..Interface::zeroed()
-        };
-        let classifier =
-            Classifier::new(Codec::FrameMarking, true, Classifier::DEFAULT_EXTENSION_ID);
-        let settings = Settings {
-            interfaces: (0..links.len()).map(interface).collect(),
-            rules: Rules::new(&[Rule { classifier, port: LAYERED_PORT, ..Rule::zeroed() }]),
-            ..Settings::default()
-        };
-        let control = router::Router::new(
-            policy,
-            links,
-            Some(proxies),
-            Element::new(ElementConfig::default(), id),
-        );
-        Self {
-            control,
-            drops_at_random: false,
-            settings,
-            state: State::default(),
-            next_sample: Time::ZERO,
-        }
-    }
-
-    /// Makes it assist PGM instead of thinning; without `config`, it does neither.
+    /// Makes the router assist PGM instead of thinning. Without `repair`, it does neither.
     #[must_use]
-    pub fn assisting(mut self, config: Option<ElementConfig>, id: u32) -> Self {
-        let rule = |config: ElementConfig| Rule {
+    pub fn assisting(self, repair: Option<ElementConfig>, id: u32) -> Self {
+        let rule = |repair: ElementConfig| Rule {
             port: RELIABLE_PORT,
             reliable: 1,
-            cached: (config.cache_bytes > 0).into(),
+            cached: (repair.cache_bytes > 0).into(),
             ..Rule::zeroed()
         };
-        self.settings.rules = config.and_then(|config| Rules::new(&[rule(config)]));
-        self.control.repair = Element::new(config.unwrap_or_default(), id);
-        self
+        let mut config = self.config;
+        (config.repair, config.id) = (repair.unwrap_or_default(), id);
+        let mut router = Self { drops_at_random: self.drops_at_random, ..Self::start(config) };
+        router.tables.settings.rules = repair.and_then(|repair| Rules::new(&[rule(repair)]));
+        router
     }
 
     /// Gives every group these rules.
     #[must_use]
     pub fn with_rules(mut self, rules: &[Rule]) -> Self {
-        self.settings.rules = Rules::new(rules);
+        self.tables.settings.rules = Rules::new(rules);
         self
     }
 
-    fn act(&mut self, world: &mut World<'_>) {
-        while let Some(record) = self.state.notices.pop_front() {
-            let key = BranchKey::new(record.notice.tsi, record.notice.slot);
-            let below =
-                self.state.branches.get(&key).map_or(Rtt::UNKNOWN, |it| it.longest_rtt.get());
-            if let Some(session) = self.state.sessions.get(&key.tsi) {
-                // As in the daemon, a malformed message is ignored.
-                let _ = self.control.handle_notice(world.now(), &record, session, below);
-            }
-        }
-        while let Some(action) = self.control.poll_action() {
-            match action {
-                Action::Transmit(slot, frame) => self.send_own(world, slot, frame),
-                Action::Unicast(to, payload) => {
+    fn start(config: ControllerConfig) -> Self {
+        let mut tables = Tables::default();
+        tables.settings.interfaces = (0..config.links.len() as u8).map(Slot).map(entry).collect();
+        let controller = Controller::new(Time::ZERO, config.clone(), &mut tables);
+        Self { controller, drops_at_random: false, config, tables }
+    }
+
+    /// Hands the controller its notices, and sends what it wants sent.
+    fn run_controller(&mut self, world: &mut World<'_>) {
+        while self.controller.handle_next_notice(world.now(), &mut self.tables) {}
+        while let Some(effect) = self.controller.poll_effect(&mut self.tables) {
+            match effect {
+                Effect::Frame(slot, frame) => self.send_own(world, slot, frame),
+                Effect::Datagram(to, payload) => {
                     if let IpAddr::V4(address) = to.ip()
                         && let Some(port) = world.route(address)
                         && let Some(frame) = unicast(world, port, to, &payload)
@@ -141,44 +110,45 @@ impl Router {
                         self.send_own(world, Slot(port as u8), frame);
                     }
                 }
-                Action::SetRoutes(group, routes) => {
-                    self.settings.routes.insert(group, routes);
-                    self.settings.epoch += 1;
-                }
-                Action::SetLink(slot, link) => self.settings.interfaces[slot.index()].link = link,
-                Action::SetLimit(gate, limit) => _ = self.settings.limits.insert(gate, limit),
-                Action::RemoveGate(gate) => {
-                    _ = (self.state.gates.remove(&gate), self.settings.limits.remove(&gate));
-                }
-                Action::RemoveStream(stream) => _ = self.state.streams.remove(&stream),
-                Action::SetUpRtt(tsi, rtt) => _ = self.settings.up_rtts.insert(tsi, rtt),
-                Action::SetAllowance(key, allowance) => {
-                    _ = self.settings.allowances.insert(key, allowance);
-                }
-                Action::SetNeed(key, need) => _ = self.settings.needs.insert(key, need),
-                Action::RemoveSession(tsi) => _ = self.state.sessions.remove(&tsi),
-                Action::RemoveAccount(key) => _ = self.state.accounts.remove(&key),
-                Action::Report(_) => {}
+                // The other effects are lines for a log, and the simulator keeps none.
+                _ => {}
             }
         }
     }
 
-    /// Sends what the controller made or the kernel routes, through the TC program as on a real router.
+    /// Sends a frame that the controller has made or the kernel routes. As on a real router, the frame
+    /// passes the TC egress program.
     fn send_own(&mut self, world: &mut World<'_>, slot: Slot, mut frame: Vec<u8>) {
+        let Tables { settings, state } = &mut self.tables;
         let departure =
             Departure { slot, arrival: Slot::NONE, segments: 1, wire_bytes: frame.len() as u32 };
-        if egress::tc(
-            &mut frame[..],
-            &self.settings,
-            &mut self.state,
-            departure,
-            world.now(),
-            &mut Memo::zeroed(),
-        )
-        .is_ok()
+        if egress::tc(&mut frame[..], settings, state, departure, world.now(), &mut Memo::zeroed())
+            .is_ok()
         {
             world.send(slot.index(), frame);
         }
+    }
+}
+
+/// The config of an IGMP proxy with these links, of which the first is upstream.
+fn config(policy: Policy, links: &[LinkConfig]) -> ControllerConfig {
+    let mut config = ControllerConfig::default();
+    (config.policy, config.links, config.is_proxy) = (policy, links.into(), true);
+    // The routers in the papers' experiments watch their links from the first packet on.
+    config.never_idles = true;
+    config.upstream = Some(UPSTREAM);
+    config.downstream = (1..links.len() as u8).map(Slot).collect();
+    config
+}
+
+/// What the data plane knows about the interface in `slot` before that has an address.
+fn entry(slot: Slot) -> Interface {
+    Interface {
+        mtu: 1500,
+        smallest_mtu: 1500,
+        mac: MAC,
+        upstream: (slot == UPSTREAM).into(),
+        ..Interface::zeroed()
     }
 }
 
@@ -206,7 +176,8 @@ fn draw_priority(frame: &mut Vec<u8>, random: &mut fastrand::Rng) {
 impl Node for Router {
     fn handle_frame(&mut self, world: &mut World<'_>, port: usize, mut frame: Vec<u8>) {
         let (now, arrival) = (world.now(), Slot(port as u8));
-        match ingress::all_stages(&mut frame, &self.settings, &mut self.state, arrival, now) {
+        let Tables { settings, state } = &mut self.tables;
+        match ingress::all_stages(&mut frame, settings, state, arrival, now) {
             Verdict::Drop | Verdict::Merge | Verdict::Choose => {}
             Verdict::Send(slot) => world.send(slot.index(), frame),
             Verdict::Pass => {
@@ -216,7 +187,7 @@ impl Node for Router {
                 });
                 match onward {
                     Some(port) => self.send_own(world, Slot(port as u8), frame),
-                    None => _ = self.control.handle_frame(now, arrival, &frame),
+                    None => _ = self.controller.handle_frame(now, arrival, &frame),
                 }
             }
             Verdict::Forward(outputs) => {
@@ -225,41 +196,79 @@ impl Node for Router {
                     if self.drops_at_random {
                         draw_priority(&mut copy, world.random());
                     }
-                    match egress::all_stages(&mut copy, &self.settings, &mut self.state, slot, now)
-                    {
+                    match egress::all_stages(&mut copy, settings, state, slot, now) {
                         Ok(()) => world.send(slot.index(), copy),
-                        Err(reason) => self.state.count(slot, reason, copy.len() as u32),
+                        Err(reason) => state.count(slot, reason, copy.len() as u32),
                     }
                 }
             }
         }
-        self.act(world);
+        self.run_controller(world);
     }
 
     fn handle_timeout(&mut self, world: &mut World<'_>, _: usize) {
         let now = world.now();
         for slot in (0..world.ports() as u8).map(Slot) {
-            let port = Port {
-                mac: MAC,
-                ipv4: Some(world.address(slot.index())),
-                is_up: true,
-                ..Port::default()
-            };
-            self.control.handle_port(now, slot, port);
-            self.settings.interfaces[slot.index()].addresses[0] =
-                world.address(slot.index()).into();
-            let load = self.state.loads.get(&slot).copied().unwrap_or_default();
-            self.control.layered.handle_load(now, slot, load, None);
+            let address = world.address(slot.index());
+            let port = Port { mac: MAC, ipv4: Some(address), is_up: true, ..Port::default() };
+            let entry = Interface { addresses: [address.into(), Address::ANY], ..entry(slot) };
+            self.controller.handle_interface(now, slot, port, entry);
         }
-        if now >= self.next_sample {
-            self.next_sample = now + self.control.layered.sample_interval();
-            let streams = self.state.streams.iter().map(|(key, stream)| (*key, *stream));
-            self.control.handle_streams(now, streams, |_, _| Listeners::Members);
-            self.control.handle_sessions(now, self.state.sessions.clone());
-            self.control.handle_accounts(now, self.state.accounts.clone());
+        // Every simulated link has a virtual queue or none, so there are no qdiscs to read.
+        let wait = self.controller.handle_tick(now, &mut self.tables, Some(&BTreeMap::new()));
+        self.run_controller(world);
+        world.wake_at(now + wait, 0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use router_common::priority::{Allowance, Need, NeedKey};
+    use router_common::repair::{Branch, BranchKey, Rtt, Session, Tsi};
+    use router_protocols::controller::SESSION_QUOTA;
+
+    use super::*;
+    use crate::network::{Link, Network};
+    use crate::tables::Settings;
+
+    #[test]
+    fn sessions_keep_to_their_quota_and_leave_nothing_behind() {
+        let (below, links) = (Slot(1), [LinkConfig::default()]);
+        let mut router =
+            Router::new(Policy::Direct, &links).assisting(Some(ElementConfig::default()), 1);
+        let Tables { settings, state } = &mut router.tables;
+        for port in 0..2 * SESSION_QUOTA as u16 {
+            let (tsi, mut session) = (Tsi { id: *b"source", port }, Session::zeroed());
+            (session.arrival, session.udp_port) = (below, RELIABLE_PORT);
+            (session.last_seen, session.mark.table) = (Time(1), 1024);
+            let branch = BranchKey::new(tsi, UPSTREAM);
+            state.sessions.insert(tsi, session);
+            state.branches.insert(branch, Branch::zeroed());
+            settings.up_rtts.insert(tsi, Rtt(1000));
+            settings.allowances.insert(branch, Allowance::OPEN);
+            settings.needs.insert(NeedKey { branch, chunk: 0 }, Need::zeroed());
         }
-        self.control.handle_timeout(now);
-        self.act(world);
-        world.wake_at(now + TICK, 0);
+        let mut network = Network::new(1);
+        let router = network.add(router);
+        for _ in [UPSTREAM, below] {
+            let neighbour = network.add(Router::new(Policy::Direct, &[]));
+            network.connect(&router, &neighbour, Link::ROOMY);
+        }
+        let mut sizes_after = |seconds| {
+            network.run_for(Duration::from_secs(seconds));
+            let Tables { settings, state } = &router.node.borrow().tables;
+            let Settings { up_rtts, allowances, needs, .. } = settings;
+            [
+                state.sessions.len(),
+                state.branches.len(),
+                up_rtts.len(),
+                allowances.len(),
+                needs.len(),
+            ]
+        };
+        assert_eq!(sizes_after(1), [SESSION_QUOTA; 5]);
+        assert_eq!(sizes_after(101), [0; 5]);
     }
 }

@@ -19,26 +19,27 @@ use router_common::repair::{
 use router_common::rule::{RouteKey, Rules};
 use router_common::tables;
 use router_common::watch::Watch;
+use router_protocols::controller::{KeyedMap, MapAccess, MapError};
 
-/// What the controller writes. All sources lie upstream, and all groups have the same rules.
+/// The maps that the controller writes. All sources lie upstream, and all groups have the same rules.
 #[derive(Debug, Default)]
 pub struct Settings {
-    /// Counts the changes of routes.
+    /// The number of times that routes have changed. A change invalidates the flow cache.
     pub epoch: u32,
-    /// By slot.
+    /// The interfaces, in the order of their slots.
     pub interfaces: Vec<Interface>,
     /// The outputs for each group and source.
-    pub routes: BTreeMap<Address, BTreeMap<Address, Outputs>>,
-    /// For every group.
+    pub routes: BTreeMap<RouteKey, Outputs>,
+    /// The rules that apply to every group.
     pub rules: Option<Rules>,
-    /// What may pass each gate.
+    /// The layers of each stream that may leave by each output.
     pub limits: BTreeMap<GateKey, Limit>,
-    /// The round trip to the node above in each session.
+    /// The round-trip time to the next PGM node upstream, for each session.
     pub up_rtts: BTreeMap<Tsi, Rtt>,
-    /// What each output may have of each transfer.
+    /// How much of each file transfer each output may forward.
     pub allowances: BTreeMap<BranchKey, Allowance>,
-    /// What has been asked for there.
-    pub needs: BTreeMap<NeedKey, Box<Need>>,
+    /// The packets of each file that the receivers beyond each output still need.
+    pub needs: BTreeMap<NeedKey, Need>,
 }
 
 impl tables::Settings for Settings {
@@ -51,7 +52,7 @@ impl tables::Settings for Settings {
     }
 
     fn route(&self, key: &RouteKey) -> Option<Outputs> {
-        self.routes.get(&key.group)?.get(&key.source).copied()
+        self.routes.get(key).copied()
     }
 
     fn reverse_path(&self, _: &Address) -> Option<Outputs> {
@@ -75,33 +76,33 @@ impl tables::Settings for Settings {
     }
 
     fn need(&self, key: &NeedKey) -> Option<&Need> {
-        self.needs.get(key).map(AsRef::as_ref)
+        self.needs.get(key)
     }
 }
 
-/// What the data plane writes.
+/// The maps that the data plane writes.
 #[derive(Debug, Default)]
 pub struct State {
-    /// What was sent to each link.
+    /// The queue and the running totals of each link.
     pub loads: BTreeMap<Slot, Load>,
-    /// Each stream.
+    /// The state of each layered stream.
     pub streams: BTreeMap<StreamKey, Stream>,
-    /// Each gate.
+    /// The state of each gate, which is one layered stream at one output.
     pub gates: BTreeMap<GateKey, Gate>,
-    /// Each PGM session.
+    /// The state of each PGM session.
     pub sessions: BTreeMap<Tsi, Session>,
-    /// Each of them at each output.
+    /// The state of each PGM session at each output.
     pub branches: BTreeMap<BranchKey, Branch>,
-    /// Who waits for which packet.
+    /// The outputs that wait for the repair of each lost packet.
     pub repairs: HashMap<RepairKey, Repair>,
-    /// Each flow whose quality is shared, at each output.
+    /// The state of each `quality` flow at each output.
     pub accounts: BTreeMap<GateKey, Account>,
-    /// What has been copied to the controller.
+    /// The packets that have been copied to the controller, oldest first.
     pub notices: VecDeque<Record>,
-    /// What was not forwarded.
+    /// The packets that were not forwarded, counted by interface and reason.
     pub counters: BTreeMap<(Slot, Reason), Counter>,
     plans: BTreeMap<u32, Plan>,
-    /// One is enough, since no copy waits.
+    /// The pending header rewrite. One is enough, because each copy leaves before the next is made.
     ticket: Option<Ticket>,
     fates: BTreeMap<u32, Fate>,
 }
@@ -176,5 +177,76 @@ impl tables::State for State {
 
     fn count(&mut self, slot: Slot, reason: Reason, bytes: u32) {
         self.counters.entry((slot, reason)).or_default().add(bytes);
+    }
+}
+
+/// All maps of one simulated router.
+#[derive(Debug, Default)]
+pub(crate) struct Tables {
+    pub(crate) settings: Settings,
+    pub(crate) state: State,
+}
+
+impl MapAccess for Tables {
+    fn routes(&mut self) -> &mut impl KeyedMap<RouteKey, Outputs> {
+        &mut self.settings.routes
+    }
+
+    fn streams(&mut self) -> &mut impl KeyedMap<StreamKey, Stream> {
+        &mut self.state.streams
+    }
+
+    fn gates(&mut self) -> &mut impl KeyedMap<GateKey, Gate> {
+        &mut self.state.gates
+    }
+
+    fn limits(&mut self) -> &mut impl KeyedMap<GateKey, Limit> {
+        &mut self.settings.limits
+    }
+
+    fn sessions(&mut self) -> &mut impl KeyedMap<Tsi, Session> {
+        &mut self.state.sessions
+    }
+
+    fn branches(&mut self) -> &mut impl KeyedMap<BranchKey, Branch> {
+        &mut self.state.branches
+    }
+
+    fn up_rtts(&mut self) -> &mut impl KeyedMap<Tsi, Rtt> {
+        &mut self.settings.up_rtts
+    }
+
+    fn allowances(&mut self) -> &mut impl KeyedMap<BranchKey, Allowance> {
+        &mut self.settings.allowances
+    }
+
+    fn needs(&mut self) -> &mut impl KeyedMap<NeedKey, Need> {
+        &mut self.settings.needs
+    }
+
+    fn accounts(&mut self) -> &mut impl KeyedMap<GateKey, Account> {
+        &mut self.state.accounts
+    }
+
+    fn rules(&self, _: Address) -> Option<&Rules> {
+        self.settings.rules.as_ref()
+    }
+
+    fn load(&self, slot: Slot) -> Result<Load, MapError> {
+        Ok(self.state.loads.get(&slot).copied().unwrap_or_default())
+    }
+
+    fn set_interface(&mut self, slot: Slot, interface: Interface) -> Result<(), MapError> {
+        *self.settings.interfaces.get_mut(slot.index()).ok_or("no such interface")? = interface;
+        Ok(())
+    }
+
+    fn invalidate_flow_cache(&mut self) -> Result<(), MapError> {
+        self.settings.epoch += 1;
+        Ok(())
+    }
+
+    fn next_notice(&mut self) -> Option<Record> {
+        self.state.notices.pop_front()
     }
 }

@@ -6,17 +6,19 @@ use std::time::Duration;
 
 use router_common::interface::{Outputs, Slot};
 use router_common::layered::{GateKey, Layer, Limit, SIGNALLING_PORT, Stream, StreamKey};
-use router_common::link::Load;
+use router_common::link::Link;
 use router_common::units::{Rate, Time};
 
 use super::direct::Direct;
-use super::flow::{Branch, Flow, TIMEOUT};
+use super::flow::{Flow, TIMEOUT};
 use super::message::{ANNOUNCE_INTERVAL, LIFETIME, Message, Signal};
 use super::overrides::{Override, Overrides, Selector, TooManyOverrides};
 use super::stepwise::Stepwise;
 use crate::Policy;
-use crate::link::{LinkConfig, Monitor, Qdisc, TICK};
-use crate::router::{Action, Port};
+use crate::action::Action;
+use crate::decision::{Cause, Decision};
+use crate::link::{Monitor, TICK};
+use crate::port::Port;
 
 /// How often streams, sessions and flows are read.
 pub const SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
@@ -29,64 +31,6 @@ const FEW_ANNOUNCEMENTS: usize = 4;
 /// The hosts and routers on a link that have joined a stream; none if there may be others.
 type Members<'a> = &'a dyn Fn(Slot, &StreamKey) -> Option<Vec<IpAddr>>;
 
-/// An ADD or a DROP: a change in the layers that an output forwards whole.
-///
-/// While the GOPs of a stream are cut, it forwards none whole: that is [`Layer::NONE`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Decision {
-    /// The stream and the output.
-    pub gate: GateKey,
-    /// The highest layer before.
-    pub from: Layer,
-    /// The highest layer now.
-    pub to: Layer,
-    /// What sets the new limit.
-    pub cause: Cause,
-}
-
-/// What sets a limit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
-    /// The room on the link.
-    Link,
-    /// What neighbours and members ask for.
-    Demand,
-    /// `weir set`.
-    Operator,
-}
-
-impl Cause {
-    /// What holds `branch` to its limit.
-    pub fn of(branch: &Branch) -> Self {
-        match branch.setting {
-            _ if branch.is_cut() => Self::Link,
-            Some(Override::Pin(_)) => Self::Operator,
-            _ if branch.limit().layer < branch.ceiling() => Self::Link,
-            Some(Override::Cap(cap)) if cap <= branch.demand => Self::Operator,
-            _ if branch.demand < Layer::TOP => Self::Demand,
-            _ => Self::Link,
-        }
-    }
-
-    /// What it tells an operator.
-    pub fn meaning(self) -> &'static str {
-        match self {
-            Self::Link => "the link is full",
-            Self::Demand => "that is what the receivers ask for",
-            Self::Operator => "`weir set` says so",
-        }
-    }
-
-    /// A word for it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Link => "link",
-            Self::Demand => "demand",
-            Self::Operator => "operator",
-        }
-    }
-}
-
 #[derive(Debug)]
 enum Allocator {
     Stepwise(Stepwise),
@@ -95,7 +39,6 @@ enum Allocator {
 
 #[derive(Debug)]
 struct Output {
-    monitor: Monitor,
     allocator: Allocator,
     port: Port,
     to_announce: Turns,
@@ -120,18 +63,17 @@ impl Turns {
 
 /// Decides the layers of every stream on every interface of one router.
 #[derive(Debug)]
-pub struct Controller {
+pub struct Thinner {
     outputs: Vec<Output>,
     flows: BTreeMap<StreamKey, Flow>,
     overrides: Overrides,
     actions: VecDeque<Action>,
 }
 
-impl Controller {
-    /// A controller for these links, in the order of their slots.
-    pub(crate) fn new(policy: Policy, links: impl IntoIterator<Item = LinkConfig>) -> Self {
-        let output = |config| Output {
-            monitor: Monitor::new(config),
+impl Thinner {
+    /// A thinner for a router with this many `slots`.
+    pub(crate) fn new(policy: Policy, slots: usize) -> Self {
+        let output = || Output {
             allocator: match policy {
                 Policy::Stepwise => Allocator::Stepwise(Stepwise::default()),
                 Policy::Direct => Allocator::Direct(Direct::default()),
@@ -140,7 +82,7 @@ impl Controller {
             to_announce: Turns::default(),
         };
         Self {
-            outputs: links.into_iter().map(output).collect(),
+            outputs: std::iter::repeat_with(output).take(slots).collect(),
             flows: BTreeMap::new(),
             overrides: Overrides::default(),
             actions: VecDeque::new(),
@@ -160,11 +102,6 @@ impl Controller {
     /// How often the streams are to be read. Between readings, the kernel's guard protects them.
     pub fn sample_interval(&self) -> Duration {
         (TIME_PER_STREAM * self.flows.len() as u32).clamp(SAMPLE_INTERVAL, LONGEST_SAMPLE_INTERVAL)
-    }
-
-    /// What is known about the link of `slot`.
-    pub fn monitor(&self, slot: Slot) -> Option<&Monitor> {
-        self.outputs.get(slot.index()).map(|output| &output.monitor)
     }
 
     /// What the layers above the base would take on `slot`, if it had room.
@@ -196,15 +133,8 @@ impl Controller {
         }
     }
 
-    /// Changes the rate of the link of `slot`.
-    pub fn set_rate(&mut self, slot: Slot, rate: Option<Rate>) {
-        if let Some(output) = self.outputs.get_mut(slot.index()) {
-            output.monitor.set_rate(rate);
-        }
-    }
-
     /// Pins or caps the layers of some streams, or leaves them to the policy again.
-    pub fn set_override(
+    pub(crate) fn set_override(
         &mut self,
         selector: Selector,
         setting: Option<Override>,
@@ -212,12 +142,10 @@ impl Controller {
         self.overrides.set(selector, setting)
     }
 
-    /// Takes a reading of a link; due every [`TICK`] while there are streams.
-    pub fn handle_load(&mut self, now: Time, slot: Slot, load: Load, qdisc: Option<Qdisc>) {
-        let Some(Output { monitor, allocator, .. }) = self.outputs.get_mut(slot.index()) else {
-            return;
-        };
-        let mut link = monitor.handle_load(now, load, qdisc);
+    /// Takes the `monitor` of `slot` just after a reading, and the `link` that the reading has given.
+    /// The policy adds its own part to `link`, which then goes to the data plane.
+    pub(crate) fn handle_link(&mut self, now: Time, slot: Slot, monitor: &Monitor, mut link: Link) {
+        let Some(Output { allocator, .. }) = self.outputs.get_mut(slot.index()) else { return };
         match allocator {
             Allocator::Stepwise(stepwise) => {
                 (link.guard, link.base_room) = (0, 0);
@@ -255,6 +183,7 @@ impl Controller {
         &mut self,
         now: Time,
         streams: impl IntoIterator<Item = (StreamKey, Stream)>,
+        links: &mut [Monitor],
         members: Members<'_>,
     ) {
         let mut gone: BTreeSet<StreamKey> = self.flows.keys().copied().collect();
@@ -272,9 +201,9 @@ impl Controller {
                 branches.into_keys().chain([Slot::NONE]).map(|slot| GateKey::new(key, slot));
             self.actions.extend(gates.map(Action::RemoveGate).chain([Action::RemoveStream(key)]));
         }
-        for (output, slot) in self.outputs.iter_mut().zip((0..).map(Slot)) {
+        for ((output, link), slot) in self.outputs.iter_mut().zip(links).zip((0..).map(Slot)) {
             if let Allocator::Direct(direct) = &mut output.allocator {
-                direct.allocate(now, slot, &mut output.monitor, &mut self.flows);
+                direct.allocate(now, slot, link, &mut self.flows);
             }
         }
         self.write_limits();

@@ -14,6 +14,7 @@ use router_common::units::{Rate, Time};
 use super::message::{Announcement, LIFETIME, Message, Request, Signal};
 use super::overrides::Override;
 use super::requester::{Repeater, Requester};
+use crate::decision::Cause;
 use crate::meter::{Meter, Peak};
 
 /// A rate that has been measured for less than this is mostly that of the first key frame.
@@ -344,5 +345,19 @@ impl Branch {
             .filter(|_| self.overflowed.is_none())
             .filter(|_| members().is_some_and(|members| members.iter().all(has_asked)))
             .unwrap_or(Layer::TOP);
+    }
+}
+
+impl Cause {
+    /// What holds `branch` to its limit.
+    pub fn of(branch: &Branch) -> Self {
+        match branch.setting {
+            _ if branch.is_cut() => Self::Link,
+            Some(Override::Pin(_)) => Self::Operator,
+            _ if branch.limit().layer < branch.ceiling() => Self::Link,
+            Some(Override::Cap(cap)) if cap <= branch.demand => Self::Operator,
+            _ if branch.demand < Layer::TOP => Self::Demand,
+            _ => Self::Link,
+        }
     }
 }

@@ -16,7 +16,7 @@ mod requester;
 mod sender;
 mod stepwise;
 
-pub use self::controller::{Cause, Controller, Decision, SAMPLE_INTERVAL};
+pub use self::controller::{SAMPLE_INTERVAL, Thinner};
 pub use self::flow::{Branch, Flow};
 pub(crate) use self::message::Signal;
 pub use self::message::{ANNOUNCE_INTERVAL, Announcement, Message, Request};
@@ -24,4 +24,7 @@ pub use self::overrides::{Override, Selector, TooManyOverrides};
 pub use self::receiver::{LayerReport, Receiver, Report};
 pub use self::sender::{BadProfile, Sender, StreamProfile};
 #[expect(deprecated, reason = "a released name keeps its path")]
+pub use crate::compat::LayeredController as Controller;
+#[expect(deprecated, reason = "a released name keeps its path")]
 pub use crate::compat::old_layered::{BadPlan, Plan};
+pub use crate::decision::{Cause, Decision};

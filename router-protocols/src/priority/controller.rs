@@ -17,9 +17,9 @@ use router_common::units::{Rate, Time};
 use super::governor::{Governor, Requesters, least_limit};
 use super::message::{CongestionReport, Content, Needs, Progress, REFRESH, Response};
 use super::share;
-use crate::layered::Cause;
+use crate::action::Action;
+use crate::decision::Cause;
 use crate::link::Monitor;
-use crate::router::Action;
 use crate::{ParseError, Policy};
 
 /// A new transfer goes everywhere for this long, until its receivers have spoken.
@@ -106,7 +106,7 @@ pub struct Transfer {
 
 /// Decides the limits of every transfer on every interface of one router.
 #[derive(Debug)]
-pub struct Controller {
+pub struct Limiter {
     policy: Policy,
     id: u64,
     transfers: BTreeMap<Tsi, Transfer>,
@@ -115,7 +115,7 @@ pub struct Controller {
     responses: VecDeque<(Tsi, Vec<u8>)>,
 }
 
-impl Controller {
+impl Limiter {
     pub(crate) fn new(policy: Policy, id: u64) -> Self {
         let (transfers, needs_by_slot) = (BTreeMap::new(), BTreeMap::new());
         Self {

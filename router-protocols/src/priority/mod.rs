@@ -14,13 +14,15 @@ mod sender;
 mod share;
 mod table;
 
-pub use self::controller::{Branch, Controller, Transfer};
+pub use self::controller::{Branch, Limiter, Transfer};
 pub use self::message::{Manifest, PAYLOAD, Progress};
 pub use self::packets::PacketSet;
 pub use self::receiver::{Event, Receiver, Stopped};
 pub use self::roster::Member;
 pub use self::sender::{Sender, SenderConfig, SenderStats};
 pub use self::table::Table;
+#[expect(deprecated, reason = "a released name keeps its path")]
+pub use crate::compat::PriorityController as Controller;
 
 #[cfg(test)]
 mod tests;

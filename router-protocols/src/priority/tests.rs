@@ -12,10 +12,10 @@ use router_common::units::{Rate, Time};
 use super::message::{Collection, CongestionReport, Content, Needs, Offer, Response};
 use super::*;
 use crate::Policy;
+use crate::action::Action;
 use crate::link::{LinkConfig, Monitor};
 use crate::parse::{complaint, edited};
 use crate::repair::packet::{Body, Options, Packet};
-use crate::router::Action;
 
 const TSI: Tsi = Tsi { id: *b"source", port: 9 };
 const GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 2, 2, 2)), 5555);
@@ -24,8 +24,8 @@ fn response(id: u64, content: Content<'_>) -> Vec<u8> {
     Response { id, address: Ipv4Addr::LOCALHOST.into(), is_relayed: false, content }.encode()
 }
 
-fn controller() -> Controller {
-    let (mut controller, mut session) = (Controller::new(Policy::Direct, 1), Session::zeroed());
+fn controller() -> Limiter {
+    let (mut controller, mut session) = (Limiter::new(Policy::Direct, 1), Session::zeroed());
     session.mark =
         Mark { limit: 1000, table: 1000, round: 1, bytes_per_second: 1 << 24, ..Mark::default() };
     controller.handle_session(Time::ZERO, TSI, &session);

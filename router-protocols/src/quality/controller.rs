@@ -12,9 +12,9 @@ use router_common::units::Time;
 use super::stepwise::{PERIOD, Steps, Stepwise};
 use super::{Flow, FlowState, Notice, direct};
 use crate::Policy;
+use crate::action::Action;
 use crate::layered::SAMPLE_INTERVAL;
 use crate::link::Monitor;
-use crate::router::Action;
 
 /// A flow that has been silent for this long is forgotten.
 const FLOW_TIMEOUT: Duration = Duration::from_secs(10);
@@ -32,7 +32,7 @@ struct Output {
 
 /// Advises the video servers whose flows leave one router.
 #[derive(Debug)]
-pub struct Controller {
+pub struct Advisor {
     /// For `stepwise`.
     pub steps: Steps,
     policy: Policy,
@@ -41,7 +41,7 @@ pub struct Controller {
     actions: VecDeque<Action>,
 }
 
-impl Controller {
+impl Advisor {
     pub(crate) fn new(policy: Policy, id: u32) -> Self {
         Self {
             steps: Steps::default(),
@@ -73,11 +73,11 @@ impl Controller {
     }
 
     /// Takes a reading of every flow, and checks the links that are due.
-    pub(crate) fn handle_accounts<'a>(
+    pub(crate) fn handle_accounts(
         &mut self,
         now: Time,
         accounts: impl IntoIterator<Item = (GateKey, Account)>,
-        link: impl Fn(Slot) -> Option<&'a Monitor>,
+        links: &[Monitor],
     ) {
         for (key, account) in accounts {
             let flows = &mut self.outputs.entry(key.slot).or_default().flows;
@@ -94,7 +94,9 @@ impl Controller {
             // Sixteen bits tell the few links of one path apart.
             let tag =
                 (fastrand::Rng::with_seed(u64::from(self.id) << 8 | u64::from(slot.0))).u16(1..);
-            if link(slot).is_some_and(|link| output.check(now, self.policy, self.steps, tag, link))
+            if links
+                .get(slot.index())
+                .is_some_and(|link| output.check(now, self.policy, self.steps, tag, link))
             {
                 self.actions.extend(output.notices(now, tag));
             }

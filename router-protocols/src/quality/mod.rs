@@ -15,13 +15,15 @@ pub mod rtp;
 mod sender;
 mod stepwise;
 
-pub use self::controller::Controller;
+pub use self::controller::Advisor;
 pub use self::distortion::Distortion;
 pub use self::flow::Flow;
 pub use self::message::{Advice, FlowState, Notice, Psnr, Statement};
 pub use self::rate_control::{Gop, RateControl, RateLimits};
 pub use self::sender::Sender;
 pub use self::stepwise::Steps;
+#[expect(deprecated, reason = "a released name keeps its path")]
+pub use crate::compat::QualityController as Controller;
 
 #[cfg(test)]
 mod tests;

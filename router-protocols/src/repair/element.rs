@@ -14,7 +14,8 @@ use super::envelope::{End, Envelope};
 use super::packet::{self, Body, NakList, Options, Packet, Timing};
 use super::uplink::Uplink;
 use crate::ParseError;
-use crate::router::{Action, Port};
+use crate::action::Action;
+use crate::port::Port;
 
 /// A session that has been silent for this long is forgotten. libzmq's send an SPM every 30 s.
 const SESSION_TIMEOUT: Duration = Duration::from_secs(100);

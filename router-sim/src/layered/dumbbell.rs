@@ -87,7 +87,7 @@ pub fn simulate(scenario: &Scenario, seed: u64) -> (Vec<Trace>, Vec<Duration>) {
     network.connect(&second, &receivers, Link::ROOMY);
     let mut add_intervals = Vec::new();
     for _ in 0..scenario.end.ceil() as u32 {
-        add_intervals.extend(first.node.borrow().control.layered.add_interval(Slot(1)));
+        add_intervals.extend(first.node.borrow().controller.status().layered.add_interval(Slot(1)));
         network.run_for(Duration::from_secs(1));
     }
     add_intervals.dedup();

@@ -104,7 +104,7 @@ fn unwanted_layers_stop_at_the_highest_router_and_come_back() {
         trunk_over(&mut network, 10);
         assert!(trunk_over(&mut network, 20) < 450, "{policy:?}, seed {seed}");
         network.set_rate(&bottom, 1, Rate::kbit(2000));
-        bottom.node.borrow_mut().control.layered.set_rate(Slot(1), Some(Rate::kbit(2000)));
+        bottom.node.borrow_mut().controller.set_rate(Slot(1), Some(Rate::kbit(2000)));
         trunk_over(&mut network, if policy == Policy::Direct { 2 } else { 90 });
         assert!(trunk_over(&mut network, 10) > 1590, "{policy:?}, seed {seed}");
         let sibling = sibling.node.borrow();

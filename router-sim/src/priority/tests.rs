@@ -67,7 +67,8 @@ fn packets_are_dropped_at_the_highest_branch_point_and_at_last_not_sent() {
 fn congestion_reports(fork: &Fork) -> u64 {
     let router = fork.router.node.borrow();
     router
-        .control
+        .controller
+        .status()
         .priority
         .transfers()
         .values()

@@ -113,7 +113,8 @@ pub(super) fn simulate(scenario: &Scenario, policy: Policy, steps: Steps, seed: 
         for ((link, &slot), states) in scenario.links.iter().zip(&slots).zip(&mut states) {
             let router = routers[link.ends[0]].node.borrow();
             let flows = router
-                .control
+                .controller
+                .status()
                 .quality
                 .flows()
                 .filter(|(key, flow)| key.slot == slot && flow.offered() != Rate::ZERO);

@@ -46,7 +46,16 @@ impl Tree {
     /// The probes of all routers and receivers.
     pub(super) fn probes(&self) -> u64 {
         let of_router = |router: &Handle<Router>| -> u64 {
-            router.node.borrow().control.repair.sessions().values().map(|it| it.probes()).sum()
+            router
+                .node
+                .borrow()
+                .controller
+                .status()
+                .repair
+                .sessions()
+                .values()
+                .map(|it| it.probes())
+                .sum()
         };
         self.routers.iter().map(of_router).chain(self.each(|_, stats| stats.probes)).sum()
     }

@@ -19,7 +19,6 @@ use ipnet::IpNet;
 use router_common::address::Address;
 use router_common::interface::{Outputs, Slot};
 use router_common::layered::StreamKey;
-use router_common::repair::Session;
 use router_common::rule::Rules;
 use router_protocols::Policy;
 use router_protocols::link::LinkConfig;
@@ -115,7 +114,8 @@ impl Config {
         self.interface(slot).map(|interface| interface.name.as_str())
     }
 
-    fn rules_of(&self, group: Address) -> Option<&Rules> {
+    /// The rules of the longest prefix that holds `group`.
+    pub fn rules_of(&self, group: Address) -> Option<&Rules> {
         longest_match(&self.rules, group)
     }
 
@@ -123,12 +123,6 @@ impl Config {
     pub fn is_static(&self, slot: Slot, stream: &StreamKey) -> bool {
         self.rules_of(stream.group)
             .is_some_and(|rules| rules.outputs(&stream.source).contains(slot))
-    }
-
-    /// Whether a `[[reliable]]` table covers `session`.
-    pub fn is_reliable(&self, session: &Session) -> bool {
-        let rules = self.rules_of(session.group);
-        rules.is_some_and(|rules| rules.reliable(&session.source, session.udp_port).is_some())
     }
 
     /// The groups that have to be joined upstream for the sake of static outputs, each with its

@@ -7,7 +7,8 @@ use clap::{ArgGroup, Subcommand};
 use router_common::interface::Slot;
 use router_common::layered::Layer;
 use router_common::units::Rate;
-use router_protocols::layered::{Controller, Override, Selector};
+use router_protocols::controller::Controller;
+use router_protocols::layered::{Override, Selector};
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, values};

@@ -1,12 +1,10 @@
 //! The controller process: it feeds the state machines, and carries out what they ask.
 
-mod actions;
 mod alarms;
+mod kernel_maps;
 mod mode;
 mod plane;
-mod quota;
 mod router;
-mod routes;
 mod sockets;
 mod topology;
 

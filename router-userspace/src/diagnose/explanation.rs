@@ -208,7 +208,7 @@ impl Case<'_> {
         let stream = self.stream();
         let classifier =
             self.settings.rules(&stream.group)?.classifier(&stream.source, self.port)?;
-        let flow = self.router.control.layered.flows().get(&stream);
+        let flow = self.router.controller.status().layered.flows().get(&stream);
         if flow.is_some_and(|it| it.obstacle == Some(Obstacle::Bundles)) {
             return Some(verdict(
                 Reason::Bundled.name(),
@@ -272,9 +272,9 @@ impl Case<'_> {
     fn members(&self, slot: Slot) -> Option<Vec<IpAddr>> {
         Some(
             self.router
-                .control
-                .proxies
-                .as_ref()?
+                .controller
+                .status()
+                .memberships?
                 .members(slot, self.traffic.group)?
                 .hosts()
                 .collect(),
@@ -305,7 +305,7 @@ impl Case<'_> {
     }
 
     fn thinning(&self, slot: Slot) -> Option<Verdict> {
-        let (layered, policy) = (&self.router.control.layered, self.router.config.policy);
+        let (layered, policy) = (self.router.controller.status(), self.router.config.policy);
         let (cause, detail) =
             thinning::explain(layered, policy, GateKey::new(self.stream(), slot))?;
         Some(verdict(cause, detail))

@@ -3,17 +3,18 @@
 use router_common::counter::Reason;
 use router_common::layered::{GateKey, Layer};
 use router_protocols::Policy;
-use router_protocols::layered::{Branch, Cause, Controller, Flow};
+use router_protocols::controller::Status;
+use router_protocols::layered::{Branch, Cause, Flow};
 use router_protocols::link::Monitor;
 
 /// A word for programs and a sentence; none if all of the stream leaves by `gate`, and fits.
 pub fn explain(
-    layered: &Controller,
+    status: Status<'_>,
     policy: Policy,
     gate: GateKey,
 ) -> Option<(&'static str, String)> {
-    let flow = layered.flows().get(&gate.stream).filter(|flow| flow.codec.is_some())?;
-    let (branch, link) = (flow.branches.get(&gate.slot)?, layered.monitor(gate.slot)?);
+    let flow = status.layered.flows().get(&gate.stream).filter(|flow| flow.codec.is_some())?;
+    let (branch, link) = (flow.branches.get(&gate.slot)?, status.link(gate.slot)?);
     if branch.is_cut() {
         let detail = format!(
             "its GOPs are cut short: the link has no room for all of its referenced frames, which take {}{}",
@@ -26,7 +27,7 @@ pub fn explain(
     let thinned = limit.map(|it| {
         format!("thinned to {it} of {} layers: {}", flow.top, Cause::of(branch).meaning())
     });
-    let is_futile = layered.is_cutting_futile(gate.slot);
+    let is_futile = status.layered.is_cutting_futile(gate.slot);
     let is_too_narrow =
         is_futile || link.capacity().is_some_and(|capacity| flow.rates[0] > capacity);
     let uncut = obstacle(flow, branch, policy, is_futile).filter(|_| is_too_narrow);

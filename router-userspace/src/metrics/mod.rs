@@ -63,11 +63,10 @@ impl Page<'_> {
     }
 
     fn links(&self) -> Result<()> {
-        let Router { plane, control, .. } = self.router;
+        let (plane, control) = (&self.router.plane, self.router.controller.status());
         let totals = |slot| plane.maps.load(slot).ok().map(|load| load.totals);
-        let link = |slot, read: fn(&Monitor) -> Option<u64>| {
-            read(control.layered.monitor(slot)?).map(|it| it as f64)
-        };
+        let link =
+            |slot, read: fn(&Monitor) -> Option<u64>| read(control.link(slot)?).map(|it| it as f64);
         self.gauge("interface_up", "Whether the interface is there and has a carrier.", |slot| {
             Some(plane.devices.get(&slot).is_some_and(|it| it.port.is_up).into())
         })?;
@@ -115,7 +114,7 @@ impl Page<'_> {
     }
 
     fn mechanisms(&self) -> Result<()> {
-        let Router { plane, control, .. } = self.router;
+        let (plane, control) = (&self.router.plane, self.router.controller.status());
         let branches = |slot| {
             control
                 .layered
@@ -123,7 +122,7 @@ impl Page<'_> {
                 .filter_map(move |(_, flow)| Some((flow, flow.branches.get(&slot)?)))
         };
         self.gauge("groups", "Groups with members.", |slot| {
-            Some(control.proxies.as_ref()?.queriers(slot).flat_map(|it| it.groups()).count() as f64)
+            Some(control.memberships?.queriers(slot).flat_map(|it| it.groups()).count() as f64)
         })?;
         self.gauge("streams", "Layered streams that leave.", |slot| {
             Some(branches(slot).count() as f64)

@@ -36,7 +36,7 @@ impl Entry for Group {
         "no memberships (where the kernel forwards, see `bridge mdb` or `ip mroute`)";
 
     fn collect(router: &Router) -> Result<Vec<Self>> {
-        let Some(proxies) = &router.control.proxies else { return Ok(Vec::new()) };
+        let Some(proxies) = router.controller.status().memberships else { return Ok(Vec::new()) };
         let mode = |includes: bool| if includes { "include" } else { "exclude" }.to_string();
         let mut groups = Vec::new();
         for (slot, interface) in router.config.slots() {

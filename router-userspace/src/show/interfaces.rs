@@ -54,10 +54,10 @@ impl Entry for Interface {
         let mut interfaces = Vec::new();
         for (slot, interface) in router.config.slots() {
             let port = router.plane.devices.get(&slot).map(|device| device.port);
-            let link = router.control.layered.monitor(slot).context("no such link")?;
+            let link = router.controller.status().link(slot).context("no such link")?;
             let load = router.plane.maps.load(slot)?.totals;
             let other_querier = |family: usize| {
-                router.control.proxies.as_ref()?.queriers(slot).nth(family)?.other_querier()
+                router.controller.status().memberships?.queriers(slot).nth(family)?.other_querier()
             };
             let queue_kind = match (link.config().rate, link.buffer()) {
                 (Some(_), _) => "virtual",
@@ -83,7 +83,8 @@ impl Entry for Interface {
                 bytes: load.bytes,
                 overflows: load.overflows,
                 add_interval_seconds: router
-                    .control
+                    .controller
+                    .status()
                     .layered
                     .add_interval(slot)
                     .map(|it| it.as_secs_f64()),

@@ -84,7 +84,8 @@ impl Entry for Transfer {
 
     fn collect(router: &Router) -> Result<Vec<Self>> {
         let transfer = |(tsi, session): (Tsi, Session)| {
-            let (transfer, mark) = (router.control.priority.transfers().get(&tsi)?, session.mark);
+            let (transfer, mark) =
+                (router.controller.status().priority.transfers().get(&tsi)?, session.mark);
             let outputs = transfer
                 .branches
                 .iter()

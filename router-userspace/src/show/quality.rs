@@ -35,7 +35,7 @@ pub struct VideoFlow {
 
 impl VideoFlow {
     fn new(router: &Router, key: GateKey, flow: &Flow) -> Option<Self> {
-        let control = &router.control.quality;
+        let control = router.controller.status().quality;
         let hundredths = |decibels: f64| (decibels * 100.0).round() / 100.0;
         let (granted, state) = match flow.advice {
             _ if flow.statement.is_none() => (None, "mute"),
@@ -75,7 +75,7 @@ impl Entry for VideoFlow {
     const IF_EMPTY: &str = "no flow that a [[quality]] table covers is leaving";
 
     fn collect(router: &Router) -> Result<Vec<Self>> {
-        let flows = router.control.quality.flows();
+        let flows = router.controller.status().quality.flows();
         Ok(flows.filter_map(|(key, flow)| Self::new(router, key, flow)).collect())
     }
 

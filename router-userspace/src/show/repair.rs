@@ -106,7 +106,7 @@ impl Entry for Repair {
             repairs_spared: branch.spared,
         };
         let session = |(tsi, session): (Tsi, Session)| {
-            let upstream = router.control.repair.sessions().get(&tsi);
+            let upstream = router.controller.status().repair.sessions().get(&tsi);
             Self {
                 name: Name::new(tsi, &session),
                 input: router.config.name(session.arrival).map(Into::into),

@@ -45,7 +45,7 @@ impl Entry for Rtt {
 
     fn collect(router: &Router) -> Result<Vec<Self>> {
         let session = |(tsi, session): (Tsi, Session)| {
-            let upstream = router.control.repair.sessions().get(&tsi);
+            let upstream = router.controller.status().repair.sessions().get(&tsi);
             let up_rtt = router.plane.maps.up_rtts.get(tsi).unwrap_or(repair::Rtt::UNKNOWN);
             let output = |(interface, branch): (String, repair::Branch)| Output {
                 interface,

@@ -116,7 +116,7 @@ impl Entry for Stream {
                 .map(|(&slot, branch)| Output::new(router, GateKey::new(key, slot), flow, branch))
                 .collect(),
         };
-        Ok(router.control.layered.videos().map(stream).collect())
+        Ok(router.controller.status().layered.videos().map(stream).collect())
     }
 
     fn rows(&self) -> Vec<Vec<String>> {

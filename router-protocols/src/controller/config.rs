@@ -1,0 +1,42 @@
+//! What a controller is told when it starts.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use router_common::interface::{Outputs, Slot};
+
+use crate::Policy;
+use crate::link::LinkConfig;
+use crate::membership::Filter;
+use crate::quality::Steps;
+use crate::repair::ElementConfig;
+
+/// The settings of one controller.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ControllerConfig {
+    /// How the mechanisms pick rates.
+    pub policy: Policy,
+    /// The link beyond each interface, in the order of the interfaces' slots.
+    pub links: Vec<LinkConfig>,
+    /// The interface towards the sources. Memberships are reported there, and it has no quotas.
+    pub upstream: Option<Slot>,
+    /// The interfaces on which the router is the IGMP and MLD querier.
+    pub downstream: Outputs,
+    /// The interfaces beyond which layer requests alone say what is wanted, whoever has joined.
+    pub signalled: Outputs,
+    /// Whether the controller keeps the memberships, as an IGMP and MLD proxy (RFC 4605). This is
+    /// false where the kernel forwards, because the kernel then keeps them.
+    pub is_proxy: bool,
+    /// The groups and sources that the proxy joins upstream even if they have no members.
+    pub static_joins: BTreeMap<IpAddr, Filter>,
+    /// The settings for assisting PGM sessions.
+    pub repair: ElementConfig,
+    /// The steps by which video servers change their rates under the `stepwise` policy.
+    pub steps: Steps,
+    /// Whether ticks stay short while there is no traffic to control. A new stream is then noticed up
+    /// to a tenth of a second sooner, at the price of ten times as many wake-ups on an idle router.
+    pub never_idles: bool,
+    /// The number that tells this router's messages from its neighbours'. It should be random.
+    pub id: u32,
+}

@@ -1,0 +1,112 @@
+//! The BPF maps, as the controller reaches them.
+
+use bytemuck::Pod;
+use router_common::address::Address;
+use router_common::interface::{Interface, Outputs, Slot};
+use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::link::Load;
+use router_common::priority::{Allowance, Need, NeedKey};
+use router_common::quality::Account;
+use router_common::repair::{Branch, BranchKey, Record, Rtt, Session, Tsi};
+use router_common::rule::{RouteKey, Rules};
+use router_protocols::controller::{KeyedMap, MapAccess, MapError};
+
+use crate::config::Config;
+use crate::dataplane::{Maps, Table};
+
+/// The BPF maps, lent to the controller for one call.
+pub struct KernelMaps<'a> {
+    maps: &'a mut Maps,
+    /// The config holds a copy of the rules map, which can be read without a system call.
+    config: &'a Config,
+}
+
+impl<'a> KernelMaps<'a> {
+    pub fn new(maps: &'a mut Maps, config: &'a Config) -> Self {
+        Self { maps, config }
+    }
+}
+
+impl MapAccess for KernelMaps<'_> {
+    fn routes(&mut self) -> &mut impl KeyedMap<RouteKey, Outputs> {
+        &mut self.maps.routes
+    }
+
+    fn streams(&mut self) -> &mut impl KeyedMap<StreamKey, Stream> {
+        &mut self.maps.streams
+    }
+
+    fn gates(&mut self) -> &mut impl KeyedMap<GateKey, Gate> {
+        &mut self.maps.gates
+    }
+
+    fn limits(&mut self) -> &mut impl KeyedMap<GateKey, Limit> {
+        &mut self.maps.limits
+    }
+
+    fn sessions(&mut self) -> &mut impl KeyedMap<Tsi, Session> {
+        &mut self.maps.sessions
+    }
+
+    fn branches(&mut self) -> &mut impl KeyedMap<BranchKey, Branch> {
+        &mut self.maps.branches
+    }
+
+    fn up_rtts(&mut self) -> &mut impl KeyedMap<Tsi, Rtt> {
+        &mut self.maps.up_rtts
+    }
+
+    fn allowances(&mut self) -> &mut impl KeyedMap<BranchKey, Allowance> {
+        &mut self.maps.allowances
+    }
+
+    fn needs(&mut self) -> &mut impl KeyedMap<NeedKey, Need> {
+        &mut self.maps.needs
+    }
+
+    fn accounts(&mut self) -> &mut impl KeyedMap<GateKey, Account> {
+        &mut self.maps.accounts
+    }
+
+    fn rules(&self, group: Address) -> Option<&Rules> {
+        self.config.rules_of(group)
+    }
+
+    fn load(&self, slot: Slot) -> Result<Load, MapError> {
+        Ok(self.maps.load(slot)?)
+    }
+
+    fn set_interface(&mut self, slot: Slot, interface: Interface) -> Result<(), MapError> {
+        Ok(self.maps.interfaces.set(slot, interface)?)
+    }
+
+    fn invalidate_flow_cache(&mut self) -> Result<(), MapError> {
+        Ok(self.maps.publish()?)
+    }
+
+    fn next_notice(&mut self) -> Option<Record> {
+        self.maps.notices.next()
+    }
+}
+
+impl<K: Pod, V: Pod> KeyedMap<K, V> for Table<K, V> {
+    fn get(&self, key: K) -> Option<V> {
+        Table::get(self, key)
+    }
+
+    fn set(&mut self, key: K, value: V) -> Result<(), MapError> {
+        Ok(Table::set(self, key, value)?)
+    }
+
+    fn remove(&mut self, key: K) {
+        Table::remove(self, key);
+    }
+
+    fn entries(&self) -> Vec<(K, V)> {
+        Table::entries(self)
+    }
+
+    fn retain(&mut self, keep: impl Fn(&K) -> bool) {
+        Table::retain(self, keep);
+    }
+}
