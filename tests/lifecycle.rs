@@ -5,6 +5,7 @@ use std::io::Read;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use anyhow::Result;
+use router_common::LAYOUT_VERSION;
 use router_protocols::frame::{self, Payload, Received};
 use router_protocols::membership::{Change, Message, wire};
 use rustix::process::Signal;
@@ -97,8 +98,11 @@ fn an_upgrade_from_another_layout_goes_unnoticed_and_reads_none_of_its_maps() ->
         let (maps, state) = (map_ids(weir)?, weir.state_dir());
         weir.stop(Signal::TERM)?;
         let record = fs::read_to_string(state.join("attached.json"))?;
-        fs::write(state.join("attached.json"), record.replace(r#""layout": 2"#, r#""layout": 0"#))?;
-        fs::rename(state.join("bpf/layout_2"), state.join("bpf/layout_0"))?;
+        fs::write(
+            state.join("attached.json"),
+            record.replace(&format!(r#""layout": {LAYOUT_VERSION}"#), r#""layout": 0"#),
+        )?;
+        fs::rename(state.join(format!("bpf/layout_{LAYOUT_VERSION}")), state.join("bpf/layout_0"))?;
         weir.run()?;
         wait_until("the swap", || Ok(weir.log().contains("have been replaced")))?;
         wait_until("the new programs to forward", || {

@@ -1,68 +1,44 @@
-//! `quality`: what each video flow offers to each output, and what it says of its pictures.
+//! `quality`: counting what each video flow offers to each output, and noting what the flow says of
+//! its pictures.
 
 use core::time::Duration;
 
-use bytemuck::{Pod, Zeroable};
-
-use crate::counter::Reason;
-use crate::datagram::Datagram;
-use crate::interface::{Interface, Slot};
-use crate::layered::GateKey;
-use crate::packet::Packet;
-use crate::rtp::Header;
-use crate::tables::{Settings, State};
+use crate::maps::layered::GateKey;
+pub use crate::maps::quality::{Account, EXTENSION};
+use crate::maps::{Reason, Settings, State};
+use crate::queue::Output;
 use crate::units::{Rate, Time};
+use crate::wire::datagram::Ports;
+use crate::wire::rtp::Header;
+use crate::wire::{Datagram, Packet};
 
-/// The length of the RTP header extension element (docs/wire.md).
-pub const EXTENSION: usize = 16;
-/// Its ID, unless the config and the sender agree on another.
+/// The ID of the RTP header extension element, unless the config and the sender agree on another.
 pub const DEFAULT_EXTENSION_ID: u8 = 13;
-/// The upper half of its first byte.
+/// The version of the header extension element, as it stands in the upper half of the element's
+/// first byte.
 pub const VERSION: u8 = 0x10;
-/// In its first byte: a router has told the sender that its link is stable.
+/// A bit in the first byte of the header extension element: a router has told the sender that its
+/// link is stable.
 pub const STABLE: u8 = 0x01;
-/// Or congested.
+/// A bit in the first byte of the header extension element: a router has told the sender that its
+/// link is congested.
 pub const CONGESTED: u8 = 0x02;
-/// How far a flow may run ahead of its share.
+/// How far a flow may run ahead of its share of a link before its packets are dropped.
 const BURST: Duration = Duration::from_millis(250);
 
-/// The data plane's state of one flow at one output. A NIC hands one flow to one CPU.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub struct Account {
-    /// When its last packet came.
-    pub last_seen: Time,
-    /// What it has offered, in bytes on the link.
-    pub offered: u64,
-    /// The part of that which was beyond its share, and dropped.
-    pub policed: u64,
-    /// Packets that said [`STABLE`]. Counts, so that no state hides between two readings.
-    pub stable: u64,
-    /// Packets that said [`CONGESTED`].
-    pub congested: u64,
-    /// When what has passed would have left at the rate of its share.
-    paid_until: Time,
-    /// The latest extension element; all zero if there has been none.
-    pub extension: [u8; EXTENSION],
-    /// The port that it comes from.
-    pub source_port: u16,
-    /// The most that it may have of the link, in percent.
-    pub share: u8,
-    padding: [u8; 5],
-}
-
-/// Accounts for a packet that leaves by `slot`, and returns whether it belongs to a flow. The error
-/// says why it does not leave.
+/// Accounts for a packet that leaves by `output`, and returns whether it belongs to a `[[quality]]`
+/// flow. The error says why the packet is dropped.
 #[inline(always)]
 pub(crate) fn leave<P: Packet + ?Sized>(
     packet: &P,
     datagram: &Datagram,
     settings: &impl Settings,
     state: &mut impl State,
-    (slot, interface): (Slot, &Interface),
-    now: Time,
+    &Output { slot, interface, now }: &Output<'_>,
 ) -> Result<bool, Reason> {
-    let Some((source_port, port)) = datagram.ports(packet) else { return Ok(false) };
+    let Some(Ports { source: source_port, destination: port }) = datagram.ports(packet) else {
+        return Ok(false);
+    };
     let rule =
         settings.rules(&datagram.destination).and_then(|it| it.quality(&datagram.source, port));
     let (Some(rule), Some(key)) = (rule, GateKey::of(packet, datagram, slot)) else {

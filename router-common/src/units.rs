@@ -41,7 +41,7 @@ impl AddAssign<Duration> for Time {
 impl Sub for Time {
     type Output = Duration;
 
-    /// Zero if `earlier` is the later one.
+    /// The time since `earlier`, or zero if `earlier` is in fact the later moment.
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
@@ -53,10 +53,10 @@ impl Sub for Time {
 pub struct Rate(pub u64);
 
 impl Rate {
-    /// Nothing at all.
+    /// A rate that carries nothing.
     pub const ZERO: Self = Self(0);
 
-    /// So many thousand bits per second.
+    /// The rate of `kilobits` thousand bits per second.
     pub const fn kbit(kilobits: u64) -> Self {
         Self(kilobits * 1000)
     }
@@ -67,12 +67,12 @@ impl Rate {
         Self(scaled.checked_div(period.as_nanos()).unwrap_or(0).try_into().unwrap_or(u64::MAX))
     }
 
-    /// The bytes carried in `period`.
+    /// The bytes that this rate carries in `period`.
     pub fn bytes_in(self, period: Duration) -> u64 {
         (self.0 as f64 / 8.0 * period.as_secs_f64()) as u64
     }
 
-    /// How long `bytes` take.
+    /// How long `bytes` take at this rate.
     pub fn time_for(self, bytes: u32) -> Duration {
         Duration::from_nanos(self.nanos_for(bytes))
     }
@@ -83,12 +83,14 @@ impl Rate {
         Self((self.0 as f64 * factor) as u64)
     }
 
+    /// How many nanoseconds `bytes` take at this rate.
     #[inline(always)]
     pub(crate) fn nanos_for(self, bytes: u32) -> u64 {
         u64::from(bytes) * NANOS_PER_SECOND / (self.0 / 8).max(1)
     }
 
-    /// Exact for up to 18 GB, which no queue holds; BPF has no wider multiplication.
+    /// The bytes that this rate carries in `nanos` nanoseconds. The result is exact up to 18 GB,
+    /// which no queue holds; BPF has no wider multiplication.
     #[inline(always)]
     pub(crate) fn bytes_in_nanos(self, nanos: u64) -> u64 {
         nanos.wrapping_mul(self.0 / 8) / NANOS_PER_SECOND
@@ -106,7 +108,7 @@ impl Add for Rate {
 impl Sub for Rate {
     type Output = Self;
 
-    /// Zero if `other` is the higher one.
+    /// The difference between the two rates, or zero if `other` is the higher one.
     fn sub(self, other: Self) -> Self {
         Self(self.0.saturating_sub(other.0))
     }

@@ -1,9 +1,13 @@
-//! Help for the kernel's verifier, which gives up after a million steps.
+//! Ways to keep the kernel's BPF verifier within its limit of a million steps.
+//!
+//! The verifier follows every path through a program, and merges two paths only where it knows the
+//! same about both. Most functions here make it know less, so that it merges sooner.
 
-/// `value`, of which the verifier then knows nothing.
+/// Returns `value` unchanged, in such a way that the verifier knows nothing about the result.
 ///
-/// It walks on separately with each constant that a branch has left behind, so one that is added
-/// to in a loop multiplies its work. It stays ignorant through `+` and `^`, but not through `|`.
+/// The verifier goes on separately with each constant that a branch has left behind, so a constant
+/// that is added to in a loop multiplies its work. It stays ignorant of an opaque value through `+`
+/// and `^`, but not through `|`.
 #[inline(always)]
 pub(crate) fn opaque(value: u64) -> u64 {
     #[cfg(target_arch = "bpf")]
@@ -16,7 +20,7 @@ pub(crate) fn opaque(value: u64) -> u64 {
     value
 }
 
-/// `value`, [opaque] unless it is the same constant on every way here.
+/// Returns `value` [opaque], unless the compiler knows it to be one constant, which is then kept.
 #[inline(always)]
 pub(crate) fn blurred(value: u64) -> u64 {
     #[cfg(target_arch = "bpf")]
@@ -36,7 +40,7 @@ pub(crate) fn index<const N: usize>(value: impl Into<usize>) -> usize {
     #[cfg(target_arch = "bpf")]
     {
         let mut index = opaque(value.into() as u64) as usize;
-        // SAFETY: it touches one register, and leaves that below `N`.
+        // SAFETY: the instruction touches one register, and leaves a value below `N` in it.
         unsafe {
             core::arch::asm!("{0} &= {mask}", inout(reg) index, mask = const N - 1, options(nostack, nomem, pure));
             core::hint::assert_unchecked(index < N);
@@ -54,10 +58,10 @@ pub(crate) fn mask(condition: bool) -> u64 {
     blurred(condition.into()).wrapping_neg()
 }
 
-/// `0..count`, in a loop that stays one.
+/// The numbers `0..count`, for a loop that the optimiser has to leave as one loop.
 ///
-/// The optimiser may split a loop into two that nest, whose rounds the verifier then walks in every
-/// combination.
+/// The optimiser may otherwise split a loop into two that nest, whose rounds the verifier then
+/// walks in every combination.
 #[inline(always)]
 pub(crate) fn rounds(count: usize) -> impl Iterator<Item = usize> {
     let mut next = 0;
@@ -68,10 +72,11 @@ pub(crate) fn rounds(count: usize) -> impl Iterator<Item = usize> {
     })
 }
 
-/// Calls `round` until it returns false, at most `most` times. The verifier walks it only once.
+/// Calls `round` with 0, 1, 2 and so on until it returns false, at most `most` times. In the kernel
+/// this is `bpf_loop`, whose body the verifier walks only once.
 ///
-/// Linux 6.1 then takes the stack to be as one round leaves it. So whatever `round` changes has to
-/// lie in a map.
+/// Linux 6.1 takes the stack after the loop to be as one round leaves it. So whatever `round`
+/// changes has to lie in a map.
 #[inline(always)]
 pub(crate) fn repeat<F: FnMut(usize) -> bool>(most: usize, mut round: F) {
     #[cfg(target_arch = "bpf")]
@@ -81,7 +86,7 @@ pub(crate) fn repeat<F: FnMut(usize) -> bool>(most: usize, mut round: F) {
         extern "C" fn callback<F: FnMut(usize) -> bool>(index: u64, round: &mut F) -> u64 {
             (!round(index as u32 as usize)).into()
         }
-        // SAFETY: that is the helper's number and its signature.
+        // SAFETY: `BPF_LOOP` is the number of a helper with this signature.
         let bpf_loop: extern "C" fn(u32, Callback<F>, &mut F, u64) -> i64 =
             unsafe { core::mem::transmute(BPF_LOOP) };
         bpf_loop(most as u32, callback::<F>, &mut round, 0);
@@ -102,7 +107,8 @@ macro_rules! verified_apart {
         $visibility fn $name($($argument: $kind),*) {
             #[cfg(target_arch = "bpf")]
             {
-                /// The verifier takes each pointer to be null until it has been tested, and wants a number back.
+                /// The verifier takes each pointer to be possibly null until it has been tested,
+                /// and insists that a global function returns a number.
                 #[unsafe(export_name = concat!("apart_", stringify!($name)))]
                 #[inline(never)]
                 extern "C" fn global($($argument: Option<$kind>),*) -> u64 {

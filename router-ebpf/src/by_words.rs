@@ -1,11 +1,12 @@
 //! Reads and writes of packet bytes, four at a time.
 //!
-//! The compiler would take bytes of unknown alignment one by one. x86-64 and arm64 need none.
+//! The compiler would take bytes of unknown alignment one by one, though x86-64 and arm64 need no
+//! alignment.
 
 use core::arch::asm;
 
-/// Calls `$step` with each offset from 0 to 28 that four of `$size` bytes start at, and then with
-/// the one where two are left.
+/// Calls the macro `$step` for each 32-bit word of an array of `$size` bytes, and then for a 16-bit
+/// word if one is left.
 macro_rules! each_word {
     ($size:ident, $step:ident) => {
         each_word!($size, $step, 0 4 8 12 16 20 24 28);

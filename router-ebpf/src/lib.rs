@@ -12,29 +12,18 @@
 #![expect(clippy::needless_pass_by_value, reason = "aya fixes the signature of a program")]
 
 mod by_words;
-mod fans;
+mod clock;
 mod maps;
 mod packet;
+mod replication;
+mod stage;
 mod tc;
 mod xdp;
-
-use aya_ebpf::helpers::bpf_ktime_get_ns;
-use router_common::units::Time;
 
 /// The kernel offers some helpers only to programs under a GPL-compatible licence.
 #[unsafe(no_mangle)]
 #[unsafe(link_section = "license")]
 static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
-
-/// What a stage returns in place of an action of XDP or TC, for the stage that comes next.
-const MERGE: u32 = 0xff;
-const CHOOSE: u32 = 0xfe;
-
-#[inline(always)]
-fn now() -> Time {
-    // SAFETY: the helper takes no arguments, and every program type may call it.
-    Time(unsafe { bpf_ktime_get_ns() })
-}
 
 /// The verifier refuses a program that can get here, so a possible panic fails at load time.
 #[panic_handler]

@@ -1,4 +1,4 @@
-//! The maps, and router-common's view of them.
+//! The BPF maps, and router-common's traits for reaching them.
 
 use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_AVAIL_DATA};
 use aya_ebpf::helpers::bpf_redirect;
@@ -6,26 +6,22 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
 use bytemuck::Pod;
-use router_common::address::Address;
-use router_common::copies::Ticket;
-use router_common::counter::{Counter, Reason};
-use router_common::ingress::Memo;
-use router_common::interface::{Interface, Outputs, Slot};
-use router_common::layered::{Fate, Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::link::{Loading, Queue, Totals};
-use router_common::packet::Packet;
-use router_common::plan::Plan;
+use router_common::layered::{FragmentVerdict, Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::maps::sizes::{
+    FLOW_CACHE_ENTRIES, FRAGMENT_VERDICTS, HEADER_REWRITES, MAX_ACCOUNTS, MAX_BRANCHES, MAX_GATES,
+    MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_ROUTES, MAX_SESSIONS, MAX_STREAMS,
+};
+use router_common::maps::{
+    Counter, FlowCacheEntry, HeaderRewrite, Interface, LoadMut, Outputs, Queue, Reason, RouteKey,
+    Rules, Settings, Slot, State, Totals, Watch,
+};
+use router_common::pipeline::Scratch;
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{
-    Branch, BranchKey, Notice, Record, Repair, RepairKey, Rtt, Session, Tsi,
+    Branch, BranchKey, Notice, PuntedPacket, Repair, RepairKey, Rtt, Session, Tsi,
 };
-use router_common::rule::{RouteKey, Rules};
-use router_common::tables::{
-    self, MAX_ACCOUNTS, MAX_BRANCHES, MAX_GATES, MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_ROUTES,
-    MAX_SESSIONS, MAX_STREAMS, Settings, State,
-};
-use router_common::watch::Watch;
+use router_common::wire::{Address, Packet};
 
 const SLOT_COUNT: u32 = Slot::COUNT as u32;
 const ADDRESS_BITS: u32 = 128;
@@ -52,20 +48,21 @@ static QUEUES: Array<Queue> = Array::with_max_entries(SLOT_COUNT, 0);
 #[map]
 static TOTALS: PerCpuArray<Totals> = PerCpuArray::with_max_entries(SLOT_COUNT, 0);
 #[map]
-static PLANS: PerCpuArray<Plan> = PerCpuArray::with_max_entries(tables::PLANS, 0);
+static FLOW_CACHE: PerCpuArray<FlowCacheEntry> =
+    PerCpuArray::with_max_entries(FLOW_CACHE_ENTRIES, 0);
 #[map]
-static TICKETS: PerCpuArray<Ticket> = PerCpuArray::with_max_entries(tables::TICKETS, 0);
+static REWRITES: PerCpuArray<HeaderRewrite> = PerCpuArray::with_max_entries(HEADER_REWRITES, 0);
 #[map]
 static WATCH: Array<Watch> = Array::with_max_entries(1, 0);
 #[map]
-static MEMO: PerCpuArray<Memo> = PerCpuArray::with_max_entries(1, 0);
+static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static STREAMS: HashMap<StreamKey, Stream> =
     HashMap::with_max_entries(MAX_STREAMS, BPF_F_NO_PREALLOC);
 #[map]
 static GATES: HashMap<GateKey, Gate> = HashMap::with_max_entries(MAX_GATES, BPF_F_NO_PREALLOC);
 #[map]
-static FATES: Array<Fate> = Array::with_max_entries(tables::FATES, 0);
+static FRAGMENTS: Array<FragmentVerdict> = Array::with_max_entries(FRAGMENT_VERDICTS, 0);
 #[map]
 static UP_RTTS: HashMap<Tsi, Rtt> = HashMap::with_max_entries(MAX_SESSIONS, BPF_F_NO_PREALLOC);
 #[map]
@@ -88,13 +85,13 @@ static NOTICES: RingBuf = RingBuf::with_byte_size(RING_BYTES, 0);
 #[map]
 static COUNTERS: PerCpuArray<Counter> = PerCpuArray::with_max_entries(Reason::COUNTERS, 0);
 
-/// What new entries are copied from, since the stack has no room for them.
+/// The zeroes that new map entries are copied from, since the stack has no room for an entry.
 static ZEROES: [u64; 128] = [0; 128];
 
 #[inline(always)]
 fn zeroed<V: Pod>() -> &'static V {
     const { assert!(size_of::<V>() <= size_of_val(&ZEROES) && align_of::<V>() <= align_of::<u64>()) };
-    // SAFETY: it is large enough and aligned, and zeroes are valid for plain data.
+    // SAFETY: `ZEROES` is large enough and aligned, and zeroes are valid for plain data.
     unsafe { &*ZEROES.as_ptr().cast() }
 }
 
@@ -103,29 +100,31 @@ pub(crate) struct Maps;
 /// The slot of the device numbered `ifindex`, if it is configured.
 #[inline(always)]
 pub(crate) fn slot(ifindex: u32) -> Option<Slot> {
-    /// The slot that an index with this last byte has last had. It spares the hash lookup.
+    /// For each last byte of an ifindex, the slot that was last found for it. A hint that is right
+    /// spares the hash lookup.
     static mut HINTS: [u8; 256] = [0; 256];
     let hint = (&raw mut HINTS).cast::<u8>().wrapping_add((ifindex as u8).into());
-    // SAFETY: any byte is a slot, whichever CPU has written it, and it is checked.
+    // SAFETY: the pointer is within `HINTS`. Any byte is a valid slot, whichever CPU has written
+    // it, and the slot is checked before it is used.
     let hinted = Slot(unsafe { hint.read_volatile() });
     if Maps.interface(hinted).is_some_and(|interface| interface.ifindex == ifindex) {
         return Some(hinted);
     }
-    // SAFETY: likewise.
+    // SAFETY: the pointer is within `HINTS`, and readers check the slot that they find there.
     copy(&SLOTS, &ifindex).inspect(|slot| unsafe { hint.write_volatile(slot.0) })
 }
 
-/// This CPU's memo. Each stage takes it once, and no two run at a time.
+/// This CPU's scratch memory. Each stage takes it once, and no two stages run at a time.
 #[inline(always)]
-pub(crate) fn memo<'a>() -> Option<&'a mut Memo> {
+pub(crate) fn scratch<'a>() -> Option<&'a mut Scratch> {
     // SAFETY: an array's values are never freed.
-    MEMO.get_ptr_mut(0).map(|memo| unsafe { &mut *memo })
+    SCRATCH.get_ptr_mut(0).map(|scratch| unsafe { &mut *scratch })
 }
 
 /// Has the packet sent out of `slot`, and returns the action that the program must end with.
 #[inline(always)]
 pub(crate) fn redirect(slot: Slot) -> Option<u32> {
-    // SAFETY: XDP and TC programs may call it, and it takes no pointers.
+    // SAFETY: XDP and TC programs may call this helper, and it takes no pointers.
     Maps.interface(slot).map(|interface| unsafe { bpf_redirect(interface.ifindex, 0) } as u32)
 }
 
@@ -143,11 +142,13 @@ fn entry<V>(_: &mut Maps, found: Option<*mut V>) -> Option<&mut V> {
     found.map(|value| unsafe { &mut *value })
 }
 
-/// The entry of `$key` in a hash map of either kind. With `$create`, one is made if need be.
+/// The entry for `$key` in a plain or an LRU hash map. If there is none and `$create` is true, one
+/// is made.
 macro_rules! find {
     ($map:ident, $key:expr, $create:expr) => {
         $map.get_ptr_mut($key).or_else(|| {
-            // If this fails, either another CPU was first or the table is full: the lookup tells.
+            // If the insertion fails, either another CPU was first or the map is full. The lookup
+            // tells which.
             let _ = $create.then(|| $map.insert($key, zeroed(), BPF_NOEXIST.into()))?;
             $map.get_ptr_mut($key)
         })
@@ -197,7 +198,7 @@ impl Settings for Maps {
 
     #[inline(always)]
     fn need(&self, key: &NeedKey) -> Option<&Need> {
-        // SAFETY: as in `copy`.
+        // SAFETY: the value is plain data, and stays allocated while this program runs.
         unsafe { NEEDS.get(key) }
     }
 }
@@ -206,21 +207,22 @@ impl State for Maps {
     type SessionView = &'static Session;
 
     #[inline(always)]
-    fn load(&mut self, slot: Slot) -> Option<Loading<'_>> {
+    fn load(&mut self, slot: Slot) -> Option<LoadMut<'_>> {
         let (queue, totals) =
             (QUEUES.get_ptr_mut(slot.0.into())?, TOTALS.get_ptr_mut(slot.0.into())?);
-        // SAFETY: as in `entry`.
-        Some(unsafe { Loading { queue: &mut *queue, totals: &mut *totals } })
+        // SAFETY: an array's values are never freed, and both are plain data that is valid whatever
+        // another CPU writes.
+        Some(unsafe { LoadMut { queue: &mut *queue, totals: &mut *totals } })
     }
 
     #[inline(always)]
-    fn plan(&mut self, place: u32) -> Option<&mut Plan> {
-        entry(self, PLANS.get_ptr_mut(place))
+    fn flow_cache_entry(&mut self, index: u32) -> Option<&mut FlowCacheEntry> {
+        entry(self, FLOW_CACHE.get_ptr_mut(index))
     }
 
     #[inline(always)]
-    fn ticket(&mut self, serial: u16) -> Option<&mut Ticket> {
-        entry(self, TICKETS.get_ptr_mut(u32::from(serial) % tables::TICKETS))
+    fn header_rewrite(&mut self, serial: u16) -> Option<&mut HeaderRewrite> {
+        entry(self, REWRITES.get_ptr_mut(u32::from(serial) % HEADER_REWRITES))
     }
 
     #[inline(always)]
@@ -234,8 +236,8 @@ impl State for Maps {
     }
 
     #[inline(always)]
-    fn fate(&mut self, place: u32) -> Option<&mut Fate> {
-        entry(self, FATES.get_ptr_mut(place))
+    fn fragment_verdict(&mut self, index: u32) -> Option<&mut FragmentVerdict> {
+        entry(self, FRAGMENTS.get_ptr_mut(index))
     }
 
     #[inline(always)]
@@ -245,7 +247,8 @@ impl State for Maps {
 
     #[inline(always)]
     fn view_session(&self, tsi: &Tsi) -> Option<Self::SessionView> {
-        // SAFETY: as in `entry`.
+        // SAFETY: the value stays allocated while this program runs, and is plain data that is
+        // valid whatever another CPU writes.
         unsafe { SESSIONS.get(tsi) }
     }
 
@@ -275,11 +278,12 @@ impl State for Maps {
         if notice.expendable != 0 && backlog() > (RING_BYTES / 2).into() {
             return;
         }
-        let Some(mut space) = NOTICES.reserve::<Record>(0) else { return };
-        // SAFETY: the kernel hands out memory that has been written, and any bytes are a record.
-        let record = unsafe { space.assume_init_mut() };
-        (record.notice, record.size) = (*notice, packet.size().into());
-        match packet.copy_to(&mut record.frame) {
+        let Some(mut space) = NOTICES.reserve::<PuntedPacket>(0) else { return };
+        // SAFETY: the kernel hands out memory that has been written, and any bytes are a valid
+        // `PuntedPacket`.
+        let punted = unsafe { space.assume_init_mut() };
+        (punted.notice, punted.size) = (*notice, packet.size().into());
+        match packet.copy_to(&mut punted.frame) {
             Some(()) => space.submit(0),
             None => space.discard(0),
         }

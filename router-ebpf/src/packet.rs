@@ -8,7 +8,7 @@ use aya_ebpf::helpers::generated::{
     bpf_skb_change_head, bpf_skb_load_bytes, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
 use aya_ebpf::programs::{TcContext, XdpContext};
-use router_common::packet::{ETHERNET, Packet};
+use router_common::wire::{ETHERNET, Packet};
 
 use crate::by_words;
 
@@ -16,8 +16,11 @@ use crate::by_words;
 #[repr(align(8))]
 struct Aligned<const N: usize>([u8; N]);
 
-/// A frame in the driver. Helpers reach the bytes at computed offsets: if one is added to a pointer,
-/// the verifier keeps apart all states that differ in anything that it was computed from.
+/// A frame that XDP has been handed by the driver.
+///
+/// The bytes at a computed offset are reached through helpers. If such an offset were added to a
+/// pointer, the verifier would keep apart all states that differ in anything that it was computed
+/// from.
 pub(crate) struct XdpPacket<'a> {
     context: &'a XdpContext,
 }
@@ -28,7 +31,7 @@ impl<'a> XdpPacket<'a> {
         Self { context }
     }
 
-    /// The `N` bytes at a constant `offset`, or null.
+    /// A pointer to the `N` bytes at a constant `offset`; null if the frame lacks them.
     ///
     /// Written in assembly because the optimiser would merge or drop checks that it can prove
     /// needless and the verifier cannot.
@@ -61,9 +64,10 @@ impl<'a> XdpPacket<'a> {
 impl Packet for XdpPacket<'_> {
     #[inline(always)]
     fn size(&self) -> u32 {
-        // The programs are not loaded for frames in several buffers.
+        // The first buffer is the whole frame, as the programs are not loaded for frames in several
+        // buffers.
         let size: u64;
-        // SAFETY: as in `at`.
+        // SAFETY: reads `data` and `data_end`, the first two fields of a live context.
         unsafe {
             asm!(
                 "{size} = *(u32 *)({context} + 4)",
@@ -133,7 +137,8 @@ impl Packet for XdpPacket<'_> {
 /// A socket buffer. Helpers reach its bytes, since they may be scattered or shared with a clone.
 pub(crate) struct TcPacket<'a> {
     context: &'a TcContext,
-    /// The length of the Ethernet header, if it has none; otherwise zero.
+    /// On a device whose frames have no Ethernet header, the length of such a header; otherwise
+    /// zero.
     missing: usize,
 }
 
@@ -149,7 +154,8 @@ impl<'a> TcPacket<'a> {
         unsafe { &*self.context.skb.skb }
     }
 
-    /// An offset in a header that is missing becomes one that every helper refuses.
+    /// The offset in the socket buffer of what lies at `offset` of an Ethernet frame. An offset
+    /// within a missing Ethernet header becomes one that every helper refuses.
     #[inline(always)]
     fn real(&self, offset: usize) -> usize {
         offset.wrapping_sub(self.missing)
@@ -224,7 +230,8 @@ impl Packet for TcPacket<'_> {
         self.buffer().gso_size as u16
     }
 
-    /// The kernel takes the header off again for a device that has none.
+    /// Adds an Ethernet header if the frame has none. The kernel takes it off again if the output
+    /// has none either.
     #[inline(always)]
     fn set_macs(&mut self, from: [u8; 6], to: [u8; 6]) -> Option<()> {
         if self.missing != 0 {
@@ -238,13 +245,14 @@ impl Packet for TcPacket<'_> {
         self.store(6, from)
     }
 
-    /// A NIC may have given the kernel the sum of the whole packet.
+    /// Has the kernel update the sum of the whole packet, which a NIC may have given it.
     #[inline(always)]
     fn store_unchecked_word(&mut self, offset: usize, word: u16) -> Option<()> {
         self.context.store(self.real(offset), &word.to_be(), BPF_F_RECOMPUTE_CSUM.into()).ok()
     }
 
-    /// Left to the kernel, which knows whether hardware has yet to finish the checksum.
+    /// Leaves the mending to the kernel, which knows whether hardware has yet to finish the
+    /// checksum.
     #[inline(always)]
     fn mend_udp_checksum(
         &mut self,
@@ -261,7 +269,8 @@ impl Packet for TcPacket<'_> {
     }
 }
 
-/// `size` if it is from 1 to `most`, checked in a way that the verifier can follow.
+/// Returns `size` if it is from 1 to `most`, having checked that in a way that the verifier can
+/// follow.
 #[inline(always)]
 fn within(size: u32, most: usize) -> Option<u32> {
     // Linux 6.1 learns nothing from a test for zero.

@@ -6,16 +6,16 @@ use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
-use router_common::counter::Reason;
-use router_common::egress::{self, Departure};
-use router_common::ingress::{self, Stage, Verdict};
-use router_common::interface::Slot;
-use router_common::packet::{ETHERNET, Packet};
-use router_common::tables::{Settings, State};
+use router_common::maps::{Reason, Settings, Slot, State};
+use router_common::pipeline::Verdict;
+use router_common::pipeline::egress::{self, Departure};
+use router_common::pipeline::ingress::{self, Stage};
+use router_common::wire::{ETHERNET, Packet};
 
+use crate::clock::now;
 use crate::maps::{self, Maps};
 use crate::packet::TcPacket;
-use crate::{MERGE, now};
+use crate::stage::MERGE;
 
 /// Lets the packet go on, through any other program on the device.
 const NEXT: i32 = TC_ACT_UNSPEC;
@@ -74,34 +74,34 @@ fn arrive(
 #[inline(never)]
 fn feedback(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let context = TcContext::new(buffer);
-    let (Some(slot), Some(memo)) = (device(&context), maps::memo()) else { return NEXT };
+    let (Some(slot), Some(scratch)) = (device(&context), maps::scratch()) else { return NEXT };
     let mut packet = TcPacket::new(&context, missing);
-    carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), &mut memo.nak))
+    carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), &mut scratch.nak))
 }
 
 #[inline(never)]
 fn merge(buffer: *mut __sk_buff, missing: usize) -> i32 {
-    let Some(memo) = maps::memo() else { return NEXT };
+    let Some(scratch) = maps::scratch() else { return NEXT };
     let context = TcContext::new(buffer);
     carry_out(ingress::merge(
         &mut TcPacket::new(&context, missing),
         &Maps,
         &mut Maps,
-        &mut memo.nak,
+        &mut scratch.nak,
     ))
 }
 
 #[inline(never)]
 fn assist(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let context = TcContext::new(buffer);
-    let Some(memo) = maps::memo() else { return NEXT };
+    let Some(scratch) = maps::scratch() else { return NEXT };
     carry_out(ingress::kernel(
         &TcPacket::new(&context, missing),
         &Maps,
         &mut Maps,
         || device(&context),
         now,
-        &mut memo.nak,
+        &mut scratch.nak,
     ))
 }
 
@@ -109,8 +109,8 @@ fn assist(buffer: *mut __sk_buff, missing: usize) -> i32 {
 fn forward(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let context = TcContext::new(buffer);
     let (mut packet, slot) = (TcPacket::new(&context, missing), || device(&context));
-    let Some(memo) = maps::memo() else { return NEXT };
-    let (datagram, outputs) = match ingress::tc(&mut packet, &Maps, &mut Maps, slot, now, memo) {
+    let Some(scratch) = maps::scratch() else { return NEXT };
+    let (datagram, outputs) = match ingress::tc(&mut packet, &Maps, &mut Maps, slot, now, scratch) {
         Ok(routed) => routed,
         Err(verdict) => return carry_out(verdict),
     };
@@ -154,28 +154,28 @@ fn departure(context: &TcContext, slot: Slot) -> Departure {
 
 #[inline(never)]
 fn leave_assisted(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> Result<(), Reason> {
-    let (context, Some(memo)) = (TcContext::new(buffer), maps::memo()) else { return Ok(()) };
+    let (context, Some(scratch)) = (TcContext::new(buffer), maps::scratch()) else { return Ok(()) };
     // SAFETY: the context is live.
     let arrival = maps::slot(unsafe { (*buffer).ingress_ifindex }).unwrap_or(Slot::NONE);
     let (mut packet, departure) =
         (TcPacket::new(&context, missing), Departure { arrival, ..departure(&context, slot) });
-    egress::tc_assist(&mut packet, &Maps, &mut Maps, departure, now(), memo)
+    egress::tc_assist(&mut packet, &Maps, &mut Maps, departure, now(), scratch)
 }
 
 #[inline(never)]
 fn leave_thinned(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> Result<(), Reason> {
-    let (context, Some(memo)) = (TcContext::new(buffer), maps::memo()) else { return Ok(()) };
-    egress::tc_thin(&mut TcPacket::new(&context, missing), &Maps, &mut Maps, slot, memo)
+    let (context, Some(scratch)) = (TcContext::new(buffer), maps::scratch()) else { return Ok(()) };
+    egress::tc_thin(&mut TcPacket::new(&context, missing), &Maps, &mut Maps, slot, scratch)
 }
 
 #[inline(never)]
 fn leave_counted(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> Result<(), Reason> {
-    let (context, Some(memo)) = (TcContext::new(buffer), maps::memo()) else { return Ok(()) };
+    let (context, Some(scratch)) = (TcContext::new(buffer), maps::scratch()) else { return Ok(()) };
     egress::tc_account(
         &TcPacket::new(&context, missing),
         &Maps,
         &mut Maps,
         departure(&context, slot),
-        memo,
+        scratch,
     )
 }

@@ -5,16 +5,17 @@ use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::debug;
-use router_common::counter::Reason;
-use router_common::egress::{self, Rest};
-use router_common::ingress::{self, Stage, Verdict};
-use router_common::interface::Slot;
-use router_common::packet::Packet;
-use router_common::tables::State;
+use router_common::maps::{Reason, Slot, State};
+use router_common::pipeline::Verdict;
+use router_common::pipeline::egress::{self, EgressWork};
+use router_common::pipeline::ingress::{self, Stage};
+use router_common::wire::Packet;
 
+use crate::clock::now;
 use crate::maps::{self, Maps};
 use crate::packet::XdpPacket;
-use crate::{CHOOSE, MERGE, fans, now};
+use crate::replication;
+use crate::stage::{CHOOSE, MERGE};
 
 #[xdp]
 fn weir_xdp_in(context: XdpContext) -> u32 {
@@ -23,7 +24,7 @@ fn weir_xdp_in(context: XdpContext) -> u32 {
         return XDP_PASS;
     }
     let mut action = CHOOSE;
-    if stage == Stage::Feedback || !express(frame) {
+    if stage == Stage::Feedback || !fast_path(frame) {
         settle_checksum(frame);
         action = if stage == Stage::Feedback { feedback(frame) } else { route(frame) };
     }
@@ -44,10 +45,10 @@ fn arrival(context: &XdpContext) -> Option<Slot> {
 }
 
 #[inline(never)]
-fn express(frame: *mut xdp_md) -> bool {
-    let (context, Some(memo)) = (XdpContext::new(frame), maps::memo()) else { return false };
+fn fast_path(frame: *mut xdp_md) -> bool {
+    let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else { return false };
     let (mut packet, slot) = (XdpPacket::new(&context), || arrival(&context));
-    ingress::express(&mut packet, &Maps, &mut Maps, slot, now, &mut memo.copies).is_some()
+    ingress::fast_path(&mut packet, &Maps, &mut Maps, slot, now, &mut scratch.replication).is_some()
 }
 
 #[inline(never)]
@@ -59,28 +60,34 @@ fn settle_checksum(frame: *mut xdp_md) {
 #[inline(never)]
 fn feedback(frame: *mut xdp_md) -> u32 {
     let context = XdpContext::new(frame);
-    let (Some(slot), Some(memo)) = (arrival(&context), maps::memo()) else { return XDP_PASS };
+    let (Some(slot), Some(scratch)) = (arrival(&context), maps::scratch()) else { return XDP_PASS };
     let mut packet = XdpPacket::new(&context);
-    carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), &mut memo.nak))
+    carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), &mut scratch.nak))
 }
 
 #[inline(never)]
 fn merge(frame: *mut xdp_md) -> u32 {
-    let (context, Some(memo)) = (XdpContext::new(frame), maps::memo()) else { return XDP_PASS };
-    carry_out(ingress::merge(&mut XdpPacket::new(&context), &Maps, &mut Maps, &mut memo.nak))
+    let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else {
+        return XDP_PASS;
+    };
+    carry_out(ingress::merge(&mut XdpPacket::new(&context), &Maps, &mut Maps, &mut scratch.nak))
 }
 
 #[inline(never)]
 fn route(frame: *mut xdp_md) -> u32 {
-    let (context, Some(memo)) = (XdpContext::new(frame), maps::memo()) else { return XDP_PASS };
+    let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else {
+        return XDP_PASS;
+    };
     let (mut packet, slot) = (XdpPacket::new(&context), || arrival(&context));
-    carry_out(ingress::xdp(&mut packet, &Maps, &mut Maps, slot, now, memo))
+    carry_out(ingress::xdp(&mut packet, &Maps, &mut Maps, slot, now, scratch))
 }
 
 #[inline(never)]
 fn choose(frame: *mut xdp_md) -> u32 {
-    let (context, Some(memo)) = (XdpContext::new(frame), maps::memo()) else { return XDP_PASS };
-    carry_out(memo.copies.choose(&mut XdpPacket::new(&context), &Maps, &mut Maps))
+    let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else {
+        return XDP_PASS;
+    };
+    carry_out(scratch.replication.choose(&mut XdpPacket::new(&context), &Maps, &mut Maps))
 }
 
 #[inline(always)]
@@ -91,7 +98,7 @@ fn carry_out(verdict: Verdict) -> u32 {
         Verdict::Merge => MERGE,
         Verdict::Choose => CHOOSE,
         Verdict::Send(slot) => maps::redirect(slot).unwrap_or(XDP_DROP),
-        Verdict::Forward(outputs) => fans::redirect(outputs),
+        Verdict::Forward(outputs) => replication::redirect(outputs),
     }
 }
 
@@ -101,7 +108,8 @@ fn weir_xdp_out(context: XdpContext) -> u32 {
     leave(&context, unsafe { (*context.ctx).egress_ifindex })
 }
 
-/// The same as a program that tests can run: the kernel does not test-run devmap programs.
+/// The egress program in a form that tests can run, since the kernel does not test-run devmap
+/// programs.
 #[xdp]
 fn weir_xdp_test(context: XdpContext) -> u32 {
     leave(&context, context.ingress_ifindex() as u32)
@@ -112,8 +120,8 @@ fn leave(context: &XdpContext, ifindex: u32) -> u32 {
     let Some(slot) = maps::slot(ifindex) else { return XDP_DROP };
     let mut packet = XdpPacket::new(context);
     let verdict = egress::address(&mut packet, &Maps, slot, |_, rest| match rest {
-        Rest::Renumber(serial) => renumber(context.ctx, slot, serial),
-        Rest::Assist => assist(context.ctx, slot),
+        EgressWork::Renumber(serial) => renumber(context.ctx, slot, serial),
+        EgressWork::Assist => assist(context.ctx, slot),
     });
     let Err(reason) = verdict else { return XDP_PASS };
     Maps.count(slot, reason, packet.size());

@@ -7,7 +7,7 @@ use router_common::address::Address;
 use router_common::copies::Ticket;
 use router_common::counter::{Counter, Reason};
 use router_common::interface::{Interface, Outputs, Slot};
-use router_common::layered::{Fate, Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::layered::{FragmentVerdict, Gate, GateKey, Limit, Stream, StreamKey};
 use router_common::link::{Load, Loading};
 use router_common::packet::Packet;
 use router_common::plan::Plan;
@@ -104,7 +104,7 @@ pub struct State {
     plans: BTreeMap<u32, Plan>,
     /// The pending header rewrite. One is enough, because each copy leaves before the next is made.
     ticket: Option<Ticket>,
-    fates: BTreeMap<u32, Fate>,
+    fragment_verdicts: BTreeMap<u32, FragmentVerdict>,
 }
 
 fn find<K: Ord, V: Zeroable>(
@@ -122,16 +122,16 @@ impl tables::State for State {
         Some(self.loads.entry(slot).or_default().loading())
     }
 
-    fn plan(&mut self, place: u32) -> Option<&mut Plan> {
+    fn flow_cache_entry(&mut self, place: u32) -> Option<&mut Plan> {
         Some(self.plans.entry(place).or_insert_with(Plan::zeroed))
     }
 
-    fn ticket(&mut self, _: u16) -> Option<&mut Ticket> {
+    fn header_rewrite(&mut self, _: u16) -> Option<&mut Ticket> {
         Some(self.ticket.get_or_insert_with(Ticket::zeroed))
     }
 
-    fn fate(&mut self, place: u32) -> Option<&mut Fate> {
-        Some(self.fates.entry(place).or_insert_with(Fate::zeroed))
+    fn fragment_verdict(&mut self, place: u32) -> Option<&mut FragmentVerdict> {
+        Some(self.fragment_verdicts.entry(place).or_insert_with(FragmentVerdict::zeroed))
     }
 
     fn stream(&mut self, key: &StreamKey, create: impl FnOnce() -> bool) -> Option<&mut Stream> {

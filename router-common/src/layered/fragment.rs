@@ -1,32 +1,19 @@
-//! RTP packets that come in IP fragments, as those of ffmpeg do in IPv6.
-//!
-//! Only the first fragment tells what a packet holds, so the others share its fate. Left to themselves,
-//! they would waste the link and fill the receivers' reassembly queues.
-
-use core::time::Duration;
+//! Telling which part of its IP datagram an Ethernet frame holds.
 
 use bytemuck::{Pod, Zeroable};
 
-use super::Layer;
-use super::admission::Verdict;
-use super::piece::Piece;
-use crate::counter::Reason;
-use crate::datagram::Datagram;
-use crate::interface::Slot;
-use crate::packet::Packet;
-use crate::tables::{FATES, State};
-use crate::units::Time;
+use crate::maps::Slot;
+use crate::maps::sizes::FRAGMENT_VERDICTS;
+use crate::wire::{Datagram, Packet};
 
-/// A packet's fragments come within this time, and no sender uses an identification again so soon.
-const SPREAD: Duration = Duration::from_millis(100);
-
-/// Which part of its datagram a frame holds.
+/// Which part of its IP datagram an Ethernet frame holds: all of it, the first fragment or a later
+/// one.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Fragment {
     /// A hash of the datagram's addresses and identification.
-    name: u64,
-    /// In a first fragment, about how many bytes the frames of the others have.
+    pub(super) name: u64,
+    /// In a first fragment, about how many bytes the Ethernet frames of the other fragments have.
     pub(super) later_bytes: u32,
     part: u32,
 }
@@ -57,44 +44,12 @@ impl Fragment {
         self.part == Self::LATER
     }
 
-    /// Where its fate at `slot` is kept. The fates of one datagram at all outputs lie side by side.
+    /// The index under which the verdict on this datagram at `slot` is kept. The verdicts on one
+    /// datagram at all outputs lie side by side.
     #[inline(always)]
-    fn place(&self, slot: Slot) -> u32 {
+    pub(super) fn index(&self, slot: Slot) -> u32 {
         const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
-        ((self.name.wrapping_mul(GOLDEN_RATIO) >> 48) as u32 + u32::from(slot.0)) % FATES
+        ((self.name.wrapping_mul(GOLDEN_RATIO) >> 48) as u32 + u32::from(slot.0))
+            % FRAGMENT_VERDICTS
     }
-}
-
-/// What has become of a first fragment at one output. If another takes its place, the later fragments pass.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub struct Fate {
-    name: u64,
-    time: Time,
-    slot: Slot,
-    layer: Layer,
-    verdict: Verdict,
-    padding: [u8; 5],
-}
-
-/// Keeps the verdict that the gate of `slot` has given a first fragment.
-#[inline(always)]
-pub(super) fn remember(piece: &Piece, slot: Slot, state: &mut impl State) {
-    if let Some(fate) = state.fate(piece.fragment.place(slot)) {
-        (fate.name, fate.time, fate.slot) = (piece.fragment.name, piece.now, slot);
-        (fate.layer, fate.verdict) = (piece.label.layer, piece.verdict);
-    }
-}
-
-/// The verdict on a later fragment at `slot`. It gets the layer of the first, if that was video.
-#[inline(always)]
-pub(crate) fn follow(piece: &mut Piece, slot: Slot, state: &mut impl State) -> Result<(), Reason> {
-    piece.label.layer = Layer::NONE;
-    let Some(fate) = state.fate(piece.fragment.place(slot)) else { return Ok(()) };
-    let is_its_own = (fate.name == piece.fragment.name) & (fate.slot == slot);
-    if !is_its_own || piece.now.is_past(fate.time, SPREAD) {
-        return Ok(());
-    }
-    piece.label.layer = fate.layer;
-    fate.verdict.result()
 }

@@ -1,53 +1,43 @@
-//! The rhythm of one RTP source: when its key frames come, and how large its frames are.
+//! Following the groups of pictures (GOPs) of one RTP source: when its key frames come, and how
+//! large its frames are.
 //!
-//! A frame's first packet does not tell its size. So a gate goes by the frames before it.
+//! A frame's first packet does not tell the frame's size. So a gate goes by a forecast from the
+//! frames before it.
 
 use core::time::Duration;
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Zeroable;
 
-use super::payload::Traits;
+use crate::maps::layered::{Forecast, Gops};
 use crate::units::Time;
+use crate::wire::video::Flags;
 
-/// How long a key frame is waited for at the least: x264's and x265's 250 frames, at 24 a second.
+/// How long the next key frame is waited for at the least. That covers the default GOP of x264 and
+/// x265, 250 frames, at 24 frames a second.
 const LEAST_PATIENCE: Duration = Duration::from_secs(12);
-/// A stream whose key frames are further apart is not cut: a frozen picture would be the worse.
+/// A stream whose key frames are further apart than this is not cut, as so long a frozen picture
+/// would be worse than a damaged one.
 pub const LONGEST_GOP: Duration = Duration::from_secs(30);
-/// The controller measures rates over this long, which holds a key frame of most streams.
+/// How long the controller measures a stream's rate over. This much of most streams holds a key
+/// frame.
 pub const MEASURING_TIME: Duration = Duration::from_secs(2);
-/// So many frames say too little of the next one's size, so twice as much is expected.
+/// Up to this many frames say too little of the next one's size, so twice the largest of them is
+/// expected.
 const FEW_FRAMES: u8 = 2;
-/// After a gradual refresh, so many key frames without another show that the stream has GOPs again.
+/// How many key frames after a gradual refresh, with no further one among them, show that the
+/// stream has GOPs again.
 const KEYS_AFTER_REFRESH: u8 = 3;
-/// In place of such a count: the encoder has said that there will be none.
+/// The value of `keys_to_trust` for an encoder that has said that it makes no further key frames.
 const NEVER: u8 = u8::MAX;
 
-/// What to expect of a source. Sizes are in bytes, with a margin.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Forecast {
-    /// When the last key frame came; zero before the first.
-    pub(super) last_key: Time,
-    /// The longer of the last two GOPs in nanoseconds; zero before the second key frame.
-    pub(super) period: u64,
-    /// Until when another key frame can be counted on.
-    pub(super) trusted_until: Time,
-    /// When the source's rate will have shown in what the controller measures.
-    pub(super) measured_at: Time,
-    /// The most that a key frame is likely to have.
-    pub(super) key_bytes: u32,
-    /// The most that another frame of the base layer is likely to have.
-    pub(super) frame_bytes: u32,
-}
-
 impl Forecast {
-    /// Whether a gate that cuts the GOP now would soon have a picture to resume at.
+    /// Whether a gate that cuts the GOP now would soon have a key frame to resume at.
     #[inline(always)]
     pub(super) fn can_resume(&self, now: Time) -> bool {
         now < self.trusted_until
     }
 
-    /// The most that a key frame is likely to have at a change of scene.
+    /// The largest size that a key frame is likely to have at a change of scene.
     #[inline(always)]
     pub(super) fn widest_key_bytes(&self) -> u32 {
         self.key_bytes.saturating_add(self.key_bytes / 2)
@@ -60,45 +50,24 @@ impl Forecast {
     }
 }
 
-/// Follows the GOPs of one source.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Gops {
-    pub(super) forecast: Forecast,
-    /// The length of the last GOP in nanoseconds.
-    last_length: u64,
-    /// What has come of the current frame.
-    pub(super) current_bytes: u32,
-    /// The size of the last key frame.
-    pub(super) last_key_bytes: u32,
-    /// The largest of the recent other frames of the base layer, with a margin.
-    peak_bytes: u32,
-    /// How many of those there have been, up to 255.
-    frames_seen: u8,
-    /// How many more key frames it takes to trust that there will be others.
-    keys_to_trust: u8,
-    padding: [u8; 2],
-}
-
 impl Gops {
     /// Whether the source refreshes its picture gradually, or has said that it sends one key frame only.
     pub(super) fn lacks_keys(&self) -> bool {
         self.keys_to_trust != 0
     }
 
-    /// For a source that starts now.
+    /// Forgets everything, for a source that starts `now`.
     #[inline(always)]
     pub(super) fn start(&mut self, now: Time) {
         *self = Self::zeroed();
         self.forecast.measured_at = Time(now.0 + MEASURING_TIME.as_nanos() as u64);
     }
 
-    /// Takes in what the SEI of a packet says.
+    /// Takes in what the SEI of a packet with these `flags` says about future key frames.
     #[inline(always)]
-    pub(super) fn handle_sei(&mut self, traits: Traits) {
-        if traits.intersects(Traits::GRADUAL_REFRESH | Traits::ONE_KEY_ONLY) {
-            let keys =
-                if traits.contains(Traits::ONE_KEY_ONLY) { NEVER } else { KEYS_AFTER_REFRESH };
+    pub(super) fn handle_sei(&mut self, flags: Flags) {
+        if flags.intersects(Flags::GRADUAL_REFRESH | Flags::ONE_KEY_ONLY) {
+            let keys = if flags.contains(Flags::ONE_KEY_ONLY) { NEVER } else { KEYS_AFTER_REFRESH };
             (self.keys_to_trust, self.forecast.trusted_until) =
                 (keys.max(self.keys_to_trust), Time::ZERO);
         }
@@ -123,14 +92,14 @@ impl Gops {
         forecast.trusted_until = Time(if is_trusted { now.0 + patience } else { 0 });
     }
 
-    /// Notes the end of the current frame, which had these `traits`.
+    /// Notes the end of the current frame, which had these `flags`, and updates the forecast sizes.
     ///
-    /// Each expectation is the largest size of late and a margin, and fades while frames are smaller. A
-    /// long memory does more against overflows than a wide margin, and costs fewer frames.
+    /// Each forecast is the largest recent size plus a margin, and fades while frames are smaller.
+    /// A long memory does more against overflows than a wide margin, and costs fewer frames.
     #[inline(always)]
-    pub(super) fn handle_end(&mut self, traits: Traits, is_base: bool) {
+    pub(super) fn handle_end(&mut self, flags: Flags, is_base: bool) {
         let (bytes, forecast) = (core::mem::take(&mut self.current_bytes), &mut self.forecast);
-        if traits.contains(Traits::KEY) {
+        if flags.contains(Flags::KEY) {
             self.last_key_bytes = bytes;
             forecast.key_bytes =
                 bytes.saturating_add(bytes / 4).max(forecast.key_bytes - forecast.key_bytes / 8);

@@ -1,18 +1,15 @@
-//! Streams and gates as the maps of layout 1 held them, and what they become.
+//! Streams and gates as the maps of layout 1 held them, and their conversion to the present layout.
 //!
 //! An output that has been thinned keeps its numbering, so that its receivers notice no upgrade.
 
 use bytemuck::{Pod, Zeroable};
 
-use super::classifier::{Classifier, Codec};
-use super::numbering::Numbering;
-use super::renumbering::Renumbering;
-use super::{Gate, Layer, Stream};
-use crate::counter::Counter;
-use crate::interface::Slot;
+use crate::maps::layered::{Classifier, Gate, Layer, Numbering, Renumbering, Stream};
+use crate::maps::{Counter, Slot};
 use crate::units::Time;
+use crate::wire::video::Codec;
 
-/// A value of the map `STREAMS`.
+/// A value of the map `STREAMS` in layout 1.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct OldStream {
@@ -30,7 +27,7 @@ pub struct OldStream {
     rest: [u8; 8],
 }
 
-/// A value of the map `GATES`.
+/// A value of the map `GATES` in layout 1.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct OldGate {
@@ -51,9 +48,9 @@ struct OldRenumbering {
 }
 
 impl OldStream {
-    /// The same stream in this layout; none if it has had no packet.
+    /// The stream in the present layout; none if it has had no packet.
     pub fn upgraded(&self) -> Option<Stream> {
-        let codec = Codec::ALL.into_iter().find(|&codec| codec as u8 == self.codec)?;
+        let codec = Codec::from_number(self.codec)?;
         let mut stream = Stream::zeroed();
         (stream.bytes, stream.last_seen) = (self.bytes, self.last_seen);
         (stream.arrival, stream.referenced) = (self.arrival, self.referenced);
@@ -64,7 +61,7 @@ impl OldStream {
 }
 
 impl OldGate {
-    /// The same gate in this layout.
+    /// The gate in the present layout.
     pub fn upgraded(&self) -> Gate {
         let upgraded = |old: OldRenumbering| match old.started {
             0 => Renumbering::zeroed(),

@@ -3,18 +3,20 @@
 /// What keeps a stream from being cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Obstacle {
-    /// Its table in the config says so.
+    /// The stream's table in the config has `cut = false`.
     Config,
-    /// Offload bundles packets of several frames into one. Then its upper layers are not thinned either.
+    /// Offload bundles packets of several frames into one. The stream's upper layers are then not
+    /// thinned either.
     Bundles,
-    /// It refreshes its picture gradually, or its encoder has said that it makes one key frame only.
+    /// The stream refreshes its picture gradually, or its encoder has said that it makes one key
+    /// frame only.
     IntraRefresh,
     /// No key frame has come lately.
     NoKeyFrames,
 }
 
 impl Obstacle {
-    /// A word for it.
+    /// The obstacle's name in `weir show streams` and its JSON.
     pub fn name(self) -> &'static str {
         match self {
             Self::Config => "config",
@@ -24,7 +26,7 @@ impl Obstacle {
         }
     }
 
-    /// What it tells an operator, with the cure.
+    /// What the obstacle tells an operator, with the cure.
     pub fn meaning(self) -> &'static str {
         match self {
             Self::Config => "its [[stream]] has `cut = false`",

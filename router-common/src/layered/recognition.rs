@@ -4,49 +4,34 @@
 //! as each codec that the config allows, and adds to that codec's score or takes from it. A stream
 //! that starts with a key frame is recognised at once, and any other within four frames.
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Zeroable;
 
-use super::classifier::{Codec, Codecs};
-use super::payload::Traits;
-use super::piece::Piece;
-use crate::rtp;
+use super::packet_info::PacketInfo;
+use crate::maps::layered::Evidence;
 use crate::verifier::{opaque, rounds, verified_apart};
+use crate::wire::rtp;
+use crate::wire::video::{Codec, Codecs, Flags};
 
-/// The score at which a codec is recognised. It stays so until the score is negative.
+/// The score at which a codec is recognised. It stays recognised until its score is negative.
 const ENOUGH: i8 = 8;
 /// Scores stay within this much of zero, so that a chance match cannot undo many mismatches.
 const BOUND: i8 = 32;
-/// What a packet takes from the score of a codec that it cannot belong to.
+/// What a packet adds to the score of a codec that it cannot belong to.
 const MISMATCH: i8 = -4;
-/// A shorter payload shows nothing: a telephone event (RFC 4733) reads like a slice.
+/// A payload with fewer bytes than this shows nothing. A telephone event (RFC 4733) has four, and
+/// reads like a slice.
 const LEAST_PAYLOAD: usize = 5;
 
-/// What the packets of one RTP source and payload type have shown.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Evidence {
-    ssrc: u32,
-    /// Of the last packet.
-    timestamp: u32,
-    /// Of the last packet.
-    sequence: u16,
-    payload_type: u8,
-    /// The codec that has been recognised, if any.
-    recognised: Codecs,
-    /// By the codec's number.
-    scores: [i8; 8],
-    padding: u32,
-}
-
 impl Evidence {
-    /// For the source and payload type of a packet, before that has been weighed.
+    /// No evidence yet, for the RTP source and payload type of the packet with this `header`.
     #[inline(always)]
     pub(super) fn new(header: &rtp::Header) -> Self {
         let (ssrc, payload_type) = (header.ssrc, header.payload_type());
         Self { ssrc, payload_type, sequence: header.sequence.wrapping_sub(2), ..Self::zeroed() }
     }
 
-    /// For a source that sends `codec`, presumably with the usual payload type. Any other is soon recognised.
+    /// Evidence that the source `ssrc` sends `codec`, presumably with the first dynamic payload
+    /// type. If it has another, that is soon recognised.
     pub(super) fn presumed(ssrc: u32, codec: Codec) -> Self {
         let mut evidence = Self {
             ssrc,
@@ -73,29 +58,30 @@ impl Evidence {
         self.recognised
     }
 
-    /// Takes in a packet. If a codec is recognised afterwards, `piece` has the packet read as that.
+    /// Adds a packet to the evidence. If a codec is recognised afterwards, `info` holds the packet
+    /// read as that codec.
     #[inline(always)]
-    pub(super) fn weigh(&mut self, piece: &mut Piece) {
-        let allowed = piece.classifier.candidates();
+    pub(super) fn weigh(&mut self, info: &mut PacketInfo) {
+        let allowed = info.classifier.candidates();
         self.recognised = self.recognised.and(allowed);
-        piece.untried = if self.recognised.is_empty() { allowed } else { self.recognised };
+        info.untried = if self.recognised.is_empty() { allowed } else { self.recognised };
         for _ in rounds(Codec::ALL.len()) {
-            try_next_codec(self, piece);
-            if piece.untried.is_empty() || !self.recognised.is_empty() {
+            try_next_codec(self, info);
+            if info.untried.is_empty() || !self.recognised.is_empty() {
                 break;
             }
         }
-        (self.sequence, self.timestamp) = (piece.header.sequence, piece.header.timestamp);
+        (self.sequence, self.timestamp) = (info.header.sequence, info.header.timestamp);
     }
 
     #[inline(always)]
-    fn score(&mut self, piece: &Piece) {
+    fn score(&mut self, info: &PacketInfo) {
         // Each copy of a packet is read under TC, and only the first counts.
-        if piece.header.sequence == self.sequence {
+        if info.header.sequence == self.sequence {
             return;
         }
-        let codec = piece.reader.codec;
-        let weight = opaque(self.weight(codec, piece) as u64) as i8;
+        let codec = info.reader.codec;
+        let weight = opaque(self.weight(codec, info) as u64) as i8;
         let score = &mut self.scores[codec.number()];
         *score = score.wrapping_add(weight).clamp(-BOUND, BOUND);
         if *score >= ENOUGH {
@@ -105,44 +91,43 @@ impl Evidence {
         }
     }
 
-    /// What a packet that has been read as `codec` adds to its score.
+    /// What a packet that has been read as `codec` adds to that codec's score.
     ///
-    /// Sound often starts every packet with the same bytes, which may happen to read as video. So only
-    /// referenced pictures count for a codec: what always reads as one has nothing to thin, and no key
-    /// frame to make it fit for cutting.
+    /// Sound often starts every packet with the same bytes, which may happen to read as video. So
+    /// only referenced pictures count for a codec. Sound that always reads as such a picture has
+    /// nothing to thin, and no key frame to make it fit for cutting.
     #[inline(always)]
-    fn weight(&self, codec: Codecs, piece: &Piece) -> i8 {
-        let (header, traits) = (&piece.header, piece.reader.content.traits);
-        let is_named = piece.classifier.candidates() == codec;
+    fn weight(&self, codec: Codecs, info: &PacketInfo) -> i8 {
+        let (header, flags) = (&info.header, info.reader.content.flags);
+        let is_named = info.classifier.candidates() == codec;
         let starts_a_frame =
             header.sequence == self.sequence.wrapping_add(1) && header.timestamp != self.timestamp;
-        if traits.contains(Traits::INVALID) {
+        if flags.contains(Flags::INVALID) {
             MISMATCH
-        } else if starts_a_frame
-            && traits & (Traits::FIRST | Traits::NOT_FIRST) == Traits::NOT_FIRST
-        {
+        } else if starts_a_frame && flags & (Flags::FIRST | Flags::NOT_FIRST) == Flags::NOT_FIRST {
             if is_named { -1 } else { MISMATCH }
         } else if codec == Codec::FrameMarking.into() {
-            // Any other extension with its ID can be read as one. Only a true one ends with the frame.
+            // Any other header extension with the same ID can be read as a frame marking. Only a
+            // true one says that the frame ends when the marker bit does.
             2 * i8::from(header.has_marker())
-        } else if traits.contains(Traits::SIGNATURE) {
+        } else if flags.contains(Flags::SIGNATURE) {
             ENOUGH
-        } else if !traits.contains(Traits::REFERENCED) || piece.reader.payload.len() < LEAST_PAYLOAD
-        {
+        } else if !flags.contains(Flags::REFERENCED) || info.reader.payload.len() < LEAST_PAYLOAD {
             0
-        } else if traits.contains(Traits::FIRST) {
+        } else if flags.contains(Flags::FIRST) {
             2
         } else {
-            // The rest of a picture says little of itself in VP8 and VP9, or among several codecs.
+            // A packet from the middle of a picture says little in VP8 and VP9, or while several
+            // codecs are possible.
             (is_named && !codec.and(Codecs::WITH_NAL_UNITS).is_empty()).into()
         }
     }
 }
 
 verified_apart! {
-    fn try_next_codec(evidence: &mut Evidence, piece: &mut Piece) {
-        piece.reader.codec = piece.untried.pop();
-        piece.reader.read(piece.header.has_marker());
-        evidence.score(piece);
+    fn try_next_codec(evidence: &mut Evidence, info: &mut PacketInfo) {
+        info.reader.codec = info.untried.pop();
+        info.reader.read(info.header.has_marker());
+        evidence.score(info);
     }
 }

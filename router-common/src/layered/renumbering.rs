@@ -1,39 +1,24 @@
 //! Closing the gaps that thinning leaves in a counter, while the gaps of real loss stay open.
 
-use bytemuck::{Pod, Zeroable};
-
+use crate::maps::layered::Renumbering;
 use crate::verifier::opaque;
 
-/// How far behind the newest a number can be and still be mapped exactly.
+/// How far a number can lie behind the newest and still be mapped exactly.
 pub(super) const WINDOW: i32 = 64;
 
-/// Maps a wrapping counter to one that leaves out the skipped numbers.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Renumbering {
-    /// Bit n is set if the number n before `newest` was skipped.
-    skipped: u64,
-    newest: u16,
-    /// How many numbers up to `newest` were skipped.
-    offset: u16,
-    /// How far the newest number that was kept lies before `newest`, up to the window.
-    since_kept: u16,
-    started: u16,
-}
-
-/// The lowest `count` bits, for a count below 64.
+/// A mask of the lowest `count` bits, for a count below 64.
 #[inline(always)]
 fn lowest(count: i32) -> u64 {
     !(u64::MAX << (count & 63))
 }
 
 impl Renumbering {
-    /// One that goes on from these values of its fields.
+    /// A renumbering that goes on from these values of its fields.
     pub(super) fn resumed(newest: u16, offset: u16, skipped: u64) -> Self {
         Self { skipped, newest, offset, since_kept: 0, started: 1 }
     }
 
-    /// How much lower than they came the next numbers leave.
+    /// How much lower the next numbers leave than they came.
     #[inline(always)]
     pub(super) fn offset(&self) -> u16 {
         self.offset
@@ -59,7 +44,8 @@ impl Renumbering {
         if count < WINDOW { self.skipped & lowest(count) == 0 } else { self.is_identity() }
     }
 
-    /// What `number`, of a counter `bits` wide, becomes. Only that many bits of the result count.
+    /// Keeps `number`, of a counter that is `bits` wide, and returns what it becomes. Only that
+    /// many bits of the result count.
     #[inline(always)]
     pub(super) fn keep(&mut self, number: u16, bits: u32) -> u16 {
         let age = (-self.advance(number, bits)).max(0);
@@ -68,7 +54,8 @@ impl Renumbering {
         number.wrapping_sub(self.offset).wrapping_add(skipped_since)
     }
 
-    /// Leaves `number` out. If it is late and a higher one has left already, its place stays a gap.
+    /// Leaves `number` out. If it is late and a higher number has left already, its place stays a
+    /// gap.
     #[inline(always)]
     pub(super) fn skip(&mut self, number: u16, bits: u32) {
         let age = (-self.advance(number, bits)).max(0);
@@ -97,13 +84,14 @@ impl Renumbering {
         if self.started == 0 { 1 } else { lead }
     }
 
-    /// Moves the window on to `number`, and returns its lead.
+    /// Moves the window on to `number`, and returns how far that was ahead of the newest number.
     #[inline(always)]
     fn advance(&mut self, number: u16, bits: u32) -> i32 {
         let lead = opaque(self.lead(number, bits) as u64) as i32;
         self.started = 1;
         if lead <= -WINDOW {
-            // The sender has jumped back, or this is a stray; the next packet puts either right.
+            // The sender has jumped back, or this is a stray. In either case the next packet puts
+            // the window right.
             (self.newest, self.skipped, self.since_kept) = (number, 0, 0);
             return 0;
         }
@@ -118,9 +106,12 @@ impl Renumbering {
 
 #[cfg(test)]
 mod tests {
+    use bytemuck::Zeroable;
+
     use super::*;
 
-    /// Negative numbers are skipped; returns what the others become.
+    /// Renumbers `numbers`, of which the negative ones are skipped, and returns what the others
+    /// become.
     fn run(numbers: &[i32]) -> Vec<u16> {
         let mut renumbering = Renumbering::zeroed();
         let mut kept = Vec::new();

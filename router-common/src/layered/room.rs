@@ -2,76 +2,59 @@
 
 use core::time::Duration;
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Zeroable;
 
-use super::admission::Verdict;
-use super::layer::Layer;
-use super::limit::Budget;
-use super::payload::Traits;
-use super::piece::Piece;
-use crate::link::{Link, Reservation};
+use super::packet_info::PacketInfo;
+use crate::maps::layered::{Budget, BudgetUse, FrameVerdict, Layer, Overflow};
+use crate::maps::{Link, Reservation};
 use crate::units::{Rate, Time};
 use crate::verifier::opaque;
+use crate::wire::video::Flags;
 
 /// About the time between two frames, and so how far a key frame may be off its expected time.
 const FRAME_TIME: Duration = Duration::from_millis(50);
-/// No queue holds more than this, so what happens later does not depend on it.
+/// No queue holds more than this much time, so what happens later does not depend on what is queued
+/// now.
 const HORIZON: Duration = Duration::from_secs(2);
 /// A stream can save up its budget for one GOP, and for no longer than this.
 const LONGEST_SAVING: Duration = Duration::from_secs(10);
 /// After a cut, only pinned streams get upper layers on the link for this long.
 const UPPER_LAYERS_PAUSE: Duration = Duration::from_secs(2);
 
-/// What may start at a gate just now. It fits in a register.
+/// Which kinds of frame may start at a gate just now. The struct fits in a register.
 #[derive(Clone, Copy)]
 #[repr(C, align(8))]
 pub(super) struct Room {
-    /// The highest layer that the limit lets pass whole.
+    /// The highest layer that the gate's limit lets pass whole.
     pub(super) layer: Layer,
-    /// See [`super::Limit::share`].
+    /// How many in 256 frames of the layer above `layer` the gate's limit lets pass.
     pub(super) share: u8,
-    /// The highest layer that the guard lets start.
-    pub(super) guarded: Layer,
+    /// The highest layer in which early drop lets a frame start.
+    pub(super) early_drop_layer: Layer,
     /// Whether a frame of the base layer that is no key frame may start.
     pub(super) takes_frame: bool,
-    /// Whether a key frame may.
+    /// Whether a key frame may start.
     pub(super) takes_key: bool,
     /// Whether the next frame is likely to be a key frame.
     pub(super) is_key_due: bool,
 }
-
-/// Which frames of a GOP have had a packet that found the link's queue full.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
-#[repr(transparent)]
-pub(super) struct Overflow(u8);
 
 impl Overflow {
     pub(super) const NONE: Self = Self(0);
     const KEY_FRAME_ONLY: Self = Self(1);
     const LATER_FRAME: Self = Self(2);
 
-    /// Notes one in a frame with these traits. An unreferenced frame damages no other.
+    /// Notes that a packet of a frame with these flags has found the queue full. That does not
+    /// count in an unreferenced frame, which damages no other.
     #[inline(always)]
-    pub(super) fn add(&mut self, frame: Traits) {
-        if frame.contains(Traits::REFERENCED) {
+    pub(super) fn add(&mut self, frame: Flags) {
+        if frame.contains(Flags::REFERENCED) {
             *self = Self::max(
                 *self,
-                if frame.contains(Traits::KEY) { Self::KEY_FRAME_ONLY } else { Self::LATER_FRAME },
+                if frame.contains(Flags::KEY) { Self::KEY_FRAME_ONLY } else { Self::LATER_FRAME },
             );
         }
     }
-}
-
-/// What one stream has used of its budget at one output.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Account {
-    /// When all that has passed would have left at the budget's rate.
-    paid_until: Time,
-    /// How many bytes had passed when that was worked out.
-    counted: u64,
-    /// The time of the last [`Reservation`] that the stream has made.
-    reserved_at: Time,
 }
 
 /// A queue of bytes: the link's own, or the one that a stream would have at its budget's rate.
@@ -83,7 +66,8 @@ struct Bucket {
 }
 
 impl Bucket {
-    /// The room that a frame of this size is given. One that can never fit gets the best chance there is.
+    /// The room that a frame of `bytes` has to find. A frame that can never fit has to find the
+    /// queue nearly empty, which is its best chance.
     #[inline(always)]
     fn room_for(self, bytes: u32) -> u64 {
         u64::from(bytes).min(self.depth - self.depth / 8)
@@ -94,7 +78,8 @@ impl Bucket {
         self.waiting + self.room_for(bytes) <= self.depth
     }
 
-    /// Whether a key frame still fits after `nanos`, if so many bytes are added now.
+    /// Whether a key frame of `key_bytes` will still fit after `nanos` nanoseconds, if `added`
+    /// bytes are queued now.
     #[inline(always)]
     fn still_takes(self, added: u32, nanos: u64, key_bytes: u32) -> bool {
         let nanos = nanos.min(HORIZON.as_nanos() as u64);
@@ -105,55 +90,64 @@ impl Bucket {
 }
 
 impl Room {
-    /// For the packet in `piece`, after such an `overflow` in its GOP.
+    /// The room for the frame of the packet in `info`, whose GOP has had this `overflow` so far.
     #[inline(always)]
-    pub(super) fn new(link: &Link, account: &Account, piece: &Piece, overflow: Overflow) -> Self {
-        let (now, limit, next_key) = (piece.now, piece.limit, piece.forecast.next_key());
-        let makes_way = now < piece.queue.cutting_until && !limit.is_pinned();
-        let guarded = if makes_way { Layer::BASE } else { link.guarded_layer(&piece.queue, now) };
+    pub(super) fn new(
+        link: &Link,
+        budget_use: &BudgetUse,
+        info: &PacketInfo,
+        overflow: Overflow,
+    ) -> Self {
+        let (now, limit, next_key) = (info.now, info.limit, info.forecast.next_key());
+        let makes_way = now < info.queue.cutting_until && !limit.is_pinned();
+        let early_drop_layer =
+            if makes_way { Layer::BASE } else { link.early_drop_layer(&info.queue, now) };
         let mut room = Self {
             layer: limit.layer,
             share: limit.share,
-            guarded: Layer(opaque(guarded.0.into()) as u8),
+            early_drop_layer: Layer(opaque(early_drop_layer.0.into()) as u8),
             takes_frame: true,
             takes_key: true,
             is_key_due: !next_key.is_past(now, FRAME_TIME) & !now.is_past(next_key, FRAME_TIME),
         };
-        let may_cut = piece.classifier.cuts() && !limit.is_pinned() && link.base_room != 0;
-        if !may_cut || !piece.forecast.can_resume(now) {
+        let may_cut = info.classifier.cuts() && !limit.is_pinned() && link.base_room != 0;
+        if !may_cut || !info.forecast.can_resume(now) {
             return room;
         }
         // A cut ahead of an overflow rests on a forecast, and costs the rest of the GOP if that is wrong.
         // So a link that has been carrying everything is left to go on as it would without weir.
         let is_sufficient =
-            link.is_sufficient != 0 && link.is_fresh(now) && now >= piece.forecast.measured_at;
+            link.is_sufficient != 0 && link.is_fresh(now) && now >= info.forecast.measured_at;
         if is_sufficient && overflow < Overflow::LATER_FRAME {
             return room;
         }
-        // So is one that is merely short of buffer, if the size of that is a guess. And where key frames
-        // overflow even an empty queue, cutting would leave nothing but those.
+        // Nor is a link cut that is not overloaded and merely short of buffer, if the size of that
+        // buffer is a guess. And where key frames overflow even an empty queue, cutting would leave
+        // nothing but those.
         let is_overloaded = limit.budget().is_some()
-            || !link.is_fresh(now) && link.has_standing_queue(&piece.queue, now);
+            || !link.is_fresh(now) && link.has_standing_queue(&info.queue, now);
         let is_oversize =
-            overflow == Overflow::KEY_FRAME_ONLY && piece.forecast.key_bytes > link.base_room;
+            overflow == Overflow::KEY_FRAME_ONLY && info.forecast.key_bytes > link.base_room;
         if !is_overloaded && (link.is_buffer_known == 0 || is_oversize) {
             return room;
         }
-        let fits = account.fits(link, piece, is_overloaded);
+        let fits = budget_use.fits(link, info, is_overloaded);
         (room.takes_frame, room.takes_key) =
             ((fits & FRAME != 0) & (overflow == Overflow::NONE), fits & KEY != 0);
         room
     }
 }
 
-/// Bits for the kinds of frame that fit.
+/// In a set of the kinds of frame that fit, the bit for a base-layer frame that is no key frame.
 const FRAME: u64 = 1;
+/// In a set of the kinds of frame that fit, the bit for a key frame.
 const KEY: u64 = 2;
 
-impl Account {
-    /// Charges what has passed since the last call.
+impl BudgetUse {
+    /// Charges to the budget what has passed the gate since the last call. `passed` is the gate's
+    /// running total of bytes.
     #[inline(always)]
-    pub(super) fn settle(&mut self, passed: u64, &Piece { limit, now, .. }: &Piece) {
+    pub(super) fn settle(&mut self, passed: u64, &PacketInfo { limit, now, .. }: &PacketInfo) {
         let bytes = passed.wrapping_sub(core::mem::replace(&mut self.counted, passed)) as u32;
         self.paid_until = match limit.budget() {
             Some(budget) => {
@@ -163,19 +157,19 @@ impl Account {
         };
     }
 
-    /// The kinds of frame that fit both the link and the budget.
+    /// The kinds of frame that fit both the link and the budget, as the bits `FRAME` and `KEY`.
     #[inline(never)]
-    fn fits(&self, link: &Link, piece: &Piece, is_overloaded: bool) -> u64 {
-        let (now, forecast, budget) = (piece.now, &piece.forecast, piece.limit.budget());
+    fn fits(&self, link: &Link, info: &PacketInfo, is_overloaded: bool) -> u64 {
+        let (now, forecast, budget) = (info.now, &info.forecast, info.limit.budget());
         let mut queue = Bucket {
-            waiting: opaque(link.steady_queue(&piece.queue, now)),
+            waiting: opaque(link.steady_queue(&info.queue, now)),
             depth: link.base_room.into(),
             drain: link.base_capacity,
         };
         let mut fits = FRAME | KEY;
         if let Some(budget) = budget {
-            let own = self.bucket(link, piece, budget);
-            fits = Self::fits_in(own, piece, true);
+            let own = self.bucket(link, info, budget);
+            fits = Self::fits_in(own, info, true);
             queue.depth = opaque(queue.depth.min(budget.burst.into()));
             // Of the streams that share a queue, the one that has used more of its budget makes way first.
             // Otherwise the one with the larger frames would always be cut, and the other have the link.
@@ -183,9 +177,9 @@ impl Account {
             let forgone = (queue.depth / 3 * own.waiting.min(own.depth)).checked_div(own.depth);
             queue.depth = opaque(queue.depth - forgone.filter(|_| is_shared).unwrap_or(0));
         }
-        fits = opaque(fits) & Self::fits_in(queue, piece, is_overloaded);
+        fits = opaque(fits) & Self::fits_in(queue, info, is_overloaded);
         // A stream within its fair share does not make way for one beyond it.
-        let Reservation { at, bytes, is_budgeted } = piece.queue.reservation;
+        let Reservation { at, bytes, is_budgeted } = info.queue.reservation;
         if at != self.reserved_at
             && !now.is_past(at, FRAME_TIME)
             && (budget.is_some() || is_budgeted == 0)
@@ -199,26 +193,29 @@ impl Account {
 
     /// The queue that the stream would have, if it had a link of its own at the rate of its `budget`.
     #[inline(always)]
-    fn bucket(&self, link: &Link, piece: &Piece, budget: Budget) -> Bucket {
-        // Where the link's queue cannot be seen, this one has to stand in for it.
-        let saving = if link.has_queue(piece.now) {
-            piece.forecast.period.min(LONGEST_SAVING.as_nanos() as u64)
+    fn bucket(&self, link: &Link, info: &PacketInfo, budget: Budget) -> Bucket {
+        // Where the link's queue cannot be seen, this bucket has to stand in for it, and so allows
+        // no saving.
+        let saving = if link.has_queue(info.now) {
+            info.forecast.period.min(LONGEST_SAVING.as_nanos() as u64)
         } else {
             0
         };
         Bucket {
-            waiting: budget.rate.bytes_in_nanos(self.paid_until.0.saturating_sub(piece.now.0)),
+            waiting: budget.rate.bytes_in_nanos(self.paid_until.0.saturating_sub(info.now.0)),
             depth: u64::from(budget.burst) + budget.rate.bytes_in_nanos(opaque(saving)),
             drain: budget.rate,
         }
     }
 
-    /// On an overloaded link, a frame must also leave room for its stream's next key frame, and some to
-    /// spare: one that is refused by a hair costs a whole GOP.
+    /// The kinds of frame that fit in `bucket`, as the bits `FRAME` and `KEY`.
+    ///
+    /// On an overloaded link, a frame must also leave room for its stream's next key frame, and
+    /// some to spare: a key frame that is refused by a hair costs a whole GOP.
     #[inline(always)]
-    fn fits_in(bucket: Bucket, piece: &Piece, is_overloaded: bool) -> u64 {
-        let forecast = &piece.forecast;
-        let until_key = forecast.next_key().0.saturating_sub(piece.now.0);
+    fn fits_in(bucket: Bucket, info: &PacketInfo, is_overloaded: bool) -> u64 {
+        let forecast = &info.forecast;
+        let until_key = forecast.next_key().0.saturating_sub(info.now.0);
         // In a deep queue, a wide margin costs few frames.
         let key_bytes =
             forecast.key_bytes.max(forecast.widest_key_bytes().min((bucket.depth * 2 / 5) as u32));
@@ -230,17 +227,18 @@ impl Account {
             | opaque(KEY * u64::from(bucket.takes(key_bytes)))
     }
 
-    /// Tells the other streams on the link of a verdict, in the copy of the queue in `piece`.
+    /// Tells the other streams on the link of a `verdict`, through the copy of the link's queue in
+    /// `info`.
     ///
-    /// A stream whose key frame is refused reserves room for its next. Otherwise one whose key frames
-    /// always come just after another's would never get through.
+    /// A stream whose key frame is refused reserves room for its next. Otherwise one whose key
+    /// frames always come just after another's would never get through.
     #[inline(always)]
-    pub(super) fn follow(&mut self, piece: &mut Piece, verdict: Verdict) {
-        let (now, forecast, queue) = (piece.now, &piece.forecast, &mut piece.queue);
+    pub(super) fn follow(&mut self, info: &mut PacketInfo, verdict: FrameVerdict) {
+        let (now, forecast, queue) = (info.now, &info.forecast, &mut info.queue);
         if verdict.is_cut() {
             queue.cutting_until = Time(now.0 + UPPER_LAYERS_PAUSE.as_nanos() as u64);
         }
-        if !piece.label.frame.intersects(Traits::KEY | Traits::BEFORE_KEY) {
+        if !info.class.frame.intersects(Flags::KEY | Flags::BEFORE_KEY) {
             return;
         }
         let is_own = queue.reservation.at == self.reserved_at;
@@ -251,7 +249,7 @@ impl Account {
         } else if is_own || now.is_past(queue.reservation.at, FRAME_TIME) {
             self.reserved_at =
                 Time(now.0 + forecast.period.max(now.0.saturating_sub(forecast.last_key.0)));
-            let is_budgeted = piece.limit.budget().is_some().into();
+            let is_budgeted = info.limit.budget().is_some().into();
             queue.reservation =
                 Reservation { at: self.reserved_at, bytes: forecast.key_bytes, is_budgeted };
         }

@@ -1,26 +1,20 @@
-//! Dealing unreferenced frames over layers, in a stream that has no temporal layers of its own.
+//! Spreading: dealing unreferenced frames over layers, in a stream that has no temporal layers of
+//! its own.
 
-use bytemuck::{Pod, Zeroable};
+use crate::maps::layered::{Layer, Limit, Spreader};
 
-use super::layer::Layer;
-use super::limit::Limit;
-
-/// The lowest of the four layers that they are dealt over.
+/// The lowest of the four layers that unreferenced frames are dealt over.
 pub(super) const FIRST_LAYER: Layer = Layer(2);
-/// And the highest.
+/// The highest of the four layers that unreferenced frames are dealt over.
 pub(super) const LAST_LAYER: Layer = Layer(5);
 
-/// Counts the unreferenced frames of one source.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(transparent)]
-pub(super) struct Spreader(u8);
-
 impl Spreader {
-    /// The layer of the next one. Reversing the bits of their count puts the frames of any number of
-    /// layers at even distances.
+    /// The layer of the next unreferenced frame. Reversing the bits of the frames' count puts the
+    /// frames of any number of layers at even distances.
     ///
-    /// `upstream` says what a weir further up has done. Either it has put its own choice into `mark`, or
-    /// the layers that it holds back are left out here too, so that a layer is as large at every hop.
+    /// `upstream` says what a weir further up has done. Either that weir has put its own choice
+    /// into the spread `mark`, or the layers that it holds back are skipped here too, so that a
+    /// layer is as large at every hop.
     #[inline(always)]
     pub(super) fn next(&mut self, upstream: Limit, mark: u8) -> Layer {
         if upstream.is_marked() {

@@ -1,48 +1,25 @@
-//! One RTP source that is known to send video: which layer each of its frames is in.
+//! Finding the layer of each frame of one RTP source that is known to send video.
 
 use core::time::Duration;
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Zeroable;
 
-use super::classifier::Codec;
-use super::frames::{Frames, Order};
-use super::gop::Gops;
-use super::parameters::Parameters;
-use super::payload::{self, Content, Traits};
-use super::piece::Piece;
-use super::spread::{self, Spreader};
-use super::{GateKey, Layer, Limit};
-use crate::rtp::{self, Header};
+use super::frames::Order;
+use super::packet_info::PacketInfo;
+use super::spread;
+use crate::maps::layered::{GateKey, Layer, Limit, Track};
 use crate::units::Time;
 use crate::verifier::verified_apart;
+use crate::wire::rtp::{self, Header};
+use crate::wire::video::{self, Codec, Content, Flags};
 
-/// After this long a silence, another source may take a source's place.
+/// After a source has been silent for this long, another may take its track.
 const SILENCE: Duration = Duration::from_millis(300);
-/// No packet comes this long after a later one.
+/// No packet comes this long after a later one, so a lower sequence number then means a restart.
 const LATEST: Duration = Duration::from_secs(1);
-/// How long a source is not cut after a packet that cannot be dropped by itself.
+/// How long a source goes whole after one of its packets was bundled with another frame's, and so
+/// could not be dropped by itself.
 const WHOLE_FOR: Duration = Duration::from_secs(2);
-
-/// The data plane's state of one RTP source.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Track {
-    /// When its last packet came; zero if the track is not in use.
-    pub(super) last_seen: Time,
-    /// Until when all of it counts as base layer, because offload bundles several frames in one packet.
-    pub(super) bundled_until: Time,
-    pub(super) frames: Frames,
-    pub(super) gops: Gops,
-    parameters: Parameters,
-    pub(super) ssrc: u32,
-    /// Counts the sources that have had this track, so that a gate notices a new one.
-    pub(super) generation: u8,
-    spreader: Spreader,
-    /// The highest layer that a frame has been in or could have been spread to.
-    top: Layer,
-    /// Non-zero once a picture has had several slices. One packet may hold more of those than can be rewritten.
-    has_slices: u8,
-}
 
 impl Track {
     #[inline(always)]
@@ -71,152 +48,161 @@ impl Track {
         self.gops.start(now);
     }
 
-    /// Forgets what the last payload type has shown.
+    /// Forgets what the source's last payload type has shown, as it has changed to another.
     #[inline(always)]
     pub(super) fn change_codec(&mut self, now: Time) {
         self.gops.start(now);
         self.frames.syntax = Zeroable::zeroed();
     }
 
-    /// Whether anything keeps it from being cut that the config does not say.
+    /// Whether the source's GOPs can be cut, as far as that depends on the source and not on the
+    /// config.
     #[inline(always)]
     pub(super) fn can_be_cut(&self, now: Time) -> bool {
         self.gops.forecast.can_resume(now) & (now >= self.bundled_until)
     }
 
-    /// Labels a packet of video. Doing so again for each copy of it changes nothing.
+    /// Classifies a packet of video. Doing so again for each copy of the packet changes nothing.
+    /// `upstream` looks up the limit of the stream's input.
     #[inline(always)]
-    pub(super) fn label(&mut self, piece: &mut Piece, upstream: impl FnOnce(&GateKey) -> Limit) {
-        place(self, piece);
-        let frame = self.frames.get(piece.label.frame_id);
-        if frame.layer == Layer::NONE && frame.traits.contains(Traits::SPREAD) {
-            // A fragment has no room for a mark.
-            let upstream = upstream(&piece.key);
-            let upstream = upstream.marked(upstream.is_marked() & !piece.fragment.is_first());
-            frame.layer = self.spreader.next(upstream, piece.mark);
+    pub(super) fn classify(
+        &mut self,
+        info: &mut PacketInfo,
+        upstream: impl FnOnce(&GateKey) -> Limit,
+    ) {
+        place(self, info);
+        let frame = self.frames.get(info.class.frame_id);
+        if frame.layer == Layer::NONE && frame.flags.contains(Flags::SPREAD) {
+            // An IP fragment has no room for a spread mark.
+            let upstream = upstream(&info.key);
+            let upstream = upstream.marked(upstream.is_marked() & !info.fragment.is_first());
+            frame.layer = self.spreader.next(upstream, info.mark);
         }
-        describe(self, piece);
+        describe(self, info);
     }
 
     /// Finds the frame of a packet, and adds the packet to what is known of that frame and of the source.
     #[inline(always)]
-    fn place(&mut self, piece: &mut Piece) {
-        let order = piece.order();
-        let now = piece.now;
-        if piece.is_in_mixed_bundle != 0 {
+    fn place(&mut self, info: &mut PacketInfo) {
+        let order = info.order();
+        let now = info.now;
+        if info.is_in_mixed_bundle != 0 {
             self.bundled_until = Time(now.0 + WHOLE_FOR.as_nanos() as u64);
         }
-        let content = &mut piece.reader.content;
-        if content.traits.contains(Traits::INVALID) {
+        let content = &mut info.reader.content;
+        if content.flags.contains(Flags::INVALID) {
             *content = Content::zeroed();
-            content.traits = Traits::NEEDED;
+            content.flags = Flags::NEEDED;
         }
-        if content.traits.contains(Traits::PARAMETERS) {
-            content.traits = self.parameters.traits(content, piece.header.sequence, order);
+        if content.flags.contains(Flags::PARAMETERS) {
+            content.flags = self.parameters.flags(content, info.header.sequence, order);
         }
-        self.gops.handle_sei(content.traits);
-        self.has_slices |= u8::from(content.traits.contains(Traits::LATER_SLICE));
-        piece.label.frame_id = if order == Order::Newest {
+        self.gops.handle_sei(content.flags);
+        self.has_slices |= u8::from(content.flags.contains(Flags::LATER_SLICE));
+        info.class.frame_id = if order == Order::Newest {
             let before = self.frames.current();
-            let id = self.frames.place(&piece.header, content, now);
+            let id = self.frames.place(&info.header, content, now);
             if id != before {
                 let ended = *self.frames.get(before);
-                self.gops.handle_end(ended.traits, ended.layer == Layer::BASE);
-                self.parameters.handle_end(ended.traits);
+                self.gops.handle_end(ended.flags, ended.layer == Layer::BASE);
+                self.parameters.handle_end(ended.flags);
             }
-            self.gops.current_bytes = self.gops.current_bytes.saturating_add(piece.whole_size());
+            self.gops.current_bytes = self.gops.current_bytes.saturating_add(info.whole_size());
             id
         } else {
-            self.frames.place_late(&piece.header)
+            self.frames.place_late(&info.header)
         };
-        if self.has_slices == 0 {
-            find_order_field(self, piece);
+        if self.has_slices == 0 && info.reader.content.slice_header != 0 {
+            find_order_field(self, info);
         }
-        if self.frames.get(piece.label.frame_id).layer == Layer::NONE {
-            add_to_frame(self, piece);
+        if self.frames.get(info.class.frame_id).layer == Layer::NONE {
+            add_to_frame(self, info);
         }
     }
 
-    /// Takes in a packet of a frame that has no layer yet. The first with picture data gives it one,
-    /// or marks it to be spread.
+    /// Takes in a packet of a frame that has no layer yet. The first packet with picture data gives
+    /// the frame its layer, or flags it to be spread.
     #[inline(always)]
-    fn add_to_frame(&mut self, piece: &Piece) {
-        let (id, content) = (piece.label.frame_id, &piece.reader.content);
-        let mut traits = self.frames.get(id).traits | content.traits;
-        if !traits.contains(Traits::PICTURE) {
-            self.frames.get(id).traits = traits;
-            self.frames.has_preambles |= u8::from(!traits.intersects(Traits::BEFORE_KEY));
+    fn add_to_frame(&mut self, info: &PacketInfo) {
+        let (id, content) = (info.class.frame_id, &info.reader.content);
+        let mut flags = self.frames.get(id).flags | content.flags;
+        if !flags.contains(Flags::PICTURE) {
+            self.frames.get(id).flags = flags;
+            self.frames.has_preambles |= u8::from(!flags.intersects(Flags::BEFORE_KEY));
             return;
         }
-        if traits & (Traits::RECOVERY_POINT | Traits::PREDICTED) == Traits::RECOVERY_POINT
-            && traits.contains(Traits::FIRST)
-            && !traits.contains(Traits::KEY)
+        if flags & (Flags::RECOVERY_POINT | Flags::PREDICTED) == Flags::RECOVERY_POINT
+            && flags.contains(Flags::FIRST)
+            && !flags.contains(Flags::KEY)
         {
-            traits |= Traits::KEY | Traits::OPEN_GOP;
-            traits |= Traits::SPLICEABLE.when(content.order_field.mask != 0);
+            flags |= Flags::KEY | Flags::OPEN_GOP;
+            flags |= Flags::SPLICEABLE.when(content.order_field.mask != 0);
         }
         let mut sublayer = content.sublayer;
-        if piece.reader.codec == Codec::H265.into() {
-            // Higher sub-layers may refer to any picture of a lower one. Whole sub-layers are not thinned:
-            // ffmpeg writes sub-layer 0 on every fragment. And nothing pairs the fields of a frame.
+        if info.reader.codec == Codec::H265.into() {
+            // Higher sub-layers may refer to any picture of a lower one, so only the top one has
+            // unreferenced pictures. Whole sub-layers are not thinned, since ffmpeg writes
+            // sub-layer 0 on every fragment. Nor are fields, since nothing pairs the two of a
+            // frame.
             let syntax = &mut self.frames.syntax;
             syntax.top_sublayer = syntax.top_sublayer.max(sublayer);
-            traits |= Traits::REFERENCED
-                .when((sublayer < syntax.top_sublayer) | (syntax.has_fields != 0));
-            traits |= Traits::SPLICEABLE.when((content.splice_mask != 0) & (self.has_slices == 0));
+            flags |=
+                Flags::REFERENCED.when((sublayer < syntax.top_sublayer) | (syntax.has_fields != 0));
+            flags |= Flags::SPLICEABLE.when((content.splice_mask != 0) & (self.has_slices == 0));
             sublayer = 0;
         }
-        // Parameter sets that passed without their frame would give the next one their timestamp.
-        let has_to_stay = traits.intersects(Traits::KEY | Traits::PARAMETERS | Traits::BEFORE_KEY)
-            || piece.now < self.bundled_until;
-        let layer = if has_to_stay || sublayer == 0 && traits.contains(Traits::REFERENCED) {
+        // A frame with parameter sets stays in the base layer. If they passed without it, they
+        // would give the next frame their timestamp.
+        let has_to_stay = flags.intersects(Flags::KEY | Flags::PARAMETERS | Flags::BEFORE_KEY)
+            || info.now < self.bundled_until;
+        let layer = if has_to_stay || sublayer == 0 && flags.contains(Flags::REFERENCED) {
             Layer::BASE
         } else if sublayer > 0 {
             Layer::clamped(sublayer + 1)
         } else {
-            (traits, self.top) = (traits | Traits::SPREAD, self.top.max(spread::LAST_LAYER));
+            (flags, self.top) = (flags | Flags::SPREAD, self.top.max(spread::LAST_LAYER));
             Layer::NONE
         };
-        if traits.contains(Traits::KEY) {
-            self.gops.handle_key(piece.now);
+        if flags.contains(Flags::KEY) {
+            self.gops.handle_key(info.now);
         }
         let frame = self.frames.get(id);
-        (frame.traits, frame.layer, self.top) = (traits, layer, self.top.max(layer));
+        (frame.flags, frame.layer, self.top) = (flags, layer, self.top.max(layer));
     }
 
-    /// Puts into `piece` what gates need to know of the packet's frame and source.
+    /// Puts into `info` what gates need to know of the packet's frame and source.
     #[inline(always)]
-    fn describe(&mut self, piece: &mut Piece) {
-        let (label, content) = (&mut piece.label, &piece.reader.content);
-        let frame = *self.frames.get(label.frame_id);
-        (label.packet, label.frame, label.top) = (content.traits, frame.traits, self.top);
-        label.layer = frame.layer.max(Layer::BASE);
-        let is_unmarked = (self.frames.has_markers != 0) & !piece.header.has_marker();
-        label.packet |= Traits::NOT_LAST.when(is_unmarked);
-        let opens_frame = content.traits & (Traits::FIRST | Traits::KEY) == Traits::FIRST
+    fn describe(&mut self, info: &mut PacketInfo) {
+        let (class, content) = (&mut info.class, &info.reader.content);
+        let frame = *self.frames.get(class.frame_id);
+        (class.packet, class.frame, class.top) = (content.flags, frame.flags, self.top);
+        class.layer = frame.layer.max(Layer::BASE);
+        let is_unmarked = (self.frames.has_markers != 0) & !info.header.has_marker();
+        class.packet |= Flags::NOT_LAST.when(is_unmarked);
+        let opens_frame = content.flags & (Flags::FIRST | Flags::KEY) == Flags::FIRST
             && self.frames.has_preambles == 0;
-        label.fewest_packets = if opens_frame { self.frames.fewest_packets } else { 0 };
-        piece.forecast = self.gops.forecast;
-        if !self.can_be_cut(piece.now) {
-            piece.forecast.trusted_until = Time::ZERO;
+        class.fewest_packets = if opens_frame { self.frames.fewest_packets } else { 0 };
+        info.forecast = self.gops.forecast;
+        if !self.can_be_cut(info.now) {
+            info.forecast.trusted_until = Time::ZERO;
         }
     }
 }
 
 verified_apart! {
-    fn find_order_field(track: &mut Track, piece: &mut Piece) {
-        payload::find_order_field(&mut piece.reader.content, track.frames.syntax);
+    fn find_order_field(track: &mut Track, info: &mut PacketInfo) {
+        video::find_order_field(&mut info.reader.content, track.frames.syntax);
     }
 
-    fn place(track: &mut Track, piece: &mut Piece) {
-        track.place(piece);
+    fn place(track: &mut Track, info: &mut PacketInfo) {
+        track.place(info);
     }
 
-    fn add_to_frame(track: &mut Track, piece: &Piece) {
-        track.add_to_frame(piece);
+    fn add_to_frame(track: &mut Track, info: &PacketInfo) {
+        track.add_to_frame(info);
     }
 
-    fn describe(track: &mut Track, piece: &mut Piece) {
-        track.describe(piece);
+    fn describe(track: &mut Track, info: &mut PacketInfo) {
+        track.describe(info);
     }
 }

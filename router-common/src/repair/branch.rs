@@ -1,76 +1,29 @@
-//! One session at one interface: what has been asked there, and how much more may be.
+//! The credit of a branch, which is one PGM session at one output: how many more repairs it may ask
+//! for.
 
 use core::time::Duration;
 
-use bytemuck::{Pod, Zeroable};
-
-use super::{AgeingMax, Session, Tsi};
-use crate::interface::Slot;
+use crate::maps::repair::{Branch, Session};
 use crate::units::Time;
 
-/// Credit is counted in these parts of one request.
+/// What one request costs. Each packet of the session earns one of these units.
 const REQUEST: u64 = 2;
-/// A branch earns one request in this time, even from an idle source.
+/// A branch earns one request in this time, even while the source is idle.
 const TRICKLE: Duration = Duration::from_millis(5);
-/// It can save up this many, or this part of the source's window if that is more.
+/// How many requests a branch can save up at the least.
 const LEAST_BURST: u64 = 256;
+/// A branch can also save up one request for every so many packets in the source's window, if that
+/// comes to more.
 const WINDOW_PART: u64 = 32;
-/// A router asks for many links, so it may ask this many times as much as one of them.
+/// A router below asks on behalf of many links, so it may ask for this many times as much as a
+/// host.
 const ROUTER_FACTOR: u64 = 4;
-/// How long a NAK and a repair can cross on a link, beyond its measured round trip.
+/// How long after a repair has left a NAK may still arrive that crossed it, beyond the branch's
+/// measured round trip.
 const CROSSING: Duration = Duration::from_millis(10);
 
-/// A session and one of its outputs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
-#[repr(C)]
-pub struct BranchKey {
-    /// The session.
-    pub tsi: Tsi,
-    /// The output.
-    pub slot: Slot,
-    padding: [u8; 3],
-}
-
-impl BranchKey {
-    /// The branch of `tsi` at `slot`.
-    #[inline(always)]
-    pub fn new(tsi: Tsi, slot: Slot) -> Self {
-        Self { tsi, slot, padding: [0; 3] }
-    }
-}
-
-/// The data plane's state of one session at one output. NAKs are counted by the numbers in them.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub struct Branch {
-    /// All NAKs.
-    pub naks: u64,
-    /// Those that went on, upstream or to the cache.
-    pub passed: u64,
-    /// Those outside the source's window, or beyond the branch's credit.
-    pub refused: u64,
-    /// Those for a packet that the branch was not waiting for already.
-    pub losses: u64,
-    /// Repairs sent.
-    pub repairs: u64,
-    /// Those of them that came from the cache.
-    pub local_repairs: u64,
-    /// Repairs that the branch had not asked for.
-    pub spared: u64,
-    /// Packets of a file transfer that passed.
-    pub kept: u64,
-    /// Those whose priority was too low.
-    pub outranked: u64,
-    /// The longest round trip to the nodes next below (supRTT(Down)).
-    pub longest_rtt: AgeingMax,
-    /// What has been asked for and not yet earned back.
-    debt: u64,
-    settled_at: Time,
-    settled_packets: u64,
-}
-
 impl Branch {
-    /// How many requests it may pass on now.
+    /// How many requests the branch may pass on now.
     ///
     /// It earns half a request for each packet of the session. So whatever it asks for, the source
     /// keeps most of its rate, and never has a long queue of repairs ahead of another branch's.
@@ -86,12 +39,14 @@ impl Branch {
         (LEAST_BURST.max(window / WINDOW_PART) * factor).saturating_sub(self.debt / REQUEST)
     }
 
+    /// Takes the cost of `requests` from the branch's credit.
     #[inline(always)]
     pub(super) fn charge(&mut self, requests: u64) {
         self.debt += requests * REQUEST;
     }
 
-    /// Counts a repair. Once the source has nothing else to send, each earns the next.
+    /// Counts a repair that is sent to the branch. Once the source has nothing else to send, each
+    /// repair earns the next request.
     #[inline(always)]
     pub(super) fn count_repair(&mut self, session: &Session, is_local: bool) {
         self.repairs += 1;
@@ -101,7 +56,8 @@ impl Branch {
         }
     }
 
-    /// Until when NAKs can arrive that were sent before a repair that leaves now had come.
+    /// For a repair that leaves `now`, the time until which NAKs can arrive that were sent before
+    /// it reached their senders.
     #[inline(always)]
     pub(super) fn crossed(&self, now: Time) -> Time {
         Time(now.0 + CROSSING.as_nanos() as u64 + self.longest_rtt.get().nanos().unwrap_or(0))

@@ -1,34 +1,45 @@
-//! Packets from the source: following them in, and steering them out.
+//! Packets from a PGM source: following its session as they arrive, and steering repairs as they
+//! leave.
 
-use super::pgm::{self, Pgm, kind};
-use super::{BranchKey, Nak, Notice, RepairKey, Session};
-use crate::counter::Reason;
-use crate::datagram::Datagram;
-use crate::ingress::Verdict;
-use crate::interface::{Interface, Slot};
-use crate::packet::Packet;
-use crate::priority::{Leaving, Mark};
-use crate::tables::{Settings, State};
+use super::nak::Nak;
+use crate::maps::repair::{BranchKey, Notice, RepairKey, Session};
+use crate::maps::{Interface, Reason, Settings, Slot, State};
+use crate::priority::RankedPacket;
+use crate::queue::Output;
 use crate::units::Time;
+use crate::verdict::Verdict;
 use crate::verifier::opaque;
+use crate::wire::pgm::{self, Pgm, PriorityOption, kind};
+use crate::wire::{Datagram, Packet};
 
-/// Takes a packet to a group as it arrives on `slot`, and returns the verdict if it ends here.
-///
-/// `rule` says of a UDP port whether its packets are cached, and nothing if they are not assisted.
+/// Where and when a packet arrives. What takes time to find out is asked for only if the packet is PGM.
+pub(crate) struct Arrival<C, N> {
+    /// The interface that the packet has come by.
+    pub(crate) slot: Slot,
+    /// Takes the packet's UDP port, and says whether the controller caches the PGM on that port.
+    /// It returns `None` if no `[[reliable]]` table covers the port.
+    pub(crate) is_cached: C,
+    /// Reads the clock.
+    pub(crate) now: N,
+}
+
+/// Follows a packet from a PGM source as it arrives. Returns a verdict only if the packet ends here.
 #[inline(always)]
 pub(crate) fn arrive<P: Packet + ?Sized>(
     packet: &P,
     datagram: &Datagram,
     settings: &impl Settings,
     state: &mut impl State,
-    (slot, rule): (Slot, impl FnOnce(u16) -> Option<bool>),
-    now: impl FnOnce() -> Time,
+    Arrival { slot, is_cached, now }: Arrival<
+        impl FnOnce(u16) -> Option<bool>,
+        impl FnOnce() -> Time,
+    >,
     nak: &mut Nak,
 ) -> Option<Verdict> {
     let wanted = |kind| matches!(kind, kind::SPM | kind::ODATA | kind::RDATA | kind::NCF);
     let pgm = Pgm::parse(packet, datagram, wanted)?;
     let udp_port = datagram.udp_port(packet);
-    let is_cached = opaque(rule(udp_port)?.into()) as u8;
+    let is_cached = opaque(is_cached(udp_port)?.into()) as u8;
     // An NCF shows no window, so it starts no session.
     let Some(session) =
         state.session(&pgm.tsi, || pgm.kind != kind::NCF && settings.has_room(slot))
@@ -57,11 +68,14 @@ pub(crate) fn arrive<P: Packet + ?Sized>(
         *nak = Nak::confirmation(&notice, pgm.list(options), pgm.timing(packet).is_some());
         return Some(Verdict::Merge);
     }
-    if let Some(mark) = Mark::read(packet, &pgm) {
-        // Routers above write their limits into data alone.
+    if let Some(mark) = PriorityOption::read(packet, &pgm) {
+        // Routers above write their limits only into data, so the limit in an SPM does not replace
+        // a known one.
         let is_known = pgm.kind == kind::SPM && session.mark.table != 0;
-        session.mark =
-            Mark { limit: if is_known { session.mark.limit } else { mark.limit }, ..mark };
+        session.mark = PriorityOption {
+            limit: if is_known { session.mark.limit } else { mark.limit },
+            ..mark
+        };
     }
     session.neighbour = packet.source_mac();
     let (number, trail) = (pgm.number(packet, 0)?, pgm.number(packet, 1)?);
@@ -87,8 +101,9 @@ pub(crate) fn arrive<P: Packet + ?Sized>(
     None
 }
 
-/// Whether NAKs from `below` are merged and its repairs steered. That takes a controller, and the
-/// certainty that those NAKs come this way.
+/// Whether NAKs from the interface `below` are merged, and repairs steered to it. That takes a live
+/// controller, and the certainty that those NAKs come to this router: it has named itself in an
+/// SPM, or it is a bridge between the two interfaces.
 #[inline(always)]
 pub(super) fn is_assisted(
     now: Time,
@@ -99,20 +114,21 @@ pub(super) fn is_assisted(
     above.link.is_fresh(now) && (session.has_path != 0 || above.is_bridged_to(below))
 }
 
-/// Takes a copy of a packet to a group as it leaves by `slot`, and returns whether it is part of a
-/// file transfer. The error says why it does not leave.
+/// Takes a copy of a packet to a group as it leaves by `output`, and returns whether it is part of
+/// a file transfer. The error says why the copy is dropped.
 ///
-/// `arrival` is the interface it came by, where that is known and has not been checked already.
+/// `arrival` is the interface that the packet came by, where that is known and has not been checked
+/// already.
 #[inline(always)]
 pub(crate) fn leave<P: Packet + ?Sized>(
     packet: &mut P,
     datagram: &Datagram,
     settings: &impl Settings,
     state: &mut impl State,
-    (arrival, slot): (Option<Slot>, Slot),
-    now: Time,
+    arrival: Option<Slot>,
+    output: &Output<'_>,
 ) -> Result<bool, Reason> {
-    try_leave(packet, datagram, settings, state, (arrival, slot), now).unwrap_or(Ok(false))
+    try_leave(packet, datagram, settings, state, arrival, output).unwrap_or(Ok(false))
 }
 
 #[inline(always)]
@@ -121,22 +137,22 @@ fn try_leave<P: Packet + ?Sized>(
     datagram: &Datagram,
     settings: &impl Settings,
     state: &mut impl State,
-    (arrival, slot): (Option<Slot>, Slot),
-    now: Time,
+    arrival: Option<Slot>,
+    &Output { slot, interface: below, now }: &Output<'_>,
 ) -> Option<Result<bool, Reason>> {
     let pgm =
         Pgm::parse(packet, datagram, |kind| matches!(kind, kind::SPM | kind::ODATA | kind::RDATA))?;
-    let mark = Mark::read(packet, &pgm);
+    let mark = PriorityOption::read(packet, &pgm);
     if pgm.kind == kind::ODATA && mark.is_none() {
         return None;
     }
     let session = state.view_session(&pgm.tsi)?;
     let is_local = arrival == Some(Slot::NONE);
-    let is_astray = !is_local && arrival.is_some_and(|arrival| arrival != session.arrival);
-    if is_astray || !session.owns(datagram, datagram.udp_port(packet)) {
+    let is_rpf_failure = !is_local && arrival.is_some_and(|arrival| arrival != session.arrival);
+    if is_rpf_failure || !session.owns(datagram, datagram.udp_port(packet)) {
         return None;
     }
-    let (above, below) = (settings.interface(session.arrival)?, settings.interface(slot)?);
+    let above = settings.interface(session.arrival)?;
     if pgm.kind == kind::SPM {
         let own = below.address(datagram.is_ipv6()).filter(|_| !above.is_bridged_to(below))?;
         pgm.set_address(packet, datagram, pgm::PATH, own);
@@ -145,8 +161,8 @@ fn try_leave<P: Packet + ?Sized>(
     let key = BranchKey::new(pgm.tsi, slot);
     let (number, is_assisted) = (pgm.number(packet, 0)?, is_assisted(now, &session, above, below));
     if let Some(mark) = mark {
-        let leaving = Leaving { key, number, mark, interface: below, is_assisted, now };
-        return Some(leaving.decide(packet, (datagram, &pgm), settings, state).map(|()| true));
+        let ranked = RankedPacket { key, number, mark, interface: below, is_assisted, now };
+        return Some(ranked.decide(packet, datagram, &pgm, settings, state).map(|()| true));
     }
     let branch = state.branch(&key)?;
     let (crossed, longest_rtt) = (branch.crossed(now), branch.longest_rtt.get());

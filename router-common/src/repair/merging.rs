@@ -1,51 +1,21 @@
-//! Who is waiting for one packet. NAKs for it come from many interfaces, so CPUs race here.
+//! Merging the NAKs for one packet: who is waiting for its repair. Those NAKs come from many
+//! interfaces, so CPUs race here.
 
 use core::time::Duration;
 
-use bytemuck::{Pod, Zeroable};
-
-use super::{Sequence, Tsi};
 use crate::atomic;
-use crate::interface::{Outputs, Slot};
+use crate::maps::repair::{RecentEvent, Repair};
+use crate::maps::{Outputs, Slot};
 use crate::units::Time;
 
-/// An interface gets one NCF for a packet in this time: every NCF restarts its receivers' wait.
+/// An interface gets only one NCF for a packet in this time, because every NCF restarts its
+/// receivers' wait.
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(50);
 
-/// One packet of one session.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
-#[repr(C)]
-pub struct RepairKey {
-    /// The session.
-    pub tsi: Tsi,
-    /// The packet.
-    pub number: Sequence,
-}
-
-/// The repair state of RFC 3208 for one packet.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub struct Repair {
-    /// Until when the repair is expected, so that NAKs for it end here.
-    pub due: Time,
-    /// The interfaces that wait for it.
-    pub waiting: Outputs,
-    confirmed: Lately,
-    served: Lately,
-    /// Non-zero while the controller asks upstream.
-    unconfirmed: u64,
-}
-
-/// The interfaces on which something has just happened.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-struct Lately {
-    until: Time,
-    outputs: Outputs,
-}
-
-impl Lately {
-    /// Returns whether `slot` is new. A race with another CPU can only make it seem so twice.
+impl RecentEvent {
+    /// Notes that the event has happened on `slot`, and returns whether that is new in this period.
+    /// If the last period is over, one begins that lasts `until`. A race with another CPU can only
+    /// make an event seem new twice.
     #[inline(always)]
     fn add(&mut self, now: Time, until: Time, slot: Slot) -> bool {
         if now > self.until {
@@ -55,24 +25,27 @@ impl Lately {
     }
 }
 
-/// What one number in a NAK has changed.
+/// What one sequence number in a NAK has changed in the repair state.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Asked {
+    /// Whether no repair was expected yet, so that the request has to go upstream.
     pub(super) is_first: bool,
+    /// Whether the NAK's interface was not yet waiting for the repair.
     pub(super) is_new_here: bool,
+    /// Whether the NAK's interface is due an NCF.
     pub(super) needs_confirming: bool,
 }
 
 impl Repair {
-    /// Takes a NAK from `slot`. If it is the first, the repair is expected by `due`.
+    /// Takes a NAK for this packet from `slot`. If no repair was expected yet, it now is, by `due`.
     #[inline(always)]
     pub(super) fn ask(&mut self, now: Time, slot: Slot, due: Time) -> Asked {
         if now <= self.served.until && self.served.outputs.contains(slot) {
-            // It crossed the repair on the link.
+            // The NAK has crossed the repair on the link.
             return Asked::default();
         }
-        // Joining comes before looking at `due`, and a repair clears `due` before it leaves. So a
-        // NAK that races with a repair is either served by it or asks anew.
+        // The interface joins the waiting ones before `due` is looked at, and a repair clears `due`
+        // before it leaves. So a NAK that races with a repair is either served by it or asks anew.
         let is_new_here = atomic::set(&mut self.waiting.0, Outputs::from(slot).0);
         let is_first = self.expect(now, due);
         if is_first {
@@ -83,34 +56,37 @@ impl Repair {
         Asked { is_first, is_new_here, needs_confirming }
     }
 
-    /// Whether a repair is on its way.
+    /// Whether a repair has been asked for and is not yet overdue.
     #[inline(always)]
     pub(super) fn is_expected(&self, now: Time) -> bool {
         now < self.due
     }
 
-    /// Starts to expect the repair, unless that has begun. True for one CPU only.
+    /// Starts to expect the repair by `due`, unless it is expected already. Of the CPUs that race
+    /// for that, one gets true.
     #[inline(always)]
     fn expect(&mut self, now: Time, due: Time) -> bool {
         let before = self.due;
         now >= before && atomic::change(&mut self.due.0, before.0, due.0)
     }
 
-    /// Takes an NCF from above, whoever asked for it. Returns whether the controller waits for it.
+    /// Takes an NCF for this packet from upstream, whoever has asked for it. Returns whether the
+    /// controller was waiting for that confirmation.
     #[inline(always)]
     pub(super) fn confirm(&mut self, now: Time, due: Time) -> bool {
         self.expect(now, due);
         atomic::clear(&mut self.unconfirmed, 1)
     }
 
-    /// Takes the repair as it arrives. Returns whether the controller is still asking for it.
+    /// Takes the repair as it arrives. Returns whether the controller was still asking for it.
     #[inline(always)]
     pub(super) fn arrive(&mut self) -> bool {
         self.due = Time::ZERO;
         atomic::clear(&mut self.unconfirmed, 1)
     }
 
-    /// Whether the repair leaves by `slot`. If so, NAKs from there are stale until `crossed`.
+    /// Whether the repair is to leave by `slot`, because that was waiting for it. If so, NAKs from
+    /// there are ignored until `crossed`.
     #[inline(always)]
     pub(super) fn serve(&mut self, now: Time, slot: Slot, crossed: Time) -> bool {
         let is_waiting = atomic::clear(&mut self.waiting.0, Outputs::from(slot).0);

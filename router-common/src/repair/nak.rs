@@ -1,49 +1,58 @@
-//! Entering a NAK or an NCF into the repair state, and making a NAK its own NCF.
+//! Entering a NAK or an NCF into the repair state, and turning a NAK into the NCF that confirms it.
 
 use bytemuck::{Pod, Zeroable};
 
-use super::pgm::{self, List, MAX_LIST, Pgm, kind};
-use super::{BranchKey, Notice, RepairKey, Rtt, Sequence, Session, Tsi};
 use crate::atomic;
-use crate::counter::Reason;
-use crate::datagram::Datagram;
-use crate::interface::Slot;
-use crate::packet::Packet;
-use crate::tables::{Settings, State};
+use crate::maps::repair::{BranchKey, Notice, RepairKey, Session};
+use crate::maps::{Reason, Settings, Slot, State};
 use crate::units::Time;
 use crate::verifier::repeat;
+use crate::wire::pgm::{self, List, MAX_LIST, Pgm, Rtt, Sequence, Tsi, kind};
+use crate::wire::{Datagram, Packet};
 
-/// A NAK or an NCF that is to be merged. That is a stage of its own, since the verifier would otherwise walk
-/// its list once for each shape of header.
+/// A NAK or an NCF that has been parsed and is to be merged.
+///
+/// The merging is a stage of its own, since the verifier would otherwise walk the list of sequence
+/// numbers once for each shape of header.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Nak {
     pub(crate) time: Time,
     tsi: Tsi,
     tally: Tally,
-    /// How many requests its interface may start.
+    /// How many requests the NAK's branch may pass on.
     credit: u32,
+    /// Non-zero if the packet is an NCF from upstream, and zero if it is a NAK.
     is_confirmation: u16,
-    /// Non-zero if it has the RTT option.
+    /// Non-zero if the packet is an NCF with the RTT option, from which the controller measures a
+    /// round trip.
     is_echo: u16,
     list: List,
     pub(crate) slot: Slot,
     bridged: u8,
 }
 
-/// What has become of how many numbers in one NAK.
+/// What has become of the sequence numbers in one NAK or NCF.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 struct Tally {
-    /// As in a [`Notice`].
+    /// One bit for each number of which no repair was expected yet, for [`Notice::first`].
     first: u64,
+    /// One bit for each number that the NAK's interface was not yet waiting for, for
+    /// [`Notice::new_here`].
     new_here: u64,
+    /// How many numbers the NAK has.
     seen: u64,
+    /// How many numbers were outside the source's window, or beyond the branch's credit.
     refused: u64,
+    /// How many numbers the controller has to hear of.
     passed: u64,
+    /// How many numbers the NAK's interface was not yet waiting for.
     lost: u64,
+    /// How many numbers are due an NCF.
     to_confirm: u64,
-    /// An NCF for a packet that has not been sent would make receivers miss all up to it.
+    /// How many numbers the source has not sent yet. Such a NAK is not confirmed, as its NCF would
+    /// make receivers miss all packets up to that number.
     unsent: u64,
 }
 
@@ -59,7 +68,8 @@ impl Nak {
         Self { is_confirmation: 1, is_echo: is_echo.into(), ..Self::new(notice, list, 0) }
     }
 
-    /// The error says why it is not sent back as an NCF.
+    /// Enters each sequence number of the packet into the repair state, and turns a NAK into its
+    /// NCF if that is due. The error says why nothing is sent back.
     #[inline(always)]
     pub(crate) fn merge<P: Packet + ?Sized>(
         &mut self,
@@ -75,12 +85,13 @@ impl Nak {
             if self.is_confirmation != 0 {
                 self.anticipate(number, session, state, due);
             } else {
-                self.enter((index, number), session, state, due);
+                self.enter(index, number, session, state, due);
             }
             index < self.list.count.into()
         });
         let tally = &self.tally;
-        // An echo is worth a measurement, even if a sibling's NAK was confirmed first.
+        // An NCF with the RTT option gives a measurement, even if another router's NAK was
+        // confirmed first.
         if tally.passed != 0 || self.is_echo != 0 {
             let (Tally { first, new_here, .. }, bridged) = (*tally, self.bridged);
             state.notify(
@@ -89,7 +100,8 @@ impl Nak {
             );
         }
         if self.is_confirmation != 0 {
-            // Passing it on would keep receivers from asking, and so from being served.
+            // Passing the NCF on would keep receivers from asking, and so from being sent the
+            // repair.
             return Err(Reason::Replaced);
         }
         let branch = state.branch(&BranchKey::new(self.tsi, self.slot)).ok_or(Reason::TableFull)?;
@@ -103,12 +115,13 @@ impl Nak {
         if tally.unsent != 0 || tally.to_confirm == 0 {
             return Err(if tally.refused != 0 { Reason::RefusedNak } else { Reason::MergedNak });
         }
-        let (below, rtts) =
-            (settings.interface(self.slot), [branch.longest_rtt.get(), session.source_rtt(up_rtt)]);
-        below.and_then(|below| confirm(packet, session, below.mac, rtts)).ok_or(Reason::Malformed)
+        let below = settings.interface(self.slot).ok_or(Reason::Malformed)?;
+        let (longest_below, source_rtt) = (branch.longest_rtt.get(), session.source_rtt(up_rtt));
+        confirm(packet, session, below.mac, longest_below, source_rtt).ok_or(Reason::Malformed)
     }
 
-    /// Takes a number of an NCF from above. It is passed if the controller waits for it.
+    /// Takes one sequence number of an NCF from upstream. It counts as passed, so that the NCF is
+    /// punted, if the controller was waiting for it.
     #[inline(always)]
     fn anticipate(
         &mut self,
@@ -124,11 +137,12 @@ impl Nak {
         }
     }
 
-    /// Takes the `index`th number of a NAK.
+    /// Takes the `index`th sequence number of a NAK.
     #[inline(always)]
     fn enter(
         &mut self,
-        (index, number): (usize, Sequence),
+        index: usize,
+        number: Sequence,
         session: &Session,
         state: &mut impl State,
         due: Time,
@@ -155,13 +169,15 @@ impl Nak {
     }
 }
 
-/// Turns a NAK round: it becomes an NCF from the source to the group (RFC 3208 §7.2).
+/// Turns a NAK into the NCF that confirms it, addressed from the source to the group (RFC 3208
+/// §7.2). `mac` is the router's Ethernet address on the interface that it goes back by.
 #[inline(always)]
 fn confirm<P: Packet + ?Sized>(
     packet: &mut P,
     session: &Session,
     mac: [u8; 6],
-    [longest_below, source_rtt]: [Rtt; 2],
+    longest_below: Rtt,
+    source_rtt: Rtt,
 ) -> Option<()> {
     let datagram = &Datagram::parse_unicast(packet)?;
     let pgm = Pgm::parse(packet, datagram, |it| it == kind::NAK)?;

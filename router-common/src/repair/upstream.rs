@@ -1,27 +1,28 @@
-//! Packets for the source: NAKs are picked out for merging, probes answered, and the rest relayed.
+//! Packets for a PGM source: NAKs are picked out for merging, round-trip probes are punted, and the
+//! rest is relayed.
 
 use network_types::udp::UdpHdr;
 
 use super::downstream::is_assisted;
-use super::pgm::{self, Pgm, kind, option};
-use super::{BranchKey, Nak, Notice, Session};
+use super::nak::Nak;
 use crate::atomic;
-use crate::counter::Reason;
-use crate::datagram::{self, Datagram};
-use crate::ingress::Verdict;
-use crate::interface::{Interface, Slot};
-use crate::ip::Glance;
-use crate::packet::{Packet, USUAL_PAYLOAD};
-use crate::tables::{Settings, State};
+use crate::maps::repair::{BranchKey, Notice, Session};
+use crate::maps::{Interface, Reason, Settings, Slot, State};
 use crate::units::Time;
+use crate::verdict::Verdict;
+use crate::wire::packet::USUAL_PAYLOAD;
+use crate::wire::pgm::{self, Pgm, kind, option};
+use crate::wire::preparse::PreParse;
+use crate::wire::{Datagram, Packet, rewrite};
 
-/// Whether a packet has the shape of feedback.
+/// Whether a packet has the shape of PGM feedback, judging by the byte where its type would be.
 #[inline(always)]
-pub(crate) fn is_feedback<P: Packet + ?Sized>(packet: &P, glance: Glance) -> bool {
-    let Some(start) = glance.may_be_feedback().then(|| glance.next_header(packet)).flatten() else {
+pub(crate) fn is_feedback<P: Packet + ?Sized>(packet: &P, preparse: PreParse) -> bool {
+    let Some(start) = preparse.may_be_feedback().then(|| preparse.next_header(packet)).flatten()
+    else {
         return false;
     };
-    let start = start + if glance.protocol == pgm::PROTOCOL { 0 } else { UdpHdr::LEN };
+    let start = start + if preparse.protocol == pgm::PROTOCOL { 0 } else { UdpHdr::LEN };
     packet
         .load_usually(start + pgm::KIND, USUAL_PAYLOAD + pgm::KIND)
         .is_some_and(|[it]| kind::is_feedback(it))
@@ -34,8 +35,10 @@ pub(crate) fn is_for_a_session<P: Packet + ?Sized>(packet: &P, state: &impl Stat
     pgm.is_some_and(|pgm| state.view_session(&pgm.tsi).is_some())
 }
 
-/// The verdict on a unicast packet, if it is feedback for a known session. Whom it is addressed to
-/// does not matter: on a bridge, and before the first SPM, that is not this router.
+/// The verdict on a unicast packet; none unless it is feedback for a known session.
+///
+/// Whom the packet is addressed to does not matter. On a bridge, and before the first SPM, feedback
+/// is not addressed to this router.
 #[inline(always)]
 pub(crate) fn feedback<P: Packet + ?Sized>(
     packet: &mut P,
@@ -70,7 +73,7 @@ pub(crate) fn feedback<P: Packet + ?Sized>(
         && session.mark.table != 0
         && is_assisted(now, session, above, below)
     {
-        // A transfer's receivers repeat whatever matters.
+        // The receivers of a file transfer repeat whatever matters, so this report may be lost.
         notice.expendable = 1;
         state.notify(&notice, packet);
         return Some(Verdict::Drop);
@@ -92,7 +95,7 @@ pub(crate) fn feedback<P: Packet + ?Sized>(
         && is_assisted(now, session, above, below)
         && pgm.group(packet, &datagram).is_some_and(|group| group.is(&session.group));
     if !is_merged {
-        // Without a controller, the router is as plain as can be.
+        // Without a controller nothing is refused, as by a plain router.
         let is_refused = credit == 0 && above.link.is_fresh(now);
         branch.charge(credit.min(1));
         if is_probe {
@@ -117,7 +120,8 @@ pub(crate) fn feedback<P: Packet + ?Sized>(
     Some(Verdict::Merge)
 }
 
-/// A packet from `below`, for a source that lies `above`.
+/// A packet of feedback that has come by the interface `below`, for a source that lies beyond the
+/// interface `above`.
 struct Feedback<'a> {
     datagram: Datagram,
     pgm: Pgm,
@@ -127,7 +131,8 @@ struct Feedback<'a> {
 }
 
 impl Feedback<'_> {
-    /// Sends the packet on to the node above, or leaves that to a bridge.
+    /// Readdresses the packet for the next node towards the source. The result is none where a
+    /// bridge will carry it there as it is.
     #[inline(always)]
     fn relay<P: Packet + ?Sized>(&self, packet: &mut P) -> Option<Verdict> {
         let Self { datagram, pgm, session, above, below } = self;
@@ -136,11 +141,12 @@ impl Feedback<'_> {
         }
         let from = above.address(datagram.is_ipv6()).unwrap_or(&datagram.source);
         datagram.readdress(packet, from, &session.path)?;
-        // OpenPGM's receivers put the path here, and its sources insist on their own address.
+        // OpenPGM's receivers put the path address into the NAK's source field, and its sources
+        // insist on their own address there.
         if matches!(pgm.kind, kind::NAK | kind::NNAK) {
             pgm.set_address(packet, datagram, pgm::NAK_SOURCE, &session.source);
         }
-        datagram::lower_ttl(packet, datagram.is_ipv6())?;
+        rewrite::lower_ttl(packet, datagram.is_ipv6())?;
         packet.set_macs(above.mac, session.neighbour)?;
         Some(Verdict::Send(session.arrival))
     }

@@ -1,6 +1,7 @@
 //! Putting programs on devices, swapping them there without a gap, and taking them off.
 //!
-//! Links are pinned. Before Linux 6.6 TC has none, and its filters last by themselves.
+//! Programs are attached by BPF links, which are pinned so that they outlive the controller. Before
+//! Linux 6.6 TC has no links, but its filters last by themselves.
 
 use std::path::Path;
 
@@ -15,7 +16,8 @@ use crate::config::Forwarding;
 use crate::netlink::Device;
 
 const XDP: &str = "xdp";
-/// What tells weir's filters from all others, and puts them after nearly all.
+/// The priority of weir's TC filters, which puts them after nearly all others. With `HANDLE`, it
+/// tells them from all others.
 const PRIORITY: u16 = 0xfe77;
 const HANDLE: TcHandle = TcHandle::new(0x7765, 0x6972);
 
@@ -34,12 +36,14 @@ fn place(side: TcAttachType) -> &'static str {
 }
 
 impl Hooks<'_> {
-    /// Gives the device the qdisc that filters need, if they do. Returns whether that is new.
+    /// Gives the device the `clsact` qdisc, on a kernel whose TC filters need one. Returns whether
+    /// the qdisc is new.
     pub fn add_clsact(&self) -> bool {
         !has_tcx() && tc::qdisc_add_clsact(&self.device.name).is_ok()
     }
 
-    /// Makes its programs those of `forwarding`. The new ones run before the old ones stop.
+    /// Gives the device the programs of the mode `forwarding`. The new ones run before the old ones
+    /// stop.
     pub fn attach(&self, programs: &mut Programs, forwarding: Forwarding) -> Result<()> {
         self.attach_tc(programs, "weir_tc_out", TcAttachType::Egress)?;
         if forwarding == Forwarding::Xdp {
@@ -53,7 +57,7 @@ impl Hooks<'_> {
         Ok(())
     }
 
-    /// Takes off whatever programs of weir's it has.
+    /// Takes all of weir's programs off the device.
     pub fn detach(&self) {
         unpin(&self.pins.link(self.device.index, XDP));
         self.detach_tc(TcAttachType::Ingress);
@@ -66,7 +70,8 @@ impl Hooks<'_> {
         if let Some(id) = pinned(&path).and_then(|link| program.attach_to_link(link).ok()) {
             return Ok(program.take_link(id).map(drop)?);
         }
-        // In generic mode the copies of a packet share their bytes, so only the driver's will do.
+        // In generic XDP the copies of a packet share their bytes, so only the driver's own XDP
+        // will do.
         let id =
             program.attach_to_if_index(self.device.index, XdpMode::Driver).with_context(|| {
                 format!(
@@ -88,7 +93,7 @@ impl Hooks<'_> {
             let id = id.or_else(|_| program.attach_to_link(self.filter(side)?)).with_context(|| {
                 format!("cannot add a TC filter to {device}; if it has an `ingress` qdisc, use `clsact` instead")
             })?;
-            // Dropping it would remove the filter.
+            // Dropping the link would remove the filter.
             return Ok(program.take_link(id).map(std::mem::forget)?);
         }
         let path = self.pins.link(*index, place(side));
@@ -109,7 +114,7 @@ impl Hooks<'_> {
         if has_tcx() {
             unpin(&self.pins.link(self.device.index, place(side)));
         } else {
-            // There may be none.
+            // The device may have no such filter.
             let _ = self.filter(side).map(Link::detach);
         }
     }
@@ -119,13 +124,13 @@ fn pinned<L: TryFrom<FdLink>>(path: &Path) -> Option<L> {
     FdLink::from(PinnedLink::from_pin(path).ok()?).try_into().ok()
 }
 
-/// In place of any link of a deleted device that had the same index.
+/// Pins `link` at `path`, in place of any link of a deleted device that had the same index.
 fn pin(link: FdLink, path: &Path) -> Result<()> {
     unpin(path);
     link.pin(path).map(drop).with_context(|| format!("cannot pin {}", path.display()))
 }
 
 fn unpin(path: &Path) {
-    // There may be none, or its device may be gone.
+    // There may be no link at that path, or its device may be gone.
     let _ = (syscall::detach_link(path), std::fs::remove_file(path));
 }

@@ -11,18 +11,18 @@ use aya::maps::lpm_trie::Key;
 use aya::maps::{self, DevMap, IterableMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use ipnet::IpNet;
-use router_common::address::Address;
-use router_common::copies::Fan;
-use router_common::counter::{Counter, Reason};
-use router_common::interface::{Interface, Outputs, Slot};
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::link::{Load, Queue, Totals};
+use router_common::maps::sizes::REPLICATION_GROUPS;
+use router_common::maps::{
+    Counter, Interface, Load, Outputs, Queue, Reason, ReplicationGroup, RouteKey, Rules, Slot,
+    Totals, Watch,
+};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
-use router_common::repair::{Branch, BranchKey, Record, Repair, RepairKey, Rtt, Session, Tsi};
-use router_common::rule::{RouteKey, Rules};
-use router_common::tables::FANS;
-use router_common::watch::Watch;
+use router_common::repair::{
+    Branch, BranchKey, PuntedPacket, Repair, RepairKey, Rtt, Session, Tsi,
+};
+use router_common::wire::Address;
 
 use super::syscall;
 use crate::config::{MAPPED_BITS, prefix_bits};
@@ -50,13 +50,13 @@ impl<K: Pod, V: Pod> Table<K, V> {
         self.0.insert(Plain(key), Plain(value), 0)
     }
 
-    /// An entry that is gone already is no error.
+    /// Removes the entry for `key`. It is no error if that is gone already.
     pub fn remove(&mut self, key: K) {
         let _ = self.0.remove(&Plain(key));
     }
 
     pub fn entries(&self) -> Vec<(K, V)> {
-        // SAFETY: aya has checked both lengths.
+        // SAFETY: aya has checked that `K` and `V` are as long as the map's keys and values.
         let batched = unsafe { syscall::read_all(self.0.map().fd().as_fd()) };
         batched.unwrap_or_else(|_| self.0.iter().flatten().map(|(key, it)| (key.0, it.0)).collect())
     }
@@ -110,7 +110,7 @@ impl<V: Pod> Prefixes<V> {
     }
 }
 
-/// Totals that each CPU keeps for itself. They are made of 64-bit counts.
+/// An array of totals that each CPU keeps for itself. A value has to consist of 64-bit counts.
 pub struct PerCpu<V: Pod>(PerCpuArray<MapData, Plain<V>>);
 
 impl<V: Pod> PerCpu<V> {
@@ -128,7 +128,7 @@ impl<V: Pod> PerCpu<V> {
         Ok(sum)
     }
 
-    /// Makes `sum` the sum at `index`.
+    /// Sets the entry at `index` so that its sum over all CPUs is `sum`.
     pub(super) fn set(&mut self, index: u32, sum: V) -> Result<()> {
         let mut values =
             vec![Plain(V::zeroed()); aya::util::nr_cpus().map_err(|(_, error)| error)?];
@@ -157,7 +157,8 @@ impl Maps {
         Ok(self.queues.set(slot, Queue::default())?)
     }
 
-    /// Puts changes of routes, reverse paths, rules and devices in force for flows that are under way.
+    /// Starts a new epoch, which empties the flow caches. That puts changes of routes, reverse
+    /// paths, rules and devices in force for flows that are under way.
     pub fn publish(&mut self) -> Result<(), MapError> {
         let epoch = self.epoch.get(&0, 0)?;
         self.epoch.set(0, epoch.wrapping_add(1), 0)
@@ -177,7 +178,7 @@ impl Maps {
 }
 
 pub(super) fn vacate(devices: &DevMap<MapData>, place: u32) {
-    // It fails for a place that is empty already.
+    // This fails for an entry that is empty already.
     let _ = syscall::remove_device(IterableMap::<u32, _>::map(devices).fd().as_fd(), place);
 }
 
@@ -185,37 +186,37 @@ pub(super) fn vacate(devices: &DevMap<MapData>, place: u32) {
 pub struct Notices(RingBuf<MapData>);
 
 impl Notices {
-    pub fn next(&mut self) -> Option<Record> {
+    pub fn next(&mut self) -> Option<PuntedPacket> {
         bytemuck::try_pod_read_unaligned(&self.0.next()?).ok()
     }
 
-    /// What becomes readable when there is one.
+    /// A descriptor that becomes readable when a packet is waiting.
     pub fn descriptor(&self) -> std::io::Result<OwnedFd> {
         self.0.as_fd().try_clone_to_owned()
     }
 }
 
-fn fan_names() -> impl Iterator<Item = String> {
-    (1..=FANS).map(|number| format!("FAN_{number}"))
+fn replication_group_names() -> impl Iterator<Item = String> {
+    (1..=REPLICATION_GROUPS).map(|number| format!("REPLICATION_{number}"))
 }
 
 macro_rules! maps {
     ($($field:ident: $name:literal $kind:ty = $wrap:expr,)*) => {
         pub struct Maps {
             $(pub $field: $kind,)*
-            pub(super) fans: Vec<DevMap<MapData>>,
+            pub(super) replication_groups: Vec<DevMap<MapData>>,
         }
 
         impl Maps {
-            /// Of those that are pinned.
+            /// The names of the maps that are pinned.
             pub(super) fn names() -> impl Iterator<Item = String> {
-                [$($name,)* "TICKETS", "MEMO", "FATES"].into_iter().map(Into::into).chain(fan_names())
+                [$($name,)* "REWRITES", "SCRATCH", "FRAGMENTS"].into_iter().map(Into::into).chain(replication_group_names())
             }
 
             pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self> {
                 let mut take = |name: &str| -> Result<Map> { ebpf.take_map(name).context("missing map") };
-                let fans = fan_names().map(|name| Ok(take(&name)?.try_into()?)).collect::<Result<_>>()?;
-                Ok(Self { $($field: $wrap(take($name)?.try_into().context($name)?),)* fans })
+                let replication_groups = replication_group_names().map(|name| Ok(take(&name)?.try_into()?)).collect::<Result<_>>()?;
+                Ok(Self { $($field: $wrap(take($name)?.try_into().context($name)?),)* replication_groups })
             }
         }
     };
@@ -231,7 +232,7 @@ maps! {
     limits: "LIMITS" Table<GateKey, Limit> = Table,
     epoch: "EPOCH" maps::Array<MapData, u32> = std::convert::identity,
     watch: "WATCH" Single<Watch> = Single,
-    sets: "SETS" Table<Outputs, Fan> = Table,
+    sets: "SETS" Table<Outputs, ReplicationGroup> = Table,
     queues: "QUEUES" PerSlot<Queue> = PerSlot,
     totals: "TOTALS" PerCpu<Totals> = PerCpu,
     streams: "STREAMS" Table<StreamKey, Stream> = Table,

@@ -5,22 +5,21 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use aya::maps::{Map, MapData};
-use router_common::counter::{Counter, Reason};
-use router_common::interface::Outputs;
 use router_common::layered::layout_1::{OldGate, OldStream};
 use router_common::layered::{GateKey, StreamKey};
-use router_common::link::Totals;
+use router_common::maps::{Counter, Outputs, Reason, Totals};
 
 use super::Maps;
 use super::maps::{PerCpu, Table};
 
-/// The layout that is taken over.
+/// The earlier map layout whose state is taken over.
 pub const OLD_LAYOUT: u32 = 1;
-/// The maps with state whose keys and values are still the same. All others are converted, or are filled
-/// anew from the config and the machine.
+/// The maps whose state is kept as it is, because their keys and values are still the same. All
+/// others are converted, or are filled anew from the config and the machine.
 const UNCHANGED: [&str; 8] =
     ["ROUTES", "SESSIONS", "BRANCHES", "REPAIRS", "UP_RTTS", "ALLOWANCES", "NEEDS", "ACCOUNTS"];
-/// How many reasons each interface had a counter for. Later ones come after them.
+/// How many drop reasons each interface had a counter for in the old layout. Newer reasons come
+/// after those.
 const OLD_REASONS: usize = 21;
 
 /// Pins the unchanged maps of the directory `old` in `new` too, so that the programs of both share them.
@@ -33,8 +32,9 @@ pub fn share(old: &Path, new: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Copies the streams, the gates and the counts of the directory `old`. It is due just before the
-/// programs are swapped, since the old ones go on changing them.
+/// Converts the streams, the gates and the counts that are pinned in the directory `old` into
+/// `maps`. Call it just before the programs are swapped, since the old programs go on changing
+/// them.
 pub fn convert(old: &Path, maps: &mut Maps) -> Result<()> {
     let open = |name: &str| {
         MapData::from_pin(old.join(name))

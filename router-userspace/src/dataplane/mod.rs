@@ -1,11 +1,11 @@
 //! The kernel side: loading the programs, attaching them, and reaching their maps.
 
 mod attach;
-mod fans;
 mod maps;
 pub mod migration;
 mod pins;
 mod record;
+mod replication;
 mod snapshot;
 mod syscall;
 
@@ -32,10 +32,15 @@ pub struct Programs(Ebpf);
 impl Programs {
     /// Makes the maps, or opens those that are pinned in `pins` already.
     pub fn load(pins: Option<&Path>) -> Result<(Self, Maps)> {
+        Self::load_with(EbpfLoader::new(), pins)
+    }
+
+    /// Like [`Self::load`], with a `loader` that may have set further globals of the programs.
+    fn load_with(loader: EbpfLoader<'_>, pins: Option<&Path>) -> Result<(Self, Maps)> {
         // With a level of zero, the verifier removes the logging code.
         let log_level: u8 = if tracing::enabled!(tracing::Level::DEBUG) { u8::MAX } else { 0 };
         let names: Vec<_> = Maps::names().collect();
-        let mut loader = EbpfLoader::new();
+        let mut loader = loader;
         loader.btf(None).verifier_log_level(VerifierLogLevel::STATS).override_global(
             aya_log::LEVEL,
             &log_level,

@@ -1,4 +1,5 @@
-//! What outlives the controller: pinned maps and links, and the record of what they are.
+//! What outlives the controller: the pinned maps and links, and the file that lists what is
+//! attached.
 
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -23,7 +24,7 @@ pub struct Pins {
 }
 
 impl Pins {
-    /// Takes charge of the state directory.
+    /// Takes charge of the state directory, unless another process has.
     pub fn lock(state_dir: &StateDir) -> Result<Self> {
         Ok(Self {
             directory: state_dir.pins(),
@@ -32,7 +33,8 @@ impl Pins {
         })
     }
 
-    /// Each layout has a directory of its own, so that no map is ever read as another's.
+    /// The directory of this weir's pinned maps. Each layout has one of its own, so that no map is
+    /// ever read with another's layout.
     pub fn maps(&self) -> PathBuf {
         self.maps_of(LAYOUT_VERSION)
     }
@@ -41,7 +43,8 @@ impl Pins {
         self.directory.join(format!("{MAPS_PREFIX}{layout}"))
     }
 
-    /// The link at a `place` of the device numbered `index`. Every later weir finds it by this name.
+    /// The path of the pinned link for the hook `place` of the device numbered `index`. Every later
+    /// weir finds the link by this name.
     pub(super) fn link(&self, index: u32, place: &str) -> PathBuf {
         self.directory.join(format!("{LINK_PREFIX}{index}_{place}"))
     }
@@ -85,7 +88,8 @@ impl Pins {
             .collect()
     }
 
-    /// Removes the maps of this layout, or else those of all others.
+    /// Removes the pinned maps of this weir's layout if `ours` is set, and otherwise those of all
+    /// other layouts.
     pub fn remove_maps(&self, ours: bool) -> Result<()> {
         for path in self.named(MAPS_PREFIX).into_iter().filter(|it| (*it == self.maps()) == ours) {
             fs::remove_dir_all(&path)
@@ -94,23 +98,25 @@ impl Pins {
         Ok(())
     }
 
-    /// Detaches every pinned program, and removes the pins and the record.
+    /// Detaches every pinned program, and removes the pins and the file that lists what is
+    /// attached.
     pub fn remove(&self) -> Result<()> {
         if self.is_mounted() {
             for link in self.named(LINK_PREFIX) {
-                // This fails for the link of a device that is gone, which is as good.
+                // This fails for the link of a device that is gone, which needs no detaching.
                 let _ = syscall::detach_link(&link);
                 fs::remove_file(link)?;
             }
             self.remove_maps(true).and(self.remove_maps(false))?;
             match rustix::mount::unmount(&self.directory, UnmountFlags::DETACH) {
-                // Then somebody else has mounted it, as the service does.
+                // Without the right to unmount, somebody else has mounted the file system, as the
+                // systemd service does.
                 Err(Errno::PERM) => {}
                 result => result
                     .with_context(|| format!("cannot unmount {}", self.directory.display()))?,
             }
         }
-        // Neither exists if nothing was attached.
+        // Neither the directory nor the file exists if nothing was attached.
         let _ = (fs::remove_dir(&self.directory), fs::remove_file(&self.record));
         Ok(())
     }

@@ -13,17 +13,17 @@ const VERSION: u32 = 1;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     version: u32,
-    /// Of the maps that the attached programs read.
+    /// The layout of the maps that the attached programs read.
     layout: u32,
     /// The inode of the network namespace that the interfaces are in.
     namespace: u64,
     pub forwarding: Forwarding,
     pub slots: Placement,
-    /// By index, every device that may have one of weir's programs.
+    /// Every device that may have one of weir's programs, by its ifindex.
     pub devices: BTreeMap<u32, Touched>,
 }
 
-/// What has to be undone on a device, besides its programs.
+/// What has to be undone on a device, besides taking its programs off.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Touched {
     pub name: String,
@@ -48,7 +48,7 @@ impl Record {
         self.namespace == own_namespace()
     }
 
-    /// Whether this program can read the maps that go with the record.
+    /// Whether this weir can read the maps of the attached programs.
     pub fn has_our_layout(&self) -> bool {
         self.has_layout(LAYOUT_VERSION)
     }

@@ -4,18 +4,16 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use ipnet::IpNet;
-use router_common::address::Address;
-use router_common::interface::{Interface, Outputs, Slot};
 use router_common::layered::{GateKey, Limit};
+use router_common::maps::{Interface, Outputs, RouteKey, Rules, Settings, Slot};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::repair::{BranchKey, Rtt, Tsi};
-use router_common::rule::{RouteKey, Rules};
-use router_common::tables::Settings;
+use router_common::wire::Address;
 
 use super::Maps;
 use crate::config::longest_match;
 
-/// The settings for routing and thinning. It has none for PGM.
+/// A copy of the maps that routing and thinning read. It has none of the settings for PGM.
 pub struct Snapshot {
     interfaces: Vec<Interface>,
     routes: BTreeMap<RouteKey, Outputs>,

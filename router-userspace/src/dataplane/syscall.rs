@@ -13,11 +13,15 @@ const OBJ_GET: libc::c_long = 7;
 const MAP_LOOKUP_BATCH: libc::c_long = 24;
 const LINK_DETACH: libc::c_long = 34;
 
+/// Calls bpf(2).
+///
 /// # Safety
 ///
-/// `attributes` has to be the start of what `command` takes, and its pointers valid for that.
+/// `attributes` has to be the start of the structure that `command` takes, and the pointers in it
+/// have to be valid for that command.
 unsafe fn bpf<T>(command: libc::c_long, attributes: &mut T) -> io::Result<libc::c_long> {
-    // SAFETY: by the caller's promise; the kernel takes the fields after them as zero.
+    // SAFETY: the caller has promised that the attributes are right. The kernel takes any fields
+    // after them as zero.
     let result =
         unsafe { libc::syscall(libc::SYS_bpf, command, &raw mut *attributes, size_of::<T>()) };
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
@@ -32,7 +36,7 @@ pub(super) fn detach_link(pin: &Path) -> io::Result<()> {
     unsafe { bpf(LINK_DETACH, &mut link.as_raw_fd()) }.map(drop)
 }
 
-/// Empties a place of a devmap.
+/// Empties the entry of a devmap at the index `place`.
 pub(super) fn remove_device(devices: BorrowedFd<'_>, place: u32) -> io::Result<()> {
     #[repr(C)]
     struct Element(i32, u32, u64);

@@ -1,0 +1,43 @@
+//! Recognising the streams that the config has thinned, and their announcements.
+//!
+//! An announcement tells the routers and receivers below which layers a stream has. A router sends
+//! its own, so it forwards none for a stream that it thins.
+
+use crate::maps::Settings;
+use crate::maps::layered::Classifier;
+use crate::wire::datagram::Ports;
+use crate::wire::{Datagram, Packet};
+
+/// The UDP port that announcements and requests go to.
+pub const SIGNALLING_PORT: u16 = 5447;
+
+/// The bytes that every announcement and request starts with.
+pub const SIGNALLING_MAGIC: [u8; 4] = *b"weir";
+
+/// Whether a packet announces a stream that this router thins. An announcement's UDP source port is
+/// the port of its stream.
+#[inline(always)]
+pub(crate) fn is_announcement<P: Packet + ?Sized>(
+    packet: &P,
+    datagram: &Datagram,
+    settings: &impl Settings,
+) -> bool {
+    let Some(Ports { source: stream_port, destination: SIGNALLING_PORT }) = datagram.ports(packet)
+    else {
+        return false;
+    };
+    let magic = datagram.payload(packet).and_then(|payload| payload.load(0));
+    magic.map(u32::from_ne_bytes) == Some(u32::from_ne_bytes(SIGNALLING_MAGIC))
+        && classifier(datagram, stream_port, settings).is_some()
+}
+
+/// How the layers are found in what the source of `datagram` sends to its group and to `port`; none
+/// if the config does not have that thinned.
+#[inline(always)]
+pub(crate) fn classifier(
+    datagram: &Datagram,
+    port: u16,
+    settings: &impl Settings,
+) -> Option<Classifier> {
+    settings.rules(&datagram.destination)?.classifier(&datagram.source, port)
+}

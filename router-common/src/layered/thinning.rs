@@ -1,0 +1,120 @@
+//! The two steps of thinning, as the pipeline calls them: classifying a packet, and taking it
+//! through a gate.
+
+use bytemuck::Zeroable;
+
+use super::bundle::{self, Bundle};
+use super::later_fragments;
+use super::packet_info::{self, Class, PacketInfo};
+use crate::maps::layered::{Layer, Limit};
+use crate::maps::{Link, Reason, Settings, Slot, State};
+use crate::verifier::repeat;
+use crate::wire::Packet;
+
+/// Classifies the packet that has been [located](PacketInfo::locate) in `info`, and adds it to its
+/// stream's totals.
+#[inline(never)]
+pub(crate) fn classify<P: Packet + ?Sized>(
+    packet: &P,
+    settings: &impl Settings,
+    state: &mut impl State,
+    info: &mut PacketInfo,
+) {
+    (info.class, info.key.slot) = (Class::zeroed(), Slot::NONE);
+    if !info.read(packet) {
+        return;
+    }
+    let may_start = || info.header.is_dynamic() && settings.has_room(info.arrival);
+    let Some(stream) = state.stream(&info.key.stream, may_start) else {
+        if info.header.is_dynamic() {
+            state.count(info.arrival, Reason::TableFull, info.size);
+        }
+        return;
+    };
+    stream.classify(info, |key| settings.limit(key).unwrap_or(Limit::OPEN));
+    packet_info::find_numbers(info);
+}
+
+/// Takes a classified packet through the gate of `slot`, beyond which lies `link`. If the packet
+/// passes, `info` has the numbers that close the gaps there. The error says why it is dropped.
+#[inline(always)]
+pub(crate) fn thin(
+    info: &mut PacketInfo,
+    slot: Slot,
+    link: &Link,
+    settings: &impl Settings,
+    state: &mut impl State,
+) -> Result<(), Reason> {
+    (info.key.slot, info.renumbered) = (slot, info.numbers);
+    let Some(load) = state.load(slot) else { return Ok(()) };
+    info.queue = *load.queue;
+    let Some(gate) = state.gate(&info.key) else {
+        state.count(slot, Reason::TableFull, info.size);
+        return Ok(());
+    };
+    let verdict = gate.decide(info, link, |key| settings.limit(key).unwrap_or(Limit::OPEN));
+    if info.fragment.is_first() {
+        later_fragments::remember(info, slot, state);
+    }
+    if let Some(load) = state.load(slot) {
+        if matches!(verdict, Err(Reason::Shed | Reason::Cut)) {
+            load.totals.shed_bytes += u64::from(info.whole_size());
+        }
+        if info.was_judged != 0 {
+            load.queue.take_verdicts(&info.queue);
+        }
+    }
+    if info.was_judged != 0
+        && verdict == Err(Reason::Cut)
+        && let Some(stream) = state.stream(&info.key.stream, || false)
+    {
+        stream.handle_cut(slot);
+    }
+    verdict
+}
+
+/// Thins under TC: classifies a located packet, takes it through the gate of `slot`, and rewrites
+/// it.
+///
+/// The datagrams of a bundle are all classified before the first meets the gate, so that the
+/// packets ahead of a picture share its verdict.
+#[inline(always)]
+pub(crate) fn thin_in_place<P: Packet + ?Sized>(
+    packet: &mut P,
+    info: &mut PacketInfo,
+    slot: Slot,
+    link: &Link,
+    settings: &impl Settings,
+    state: &mut impl State,
+) -> Result<(), Reason> {
+    let bundle = Bundle::new(packet, info);
+    let count = bundle.count().min(bundle::MOST_DATAGRAMS);
+    if count > 1 {
+        repeat(count, |index| {
+            bundle.select(index, info);
+            info.is_in_mixed_bundle |= u8::from(!bundle.is_like_first(packet, info));
+            true
+        });
+    }
+    let rounds_ahead = crate::verifier::opaque(if count > 1 { count as u64 } else { 0 }) as usize;
+    repeat(rounds_ahead + count, |round| {
+        let index = round.checked_sub(rounds_ahead);
+        let start = bundle.select(index.unwrap_or(round), info);
+        classify(packet, settings, state, info);
+        if index.is_some()
+            && info.layer() != Layer::NONE
+            && thin(info, slot, link, settings, state).is_ok()
+            && info.renumbered != info.numbers
+        {
+            info.renumbered.write(packet, bundle.start(), start, info.inner_at());
+        }
+        true
+    });
+    bundle::verdict(info)?;
+    if info.is_in_mixed_bundle == 0 {
+        info.write_mark(packet);
+    } else if info.layer() != Layer::NONE {
+        state.count(slot, Reason::Bundled, packet.size());
+    }
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! The two traits through which verdicts reach the maps: one for what the controller writes, and
+//! one for what the data plane writes.
+//!
+//! No update takes a lock. Each entry is safe to share in one of these ways:
+//!
+//! Settings are written by the controller alone. Flow cache entries, header rewrites, totals and
+//! counters exist once for each CPU. A stream, its gates, a session and an account are written by
+//! the one CPU to which the NIC hands their flow. The controller only reads and removes those.
+//!
+//! A link's queue, a packet's repair state and a branch are written by any CPU. Where a lost update
+//! would lose a repair or miscount a NAK, they are changed atomically. Their other fields are
+//! estimates, which a race spoils only for a moment.
+
+use core::ops::Deref;
+
+use super::counter::Reason;
+use super::flow_cache::FlowCacheEntry;
+use super::interface::{Interface, Outputs, Slot};
+use super::layered::{FragmentVerdict, Gate, GateKey, Limit, Stream, StreamKey};
+use super::link::LoadMut;
+use super::priority::{Allowance, Need, NeedKey};
+use super::quality::Account;
+use super::repair::{Branch, BranchKey, Notice, Repair, RepairKey, Session};
+use super::replication::HeaderRewrite;
+use super::rule::{RouteKey, Rules};
+use super::watch::Watch;
+use crate::wire::pgm::{Rtt, Tsi};
+use crate::wire::{Address, Packet};
+
+/// The maps that the controller writes, and the data plane only reads.
+pub trait Settings {
+    /// A number that changes after every change of routes, reverse paths, rules or devices. A flow
+    /// cache entry is valid only in the epoch in which it was made.
+    fn epoch(&self) -> u32;
+    /// The interface in `slot`, if that slot is in use.
+    fn interface(&self, slot: Slot) -> Option<&Interface>;
+    /// Whether a new stream or session that comes by `slot` gets state, which it does unless that
+    /// interface is at its quota.
+    #[inline(always)]
+    fn has_room(&self, slot: Slot) -> bool {
+        self.interface(slot).is_none_or(|interface| interface.is_crowded == 0)
+    }
+
+    /// The interfaces that have members for the source and group in `key`.
+    fn route(&self, key: &RouteKey) -> Option<Outputs>;
+    /// The interfaces that the unicast routes to `source` leave by; none if the source lies
+    /// upstream.
+    fn reverse_path(&self, source: &Address) -> Option<Outputs>;
+    /// The configured rules of the longest prefix that holds `group`.
+    fn rules(&self, group: &Address) -> Option<&Rules>;
+    /// How much of a stream may pass the gate `key`; none if the controller has set no limit.
+    fn limit(&self, key: &GateKey) -> Option<Limit>;
+
+    /// The round trip from this router to the next node towards the source of a PGM session (the
+    /// paper's upRTT).
+    fn up_rtt(&self, tsi: &Tsi) -> Rtt;
+
+    /// What an output may have of a file transfer; none if the controller has not said.
+    fn allowance(&self, key: &BranchKey) -> Option<Allowance>;
+
+    /// The packets in one chunk of a file transfer that receivers beyond an output have asked for.
+    fn need(&self, key: &NeedKey) -> Option<&Need>;
+}
+
+/// The maps that the data plane writes.
+pub trait State {
+    /// A way to read a session while other state changes. In the kernel it is a reference, as the
+    /// stack has no room for a copy.
+    type SessionView: Deref<Target = Session>;
+
+    /// The queue and the running totals of the link beyond the interface in `slot`.
+    fn load(&mut self, slot: Slot) -> Option<LoadMut<'_>>;
+    /// This CPU's flow cache entry at an `index` below [`super::sizes::FLOW_CACHE_ENTRIES`].
+    ///
+    /// Every implementation needs this, or nothing is forwarded. It has a default only for the sake
+    /// of those that still use its earlier name.
+    #[inline(always)]
+    fn flow_cache_entry(&mut self, index: u32) -> Option<&mut FlowCacheEntry> {
+        #[expect(deprecated, reason = "released implementations have only that name")]
+        self.plan(index)
+    }
+
+    /// This CPU's header rewrite for the packet with this `serial` number. The entries form a ring
+    /// of [`super::sizes::HEADER_REWRITES`], so the result may still be that of an older packet.
+    ///
+    /// Every implementation needs this, or no thinned stream leaves. It has a default only for the
+    /// sake of those that still use its earlier name.
+    #[inline(always)]
+    fn header_rewrite(&mut self, serial: u16) -> Option<&mut HeaderRewrite> {
+        #[expect(deprecated, reason = "released implementations have only that name")]
+        self.ticket(serial)
+    }
+
+    /// A stream's state. If there is none yet, it is made, provided that `create` says so and the
+    /// map is not full.
+    fn stream(&mut self, key: &StreamKey, create: impl FnOnce() -> bool) -> Option<&mut Stream>;
+    /// A gate's state. If there is none yet, it is made, unless the map is full.
+    fn gate(&mut self, key: &GateKey) -> Option<&mut Gate>;
+
+    /// The verdict on a first IP fragment, at an `index` below [`super::sizes::FRAGMENT_VERDICTS`].
+    ///
+    /// By default none are kept, and all later fragments are forwarded.
+    #[inline(always)]
+    fn fragment_verdict(&mut self, _index: u32) -> Option<&mut FragmentVerdict> {
+        None
+    }
+
+    /// A PGM session's state. If there is none yet, it is made, provided that `create` says so and
+    /// the map is not full.
+    fn session(&mut self, tsi: &Tsi, create: impl FnOnce() -> bool) -> Option<&mut Session>;
+
+    /// A PGM session's state, for reading only.
+    fn view_session(&self, tsi: &Tsi) -> Option<Self::SessionView>;
+
+    /// The state of a PGM session at one output. If there is none yet, it is made, unless the map
+    /// is full.
+    fn branch(&mut self, key: &BranchKey) -> Option<&mut Branch>;
+
+    /// The repair state of one packet. If there is none and `create` is set, it is made, in place
+    /// of the oldest if the map is full.
+    fn repair(&mut self, key: &RepairKey, create: bool) -> Option<&mut Repair>;
+
+    /// The state of a `[[quality]]` flow at one output. If there is none yet, it is made, unless
+    /// the map is full.
+    fn account(&mut self, key: &GateKey) -> Option<&mut Account>;
+
+    /// The record of the traffic that `weir explain` is watching.
+    fn watch(&mut self) -> Option<&mut Watch>;
+
+    /// Copies a packet and its `notice` to the controller, unless the controller is too far behind.
+    fn notify<P: Packet + ?Sized>(&mut self, notice: &Notice, packet: &P);
+
+    /// Adds a packet of `bytes` to the counter of `reason` on the interface in `slot`.
+    fn count(&mut self, slot: Slot, reason: Reason, bytes: u32);
+
+    #[deprecated(note = "use `flow_cache_entry`")]
+    #[doc(hidden)]
+    fn plan(&mut self, _index: u32) -> Option<&mut FlowCacheEntry> {
+        None
+    }
+
+    #[deprecated(note = "use `header_rewrite`")]
+    #[doc(hidden)]
+    fn ticket(&mut self, _serial: u16) -> Option<&mut HeaderRewrite> {
+        None
+    }
+}

@@ -1,0 +1,88 @@
+//! The counters of packets that were not forwarded as they came, and the reasons for that.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::interface::Slot;
+
+macro_rules! reasons {
+    ($($variant:ident $name:literal $meaning:literal,)*) => {
+        /// Why a packet was not forwarded as it came. Each interface has a counter for each reason.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        #[repr(u8)]
+        pub enum Reason {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl Reason {
+            /// Every reason, in the order of its counter.
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            /// The reason's name in `weir show drops`.
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            /// What the reason tells an operator, with the cure where there is one.
+            pub fn meaning(self) -> &'static str {
+                match self { $(Self::$variant => $meaning,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    Thinned "thinned" "above the layer that this output forwards",
+    Shed "shed" "an upper layer, while the queue threatened a base layer",
+    Undecodable "undecodable" "depends on a frame that was thinned or cut",
+    Unwanted "unwanted_layer" "a layer that no output wants, dropped on arrival",
+    NoMembers "no_members" "nobody on another interface has joined the group; start a receiver, or add `outputs` to a [[stream]]",
+    SpareCopy "spare_copy" "a copy for an interface with no member",
+    LateCopy "late_copy" "a copy of video that waited so long in its driver's batch that its new number was forgotten",
+    ReversePath "reverse_path" "the route to its source leaves by another interface; add a route to the source by this one, or correct `upstream`",
+    Ttl "ttl" "arrived with TTL 1; raise the sender's TTL (ffmpeg: `?ttl=8` after the address)",
+    LinkLocal "link_local" "from a link-local address, which may not leave its link; give the sender a routable one",
+    Tagged "tagged" "left to its VLAN's device; list that device as an [[interface]] to have it forwarded",
+    TooBig "too_big" "larger than this output's MTU; send smaller packets, or raise the MTU",
+    Malformed "malformed" "the IP header or the PGM options contradict the packet's length",
+    Replaced "replaced" "an announcement or NCF from above, replaced by this router's own",
+    LowPriority "low_priority" "a packet of a file, beyond the rate that this output has for it",
+    OverShare "over_share" "a [[quality]] flow beyond its `max_share` of this link; `weir show quality` names it",
+    MergedNak "merged_nak" "a NAK for repairs that are on their decision, and confirmed already",
+    RefusedNak "refused_nak" "a NAK outside the source's window, or one of a flood; `weir show repair` names its session",
+    SparedRepair "spared_repair" "a repair that nobody on this output asked for",
+    TableFull "table_full" "forwarded as by a plain router: too many streams or sessions; narrow the config's tables with `source` or `port`",
+    UnfinishedChecksum "unfinished_checksum" "forwarded with its UDP checksum removed (IPv4) or finished (IPv6); run `ethtool -K DEV tx off` on the sender",
+    Cut "cut" "the tail of a GOP, where even the referenced frames did not fit; lower the sender's rate, or raise the link's `rate` or `buffer`",
+    StaleFec "stale_fec" "forward error correction over packets that were thinned or rewritten, from which a receiver would rebuild a wrong one",
+    Bundled "bundled" "forwarded unthinned, as offload had bundled several frames in one packet; run `ethtool -K DEV gro off` on the input, or `ethtool -K DEV tx-udp-segmentation off` on a virtual sender",
+}
+
+impl Reason {
+    /// How many counters there are, over all interfaces.
+    pub const COUNTERS: u32 = (Slot::COUNT * Self::ALL.len()) as u32;
+
+    /// The index of this reason's counter for the interface in `slot`.
+    #[inline(always)]
+    pub fn counter(self, slot: Slot) -> u32 {
+        (slot.index() * Self::ALL.len() + self as usize) as u32
+    }
+}
+
+/// A count of packets and their size.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Counter {
+    /// How many packets have been counted.
+    pub packets: u64,
+    /// The size of those packets in bytes, Ethernet header included.
+    pub bytes: u64,
+}
+
+impl Counter {
+    /// Counts one packet of `bytes`.
+    #[inline(always)]
+    pub fn add(&mut self, bytes: u32) {
+        self.packets += 1;
+        self.bytes += u64::from(bytes);
+    }
+}

@@ -1,0 +1,30 @@
+//! The keys and values of the BPF maps, and the traits through which verdicts reach them.
+//!
+//! No decision is made here. The entries that belong to one mechanism are laid out here too, so that
+//! all that [`crate::LAYOUT_VERSION`] covers is in one folder. That mechanism's module gives them their
+//! behaviour, and exports them.
+
+mod access;
+mod counter;
+mod flow_cache;
+mod interface;
+pub(crate) mod layered;
+mod link;
+pub(crate) mod priority;
+pub(crate) mod quality;
+pub(crate) mod repair;
+mod replication;
+mod rule;
+pub mod sizes;
+mod watch;
+
+pub use self::access::{Settings, State};
+pub use self::counter::{Counter, Reason};
+pub use self::flow_cache::{FlowCacheEntry, ForwardingDecision};
+pub use self::interface::{Interface, Outputs, Slot};
+pub(crate) use self::link::Reservation;
+pub use self::link::{Link, Load, LoadMut, Queue, Totals};
+pub(crate) use self::replication::Numbers;
+pub use self::replication::{HeaderRewrite, ReplicationGroup};
+pub use self::rule::{RouteKey, Rule, Rules};
+pub use self::watch::{Sample, Watch};

@@ -1,0 +1,110 @@
+//! Where a group's traffic goes and how it is read: learned routes and configured rules.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::interface::Outputs;
+use super::layered::Classifier;
+use crate::verifier::opaque;
+use crate::wire::Address;
+
+/// The traffic that a route applies to. A route for one source takes precedence over that for
+/// [`Address::ANY`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+#[repr(C)]
+pub struct RouteKey {
+    /// The multicast group.
+    pub group: Address,
+    /// The sender, or [`Address::ANY`] for every sender.
+    pub source: Address,
+}
+
+/// One `[[stream]]`, `[[reliable]]` or `[[quality]]` table of the config. Its group or destination
+/// is the key under which it is found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Rule {
+    /// The prefix of the senders that the rule covers.
+    pub source: Address,
+    /// The mask of the `source` prefix; all zero to cover every sender.
+    pub source_mask: Address,
+    /// The interfaces that get the traffic without a join. They get every port, since RTCP and
+    /// fragments belong to the stream too.
+    pub outputs: Outputs,
+    /// How the layers of the traffic are found; [`Classifier::NONE`] if it is not thinned.
+    pub classifier: Classifier,
+    /// The UDP port that the rule applies to. Zero stands for all ports, except in a `reliable`
+    /// rule, where it stands for PGM directly in IP.
+    pub port: u16,
+    /// Non-zero if the traffic is PGM whose repair is assisted.
+    pub reliable: u8,
+    /// Non-zero if the controller keeps the PGM packets, to repair from.
+    pub cached: u8,
+    /// In a `[[quality]]` table, the ID of the flows' RTP header extension; otherwise zero.
+    pub quality: u8,
+    /// In a `[[quality]]` table, the most that one flow may have of a link, in percent.
+    pub share: u8,
+    /// Always zero.
+    pub padding: [u8; 6],
+}
+
+/// The rules that cover one group prefix, the most specific first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Rules {
+    count: u64,
+    rules: [Rule; Rules::CAPACITY],
+}
+
+impl Rules {
+    /// The most rules that cover one group.
+    pub const CAPACITY: usize = 16;
+
+    /// A list of `rules`; none if there are more than [`Self::CAPACITY`].
+    pub fn new(rules: &[Rule]) -> Option<Self> {
+        let mut held = Self { count: rules.len() as u64, ..Self::zeroed() };
+        held.rules.get_mut(..rules.len())?.copy_from_slice(rules);
+        Some(held)
+    }
+
+    /// The rules, the most specific first.
+    #[inline(always)]
+    pub fn iter(&self) -> impl Iterator<Item = &Rule> {
+        (0..)
+            .zip(&self.rules)
+            .map_while(|(index, rule)| (index < opaque(self.count)).then_some(rule))
+    }
+
+    #[inline(always)]
+    fn covering(&self, source: &Address) -> impl Iterator<Item = &Rule> {
+        self.iter().filter(|rule| source.is_within(&rule.source, &rule.source_mask))
+    }
+
+    /// The interfaces that get what `source` sends without a join.
+    #[inline(always)]
+    pub fn outputs(&self, source: &Address) -> Outputs {
+        self.covering(source).fold(Outputs::NONE, |outputs, rule| outputs | rule.outputs)
+    }
+
+    /// The `[[reliable]]` rule for the PGM that `source` sends to `udp_port`.
+    #[inline(always)]
+    pub fn reliable(&self, source: &Address, udp_port: u16) -> Option<&Rule> {
+        self.covering(source).find(|rule| rule.reliable != 0 && rule.port == udp_port)
+    }
+
+    /// The `[[quality]]` rule for a flow from `source` to `port`.
+    #[inline(always)]
+    pub fn quality(&self, source: &Address, port: u16) -> Option<&Rule> {
+        self.covering(source)
+            .find(|rule| rule.quality != 0 && (rule.port == 0 || rule.port == port))
+    }
+
+    /// How the layers are found in what `source` sends to `port`; none if that is not thinned.
+    #[inline(always)]
+    pub fn classifier(&self, source: &Address, port: u16) -> Option<Classifier> {
+        self.covering(source)
+            .find(|rule| {
+                rule.classifier != Classifier::NONE && (rule.port == 0 || rule.port == port)
+            })
+            .map(|rule| rule.classifier)
+    }
+}

@@ -1,0 +1,31 @@
+//! How many entries each map holds.
+
+/// The most routes: one per group, and one per source that a member names.
+pub const MAX_ROUTES: u32 = 65_536;
+/// The most prefixes in the reverse-path table, and in the rules.
+pub const MAX_PREFIXES: u32 = 16_384;
+/// The most streams that are thinned; further ones are forwarded whole.
+pub const MAX_STREAMS: u32 = 16_384;
+/// The most pairs of a stream and an output that are thinned.
+pub const MAX_GATES: u32 = 131_072;
+/// The most PGM sessions that are assisted; further ones are forwarded like any traffic.
+pub const MAX_SESSIONS: u32 = 4096;
+/// The most pairs of a PGM session and an output.
+pub const MAX_BRANCHES: u32 = 65_536;
+/// The most packets with repair state; the least recently used make way.
+pub const MAX_REPAIRS: u32 = 65_536;
+/// The most chunks of file transfers in which packets have been asked for, over all outputs.
+pub const MAX_NEEDS: u32 = 131_072;
+/// The most pairs of a `[[quality]]` flow and an output.
+pub const MAX_ACCOUNTS: u32 = 16_384;
+/// How many flows each CPU's flow cache holds.
+pub const FLOW_CACHE_ENTRIES: u32 = 16_384;
+/// How many header rewrites each CPU keeps. That is several times the packets that a driver takes
+/// in before their copies leave.
+pub const HEADER_REWRITES: u32 = 512;
+/// How many verdicts on first IP fragments are kept, for the later fragments to follow.
+pub const FRAGMENT_VERDICTS: u32 = 4096;
+/// The most sets of outputs whose demand is counted.
+pub const MAX_SETS: u32 = 1024;
+/// How many sets of outputs can have a devmap of their own.
+pub const REPLICATION_GROUPS: u32 = 32;

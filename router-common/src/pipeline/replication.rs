@@ -1,0 +1,155 @@
+//! Replication under XDP: choosing the outputs before the packet is copied, and what each copy is
+//! told.
+//!
+//! Choosing first pays, as a copy that is dropped on its way out has cost about half as much as one
+//! that is sent.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::handoff::{Handoff, work};
+use crate::layered::{self, PacketInfo, Transit};
+use crate::maps::layered::Layer;
+use crate::maps::{Outputs, Reason, Settings, Slot, State};
+use crate::queue::Output;
+use crate::verdict::Verdict;
+use crate::verifier::repeat;
+use crate::wire::{Packet, preparse, rewrite};
+
+/// A routed packet whose outputs have yet to be chosen.
+///
+/// The choosing is a stage of its own, since the verifier would otherwise walk all outputs once for
+/// each shape of header.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Replication {
+    /// The outputs that are still to get a copy.
+    outputs: Outputs,
+    /// The outputs that the present loop over them has yet to visit. They lie here because a BPF
+    /// loop may change nothing on the stack.
+    untried: Outputs,
+    /// The outputs whose copies get new numbers.
+    renumbered: Outputs,
+    /// What is known about the packet. Its layer is [`Layer::NONE`] unless it is video.
+    pub(crate) info: PacketInfo,
+    /// The serial number of the next header rewrite.
+    serial: u16,
+    /// Non-zero if `repair`, `priority` or `quality` has to see each copy as it leaves.
+    is_assisted: u8,
+    padding: [u8; 5],
+}
+
+impl Replication {
+    #[inline(always)]
+    pub(crate) fn begin(&mut self, transit: Transit, is_assisted: bool, size: u32) {
+        (self.outputs, self.is_assisted) = (transit.outputs, is_assisted.into());
+        self.info.clear(transit, size);
+    }
+
+    /// Those of `outputs` whose MTU takes an IP packet of this `length`. The packet, whose frame
+    /// has `size` bytes, is counted as too big on the others.
+    #[inline(always)]
+    pub(crate) fn fit(
+        &mut self,
+        outputs: Outputs,
+        length: u16,
+        size: u32,
+        settings: &impl Settings,
+        state: &mut impl State,
+    ) -> Outputs {
+        self.outputs = outputs;
+        self.for_each_output(|replication, slot| {
+            if settings.interface(slot).is_some_and(|it| length > it.mtu) {
+                replication.outputs = replication.outputs.without(slot);
+                state.count(slot, Reason::TooBig, size);
+            }
+        });
+        self.outputs
+    }
+
+    #[inline(always)]
+    fn for_each_output(&mut self, mut visit: impl FnMut(&mut Self, Slot)) {
+        self.untried = self.outputs;
+        repeat(Slot::COUNT, |_| {
+            if let Some(slot) = self.untried.pop() {
+                visit(self, slot);
+            }
+            !self.untried.is_empty()
+        });
+    }
+
+    /// Finds the packet's layer, takes it through the gate of each output, and readies it for the
+    /// outputs that let it pass.
+    #[inline(always)]
+    pub fn choose<P: Packet + ?Sized>(
+        &mut self,
+        packet: &mut P,
+        settings: &impl Settings,
+        state: &mut impl State,
+    ) -> Verdict {
+        if self.info.is_located() {
+            layered::classify(packet, settings, state, &mut self.info);
+            self.info.write_mark(packet);
+        }
+        let mut handoff = Handoff { outputs: self.outputs, work: work::ASSIST, serial: 0 };
+        // An IP fragment other than the first has no headers that the other mechanisms could read.
+        let is_judged_here = self.info.layer() != Layer::NONE || self.info.is_later_fragment();
+        if self.is_assisted == 0 || is_judged_here {
+            self.renumbered = Outputs::NONE;
+            self.for_each_output(|replication, slot| replication.offer(slot, settings, state));
+            handoff = self.close_rewrite(state);
+        }
+        if handoff.outputs.is_empty() {
+            state.count(self.info.arrival, Reason::Unwanted, self.info.size);
+            return Verdict::Drop;
+        }
+        let is_ready = rewrite::lower_ttl(packet, preparse::is_ipv6(packet))
+            .and_then(|()| packet.store::<12>(0, bytemuck::cast(handoff)));
+        is_ready.map_or(Verdict::Drop, |()| Verdict::Forward(handoff.outputs))
+    }
+
+    /// Takes the packet through the gate of `slot`, if it is video. It then counts as load there,
+    /// or that output gets no copy.
+    #[inline(always)]
+    fn offer(&mut self, slot: Slot, settings: &impl Settings, state: &mut impl State) {
+        let Some(interface) = settings.interface(slot) else { return };
+        let mut verdict = Ok(());
+        if self.info.is_later_fragment() {
+            verdict = layered::follow_first_fragment(&mut self.info, slot, state);
+        } else if self.info.layer() != Layer::NONE {
+            verdict = layered::thin(&mut self.info, slot, &interface.link, settings, state);
+            if verdict.is_ok()
+                && self.info.renumbered != self.info.numbers
+                && let Some(rewrite) = state.header_rewrite(self.serial)
+            {
+                rewrite.numbers[slot.bounded_index()] = self.info.renumbered;
+                self.renumbered |= slot.into();
+            }
+        }
+        if let Err(reason) = verdict {
+            self.outputs = self.outputs.without(slot);
+            return state.count(slot, reason, self.info.size);
+        }
+        Output { slot, interface, now: self.info.now }.send(
+            state,
+            1,
+            self.info.size,
+            self.info.layer(),
+        );
+    }
+
+    /// Completes the packet's header rewrite, if any copy gets new numbers, and returns what egress
+    /// is to be told.
+    #[inline(always)]
+    fn close_rewrite(&mut self, state: &mut impl State) -> Handoff {
+        let handoff = Handoff { outputs: self.outputs, work: work::RENUMBER, serial: self.serial };
+        if self.renumbered.is_empty() {
+            return Handoff { work: work::NOTHING, serial: 0, ..handoff };
+        }
+        if let Some(rewrite) = state.header_rewrite(self.serial) {
+            (rewrite.outputs, rewrite.serial) = (self.renumbered, self.serial.into());
+            rewrite.inner_at = self.info.inner_at().into();
+        }
+        self.serial = self.serial.wrapping_add(1);
+        handoff
+    }
+}

@@ -1,0 +1,21 @@
+//! Reading and editing the headers of a packet: Ethernet, IP, UDP, RTP, video payloads and PGM.
+//!
+//! Every access is checked against the packet's length. Nothing here knows of maps, or keeps state
+//! between packets.
+
+mod address;
+pub mod checksum;
+pub(crate) mod datagram;
+pub(crate) mod ip;
+pub(crate) mod offload;
+pub(crate) mod packet;
+pub mod pgm;
+pub(crate) mod preparse;
+pub(crate) mod rewrite;
+pub(crate) mod rtp;
+pub(crate) mod video;
+
+pub use self::address::{Address, is_routed_group};
+pub use self::datagram::Datagram;
+pub use self::ip::NotRouted;
+pub use self::packet::{ETHERNET, Packet};

@@ -1,0 +1,106 @@
+//! The edits that a router makes to IP and UDP headers.
+
+use core::mem::offset_of;
+
+use network_types::ip::{Ipv4Hdr, Ipv6Hdr};
+use network_types::udp::UdpHdr;
+
+use super::address::Address;
+use super::checksum;
+use super::datagram::Datagram;
+use super::packet::{ETHERNET as IP, Packet};
+
+impl Datagram {
+    /// Mends the UDP checksum, if there is one, after a word of the payload or an address has changed.
+    #[inline(always)]
+    pub(crate) fn mend_checksum<P: Packet + ?Sized>(
+        &self,
+        packet: &mut P,
+        old: u16,
+        new: u16,
+        is_address: bool,
+    ) -> Option<()> {
+        let Some(at) = self.udp_field(offset_of!(UdpHdr, check)) else { return Some(()) };
+        packet.mend_udp_checksum(at, old, new, is_address)
+    }
+
+    /// Gives the packet the addresses `from` and `to`, which are of its own family, and keeps the
+    /// checksums right.
+    #[inline(always)]
+    pub(crate) fn readdress<P: Packet + ?Sized>(
+        &self,
+        packet: &mut P,
+        from: &Address,
+        to: &Address,
+    ) -> Option<()> {
+        let is_ipv6 = self.is_ipv6();
+        let (source, destination) = match is_ipv6 {
+            true => (offset_of!(Ipv6Hdr, src_addr), offset_of!(Ipv6Hdr, dst_addr)),
+            false => (offset_of!(Ipv4Hdr, src_addr), offset_of!(Ipv4Hdr, dst_addr)),
+        };
+        let first = from.store(packet, IP + source, is_ipv6)?;
+        let second = to.store(packet, IP + destination, is_ipv6)?;
+        // A checksum sees only the sum of the words, so both addresses make one change.
+        let sum = |a: u16, b: u16| checksum::fold(u32::from(a) + u32::from(b));
+        let (old, new) = (sum(first.old, second.old), sum(first.new, second.new));
+        if !is_ipv6 {
+            mend_header(packet, old, new)?;
+        }
+        self.mend_checksum(packet, old, new, true)
+    }
+}
+
+/// Writes the [spread mark](Datagram::mark) of a packet that [can have one](Datagram::is_markable).
+#[inline(always)]
+pub(crate) fn set_mark<P: Packet + ?Sized>(packet: &mut P, mark: u8) -> Option<()> {
+    edit_header(packet, offset_of!(Ipv4Hdr, id), |id| id & 0x3fff | u16::from(mark) << 14)
+}
+
+/// Writes the word at `offset` of the UDP payload that starts at `payload`, and keeps the checksum right.
+#[inline(always)]
+pub(crate) fn set_payload_word<P: Packet + ?Sized>(
+    packet: &mut P,
+    payload: usize,
+    offset: usize,
+    new: u16,
+) -> Option<()> {
+    let old = packet.word(payload + offset)?;
+    if old == new {
+        return Some(());
+    }
+    packet.store(payload + offset, new.to_be_bytes())?;
+    // A word at an odd offset enters the sum with its bytes swapped.
+    let swap = (offset as u32 & 1) * 8;
+    let checksum = payload.wrapping_sub(UdpHdr::LEN - offset_of!(UdpHdr, check));
+    packet.mend_udp_checksum(checksum, old.rotate_left(swap), new.rotate_left(swap), false)
+}
+
+/// Lowers the TTL or the hop limit by one.
+#[inline(always)]
+pub(crate) fn lower_ttl<P: Packet + ?Sized>(packet: &mut P, is_ipv6: bool) -> Option<()> {
+    const HOP_LIMIT: usize = IP + offset_of!(Ipv6Hdr, next_hdr);
+    if is_ipv6 {
+        return packet.store_unchecked_word(HOP_LIMIT, packet.word(HOP_LIMIT)?.wrapping_sub(1));
+    }
+    edit_header(packet, offset_of!(Ipv4Hdr, ttl), |word| word.wrapping_sub(0x100))
+}
+
+/// Changes one word of the IPv4 header. A header checksum that was wrong stays wrong.
+#[inline(always)]
+fn edit_header<P: Packet + ?Sized>(
+    packet: &mut P,
+    offset: usize,
+    edit: impl FnOnce(u16) -> u16,
+) -> Option<()> {
+    let old = packet.word(IP + offset)?;
+    let new = edit(old);
+    packet.store(IP + offset, new.to_be_bytes())?;
+    mend_header(packet, old, new)
+}
+
+#[inline(always)]
+fn mend_header<P: Packet + ?Sized>(packet: &mut P, old: u16, new: u16) -> Option<()> {
+    const CHECKSUM: usize = IP + offset_of!(Ipv4Hdr, check);
+    let mended = checksum::replace(packet.word(CHECKSUM)?, old, new);
+    packet.store(CHECKSUM, mended.to_be_bytes())
+}

@@ -1,0 +1,25 @@
+//! Reading RTP payloads: what one packet holds, in terms that all video codecs share.
+
+mod bits;
+mod codec;
+mod content;
+pub(crate) mod fec;
+mod h264;
+mod h265;
+mod marking;
+mod nal;
+mod parse;
+mod payload_copy;
+mod rbsp;
+mod reader;
+mod sei;
+mod unit;
+mod vp8;
+mod vp9;
+
+pub use self::codec::Codec;
+pub(crate) use self::codec::Codecs;
+pub(crate) use self::content::{Content, Flags, Syntax};
+pub(crate) use self::h264::{Field, find_order_field};
+pub(crate) use self::reader::PayloadReader;
+pub(crate) use self::vp8::LONG_PICTURE_ID;
