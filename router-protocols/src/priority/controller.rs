@@ -144,7 +144,14 @@ impl Limiter {
         }
     }
 
+    /// Forgets a transfer. Its pending actions are dropped too, or they would put it back into the maps.
     pub(crate) fn remove(&mut self, tsi: Tsi) {
+        self.actions.retain(|action| match action {
+            Action::SetAllowance(branch, _) | Action::SetNeed(NeedKey { branch, .. }, _) => {
+                branch.tsi != tsi
+            }
+            _ => true,
+        });
         for (slot, branch) in self.transfers.remove(&tsi).into_iter().flat_map(|it| it.branches) {
             *self.needs_by_slot.entry(slot).or_default() -= branch.needs.len();
         }
