@@ -5,16 +5,17 @@ mod config;
 mod control;
 mod daemon;
 mod dataplane;
-mod decisions;
 mod diagnose;
 mod generate;
 mod hosts;
+mod machine;
 #[cfg(test)]
 mod manual;
 mod metrics;
 mod netlink;
 mod show;
 mod state_dir;
+mod status;
 mod terminal;
 mod top;
 

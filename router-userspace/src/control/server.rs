@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use serde::Serialize;
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -14,11 +15,14 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::{Envelope, Reply, Request, VERSION};
+use super::request::{Reply, Request, SOCKET_VERSION, VersionedRequest};
 use crate::state_dir::StateDir;
 
+/// The most bytes in one request.
 const MAX_REQUEST: u64 = 4096;
+/// The most clients that are served at once. Further clients wait to be accepted.
 const MAX_CLIENTS: usize = 16;
+/// How long a client may take to send its request, and again to read the reply.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A client that waits for its answer.
@@ -29,10 +33,11 @@ pub struct Call {
 
 impl Call {
     /// Sends the answer in the background, so that a slow client holds nothing up.
-    pub fn answer(mut self, result: Result<Value>) -> JoinHandle<()> {
+    pub fn answer(mut self, result: Result<impl Serialize>) -> JoinHandle<()> {
         let reply = result.map_or_else(|error| Reply::Error(format!("{error:#}")), Reply::Ok);
+        let line = serde_json::to_string(&reply);
         tokio::spawn(async move {
-            if let Ok(line) = serde_json::to_string(&reply) {
+            if let Ok(line) = line {
                 // A client that has gone needs no answer.
                 let _ = timeout(PATIENCE, self.socket.write_all((line + "\n").as_bytes())).await;
             }
@@ -44,29 +49,29 @@ impl Call {
         let mut line = Vec::new();
         let mut reader = BufReader::new((&mut self.socket).take(MAX_REQUEST));
         timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await??;
-        let Envelope::<Value> { version, request } =
-            serde_json::from_slice(&line).with_context(|| {
+        let VersionedRequest::<Value> { version, request } = serde_json::from_slice(&line)
+            .with_context(|| {
                 format!("a request is one line of JSON, at most {MAX_REQUEST} bytes")
             })?;
         ensure!(
-            version == VERSION,
-            "this router speaks version {VERSION}; use the weir that it runs"
+            version == SOCKET_VERSION,
+            "this router speaks version {SOCKET_VERSION}; use the weir that it runs"
         );
         serde_json::from_value(request).context("this router does not know that request")
     }
 }
 
-/// The listening socket, removed when this is dropped.
+/// The listening control socket. Dropping the server removes the socket file.
 pub struct Server {
     path: PathBuf,
     requests: mpsc::Receiver<(Request, Call)>,
 }
 
 impl Server {
-    /// Listens in a state directory whose lock is held.
+    /// Listens in a state directory. The caller has to hold the lock of that directory.
     pub fn bind(state_dir: &StateDir) -> Result<Self> {
         let path = state_dir.socket();
-        // One that a killed controller left behind.
+        // A daemon that was killed has left its socket behind.
         let _ = fs::remove_file(&path);
         let listener = UnixListener::bind(&path).with_context(|| {
             format!("cannot listen on {}; choose a shorter or writable --state-dir", path.display())
@@ -103,7 +108,7 @@ async fn accept(listener: UnixListener, owner: u32, requests: mpsc::Sender<(Requ
         tokio::spawn(async move {
             match call.read().await {
                 Ok(request) => drop(requests.send((request, call)).await),
-                Err(error) => drop(call.answer(Err(error))),
+                Err(error) => drop(call.answer(Err::<(), _>(error))),
             }
         });
     }

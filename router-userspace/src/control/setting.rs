@@ -2,16 +2,11 @@
 
 use std::net::IpAddr;
 
-use anyhow::{Context, Result, anyhow};
 use clap::{ArgGroup, Subcommand};
-use router_common::interface::Slot;
-use router_common::layered::Layer;
 use router_common::units::Rate;
-use router_protocols::controller::Controller;
-use router_protocols::layered::{Override, Selector};
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Config, values};
+use crate::config::values;
 
 #[derive(Debug, Subcommand, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -20,7 +15,7 @@ pub enum Setting {
     Rate {
         interface: String,
         /// A rate such as 1100kbit, or "none" to go by the interface's qdisc
-        #[arg(value_parser = checked(rate))]
+        #[arg(value_parser = checked(parse_rate))]
         rate: String,
     },
     /// Pin or cap the layers of a stream on an interface
@@ -46,52 +41,15 @@ pub enum Setting {
     },
 }
 
-/// Refuses on the command line what `parse` would refuse in the daemon.
+/// A parser for the command line that refuses what `parse` would refuse in the daemon. It keeps the
+/// text, because text is what the request carries.
 fn checked<T>(
     parse: fn(&str) -> Result<T, String>,
 ) -> impl Fn(&str) -> Result<String, String> + Clone {
     move |text| parse(text).map(|_| text.into())
 }
 
-fn rate(text: &str) -> Result<Option<Rate>, String> {
+/// Reads the rate of [`Setting::Rate`], which is `None` for "none".
+pub fn parse_rate(text: &str) -> Result<Option<Rate>, String> {
     if text == "none" { Ok(None) } else { values::rate(text).map(Some) }
-}
-
-impl Setting {
-    pub fn apply(&self, config: &Config, controller: &mut Controller) -> Result<()> {
-        match self {
-            Self::Rate { interface, rate: text } => {
-                controller
-                    .set_rate(slot(config, interface)?, rate(text).map_err(anyhow::Error::msg)?);
-            }
-            Self::Layer { interface, stream, source, pin, cap, .. } => {
-                let (group, port) = values::group_and_port(stream).map_err(anyhow::Error::msg)?;
-                let is_layered = config.streams.iter().any(|it| {
-                    let covers_port = it.port.zip(port).is_none_or(|(a, b)| a == b);
-                    it.classifier.name().is_some() && it.group.contains(&group) && covers_port
-                });
-                anyhow::ensure!(
-                    is_layered,
-                    "no [[stream]] with `layers` covers {stream}; add one to the config"
-                );
-                let layer =
-                    |number: Option<u8>| number.map(|it| Layer::new(it).context("no such layer"));
-                let setting = layer(*pin).transpose()?.map(Override::Pin);
-                let setting = setting.or(layer(*cap).transpose()?.map(Override::Cap));
-                let (slot, source) = (slot(config, interface)?, source.map(Into::into));
-                controller
-                    .set_override(Selector { slot, group: group.into(), source, port }, setting)?;
-            }
-        }
-        Ok(())
-    }
-}
-
-fn slot(config: &Config, name: &str) -> Result<Slot> {
-    config.slots().find(|(_, interface)| interface.name == name).map(|(slot, _)| slot).ok_or_else(
-        || {
-            let known = config.interfaces.iter().map(|interface| interface.name.as_str());
-            anyhow!("this router has no interface {name:?}; {}", values::choices(name, known))
-        },
-    )
 }

@@ -1,13 +1,15 @@
-//! Choosing who copies packets.
+//! Choosing the forwarding mode: whether XDP, TC or the kernel copies packets to their outputs.
 
 use anyhow::{Result, bail};
 use tracing::warn;
 
 use super::topology::Devices;
 use crate::config::Forwarding;
+use crate::machine::has_routing_daemon;
 use crate::netlink::{Device, Netlink};
 
-/// The mode to try first for `devices`, which are among `all`, and why.
+/// The forwarding mode to try first, and the reason for the log. `wish` is what the config says,
+/// `devices` are the devices that weir is to use, and `all` are all devices of the machine.
 pub async fn choose(
     wish: Option<Forwarding>,
     devices: &Devices,
@@ -49,13 +51,4 @@ pub async fn choose(
             (Forwarding::Tc, why)
         }),
     })
-}
-
-pub fn has_routing_daemon() -> bool {
-    // Each table has a heading, and a line for each interface that a daemon routes on.
-    let lines = |table| {
-        std::fs::read_to_string(format!("/proc/thread-self/net/{table}"))
-            .map(|it| it.lines().count())
-    };
-    ["ip_mr_vif", "ip6_mr_vif"].into_iter().any(|table| lines(table).is_ok_and(|lines| lines > 1))
 }

@@ -22,19 +22,21 @@ use super::topology::Devices;
 use crate::netlink::Device;
 
 const MAX_FRAME: u32 = 9216;
-/// Frames waiting for the controller. Each interface's reader waits its turn, so a flood on one
-/// overflows only its own socket.
+/// The most frames that wait for the controller. Each interface's reader waits its turn, so a flood
+/// on one interface overflows only that interface's socket.
 const BACKLOG: usize = 16;
-/// Room for the answers of thousands of groups to one query.
+/// The size of each socket's buffers. It has room for the reports of thousands of groups at once.
 const BUFFER: usize = 2 << 20;
 
+/// The control messages that have arrived, each as an Ethernet frame with the slot of its interface.
 pub type Frames = mpsc::Receiver<(Slot, Vec<u8>)>;
 
-/// A packet socket: it knows the port of a bridge, and can send from any address.
+/// The packet socket on one interface. Unlike an IP socket, it tells the ports of a bridge apart, and
+/// can send from any address.
 struct Tap {
     socket: Arc<AsyncFd<Socket>>,
     index: u32,
-    /// The length of the Ethernet header, if the device has none.
+    /// How many bytes of an Ethernet header the device's frames lack: either all of them or zero.
     missing: usize,
     reader: AbortHandle,
 }
@@ -45,12 +47,14 @@ impl Drop for Tap {
     }
 }
 
+/// All sockets by which the controller's messages come and go.
 pub struct Sockets {
     taps: BTreeMap<Slot, Tap>,
     frames: mpsc::Sender<(Slot, Vec<u8>)>,
-    /// They send requests. Being bound, they also keep the kernel from refusing those that taps read.
+    /// The UDP socket that sends unicast messages over IPv4. Because it is bound to the signalling
+    /// port, the kernel does not answer the requests that the taps read with "port unreachable".
     ipv4: Socket,
-    /// None on a machine without IPv6.
+    /// The UDP socket that sends unicast messages over IPv6, unless the machine has no IPv6.
     ipv6: Option<Socket>,
 }
 
@@ -64,7 +68,8 @@ impl Sockets {
         Ok((Self { taps: BTreeMap::new(), frames: sender, ipv4, ipv6 }, frames))
     }
 
-    /// Listens on `devices` and no others, and anew where one has taken a `deleted` one's index.
+    /// Listens on `devices` and on no others. A device that has taken over the index of a `deleted`
+    /// device gets a new socket.
     pub fn follow(&mut self, devices: &Devices, deleted: &BTreeSet<u32>) -> Result<()> {
         let is_current = |slot: &Slot, index| devices.get(slot).is_some_and(|it| it.index == index);
         self.taps.retain(|slot, tap| is_current(slot, tap.index) && !deleted.contains(&tap.index));
@@ -194,7 +199,8 @@ fn control_messages(ip: u32) -> [SockFilter; 23] {
     })
 }
 
-/// Passes on each frame, with an Ethernet header in place of one that is `missing`.
+/// Passes on each frame that `tap` receives. If the device has no Ethernet header, `missing` bytes are
+/// put in front to make one.
 async fn listen(
     tap: Arc<AsyncFd<Socket>>,
     slot: Slot,

@@ -3,34 +3,16 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use anyhow::{Result, bail};
 use ipnet::IpNet;
 use router_common::address::Address;
 use router_common::interface::{self, Outputs, Slot};
 use router_common::link::Link;
 
-use crate::config::{Config, values};
+use crate::config::Config;
 use crate::netlink::{Device, Route};
 
-/// The device of each interface that has one.
+/// The device of each configured interface that has one, by the interface's slot.
 pub type Devices = BTreeMap<Slot, Device>;
-
-pub fn find(name: &str, devices: &[Device]) -> Result<Device> {
-    match devices.iter().find(|device| device.name == name) {
-        Some(device) if device.framing.is_some() => Ok(device.clone()),
-        Some(_) => bail!(
-            "{name} has frames that weir cannot read; name an Ethernet, tun, PPP or WireGuard device"
-        ),
-        None => {
-            let usable = devices.iter().filter(|device| device.framing.is_some());
-            let cure = match usable.clone().next() {
-                Some(_) => values::choices(name, usable.map(|device| device.name.as_str())),
-                None => "create it first".into(),
-            };
-            bail!("there is no interface {name} in this network namespace; {cure}")
-        }
-    }
-}
 
 /// What the data plane is told about each interface, before anything is known of its link.
 pub fn interface_entries(

@@ -2,9 +2,11 @@
 
 use router_common::layered::{Classifier, Codec};
 
-/// So that a few odd packets decide nothing.
+/// No guess is made from fewer packets than this, so that a few odd ones decide nothing.
 const LEAST_SAMPLES: usize = 4;
+/// The first byte of every MPEG-TS packet.
 const TRANSPORT_STREAM_SYNC: u8 = 0x47;
+/// The RTP payload type of MPEG-TS (RFC 3551).
 const TRANSPORT_STREAM_TYPE: u8 = 33;
 
 /// What is wrong with reading these UDP payloads by `classifier`, and the cure.
@@ -43,6 +45,7 @@ pub fn doubt(classifier: Classifier) -> Option<String> {
     ))
 }
 
+/// Whether an RTP payload of `codec` can start with these two bytes.
 fn may_be(codec: Codec, [first, second]: [u8; 2]) -> bool {
     let is_h265 = first & 0x81 == 0
         && (1..=7).contains(&second)
@@ -56,7 +59,7 @@ fn may_be(codec: Codec, [first, second]: [u8; 2]) -> bool {
     match codec {
         Codec::H264 => is_h264,
         Codec::H265 => is_h265,
-        // Two bits of its descriptor are reserved.
+        // Two bits of VP8's payload descriptor are reserved, and have to be zero.
         Codec::Vp8 => first & 0x48 == 0 && !is_h264 && !is_h265,
         Codec::Vp9 => !is_h264 && !is_h265,
         Codec::FrameMarking => false,

@@ -1,4 +1,4 @@
-//! What is left out of a video at one output and why, or why nothing is although it does not fit.
+//! What is left out of a video at one output and why, or why a video that does not fit is left whole.
 
 use router_common::counter::Reason;
 use router_common::layered::{GateKey, Layer};
@@ -7,12 +7,11 @@ use router_protocols::controller::Status;
 use router_protocols::layered::{Branch, Cause, Flow};
 use router_protocols::link::Monitor;
 
-/// A word for programs and a sentence; none if all of the stream leaves by `gate`, and fits.
-pub fn explain(
-    status: Status<'_>,
-    policy: Policy,
-    gate: GateKey,
-) -> Option<(&'static str, String)> {
+use crate::control::explanation::Diagnosis;
+
+/// Explains how a stream is thinned or cut at the output that `gate` names. Returns `None` if the whole
+/// stream leaves there and fits the link.
+pub fn explain(status: Status<'_>, policy: Policy, gate: GateKey) -> Option<Diagnosis> {
     let flow = status.layered.flows().get(&gate.stream).filter(|flow| flow.codec.is_some())?;
     let (branch, link) = (flow.branches.get(&gate.slot)?, status.link(gate.slot)?);
     if branch.is_cut() {
@@ -21,7 +20,7 @@ pub fn explain(
             flow.rates[0],
             oversize(flow, link).map(|it| format!("; {it}")).unwrap_or_default()
         );
-        return Some((Reason::Cut.name(), detail));
+        return Some(Diagnosis::new(Reason::Cut.name(), detail));
     }
     let limit = Some(flow.forwarded(branch)).filter(|it| it.layer < flow.top);
     let thinned = limit.map(|it| {
@@ -36,13 +35,14 @@ pub fn explain(
     });
     match (thinned, uncut, oversize(flow, link)) {
         (Some(thinned), Some(more), _) | (Some(thinned), None, Some(more)) => {
-            Some((Reason::Thinned.name(), format!("{thinned}; {more}")))
+            Some(Diagnosis::new(Reason::Thinned.name(), format!("{thinned}; {more}")))
         }
-        (Some(thinned), None, None) => Some((Reason::Thinned.name(), thinned)),
-        (None, Some(uncut), _) => {
-            Some((if flow.top == Layer::BASE { "no_layers" } else { "not_cut" }, uncut))
-        }
-        (None, None, oversize) => Some(("short_buffer", oversize?)),
+        (Some(thinned), None, None) => Some(Diagnosis::new(Reason::Thinned.name(), thinned)),
+        (None, Some(uncut), _) => Some(Diagnosis::new(
+            if flow.top == Layer::BASE { "no_layers" } else { "not_cut" },
+            uncut,
+        )),
+        (None, None, oversize) => Some(Diagnosis::new("short_buffer", oversize?)),
     }
 }
 
@@ -59,7 +59,7 @@ fn obstacle(flow: &Flow, branch: &Branch, policy: Policy, is_futile: bool) -> Op
     }
 }
 
-/// What to say of key frames that overflow the link's queue even if it is empty.
+/// A warning if the stream's key frames would overflow the link's queue even when that is empty.
 fn oversize(flow: &Flow, link: &Monitor) -> Option<String> {
     let (size, buffer) = (flow.key_frame_size, link.buffer()?);
     (u64::from(size) > buffer).then(|| {

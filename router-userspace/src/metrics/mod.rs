@@ -1,4 +1,4 @@
-//! Prometheus metrics. Their labels are interfaces and reasons alone, so no traffic adds a series.
+//! Prometheus metrics. Their only labels are interfaces and reasons, so traffic cannot add a series.
 
 mod server;
 
@@ -11,15 +11,17 @@ use router_common::repair::BranchKey;
 use router_protocols::link::Monitor;
 
 pub use self::server::Server;
-use crate::daemon::Router;
+use crate::status::RouterStatus;
 
+/// The metrics of one scrape, while they are being gathered.
 struct Page<'a> {
-    router: &'a Router,
+    status: RouterStatus<'a>,
     registry: Registry,
 }
 
-pub fn render(router: &Router) -> Result<String> {
-    let page = Page { router, registry: Registry::new_custom(Some("weir".into()), None)? };
+/// All metrics, in the text format of Prometheus.
+pub fn render(status: RouterStatus<'_>) -> Result<String> {
+    let page = Page { status, registry: Registry::new_custom(Some("weir".into()), None)? };
     page.links()?;
     page.drops()?;
     page.mechanisms()?;
@@ -27,8 +29,7 @@ pub fn render(router: &Router) -> Result<String> {
         Opts::new("info", "How the router runs."),
         &["version", "forwarding", "policy"],
     )?;
-    let labels =
-        [env!("CARGO_PKG_VERSION"), router.plane.forwarding().name(), router.config.policy.name()];
+    let labels = [env!("CARGO_PKG_VERSION"), status.forwarding.name(), status.config.policy.name()];
     page.register(info)?.with_label_values(&labels).set(1.0);
     Ok(TextEncoder::new().encode_to_string(&page.registry.gather())?)
 }
@@ -39,9 +40,9 @@ impl Page<'_> {
         Ok(collector)
     }
 
-    /// The value of each interface that has one.
+    /// The name and the `value` of each interface for which there is a value.
     fn values(&self, value: impl Fn(Slot) -> Option<f64>) -> impl Iterator<Item = (&str, f64)> {
-        self.router
+        self.status
             .config
             .slots()
             .filter_map(move |(slot, it)| Some((it.name.as_str(), value(slot)?)))
@@ -63,24 +64,27 @@ impl Page<'_> {
     }
 
     fn links(&self) -> Result<()> {
-        let (plane, control) = (&self.router.plane, self.router.controller.status());
-        let totals = |slot| plane.maps.load(slot).ok().map(|load| load.totals);
-        let link =
-            |slot, read: fn(&Monitor) -> Option<u64>| read(control.link(slot)?).map(|it| it as f64);
+        let RouterStatus { controller, maps, .. } = self.status;
+        let totals = |slot| maps.load(slot).ok().map(|load| load.totals);
+        let link = |slot, read: fn(&Monitor) -> Option<u64>| {
+            read(controller.link(slot)?).map(|it| it as f64)
+        };
         self.gauge("interface_up", "Whether the interface is there and has a carrier.", |slot| {
-            Some(plane.devices.get(&slot).is_some_and(|it| it.port.is_up).into())
+            Some(self.status.devices.get(&slot).is_some_and(|it| it.port.is_up).into())
         })?;
         self.counter("sent_packets_total", "Packets of all kinds that were sent.", |slot| {
             Some(totals(slot)?.packets)
         })?;
-        self.counter("sent_bytes_total", "Their size on the link.", |slot| {
-            Some(totals(slot)?.bytes)
-        })?;
+        self.counter(
+            "sent_bytes_total",
+            "Bytes of all kinds that were sent, as counted on the link.",
+            |slot| Some(totals(slot)?.bytes),
+        )?;
         self.counter("overflows_total", "Packets that found the virtual queue full.", |slot| {
             Some(totals(slot)?.overflows)
         })?;
         self.counter("refused_joins_total", "Joins that found the table full.", |slot| {
-            Some(self.router.refused_joins(slot))
+            Some(controller.refused_joins(slot))
         })?;
         self.gauge("capacity_bytes_per_second", "What the link carries.", |slot| {
             link(slot, |it| Some(it.capacity()?.0 / 8))
@@ -99,11 +103,14 @@ impl Page<'_> {
         };
         let packets =
             counters("dropped_packets_total", "Packets that were not forwarded as they came.")?;
-        let bytes = counters("dropped_bytes_total", "Their size.")?;
-        for (slot, interface) in self.router.config.slots() {
+        let bytes = counters(
+            "dropped_bytes_total",
+            "Bytes in packets that were not forwarded as they came.",
+        )?;
+        for (slot, interface) in self.status.config.slots() {
             for &reason in Reason::ALL {
                 let (count, labels) = (
-                    self.router.plane.maps.counters.get(slot, reason)?,
+                    self.status.maps.counters.get(slot, reason)?,
                     [&interface.name, reason.name()],
                 );
                 packets.with_label_values(&labels).inc_by(count.packets as f64);
@@ -114,22 +121,22 @@ impl Page<'_> {
     }
 
     fn mechanisms(&self) -> Result<()> {
-        let (plane, control) = (&self.router.plane, self.router.controller.status());
+        let RouterStatus { controller, maps, .. } = self.status;
         let branches = |slot| {
-            control
+            controller
                 .layered
                 .videos()
                 .filter_map(move |(_, flow)| Some((flow, flow.branches.get(&slot)?)))
         };
         self.gauge("groups", "Groups with members.", |slot| {
-            Some(control.memberships?.queriers(slot).flat_map(|it| it.groups()).count() as f64)
+            Some(controller.memberships?.queriers(slot).flat_map(|it| it.groups()).count() as f64)
         })?;
         self.gauge("streams", "Layered streams that leave.", |slot| {
             Some(branches(slot).count() as f64)
         })?;
         self.gauge(
             "thinned_streams",
-            "Those that leave with fewer layers than their source sends.",
+            "Layered streams that leave with fewer layers than their source sends.",
             |slot| {
                 Some(
                     branches(slot)
@@ -138,26 +145,28 @@ impl Page<'_> {
                 )
             },
         )?;
-        self.gauge("cut_streams", "Those that leave without the tails of their GOPs.", |slot| {
-            Some(branches(slot).filter(|(_, branch)| branch.is_cut()).count() as f64)
-        })?;
+        self.gauge(
+            "cut_streams",
+            "Layered streams that leave without the tails of their GOPs.",
+            |slot| Some(branches(slot).filter(|(_, branch)| branch.is_cut()).count() as f64),
+        )?;
         self.gauge("transfers", "Files that are being sent to receivers there.", |slot| {
             let branches =
-                control.priority.transfers().values().filter_map(|it| it.branches.get(&slot));
+                controller.priority.transfers().values().filter_map(|it| it.branches.get(&slot));
             Some(branches.filter(|it| it.requesters() > 0).count() as f64)
         })?;
         self.gauge("quality_flows", "Video flows whose quality is shared.", |slot| {
-            Some(control.quality.flows().filter(|(key, _)| key.slot == slot).count() as f64)
+            Some(controller.quality.flows().filter(|(key, _)| key.slot == slot).count() as f64)
         })?;
         self.gauge(
             "longest_rtt_seconds",
             "The longest round trip to the PGM nodes next below.",
             |slot| {
-                let branches = control
+                let branches = controller
                     .repair
                     .sessions()
                     .keys()
-                    .filter_map(|&tsi| plane.maps.branches.get(BranchKey::new(tsi, slot)));
+                    .filter_map(|&tsi| maps.branches.get(BranchKey::new(tsi, slot)));
                 branches
                     .filter_map(|it| it.longest_rtt.get().get())
                     .max()

@@ -2,29 +2,20 @@
 
 use anyhow::Result;
 use router_common::counter::{Counter, Reason};
-use serde::{Deserialize, Serialize};
 
-use super::Entry;
-use crate::daemon::Router;
+use super::listing::Listing;
+use crate::control::report::DropEntry;
+use crate::status::RouterStatus;
 
-#[derive(Serialize, Deserialize)]
-pub struct Drop {
-    pub interface: String,
-    pub reason: String,
-    pub packets: u64,
-    pub bytes: u64,
-    meaning: String,
-}
-
-impl Entry for Drop {
+impl Listing for DropEntry {
     const HEADINGS: &[&str] = &["INTERFACE", "REASON", "PACKETS", "BYTES", "MEANING"];
     const IF_EMPTY: &str = "nothing has been dropped";
 
-    fn collect(router: &Router) -> Result<Vec<Self>> {
+    fn collect(status: RouterStatus<'_>) -> Result<Vec<Self>> {
         let mut drops = Vec::new();
-        for (slot, interface) in router.config.slots() {
+        for (slot, interface) in status.config.slots() {
             for &reason in Reason::ALL {
-                let Counter { packets, bytes } = router.plane.maps.counters.get(slot, reason)?;
+                let Counter { packets, bytes } = status.maps.counters.get(slot, reason)?;
                 let (interface, meaning) = (interface.name.clone(), reason.meaning().into());
                 drops.push(Self {
                     interface,
@@ -38,7 +29,7 @@ impl Entry for Drop {
         Ok(drops)
     }
 
-    /// JSON has every counter; a table has those that have counted.
+    /// The JSON lists every counter, but the table leaves out the counters that are zero.
     fn rows(&self) -> Vec<Vec<String>> {
         let Self { interface, reason, packets, bytes, meaning } = self;
         let row = [interface, reason, &packets.to_string(), &bytes.to_string(), meaning]

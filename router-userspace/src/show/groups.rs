@@ -1,45 +1,39 @@
 //! `weir show groups`.
 
-use std::net::IpAddr;
-
 use anyhow::Result;
 use ipnet::IpNet;
 use router_protocols::membership::Filter;
-use serde::{Deserialize, Serialize};
 
-use super::{Entry, joined, or_dash};
-use crate::daemon::{Router, now};
+use super::cells::{joined, or_dash};
+use super::listing::Listing;
+use crate::control::report::GroupEntry;
+use crate::status::RouterStatus;
 
-const VERSIONS: [[&str; 2]; 2] = [["igmpv3", "igmpv2"], ["mldv2", "mldv1"]];
-
-#[derive(Serialize, Deserialize)]
-pub struct Group {
-    interface: String,
-    group: String,
-    /// "include" or "exclude": what `sources` are.
-    mode: String,
-    sources: Vec<String>,
-    /// One of [`VERSIONS`], or "static".
-    learned: String,
-    members: Vec<IpAddr>,
-    expires_seconds: Option<u64>,
+/// The protocol version by which a group is known: the older one as soon as one member needs it.
+fn protocol(is_ipv6: bool, has_legacy_hosts: bool) -> &'static str {
+    match (is_ipv6, has_legacy_hosts) {
+        (false, false) => "igmpv3",
+        (false, true) => "igmpv2",
+        (true, false) => "mldv2",
+        (true, true) => "mldv1",
+    }
 }
 
-/// A prefix, without its length if it is one address.
+/// Writes a prefix, and leaves out its length if it is a single address.
 fn spell(net: IpNet) -> String {
     if net == net.addr().into() { net.addr().to_string() } else { net.to_string() }
 }
 
-impl Entry for Group {
+impl Listing for GroupEntry {
     const HEADINGS: &[&str] = &["INTERFACE", "GROUP", "SOURCES", "LEARNED", "MEMBERS", "EXPIRES"];
     const IF_EMPTY: &str =
         "no memberships (where the kernel forwards, see `bridge mdb` or `ip mroute`)";
 
-    fn collect(router: &Router) -> Result<Vec<Self>> {
-        let Some(proxies) = router.controller.status().memberships else { return Ok(Vec::new()) };
+    fn collect(status: RouterStatus<'_>) -> Result<Vec<Self>> {
+        let Some(proxies) = status.controller.memberships else { return Ok(Vec::new()) };
         let mode = |includes: bool| if includes { "include" } else { "exclude" }.to_string();
         let mut groups = Vec::new();
-        for (slot, interface) in router.config.slots() {
+        for (slot, interface) in status.config.slots() {
             for (address, group) in proxies.queriers(slot).flat_map(|it| it.groups()) {
                 let filter = group.filter();
                 groups.push(Self {
@@ -47,14 +41,12 @@ impl Entry for Group {
                     group: address.to_string(),
                     mode: mode(matches!(filter, Filter::Include(_))),
                     sources: filter.sources().iter().map(ToString::to_string).collect(),
-                    learned: VERSIONS[usize::from(address.is_ipv6())]
-                        [usize::from(group.has_legacy_hosts())]
-                    .into(),
+                    learned: protocol(address.is_ipv6(), group.has_legacy_hosts()).into(),
                     members: group.hosts().collect(),
-                    expires_seconds: group.expires().map(|at| (at - now()).as_secs()),
+                    expires_seconds: group.expires().map(|at| (at - status.now).as_secs()),
                 });
             }
-            let fixed = router.config.streams.iter().filter(|stream| stream.outputs.contains(slot));
+            let fixed = status.config.streams.iter().filter(|stream| stream.outputs.contains(slot));
             groups.extend(fixed.map(|stream| Self {
                 interface: interface.name.clone(),
                 group: spell(stream.group),

@@ -1,42 +1,14 @@
 //! `weir show interfaces`.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-
 use anyhow::{Context, Result};
-use serde::{Deserialize, Serialize};
+use router_protocols::membership::Querier;
 
-use super::{Entry, or_dash, rate};
-use crate::config::Forwarding;
-use crate::daemon::Router;
+use super::cells::{or_dash, rate};
+use super::listing::Listing;
+use crate::control::report::InterfaceEntry;
+use crate::status::RouterStatus;
 
-#[derive(Serialize, Deserialize)]
-pub struct Interface {
-    name: String,
-    upstream: bool,
-    /// Whether its device is there, and has weir's programs.
-    present: bool,
-    up: bool,
-    forwarding: Forwarding,
-    policy: String,
-    address: Option<Ipv4Addr>,
-    ipv6_address: Option<Ipv6Addr>,
-    /// "virtual", "qdisc" or "none".
-    queue_kind: String,
-    rate_bits: Option<u64>,
-    load_bits: u64,
-    buffer_bytes: Option<u64>,
-    queue_bytes: u64,
-    average_queue_bytes: u64,
-    packets: u64,
-    bytes: u64,
-    overflows: u64,
-    add_interval_seconds: Option<f64>,
-    other_querier: Option<IpAddr>,
-    other_mld_querier: Option<IpAddr>,
-    refused_joins: u64,
-}
-
-impl Entry for Interface {
+impl Listing for InterfaceEntry {
     const HEADINGS: &[&str] = &[
         "INTERFACE",
         "SIDE",
@@ -50,15 +22,15 @@ impl Entry for Interface {
     ];
     const IF_EMPTY: &str = "no interfaces";
 
-    fn collect(router: &Router) -> Result<Vec<Self>> {
+    fn collect(status: RouterStatus<'_>) -> Result<Vec<Self>> {
         let mut interfaces = Vec::new();
-        for (slot, interface) in router.config.slots() {
-            let port = router.plane.devices.get(&slot).map(|device| device.port);
-            let link = router.controller.status().link(slot).context("no such link")?;
-            let load = router.plane.maps.load(slot)?.totals;
-            let other_querier = |family: usize| {
-                router.controller.status().memberships?.queriers(slot).nth(family)?.other_querier()
-            };
+        for (slot, interface) in status.config.slots() {
+            let port = status.devices.get(&slot).map(|device| device.port);
+            let link = status.controller.link(slot).context("no such link")?;
+            let load = status.maps.load(slot)?.totals;
+            let mut queriers =
+                status.controller.memberships.iter().flat_map(|it| it.queriers(slot));
+            let (igmp, mld) = (queriers.next(), queriers.next());
             let queue_kind = match (link.config().rate, link.buffer()) {
                 (Some(_), _) => "virtual",
                 (None, Some(_)) => "qdisc",
@@ -69,8 +41,8 @@ impl Entry for Interface {
                 upstream: interface.upstream,
                 present: port.is_some(),
                 up: port.is_some_and(|port| port.is_up),
-                forwarding: router.plane.forwarding(),
-                policy: router.config.policy.name().into(),
+                forwarding: status.forwarding,
+                policy: status.config.policy.name().into(),
                 address: port.and_then(|port| port.ipv4),
                 ipv6_address: port.and_then(|port| port.ipv6),
                 queue_kind: queue_kind.into(),
@@ -82,15 +54,14 @@ impl Entry for Interface {
                 packets: load.packets,
                 bytes: load.bytes,
                 overflows: load.overflows,
-                add_interval_seconds: router
+                add_interval_seconds: status
                     .controller
-                    .status()
                     .layered
                     .add_interval(slot)
                     .map(|it| it.as_secs_f64()),
-                other_querier: other_querier(0),
-                other_mld_querier: other_querier(1),
-                refused_joins: router.refused_joins(slot),
+                other_querier: igmp.and_then(Querier::other_querier),
+                other_mld_querier: mld.and_then(Querier::other_querier),
+                refused_joins: status.controller.refused_joins(slot),
             });
         }
         Ok(interfaces)

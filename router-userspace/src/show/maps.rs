@@ -6,22 +6,17 @@ use router_common::layered::{Codec, GateKey};
 use router_common::link::Totals;
 use router_common::repair::{BranchKey, Repair};
 use router_common::rule::Rule;
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::drops::Drop;
-use super::{Entry, joined};
-use crate::daemon::{Router, now};
+use super::cells::joined;
+use super::listing::Listing;
+use super::sessions::millis;
+use crate::control::report::{DropEntry, MapEntry};
+use crate::status::RouterStatus;
 
-#[derive(Serialize, Deserialize)]
-pub struct MapEntry {
-    map: String,
-    key: String,
-    value: Value,
-}
-
+/// Turns the entries of the BPF maps into text and JSON, one map after another.
 struct Decoder<'a> {
-    router: &'a Router,
+    status: RouterStatus<'a>,
     entries: Vec<MapEntry>,
 }
 
@@ -31,7 +26,7 @@ impl<'a> Decoder<'a> {
     }
 
     fn name(&self, slot: Slot) -> &'a str {
-        self.router.config.name(slot).unwrap_or("ingress")
+        self.status.config.name(slot).unwrap_or("ingress")
     }
 
     fn names(&self, outputs: Outputs) -> Vec<&'a str> {
@@ -47,7 +42,7 @@ impl<'a> Decoder<'a> {
     }
 
     fn interfaces(&mut self) -> Result<()> {
-        let maps = &self.router.plane.maps;
+        let maps = self.status.maps;
         for (index, slot) in maps.slots.entries() {
             self.add("SLOTS", &index, json!({ "slot": slot.0, "interface": self.name(slot) }));
             let (entry, load) = (maps.interfaces.get(slot)?, maps.load(slot)?);
@@ -57,7 +52,11 @@ impl<'a> Decoder<'a> {
                 "mac": mac, "mtu": entry.mtu, "upstream": entry.upstream != 0, "rate_bits": link.rate.0,
                 "buffer_bytes": link.buffer, "guard_bytes": link.guard, "burst_bytes": link.burst,
             }));
-            self.add("QUEUES", &name, json!({ "queue_bytes": link.queue(&load.queue, now()) }));
+            self.add(
+                "QUEUES",
+                &name,
+                json!({ "queue_bytes": link.queue(&load.queue, self.status.now) }),
+            );
             let Totals { packets, bytes, base_bytes, upper_bytes, shed_bytes, overflows, .. } =
                 load.totals;
             self.add("TOTALS", &name, json!({
@@ -72,7 +71,7 @@ impl<'a> Decoder<'a> {
                 );
             }
         }
-        for drop in Drop::collect(self.router)?.into_iter().filter(|drop| drop.packets > 0) {
+        for drop in DropEntry::collect(self.status)?.into_iter().filter(|drop| drop.packets > 0) {
             let key = format!("{} at {}", drop.reason, drop.interface);
             self.add("COUNTERS", &key, json!({ "packets": drop.packets, "bytes": drop.bytes }));
         }
@@ -80,7 +79,7 @@ impl<'a> Decoder<'a> {
     }
 
     fn routing(&mut self) {
-        let maps = &self.router.plane.maps;
+        let maps = self.status.maps;
         for (key, outputs) in maps.routes.entries() {
             let key = format!("{} > {}", key.source, key.group);
             self.add("ROUTES", &key, json!({ "outputs": self.names(outputs) }));
@@ -121,11 +120,11 @@ impl<'a> Decoder<'a> {
     }
 
     fn streams(&mut self) {
-        let maps = &self.router.plane.maps;
+        let maps = self.status.maps;
         for (key, stream) in maps.streams.entries() {
             self.add("STREAMS", &key, json!({
-                "input": self.router.config.name(stream.arrival), "outputs": self.names(stream.outputs()),
-                "idle_ms": (now() - stream.last_seen).as_millis() as u64, "layer_bytes": stream.bytes,
+                "input": self.status.config.name(stream.arrival), "outputs": self.names(stream.outputs()),
+                "idle_ms": (self.status.now - stream.last_seen).as_millis() as u64, "layer_bytes": stream.bytes,
                 "codec": stream.codec().map(Codec::name),
             }));
         }
@@ -150,7 +149,7 @@ impl<'a> Decoder<'a> {
     }
 
     fn sessions(&mut self) {
-        let maps = &self.router.plane.maps;
+        let maps = self.status.maps;
         for (tsi, it) in maps.sessions.entries() {
             self.add("SESSIONS", &tsi, json!({
                 "source": it.source.to_string(), "group": it.group.to_string(), "udp_port": it.udp_port,
@@ -158,7 +157,7 @@ impl<'a> Decoder<'a> {
             }));
         }
         for (tsi, rtt) in maps.up_rtts.entries() {
-            self.add("UP_RTTS", &tsi, json!({ "rtt_ms": super::rtt::millis(rtt) }));
+            self.add("UP_RTTS", &tsi, json!({ "rtt_ms": millis(rtt) }));
         }
         for (key, it) in maps.branches.entries() {
             let value = json!({ "naks": it.naks, "passed": it.passed, "refused": it.refused, "repairs": it.repairs });
@@ -176,21 +175,22 @@ impl<'a> Decoder<'a> {
                 json!({ "round": it.round, "packets": packets }),
             );
         }
-        // Entries that are done with stay until they make way for others.
-        let is_live = |repair: &Repair| !repair.waiting.is_empty() || repair.due > now();
+        // A finished repair stays in the map until its place is needed, and is not worth showing.
+        let now = self.status.now;
+        let is_live = |repair: &Repair| !repair.waiting.is_empty() || repair.due > now;
         for (key, it) in maps.repairs.entries().into_iter().filter(|(_, it)| is_live(it)) {
-            let value = json!({ "waiting": self.names(it.waiting), "due_ms": (it.due - now()).as_millis() as u64 });
+            let value = json!({ "waiting": self.names(it.waiting), "due_ms": (it.due - now).as_millis() as u64 });
             self.add("REPAIRS", &format!("{} #{}", key.tsi, key.number.0), value);
         }
     }
 }
 
-impl Entry for MapEntry {
+impl Listing for MapEntry {
     const HEADINGS: &[&str] = &["MAP", "KEY", "VALUE"];
     const IF_EMPTY: &str = "the maps are empty";
 
-    fn collect(router: &Router) -> Result<Vec<Self>> {
-        let mut decoder = Decoder { router, entries: Vec::new() };
+    fn collect(status: RouterStatus<'_>) -> Result<Vec<Self>> {
+        let mut decoder = Decoder { status, entries: Vec::new() };
         decoder.interfaces()?;
         decoder.routing();
         decoder.streams();
@@ -207,6 +207,7 @@ impl Entry for MapEntry {
     }
 }
 
+/// Writes a JSON value for a table: without quotes or brackets, and with a dash for null.
 fn plain(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),

@@ -1,67 +1,42 @@
 //! `weir show quality`.
 
-use std::net::IpAddr;
-
 use anyhow::Result;
 use router_common::layered::GateKey;
 use router_protocols::quality::{Advice, Flow};
-use serde::{Deserialize, Serialize};
 
-use super::{Entry, or_dash, rate};
-use crate::daemon::Router;
+use super::cells::{or_dash, rate};
+use super::listing::Listing;
+use crate::control::report::QualityEntry;
+use crate::status::RouterStatus;
 
-/// One flow at one output.
-#[derive(Serialize, Deserialize)]
-pub struct VideoFlow {
-    source: IpAddr,
-    destination: IpAddr,
-    port: u16,
-    interface: String,
-    offered_bits: u64,
-    /// Under `direct`, where the link's rate is known.
-    granted_bits: Option<u64>,
-    /// Of its last GOP, as it says.
-    psnr_db: Option<f64>,
-    /// What twice the rate would gain.
-    slope_db: Option<f64>,
-    /// The PSNR that a full link has room for, under `direct`.
-    link_level_db: Option<f64>,
-    /// Under `stepwise`.
-    link_state: Option<String>,
-    state: String,
-    max_share_percent: u8,
-    policed_bytes: u64,
+/// Describes a flow at the output that `key` names, unless that output is no longer configured.
+fn entry(status: RouterStatus<'_>, key: GateKey, flow: &Flow) -> Option<QualityEntry> {
+    let advisor = status.controller.quality;
+    let hundredths = |decibels: f64| (decibels * 100.0).round() / 100.0;
+    let (granted, state) = match flow.advice {
+        _ if flow.statement.is_none() => (None, "mute"),
+        Some(Advice::Grant(rate)) if flow.is_unruly => (Some(rate), "unruly"),
+        Some(Advice::Grant(rate)) => (Some(rate), "granted"),
+        _ => (None, flow.state.name()),
+    };
+    Some(QualityEntry {
+        source: key.stream.source.into(),
+        destination: key.stream.group.into(),
+        port: key.stream.port,
+        interface: status.config.name(key.slot)?.into(),
+        offered_bits: flow.offered().0,
+        granted_bits: granted.map(|rate| rate.0),
+        psnr_db: flow.statement.and_then(|it| it.last).map(|(_, psnr)| psnr.decibels()),
+        slope_db: flow.slope().map(hundredths),
+        link_level_db: advisor.level(key.slot).map(hundredths),
+        link_state: advisor.link_state(key.slot).map(|state| state.name().into()),
+        state: state.into(),
+        max_share_percent: flow.account.share,
+        policed_bytes: flow.account.policed,
+    })
 }
 
-impl VideoFlow {
-    fn new(router: &Router, key: GateKey, flow: &Flow) -> Option<Self> {
-        let control = router.controller.status().quality;
-        let hundredths = |decibels: f64| (decibels * 100.0).round() / 100.0;
-        let (granted, state) = match flow.advice {
-            _ if flow.statement.is_none() => (None, "mute"),
-            Some(Advice::Grant(rate)) if flow.is_unruly => (Some(rate), "unruly"),
-            Some(Advice::Grant(rate)) => (Some(rate), "granted"),
-            _ => (None, flow.state.name()),
-        };
-        Some(Self {
-            source: key.stream.source.into(),
-            destination: key.stream.group.into(),
-            port: key.stream.port,
-            interface: router.config.name(key.slot)?.into(),
-            offered_bits: flow.offered().0,
-            granted_bits: granted.map(|rate| rate.0),
-            psnr_db: flow.statement.and_then(|it| it.last).map(|(_, psnr)| psnr.decibels()),
-            slope_db: flow.slope().map(hundredths),
-            link_level_db: control.level(key.slot).map(hundredths),
-            link_state: control.link_state(key.slot).map(|state| state.name().into()),
-            state: state.into(),
-            max_share_percent: flow.account.share,
-            policed_bytes: flow.account.policed,
-        })
-    }
-}
-
-impl Entry for VideoFlow {
+impl Listing for QualityEntry {
     const HEADINGS: &[&str] = &[
         "OUTPUT",
         "SOURCE",
@@ -74,9 +49,9 @@ impl Entry for VideoFlow {
     ];
     const IF_EMPTY: &str = "no flow that a [[quality]] table covers is leaving";
 
-    fn collect(router: &Router) -> Result<Vec<Self>> {
-        let flows = router.controller.status().quality.flows();
-        Ok(flows.filter_map(|(key, flow)| Self::new(router, key, flow)).collect())
+    fn collect(status: RouterStatus<'_>) -> Result<Vec<Self>> {
+        let flows = status.controller.quality.flows();
+        Ok(flows.filter_map(|(key, flow)| entry(status, key, flow)).collect())
     }
 
     fn rows(&self) -> Vec<Vec<String>> {

@@ -1,79 +1,71 @@
-//! The rows of `weir top`, and the past of each.
+//! The rows of `weir top`, and the history behind each sparkline.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-use serde_json::Value;
+use crate::control::report::{InterfaceEntry, RepairEntry, RttEntry, StreamEntry, StreamOutput};
+use crate::show::cells::{self, or_dash};
 
-use crate::show::{self, Topic};
-
-pub const TOPICS: [Topic; 4] = [Topic::Interfaces, Topic::Streams, Topic::Repair, Topic::Rtt];
-/// More than any sparkline is wide.
+/// How many past values are kept for a sparkline. No sparkline is as wide as this.
 const HISTORY: usize = 200;
 /// The height in layers at which a sparkline shows a stream whose GOPs are cut.
 const PART_OF_THE_BASE: f64 = 0.5;
 
+/// The entries from which one update of the screen is made.
+pub struct Reports {
+    pub interfaces: Vec<InterfaceEntry>,
+    pub streams: Vec<StreamEntry>,
+    pub repairs: Vec<RepairEntry>,
+    pub rtts: Vec<RttEntry>,
+}
+
 pub enum Cell {
     Text(String),
-    /// The latest value last, each from 0 to 1.
+    /// A sparkline. Its values run from 0 to 1, and the latest comes last.
     Line(Vec<f64>),
 }
 
+/// One table on the screen.
 pub struct Section {
-    /// Empty for a sparkline, which shows the past of a column before it.
+    /// The heading of each column. A column of sparklines has an empty heading.
     pub headings: &'static [&'static str],
     pub rows: Vec<Vec<Cell>>,
+    /// What is shown in place of the rows if there are none.
     pub if_empty: &'static str,
 }
 
+/// Everything that is on the screen, whatever the terminal's size.
 #[derive(Default)]
 pub struct Model {
     pub title: String,
     pub sections: Vec<Section>,
-    /// Why the router has not answered.
+    /// Why the router has not answered the latest request, if it has not.
     pub trouble: Option<String>,
-    /// By a name for each value. Those that an update does not mention are forgotten.
+    /// The past of each value that the latest update has mentioned, by a name for the value.
     histories: BTreeMap<String, VecDeque<f64>>,
+    /// The histories from before the latest update. Those that it has not carried over are dropped.
     earlier: BTreeMap<String, VecDeque<f64>>,
     last_update: Option<Instant>,
-}
-
-fn number(value: &Value) -> f64 {
-    value.as_f64().unwrap_or(0.0)
-}
-
-fn word(value: &Value) -> &str {
-    value.as_str().unwrap_or("-")
 }
 
 fn text(text: impl Into<String>) -> Cell {
     Cell::Text(text.into())
 }
 
-fn outputs(entry: &Value) -> impl Iterator<Item = &Value> {
-    entry["outputs"].as_array().into_iter().flatten()
-}
-
-fn destination(entry: &Value, port: &str) -> String {
-    let group = word(&entry["group"]);
-    match (group.parse(), entry[port].as_u64()) {
-        (Ok(group), Some(port)) => std::net::SocketAddr::new(group, port as u16).to_string(),
-        _ => group.into(),
-    }
+fn destination(group: IpAddr, port: Option<u16>) -> String {
+    port.map_or(group.to_string(), |port| SocketAddr::new(group, port).to_string())
 }
 
 impl Model {
-    /// Takes the entries of each of [`TOPICS`].
-    pub fn update(&mut self, [interfaces, streams, repairs, rtts]: &[Vec<Value>; 4]) {
+    /// Replaces the rows, and adds their values to the histories.
+    pub fn update(&mut self, Reports { interfaces, streams, repairs, rtts }: &Reports) {
         let seconds =
             self.last_update.replace(Instant::now()).map(|last| last.elapsed().as_secs_f64());
         self.earlier = std::mem::take(&mut self.histories);
         if let Some(first) = interfaces.first() {
-            self.title = format!(
-                "weir: forwarding {}, policy {}",
-                word(&first["forwarding"]),
-                word(&first["policy"])
-            );
+            self.title =
+                format!("weir: forwarding {}, policy {}", first.forwarding.name(), first.policy);
         }
         self.sections = vec![
             self.interfaces(interfaces),
@@ -82,6 +74,7 @@ impl Model {
         ];
     }
 
+    /// Adds `value` to the history called `name`, and returns that history.
     fn remember(&mut self, name: String, value: f64) -> &VecDeque<f64> {
         let mut history = self.earlier.remove(&name).unwrap_or_default();
         history.drain(..history.len().saturating_sub(HISTORY));
@@ -89,29 +82,24 @@ impl Model {
         self.histories.entry(name).or_insert(history)
     }
 
-    /// A sparkline whose top is `full`, or the highest value if that is more.
+    /// Adds `value` to the history called `name`, and returns its sparkline. The top of the sparkline
+    /// stands for `full`, or for the highest value if that is more.
     fn line(&mut self, name: String, value: f64, full: f64) -> Cell {
         let history = self.remember(name, value);
         let top = history.iter().copied().fold(full, f64::max).max(f64::MIN_POSITIVE);
         Cell::Line(history.iter().map(|it| it / top).collect())
     }
 
-    fn interfaces(&mut self, entries: &[Value]) -> Section {
-        let row = |it: &Value| {
-            let name = word(&it["name"]);
-            let [load, rate, queue, buffer] =
-                ["load_bits", "rate_bits", "queue_bytes", "buffer_bytes"]
-                    .map(|key| number(&it[key]));
+    fn interfaces(&mut self, entries: &[InterfaceEntry]) -> Section {
+        let row = |it: &InterfaceEntry| {
+            let (name, rate) = (&it.name, it.rate_bits.filter(|&rate| rate > 0));
+            let (queue, buffer) = (it.queue_bytes as f64, it.buffer_bytes.unwrap_or(0) as f64);
             vec![
                 text(name),
-                text(if it["up"] == true { show::rate(load as u64) } else { "down".into() }),
-                text(if rate > 0.0 { show::rate(rate as u64) } else { "-".into() }),
-                self.line(format!("load {name}"), load, rate),
-                text(if buffer > 0.0 {
-                    format!("{:.0}%", 100.0 * queue / buffer)
-                } else {
-                    "-".into()
-                }),
+                text(if it.up { cells::rate(it.load_bits) } else { "down".into() }),
+                text(or_dash(rate.map(cells::rate))),
+                self.line(format!("load {name}"), it.load_bits as f64, rate.unwrap_or(0) as f64),
+                text(or_dash((buffer > 0.0).then(|| format!("{:.0}%", 100.0 * queue / buffer)))),
                 self.line(format!("queue {name}"), queue, buffer),
             ]
         };
@@ -123,28 +111,24 @@ impl Model {
         }
     }
 
-    fn streams(&mut self, entries: &[Value]) -> Section {
-        let row = |(stream, output): (&Value, &Value)| {
-            let (group, interface, all) = (
-                destination(stream, "port"),
-                word(&output["interface"]),
-                number(&stream["layers"]),
-            );
-            let is_cut = output["cut"] == true;
-            let whole = number(&output["forwarded_layer"]) + number(&output["next_layer_share"]);
-            let layers = if is_cut { PART_OF_THE_BASE } else { whole };
+    fn streams(&mut self, entries: &[StreamEntry]) -> Section {
+        let row = |(stream, output): (&StreamEntry, &StreamOutput)| {
+            let (group, interface) =
+                (destination(stream.group, Some(stream.port)), &output.interface);
+            let layers = if output.cut { PART_OF_THE_BASE } else { output.forwarded_layers() };
+            let history = format!("layers {} {group} {interface}", stream.source);
             vec![
-                text(&group),
+                text(group),
                 text(interface),
-                text(show::rate(number(&output["rate_bits"]) as u64)),
-                text(word(&output["limited_by"])),
-                text(show::layers(layers, all as u8, is_cut)),
-                self.line(format!("layers {} {group} {interface}", stream["source"]), layers, all),
+                text(cells::rate(output.rate_bits)),
+                text(or_dash(output.limited_by.as_ref())),
+                text(cells::layers(layers, stream.layers, output.cut)),
+                self.line(history, layers, stream.layers.into()),
             ]
         };
         let rows = entries
             .iter()
-            .flat_map(|stream| outputs(stream).map(move |it| (stream, it)))
+            .flat_map(|stream| stream.outputs.iter().map(move |it| (stream, it)))
             .map(row)
             .collect();
         Section {
@@ -154,27 +138,31 @@ impl Model {
         }
     }
 
-    fn repairs(&mut self, entries: &[Value], rtts: &[Value], seconds: Option<f64>) -> Section {
-        let row = |session: &Value| {
-            let name = word(&session["session"]);
-            let total = |key: &str| outputs(session).map(|it| number(&it[key])).sum::<f64>();
-            let merged = self.remember(format!("merged {name}"), total("naks_merged"));
-            let more =
-                merged.iter().rev().nth(1).map_or(0.0, |before| total("naks_merged") - before);
-            let rtt = rtts
-                .iter()
-                .find(|it| it["session"] == name)
-                .and_then(|it| it["source_rtt_ms"].as_f64());
+    /// `seconds` is the time since the update before, if there was one.
+    fn repairs(
+        &mut self,
+        entries: &[RepairEntry],
+        rtts: &[RttEntry],
+        seconds: Option<f64>,
+    ) -> Section {
+        let row = |session: &RepairEntry| {
+            let name = &session.name.session;
+            let seen: u64 = session.outputs.iter().map(|it| it.naks_seen).sum();
+            let merged: u64 = session.outputs.iter().map(|it| it.naks_merged).sum();
+            let history = self.remember(format!("merged {name}"), merged as f64);
+            let more = history.iter().rev().nth(1).map_or(0.0, |before| merged as f64 - before);
+            let rtt =
+                rtts.iter().find(|it| it.name.session == *name).and_then(|it| it.source_rtt_ms);
             vec![
-                text(destination(session, "udp_port")),
-                text(total("naks_seen").to_string()),
-                text(total("naks_merged").to_string()),
+                text(destination(session.name.group, session.name.udp_port)),
+                text(seen.to_string()),
+                text(merged.to_string()),
                 self.line(
                     format!("merging {name}"),
                     seconds.map_or(0.0, |it| more.max(0.0) / it),
                     1.0,
                 ),
-                text(rtt.map_or("-".into(), |it| format!("{it:.1}ms"))),
+                text(cells::round_trip(rtt)),
                 self.line(format!("rtt {name}"), rtt.unwrap_or(0.0), 1.0),
             ]
         };

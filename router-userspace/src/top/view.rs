@@ -10,9 +10,11 @@ use super::model::{Cell, Model, Section};
 use crate::terminal;
 
 const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+/// The spaces between two columns.
 const GAP: usize = 2;
 
-/// `scrolled` is the lines that are above the screen, and is kept within what there is.
+/// Draws the whole screen. `scrolled` is the number of lines that are hidden above the screen, and is
+/// reduced if it would scroll past the last line.
 pub fn draw(frame: &mut Frame<'_>, model: &Model, scrolled: &mut usize) {
     let [top, body, bottom] =
         Layout::vertical([Constraint::Length(1), Constraint::Fill(1), Constraint::Length(1)])
@@ -36,7 +38,8 @@ pub fn draw(frame: &mut Frame<'_>, model: &Model, scrolled: &mut usize) {
     frame.render_widget(footer, bottom);
 }
 
-/// Text takes the room that it needs, and the sparklines share the rest.
+/// The lines of one section. Columns of text take the room that they need, and the sparklines share
+/// the rest of the `width`.
 fn lines(Section { headings, rows, if_empty }: &Section, width: usize) -> Vec<Line<'static>> {
     let length = |cell: &Cell| {
         if let Cell::Text(text) = cell { terminal::harmless(text).chars().count() } else { 0 }
@@ -44,7 +47,7 @@ fn lines(Section { headings, rows, if_empty }: &Section, width: usize) -> Vec<Li
     let needed = |column: usize| {
         rows.iter().map(|row| length(&row[column])).fold(headings[column].len(), usize::max)
     };
-    // Rounded up, so that columns do not jump with every digit.
+    // Widths are rounded up, so that columns do not jump with every digit.
     let widths: Vec<usize> =
         (0..headings.len()).map(|column| needed(column).next_multiple_of(3)).collect();
     let spare = width.saturating_sub(widths.iter().sum::<usize>() + GAP * (widths.len() - 1));

@@ -17,12 +17,13 @@ use crate::config::{Config, Forwarding};
 use crate::dataplane::migration::{self, OLD_LAYOUT};
 use crate::dataplane::{Hooks, Maps, Pins, Programs, Record, Touched};
 use crate::netlink::{self, Device, Netlink};
-use crate::terminal;
+use crate::{machine, terminal};
 
-/// How long programs of another layout go on forwarding, while the members answer the first queries.
+/// After an upgrade that changes the layout of the maps, the old programs go on forwarding for this
+/// long. Meanwhile the members answer the first queries, which fills the new route map.
 const RELEARNING: Duration = Duration::from_millis(2500);
 
-/// Why the plane is brought up to date.
+/// Why the attachment is brought up to date.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Occasion {
     /// A config is to be put in force. Any trouble is an error.
@@ -31,23 +32,25 @@ pub enum Occasion {
     Change,
 }
 
-pub struct Plane {
+/// The programs and maps of one router, and their attachment to the machine's devices.
+pub struct Attachment {
     pub maps: Maps,
-    /// Those that are there and in use.
+    /// The devices of the configured interfaces that exist and that weir could attach to.
     pub devices: Devices,
-    /// Until when an earlier layout's programs stay in charge.
+    /// Until when the programs of an earlier layout of the maps go on forwarding, during an upgrade.
     pub relearning: Option<Instant>,
     programs: Programs,
     pins: Pins,
     record: Record,
-    /// The mode whose programs this process has put on each device.
+    /// The forwarding mode whose programs this process has put on each device, by the device's index.
     attached: BTreeMap<u32, Forwarding>,
     /// What has been logged about interfaces that are not in use.
     troubles: BTreeSet<String>,
 }
 
-impl Plane {
-    /// Attaches to every interface that is there, or to none. It takes over from an earlier run.
+impl Attachment {
+    /// Attaches to every configured interface that exists or, after an error, to none. If an earlier run
+    /// has left programs and maps behind, they are taken over.
     pub async fn open(config: &Config, netlink: &Netlink, pins: Pins) -> Result<Self> {
         let earlier = pins.read_record().filter(|_| pins.is_mounted());
         ensure!(
@@ -57,7 +60,7 @@ impl Plane {
         );
         let is_foreign = earlier.as_ref().is_some_and(|record| !record.has_our_layout());
         match &earlier {
-            None => remove(netlink, &pins).await.and_then(|()| pins.mount())?,
+            None => detach(netlink, &pins).await.and_then(|()| pins.mount())?,
             Some(_) if is_foreign => pins.remove_maps(true)?,
             Some(_) => {}
         }
@@ -68,7 +71,7 @@ impl Plane {
             Err(error) if earlier.is_none() => return pins.remove().and(Err(error)),
             result => result?,
         };
-        let mut plane = Self {
+        let mut attachment = Self {
             record: earlier.clone().unwrap_or(Record::new(Forwarding::Xdp)),
             relearning: is_foreign.then(|| Instant::now() + RELEARNING),
             devices: Devices::new(),
@@ -78,9 +81,9 @@ impl Plane {
             programs,
             pins,
         };
-        let result = plane.update(config, netlink, Occasion::Config).await;
-        match (result.and_then(|()| plane.programs.forward_log()), earlier) {
-            (Err(error), None) => return plane.remove(netlink).await.and(Err(error)),
+        let result = attachment.update(config, netlink, Occasion::Config).await;
+        match (result.and_then(|()| attachment.programs.forward_log()), earlier) {
+            (Err(error), None) => return attachment.detach(netlink).await.and(Err(error)),
             (Err(error), Some(_)) => return Err(error),
             (Ok(()), None) => {}
             (Ok(()), Some(_)) if is_foreign => {
@@ -88,14 +91,14 @@ impl Plane {
             }
             (Ok(()), Some(_)) => info!("taken over from an earlier run"),
         }
-        Ok(plane)
+        Ok(attachment)
     }
 
     pub fn forwarding(&self) -> Forwarding {
         self.record.forwarding
     }
 
-    /// Due a few times a second.
+    /// Gives the replication groups to the busiest sets of outputs. Call it a few times a second.
     pub fn assign_fans(&mut self) -> Result<()> {
         if self.forwarding() != Forwarding::Xdp || self.attached.is_empty() {
             return Ok(());
@@ -109,6 +112,7 @@ impl Plane {
         self.attached.retain(|index, _| !deleted.contains(index));
     }
 
+    /// Brings the maps and the programs in line with `config` and with the machine's present devices.
     pub async fn update(
         &mut self,
         config: &Config,
@@ -118,7 +122,7 @@ impl Plane {
         let all = netlink.devices().await?;
         let (mut devices, mut troubles) = (Devices::new(), BTreeSet::new());
         for (slot, interface) in config.slots() {
-            match topology::find(&interface.name, &all) {
+            match machine::find_device(&interface.name, &all) {
                 Ok(device) => drop(devices.insert(slot, device)),
                 Err(error) => {
                     troubles.insert(format!(
@@ -129,7 +133,7 @@ impl Plane {
             }
         }
         let is_due = self.relearning.is_none_or(|until| Instant::now() >= until);
-        let outcome = self.install(config, netlink, (&mut devices, &all), is_due, occasion).await;
+        let outcome = self.install(config, netlink, &mut devices, &all, is_due, occasion).await;
         troubles.extend(outcome?);
         troubles
             .difference(&self.troubles)
@@ -144,13 +148,14 @@ impl Plane {
         Ok(())
     }
 
-    /// Fills the maps, and then attaches if that `is_due`. Returns the troubles of the devices that
-    /// it has taken out of `devices`.
+    /// Chooses the forwarding mode, fills the maps, and then attaches the programs if `is_due`. A device
+    /// that gives trouble is taken out of `devices`, and the troubles are returned as messages.
     async fn install(
         &mut self,
         config: &Config,
         netlink: &Netlink,
-        (devices, all): (&mut Devices, &[Device]),
+        devices: &mut Devices,
+        all: &[Device],
         is_due: bool,
         occasion: Occasion,
     ) -> Result<Vec<String>> {
@@ -198,6 +203,7 @@ impl Plane {
         Ok(troubles)
     }
 
+    /// Writes the interfaces and the reverse paths to the maps.
     async fn fill(&mut self, config: &Config, netlink: &Netlink, devices: &Devices) -> Result<()> {
         for (slot, interface) in config.slots() {
             if self.record.slots.get(&interface.name) != Some(&slot.0) {
@@ -220,12 +226,13 @@ impl Plane {
         Ok(self.maps.publish()?)
     }
 
-    /// Takes over what programs of the old layout have counted and numbered, if those are about to be replaced.
+    /// Converts the counters and sequence numbers in maps of the old layout, if the programs that use
+    /// those maps are about to be replaced.
     fn migrate(&mut self, forwarding: Forwarding) -> Result<()> {
         if !self.record.has_layout(OLD_LAYOUT) || !self.attached.is_empty() {
             return Ok(());
         }
-        // The verifier takes its time, during which the copies would go out of date.
+        // The programs are loaded first, because converted state would go stale while the verifier runs.
         self.programs.tc("weir_tc_out")?;
         if forwarding == Forwarding::Xdp {
             self.programs.xdp("weir_xdp_out")?;
@@ -237,7 +244,8 @@ impl Plane {
         Ok(())
     }
 
-    /// Returns the interfaces on which that has failed.
+    /// Puts the programs of `forwarding` on the `devices` that lack them. Returns the interfaces on
+    /// which attaching has failed.
     async fn attach(
         &mut self,
         config: &Config,
@@ -288,11 +296,11 @@ impl Plane {
         Ok(failures)
     }
 
-    /// Takes away what is no longer used.
+    /// Releases the devices, map entries and old maps that are no longer used.
     async fn clear_up(&mut self, netlink: &Netlink, all: &[Device]) -> Result<()> {
         let is_used = |index: &u32| self.devices.values().any(|device| device.index == *index);
         for (index, touched) in self.record.devices.extract_if(.., |index, _| !is_used(index)) {
-            release(netlink, &self.pins, (index, &touched), all).await?;
+            release(netlink, &self.pins, index, &touched, all).await?;
         }
         self.attached.retain(|index, _| is_used(index));
         self.maps.slots.retain(is_used);
@@ -314,17 +322,19 @@ impl Plane {
         self.pins.remove_maps(false)
     }
 
-    pub async fn remove(self, netlink: &Netlink) -> Result<()> {
-        remove(netlink, &self.pins).await
+    /// Leaves the interfaces as they were before weir came.
+    pub async fn detach(self, netlink: &Netlink) -> Result<()> {
+        detach(netlink, &self.pins).await
     }
 }
 
+/// Fails, or only warns if the config insists on XDP, where a device cannot send XDP frames.
 fn check_transmission(config: &Config, Device { name, index, .. }: &Device) -> Result<()> {
     if netlink::xdp_features(*index).is_some_and(|it| !it.transmits) {
         let problem = format!(
             "{name} cannot send XDP frames (if it is a veth, run `ethtool -K PEER gro on` at its other end)"
         );
-        // Who asked for XDP may be about to set the other end up.
+        // An operator who has asked for XDP may be about to set up the other end of the veth.
         if config.forwarding.is_none() {
             bail!(problem);
         }
@@ -337,7 +347,8 @@ fn check_transmission(config: &Config, Device { name, index, .. }: &Device) -> R
 async fn release(
     netlink: &Netlink,
     pins: &Pins,
-    (index, touched): (u32, &Touched),
+    index: u32,
+    touched: &Touched,
     all: &[Device],
 ) -> Result<()> {
     let Some(device) = all.iter().find(|device| device.index == index) else {
@@ -349,19 +360,19 @@ async fn release(
         netlink.set_allmulticast(device, false).await?;
     }
     if touched.added_clsact {
-        // Somebody may have removed it already.
+        // An error is ignored, because somebody may have removed the qdisc already.
         let _ = netlink.remove_idle_clsact(index).await;
     }
     Ok(())
 }
 
-/// Leaves the interfaces as they were before weir came.
-pub async fn remove(netlink: &Netlink, pins: &Pins) -> Result<()> {
+/// Undoes all that the record in `pins` lists, so that the interfaces are as they were before weir came.
+pub async fn detach(netlink: &Netlink, pins: &Pins) -> Result<()> {
     if let Some(record) = pins.read_record() {
         let all = netlink.devices().await?;
         for (&index, touched @ Touched { name, .. }) in &record.devices {
             if record.is_of_this_namespace() {
-                release(netlink, pins, (index, touched), &all).await?;
+                release(netlink, pins, index, touched, &all).await?;
             } else if touched.set_allmulticast {
                 warn!(
                     "{name} is in another network namespace; there, run `ip link set {name} allmulticast off`"

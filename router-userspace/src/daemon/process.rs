@@ -1,4 +1,4 @@
-//! One running router: its state machines, and the maps and sockets that they act on.
+//! The state of the daemon: the controller, and the maps and sockets that do its I/O.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -6,82 +6,103 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use bytemuck::Zeroable;
 use router_common::interface::Slot;
-use router_common::layered::GateKey;
 use router_common::units::Time;
-use router_protocols::controller::{Controller, ControllerConfig, Effect, RateChange};
-use router_protocols::layered::{Cause, Decision};
+use router_protocols::controller::{Controller, ControllerConfig, Effect};
 use router_protocols::link::Qdisc;
 use tracing::{debug, warn};
 
+use super::attachment::{Attachment, Occasion};
+use super::clock::now;
+use super::journal::{Journal, LimitChange};
 use super::kernel_maps::KernelMaps;
-use super::plane::{Occasion, Plane};
-use super::sockets::Sockets;
-use super::{now, topology};
+use super::sockets::{Frames, Sockets};
+use super::{setting, topology};
 use crate::config::{Config, Forwarding};
-use crate::control::Setting;
-use crate::decisions::{self, Journal};
-use crate::diagnose::Traffic;
-use crate::metrics;
+use crate::control::explanation::Explanation;
+use crate::control::{Setting, Traffic};
+use crate::dataplane::Pins;
 use crate::netlink::{Device, Netlink};
+use crate::status::RouterStatus;
+use crate::{diagnose, metrics};
 
-/// A trouble that lasts is logged this often.
+/// After a warning, further warnings are left out for this long, so that a lasting trouble does not
+/// flood the log.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
-/// How often the busiest sets of outputs are looked for.
-const FANNING_INTERVAL: Duration = Duration::from_millis(200);
-/// More would hold up the next tick.
+/// How often the replication groups are given anew to the busiest sets of outputs.
+const REGROUPING_INTERVAL: Duration = Duration::from_millis(200);
+/// The most notices that are read in one go. Reading more would hold up the next tick.
 const NOTICES_AT_ONCE: usize = 64;
 
-pub struct Router {
+/// One running router.
+pub struct Daemon {
     pub config: Config,
-    pub netlink: Netlink,
-    pub plane: Plane,
-    pub controller: Controller,
+    pub attachment: Attachment,
     pub journal: Journal,
-    pub(super) metrics: Option<metrics::Server>,
-    pub(super) sockets: Sockets,
-    /// The indexes of the devices that have a queue of their own.
+    /// The server for Prometheus, if the config asks for one.
+    pub metrics: Option<metrics::Server>,
+    controller: Controller,
+    netlink: Netlink,
+    sockets: Sockets,
+    /// The indexes of the devices whose root qdisc can hold a queue.
     queued_devices: Vec<u32>,
-    next_fanning: Time,
+    /// When the replication groups are next assigned.
+    next_regrouping: Time,
+    /// Until when warnings are left out of the log.
     quiet_until: Time,
 }
 
-impl Router {
-    pub async fn new(
-        config: Config,
-        netlink: Netlink,
-        mut plane: Plane,
-        sockets: Sockets,
-        metrics: Option<metrics::Server>,
-    ) -> Result<Self> {
-        let settings = controller_config(&config, plane.forwarding());
-        let maps = &mut KernelMaps::new(&mut plane.maps, &config);
-        let mut router = Self {
+impl Daemon {
+    /// Attaches to the interfaces of the config at `path`, or takes over from an earlier run. Returns
+    /// the daemon, and the control messages that arrive for it.
+    pub async fn start(path: &Path, pins: Pins) -> Result<(Self, Frames)> {
+        let config =
+            Config::load(path, &pins.read_record().map(|it| it.slots).unwrap_or_default())?;
+        let (netlink, (sockets, frames)) = (Netlink::connect()?, Sockets::open()?);
+        let metrics = serve_metrics(&config).await?;
+        let mut attachment = Attachment::open(&config, &netlink, pins).await?;
+        let settings = controller_config(&config, attachment.forwarding());
+        let maps = &mut KernelMaps::new(&mut attachment.maps, &config);
+        let mut daemon = Self {
             controller: Controller::new(now(), settings, maps),
             queued_devices: Vec::new(),
-            next_fanning: Time::ZERO,
+            next_regrouping: Time::ZERO,
             quiet_until: Time::ZERO,
             journal: Journal::default(),
             metrics,
             config,
             netlink,
-            plane,
+            attachment,
             sockets,
         };
-        router.follow_plane(&BTreeSet::new()).await?;
-        Ok(router)
+        daemon.follow_devices(&BTreeSet::new()).await?;
+        Ok((daemon, frames))
     }
 
-    /// Reads devices, routes and qdiscs anew.
+    /// The router's present state, for reports.
+    pub fn status(&self) -> RouterStatus<'_> {
+        RouterStatus {
+            now: now(),
+            controller: self.controller.status(),
+            config: &self.config,
+            forwarding: self.attachment.forwarding(),
+            devices: &self.attachment.devices,
+            maps: &self.attachment.maps,
+        }
+    }
+
+    /// Reads devices, routes and qdiscs anew. `deleted` holds the indexes of the devices that have been
+    /// deleted since the last call.
     pub async fn refresh(&mut self, deleted: &BTreeSet<u32>) -> Result<()> {
-        self.plane.handle_deleted(deleted);
-        let result = self.plane.update(&self.config, &self.netlink, Occasion::Change).await;
+        self.attachment.handle_deleted(deleted);
+        let result = self.attachment.update(&self.config, &self.netlink, Occasion::Change).await;
         if self.controller.status().memberships.is_none()
-            != (self.plane.forwarding() == Forwarding::Kernel)
+            != (self.attachment.forwarding() == Forwarding::Kernel)
         {
             self.start_anew();
         }
-        self.follow_plane(deleted).await.and(result)
+        self.follow_devices(deleted).await.and(result)
     }
 
     /// Puts the config at `path` in force, or else keeps the present one.
@@ -89,7 +110,7 @@ impl Router {
         let config = Config::load(path, &self.config.placement())?;
         let has_moved = config.metrics != self.config.metrics;
         let metrics = if has_moved { serve_metrics(&config).await? } else { None };
-        if let Err(error) = self.plane.update(&config, &self.netlink, Occasion::Config).await {
+        if let Err(error) = self.attachment.update(&config, &self.netlink, Occasion::Config).await {
             let result = self.refresh(&BTreeSet::new()).await;
             self.warn_of(result);
             return Err(error);
@@ -99,19 +120,20 @@ impl Router {
         }
         self.config = config;
         self.start_anew();
-        self.follow_plane(&BTreeSet::new()).await
+        self.follow_devices(&BTreeSet::new()).await
     }
 
-    /// Replaces the state machines as a restart would, but keeps the memberships.
+    /// Resets the controller as a restart would, except that it keeps the memberships.
     fn start_anew(&mut self) {
         self.controller
-            .reconfigure(now(), controller_config(&self.config, self.plane.forwarding()));
+            .reconfigure(now(), controller_config(&self.config, self.attachment.forwarding()));
     }
 
-    async fn follow_plane(&mut self, deleted: &BTreeSet<u32>) -> Result<()> {
-        let entries = topology::interface_entries(&self.config, &self.plane.devices);
+    /// Brings the controller and the sockets up to date with the attached devices.
+    async fn follow_devices(&mut self, deleted: &BTreeSet<u32>) -> Result<()> {
+        let entries = topology::interface_entries(&self.config, &self.attachment.devices);
         for (slot, _) in self.config.slots() {
-            let device = self.plane.devices.get(&slot);
+            let device = self.attachment.devices.get(&slot);
             if device.is_none_or(|device| deleted.contains(&device.index)) {
                 self.controller.handle_interface_gone(now(), slot);
             }
@@ -120,27 +142,22 @@ impl Router {
             }
         }
         self.queued_devices = self.netlink.qdiscs().await?.into_keys().collect();
-        self.sockets.follow(&self.plane.devices, deleted)
+        self.sockets.follow(&self.attachment.devices, deleted)
     }
 
-    /// How many joins on `slot` have found the table full.
-    pub fn refused_joins(&self, slot: Slot) -> u64 {
-        self.controller.status().refused_joins(slot)
-    }
-
-    pub(super) fn name(&self, slot: Slot) -> &str {
+    fn name(&self, slot: Slot) -> &str {
         self.config.name(slot).unwrap_or("a former interface")
     }
 
     /// Does one round of control, and returns how soon the next is due.
     pub async fn tick(&mut self) -> Duration {
         let qdiscs = self.read_qdiscs().await.map_err(|error| self.warn_of(Err(error))).ok();
-        let (now, maps) = (now(), &mut KernelMaps::new(&mut self.plane.maps, &self.config));
+        let (now, maps) = (now(), &mut KernelMaps::new(&mut self.attachment.maps, &self.config));
         let wait = self.controller.handle_tick(now, maps, qdiscs.as_ref());
         self.flush();
-        if now >= self.next_fanning {
-            self.next_fanning = now + FANNING_INTERVAL;
-            let result = self.plane.assign_fans();
+        if now >= self.next_regrouping {
+            self.next_regrouping = now + REGROUPING_INTERVAL;
+            let result = self.attachment.assign_fans();
             self.warn_of(result);
         }
         wait
@@ -148,13 +165,13 @@ impl Router {
 
     /// Reads the qdiscs, unless no link takes its queue from one.
     async fn read_qdiscs(&self) -> Result<BTreeMap<Slot, Qdisc>> {
-        let (status, devices) = (self.controller.status(), &self.plane.devices);
+        let (status, devices) = (self.controller.status(), &self.attachment.devices);
         let needs_qdisc = |(&slot, device): (&Slot, &Device)| {
             status.link(slot).is_none_or(|link| link.config().rate.is_none())
                 && self.queued_devices.contains(&device.index)
         };
         // Where XDP forwards, streams never pass a qdisc.
-        if self.plane.forwarding() == Forwarding::Xdp || !devices.iter().any(needs_qdisc) {
+        if self.attachment.forwarding() == Forwarding::Xdp || !devices.iter().any(needs_qdisc) {
             return Ok(BTreeMap::new());
         }
         let qdiscs = self.netlink.qdiscs().await?;
@@ -167,7 +184,7 @@ impl Router {
     /// whether none are left.
     pub fn read_notices(&mut self) -> bool {
         for _ in 0..NOTICES_AT_ONCE {
-            let maps = &mut KernelMaps::new(&mut self.plane.maps, &self.config);
+            let maps = &mut KernelMaps::new(&mut self.attachment.maps, &self.config);
             if !self.controller.handle_next_notice(now(), maps) {
                 return true;
             }
@@ -176,6 +193,7 @@ impl Router {
         false
     }
 
+    /// Hands the controller a control message that has arrived on `slot`.
     pub fn handle_frame(&mut self, slot: Slot, frame: &[u8]) {
         if let Err(error) = self.controller.handle_frame(now(), slot, frame) {
             debug!("ignored a message on {}: {error}", self.name(slot));
@@ -183,9 +201,10 @@ impl Router {
         self.flush();
     }
 
+    /// Puts a change by `weir set` in force at once.
     pub fn set(&mut self, setting: &Setting) -> Result<()> {
-        setting.apply(&self.config, &mut self.controller)?;
-        let maps = &mut KernelMaps::new(&mut self.plane.maps, &self.config);
+        setting::apply(setting, &self.config, &mut self.controller)?;
+        let maps = &mut KernelMaps::new(&mut self.attachment.maps, &self.config);
         self.controller.read_streams(now(), maps);
         self.flush();
         Ok(())
@@ -193,8 +212,9 @@ impl Router {
 
     /// Lets the controller write its decisions to the maps, and does the I/O that it asks for.
     fn flush(&mut self) {
-        while let Some(effect) =
-            self.controller.poll_effect(&mut KernelMaps::new(&mut self.plane.maps, &self.config))
+        while let Some(effect) = self
+            .controller
+            .poll_effect(&mut KernelMaps::new(&mut self.attachment.maps, &self.config))
         {
             let result = self.carry_out(effect);
             self.warn_of(result);
@@ -213,14 +233,8 @@ impl Router {
                 let sent = self.sockets.send_unicast(to, &payload);
                 sent.with_context(|| format!("cannot signal to {to}; add a route to it"))?;
             }
-            Effect::LayersChanged(Decision { gate, from, to, cause }) => {
-                let action =
-                    if to > from { decisions::Action::Add } else { decisions::Action::Drop };
-                self.note(action, gate, [from.0.into(), to.0.into()], cause);
-            }
-            Effect::RateChanged(RateChange { gate, from, to, cause, .. }) => {
-                self.note(decisions::Action::Limit, gate, [from.0, to.0], cause);
-            }
+            Effect::LayersChanged(decision) => self.record(decision.into()),
+            Effect::RateChanged(change) => self.record(change.into()),
             Effect::IgnoredNotice(tsi, error) => {
                 debug!("ignored a packet of the PGM session {tsi}: {error}");
             }
@@ -230,39 +244,51 @@ impl Router {
         Ok(())
     }
 
-    fn note(&mut self, action: decisions::Action, gate: GateKey, change: [u64; 2], cause: Cause) {
-        let (Some(name), Some(link)) =
-            (self.config.name(gate.slot), self.controller.status().link(gate.slot))
-        else {
-            return;
-        };
-        let capacity = link.capacity().map(|rate| format!(" of {rate}")).unwrap_or_default();
-        let link = format!("load {}{capacity}, queue {} bytes", link.load(), link.queue());
-        self.journal.record(action, (gate.stream, name), change, cause, &link);
+    fn record(&mut self, change: LimitChange) {
+        let slot = change.gate.slot;
+        if let Some((name, link)) = self.config.name(slot).zip(self.controller.status().link(slot))
+        {
+            self.journal.record(change, name, link);
+        }
     }
 
+    /// Has the data plane start to record `traffic`.
     pub fn watch(&mut self, traffic: Traffic) -> Result<()> {
-        Ok(self.plane.maps.swap_watch(traffic.watch()).map(drop)?)
+        Ok(self.attachment.maps.swap_watch(traffic.watch()).map(drop)?)
+    }
+
+    /// Ends the recording of `traffic`, and explains what has become of it.
+    pub async fn explain(&mut self, traffic: Traffic) -> Result<Explanation> {
+        let watch = self.attachment.maps.swap_watch(Zeroable::zeroed())?;
+        let towards_source = self.towards(traffic.source).await?;
+        diagnose::explain(self.status(), traffic, watch, towards_source)
     }
 
     /// The interface that the unicast route to `address` leaves by.
-    pub async fn towards(&self, address: IpAddr) -> Result<Option<Slot>> {
+    async fn towards(&self, address: IpAddr) -> Result<Option<Slot>> {
         let routes =
             self.netlink.routes().await?.into_iter().filter(|it| it.destination.contains(&address));
         let best =
             routes.max_by_key(|it| (it.destination.prefix_len(), std::cmp::Reverse(it.metric)));
         let leads_there =
             |device: &Device| best.as_ref().is_some_and(|it| it.devices.contains(&device.index));
-        Ok(self.plane.devices.iter().find(|(_, device)| leads_there(device)).map(|(&slot, _)| slot))
+        Ok(self
+            .attachment
+            .devices
+            .iter()
+            .find(|(_, device)| leads_there(device))
+            .map(|(&slot, _)| slot))
     }
 
-    /// Tells the neighbours that this router is no more.
-    pub fn leave(&mut self) {
+    /// Tells the neighbours that this router is going away, and takes its programs off the interfaces.
+    pub async fn detach(mut self) -> Result<()> {
         self.controller.leave(now());
         self.flush();
+        self.attachment.detach(&self.netlink).await
     }
 
-    pub(super) fn warn_of(&mut self, result: Result<()>) {
+    /// Logs the error in `result`, if there is one and no other has been logged lately.
+    pub fn warn_of(&mut self, result: Result<()>) {
         if let Err(error) = result
             && now() >= self.quiet_until
         {
@@ -272,7 +298,7 @@ impl Router {
     }
 }
 
-pub async fn serve_metrics(config: &Config) -> Result<Option<metrics::Server>> {
+async fn serve_metrics(config: &Config) -> Result<Option<metrics::Server>> {
     match config.metrics {
         Some(address) => metrics::Server::bind(address).await.map(Some),
         None => Ok(None),

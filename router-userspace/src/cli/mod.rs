@@ -1,4 +1,12 @@
-//! The command line.
+//! The command line. Each command that is more than one call has a module of its own, here or in `hosts`.
+
+mod check;
+mod decisions;
+mod detach;
+mod doctor;
+mod explain;
+mod show;
+mod top;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -9,15 +17,14 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
-use crate::config::{Config, Placement};
+use self::decisions::Decisions;
+use self::doctor::Doctor;
+use self::explain::Explain;
+use self::show::Show;
+use self::top::Top;
 use crate::control::{self, Request, Setting};
-use crate::decisions::Decisions;
-use crate::diagnose::Explain;
-use crate::diagnose::doctor::Doctor;
 use crate::generate::Generate;
-use crate::show::{self, Filter, Topic};
 use crate::state_dir::StateDir;
-use crate::top::Top;
 use crate::{daemon, hosts, terminal};
 
 /// A multicast router that drops what matters least when a link is full.
@@ -51,14 +58,7 @@ enum Command {
     /// Stop the router and take its programs off the interfaces
     Detach,
     /// Show the state of a running router
-    Show {
-        topic: Topic,
-        /// Print JSON instead of a table
-        #[arg(long)]
-        json: bool,
-        #[command(flatten)]
-        filter: Filter,
-    },
+    Show(Show),
     /// Watch links, streams and repairs live
     Top(Top),
     /// Follow the router's decisions, each with its reason
@@ -99,12 +99,12 @@ struct ConfigFile {
 
 pub fn run() -> ExitCode {
     let cli = Cli::parse();
-    if let Command::Show { topic, filter, .. } = &cli.command
-        && let Err(error) = filter.suits(*topic)
+    if let Command::Show(show) = &cli.command
+        && let Err(error) = show.check_usage()
     {
         Cli::command().error(clap::error::ErrorKind::ArgumentConflict, error).exit();
     }
-    // Libraries report through the errors that they return.
+    // Only weir's own log lines are shown. Libraries report through the errors that they return.
     let ours =
         Targets::new().with_targets([("weir", cli.log_level), ("router_ebpf", cli.log_level)]);
     let format = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
@@ -130,27 +130,20 @@ async fn execute(cli: Cli) -> Result<()> {
     let state_dir = StateDir::new(cli.state_dir);
     match cli.command {
         Command::Run(file) => daemon::run(&file.config, state_dir).await,
-        Command::Check(file) => {
-            let config = Config::load(&file.config, &Placement::new())?;
-            daemon::check(&config).await?;
-            Ok(terminal::print(&terminal::harmless(&config.summary()))?)
-        }
+        Command::Check(file) => check::run(&file.config).await,
         Command::Layered(command) => command.run().await,
         Command::File(command) => command.run().await,
         Command::Pipe(command) => command.run().await,
         Command::Video(command) => command.run().await,
         Command::Ordered(command) => command.run().await,
-        Command::Reload => control::ask(&state_dir, &Request::Reload).await.map(drop),
-        Command::Detach => daemon::detach(&state_dir).await,
+        Command::Reload => control::ask(&state_dir, &Request::Reload).await,
+        Command::Detach => detach::run(&state_dir).await,
         Command::Top(top) => top.run(&state_dir).await,
         Command::Decisions(decisions) => decisions.run(&state_dir).await,
-        Command::Explain(explain) => Ok(terminal::print(&explain.run(&state_dir).await?)?),
+        Command::Explain(explain) => explain.run(&state_dir).await,
         Command::Doctor(doctor) => doctor.run(&state_dir).await,
         Command::Generate(generate) => generate.run(Cli::command()),
-        Command::Show { topic, json, filter } => {
-            let report = control::ask(&state_dir, &Request::Show(topic)).await?;
-            Ok(terminal::print(&show::render(topic, report, &filter, json)?)?)
-        }
-        Command::Set(setting) => control::ask(&state_dir, &Request::Set(setting)).await.map(drop),
+        Command::Show(show) => show.run(&state_dir).await,
+        Command::Set(setting) => control::ask(&state_dir, &Request::Set(setting)).await,
     }
 }

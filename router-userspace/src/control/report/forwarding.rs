@@ -1,0 +1,79 @@
+//! The entries about interfaces, memberships, drops and maps.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::config::Forwarding;
+
+/// One configured interface, and the link beyond it.
+#[derive(Serialize, Deserialize)]
+pub struct InterfaceEntry {
+    pub name: String,
+    pub upstream: bool,
+    /// Whether the interface's device exists and has weir's programs.
+    pub present: bool,
+    pub up: bool,
+    pub forwarding: Forwarding,
+    pub policy: String,
+    pub address: Option<Ipv4Addr>,
+    pub ipv6_address: Option<Ipv6Addr>,
+    /// Where the link's queue is read from: "virtual", "qdisc" or "none".
+    pub queue_kind: String,
+    /// The link's capacity in bits per second, as configured or as measured.
+    pub rate_bits: Option<u64>,
+    /// The bits per second that are being sent to the link.
+    pub load_bits: u64,
+    pub buffer_bytes: Option<u64>,
+    pub queue_bytes: u64,
+    pub average_queue_bytes: u64,
+    pub packets: u64,
+    pub bytes: u64,
+    /// How many packets have found the virtual queue full.
+    pub overflows: u64,
+    /// Under `stepwise`, the time between adding one layer and adding the next.
+    pub add_interval_seconds: Option<f64>,
+    /// The other router that is the IGMP querier on the link, if there is one.
+    pub other_querier: Option<IpAddr>,
+    /// The other router that is the MLD querier on the link, if there is one.
+    pub other_mld_querier: Option<IpAddr>,
+    /// How many joins have found the interface's table of members full.
+    pub refused_joins: u64,
+}
+
+/// The membership of one interface in one group.
+#[derive(Serialize, Deserialize)]
+pub struct GroupEntry {
+    pub interface: String,
+    /// The group's address. A static entry may have a prefix instead.
+    pub group: String,
+    /// "include" if only `sources` are wanted, and "exclude" if all other sources are.
+    pub mode: String,
+    pub sources: Vec<String>,
+    /// How the membership is known: "igmpv3", "igmpv2", "mldv2", "mldv1" or "static".
+    pub learned: String,
+    pub members: Vec<IpAddr>,
+    pub expires_seconds: Option<u64>,
+}
+
+/// The packets that were not forwarded as they came, at one interface and for one reason.
+#[derive(Serialize, Deserialize)]
+pub struct DropEntry {
+    pub interface: String,
+    /// The reason as one word.
+    pub reason: String,
+    pub packets: u64,
+    pub bytes: u64,
+    /// What the reason means, and its cure if it has one.
+    pub meaning: String,
+}
+
+/// One entry of a BPF map.
+#[derive(Serialize, Deserialize)]
+pub struct MapEntry {
+    pub map: String,
+    pub key: String,
+    /// An object whose fields differ from map to map. Commands print it without interpreting it.
+    pub value: Value,
+}
