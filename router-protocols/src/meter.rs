@@ -5,49 +5,64 @@ use std::time::Duration;
 
 use router_common::units::{Rate, Time};
 
-/// The rates of `N` totals over a sliding window.
+/// Measures rates over a sliding window. Each sample `T` holds one or more running totals of bytes.
 #[derive(Debug)]
-pub(crate) struct Meter<const N: usize> {
+pub(crate) struct Meter<T> {
     window: Duration,
-    samples: VecDeque<(Time, [u64; N])>,
+    /// The samples that span the window, oldest first.
+    samples: VecDeque<(Time, T)>,
 }
 
-impl<const N: usize> Meter<N> {
+impl<T> Meter<T> {
     pub(crate) fn new(window: Duration) -> Self {
         Self { window, samples: VecDeque::new() }
     }
 
-    pub(crate) fn record(&mut self, now: Time, totals: [u64; N]) {
+    pub(crate) fn record(&mut self, now: Time, totals: T) {
         self.samples.push_back((now, totals));
         self.shorten(self.window);
     }
 
-    /// Forgets all but the last `period`, so that an old level does not blur a new one.
+    /// Forgets all but the last `period`, so that an old rate does not blur a new one.
     pub(crate) fn shorten(&mut self, period: Duration) {
         self.samples.drain(..self.start_of(period));
     }
 
-    pub(crate) fn rates(&self) -> [Rate; N] {
-        self.rates_over(self.window)
+    /// The rate, over the whole window, of the total that `bytes` picks from a sample.
+    pub(crate) fn rate(&self, bytes: impl Fn(&T) -> u64) -> Rate {
+        self.rate_over(self.window, bytes)
     }
 
-    pub(crate) fn rates_over(&self, period: Duration) -> [Rate; N] {
-        let (Some((then, old)), Some((now, new))) =
-            (self.samples.get(self.start_of(period)), self.samples.back())
-        else {
-            return [Rate::ZERO; N];
-        };
-        std::array::from_fn(|i| Rate::of(new[i].saturating_sub(old[i]), *now - *then))
+    /// The rate, over the last `period`, of the total that `bytes` picks from a sample.
+    pub(crate) fn rate_over(&self, period: Duration, bytes: impl Fn(&T) -> u64) -> Rate {
+        self.rate_since(self.start_of(period), bytes)
     }
 
-    /// The newest sample that is at least `period` old, or else the oldest.
+    fn rate_since(&self, start: usize, bytes: impl Fn(&T) -> u64) -> Rate {
+        match (self.samples.get(start), self.samples.back()) {
+            (Some((then, old)), Some((now, new))) => {
+                Rate::of(bytes(new).saturating_sub(bytes(old)), *now - *then)
+            }
+            _ => Rate::ZERO,
+        }
+    }
+
+    /// The index of the newest sample that is at least `period` old, or else of the oldest sample.
     fn start_of(&self, period: Duration) -> usize {
         let now = self.samples.back().map_or(Time::ZERO, |&(now, _)| now);
         self.samples.partition_point(|&(then, _)| now - then >= period).saturating_sub(1)
     }
 }
 
-/// The highest value of the last one to two periods.
+impl<const N: usize> Meter<[u64; N]> {
+    /// The rate of each total in the array, over the whole window.
+    pub(crate) fn rates(&self) -> [Rate; N] {
+        let start = self.start_of(self.window);
+        std::array::from_fn(|index| self.rate_since(start, |totals| totals[index]))
+    }
+}
+
+/// Remembers the highest value for at least one period, and for at most two.
 #[derive(Debug)]
 pub(crate) struct Peak<T> {
     period: Duration,
@@ -61,7 +76,7 @@ impl<T: Copy + Ord> Peak<T> {
         Self { period, since: Time::ZERO, newer: None, older: None }
     }
 
-    /// Takes in a value, and returns the peak.
+    /// Takes a value, and returns the highest one that is still remembered.
     pub(crate) fn record(&mut self, now: Time, value: T) -> T {
         if now - self.since >= self.period {
             (self.since, self.older) = (now, self.newer.take());

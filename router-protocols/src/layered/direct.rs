@@ -11,36 +11,39 @@ use router_common::units::{Rate, Time};
 use super::budgets::Budgets;
 use super::fair::{self, Claim};
 use super::flow::Flow;
-use crate::link::Monitor;
+use crate::link::{Monitor, Steering};
 
-/// A link counts as sufficient only this long after it was last short of rate or of buffer.
+/// A link counts as sufficient once it has not been short of rate or of buffer for this long.
 const SHORTAGE_MEMORY: Duration = Duration::from_secs(30);
-/// That time doubles with each overflow that ends a sufficient spell, up to this.
+/// The wait until a link counts as sufficient doubles each time that a sufficient link overflows,
+/// up to this limit.
 const LONGEST_SHORTAGE_MEMORY: Duration = Duration::from_secs(600);
-/// Streams that are measured at up to this many times its rate start no shortage. A window with one key frame
-/// more than usual is off by as much.
+/// A shortage starts only when the streams are measured at more than this many times the room on
+/// the link. One extra key frame in the measuring window causes an error of this size.
 const RATE_TOLERANCE: f64 = 1.1;
 
-/// The state of one output.
+/// The state that `direct` keeps for one output.
 #[derive(Debug, Default)]
 pub(super) struct Direct {
+    /// Whether the link held some stream below its wanted layers when it was last shared out.
     is_thinning: bool,
-    /// Whether the base layers did not all fit when that was last worked out.
+    /// Whether the base layers did not all fit when their budgets were last worked out.
     is_overloaded: bool,
     pub(super) budgets: Budgets,
     /// When the streams last did not fit with all their layers, or the queue overflowed.
     last_shortage: Option<Time>,
-    /// How many sufficient spells have ended in an overflow.
+    /// How often the link has overflowed while it counted as sufficient.
     relapses: u32,
-    /// See [`Link::is_sufficient`].
+    /// Whether all streams have long fitted the link without an overflow. The data plane is told
+    /// this as [`Link::is_sufficient`].
     is_sufficient: bool,
 }
 
 impl Direct {
     /// Shares out the link of `slot`.
     ///
-    /// Thinning starts only once the guard has had to shed. Until then the streams evidently fit,
-    /// whatever a rate measured over their first few frames may suggest.
+    /// Thinning starts only once the data plane has had to drop upper layers early. Until then the
+    /// streams evidently fit, whatever a rate measured over their first few frames may suggest.
     pub(super) fn allocate(
         &mut self,
         now: Time,
@@ -48,18 +51,20 @@ impl Direct {
         monitor: &mut Monitor,
         flows: &mut BTreeMap<StreamKey, Flow>,
     ) {
-        let (has_shed, has_overflowed) = (monitor.take_shed(), monitor.take_overflow());
+        let (has_dropped_early, has_overflowed) =
+            (monitor.take_early_drop(), monitor.take_overflow());
         let offered = flows.values().map(|flow| flow.offered_rate(now, slot)).sum();
         self.follow_shortage(now, offered, monitor, has_overflowed);
-        if has_overflowed || has_shed || self.is_overloaded {
+        if has_overflowed || has_dropped_early || self.is_overloaded {
             self.is_overloaded = self.budgets.allocate(now, slot, monitor, flows.values_mut());
         }
-        if has_shed || self.is_thinning {
+        if has_dropped_early || self.is_thinning {
             self.share_upper_layers(slot, monitor, flows.values_mut());
         }
     }
 
-    /// `offered` is what the streams would take with all their layers, if that is known yet.
+    /// Works out whether the link is sufficient. `offered` is the rate that the streams would take
+    /// with all their layers, if that is known yet.
     fn follow_shortage(
         &mut self,
         now: Time,
@@ -83,7 +88,7 @@ impl Direct {
             offered.is_some() && monitor.capacity().is_some() && self.last_shortage.is_none();
     }
 
-    /// Adds to what the data plane is told about the link.
+    /// Adds this policy's part to what the data plane is told about the link.
     pub(super) fn describe(&self, link: &mut Link) {
         link.is_sufficient = self.is_sufficient.into();
         if self.budgets.is_futile() {
@@ -111,7 +116,7 @@ impl Direct {
                 Some((claim, branch))
             })
             .unzip();
-        let (more, less) = monitor.steering();
+        let Steering { more, less } = monitor.steering();
         let spare = monitor.spare().unwrap_or(Rate(u64::MAX));
         // A layer that cannot be taken in part must fit without the help of an empty queue.
         let limits = fair::share(&claims, spare + more - less, more + spare.scaled(0.02));

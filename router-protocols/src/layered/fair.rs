@@ -1,4 +1,7 @@
 //! Max-min fair shares of a link, in bit rate, for streams that come in layers.
+//!
+//! The shares are found by water-filling: a common level of rate rises from zero, and every stream
+//! takes what it can use up to that level, until the link is full.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -10,13 +13,13 @@ use router_common::units::Rate;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Claim {
     pub(super) rates: [Rate; Layer::COUNT],
-    /// The bits of the layers that cannot be taken in part.
+    /// One bit for each layer that cannot be taken in part.
     pub(super) whole_only: u8,
-    /// What it gets whether there is room or not.
+    /// The highest layer that the stream gets whether there is room or not.
     pub(super) floor: Layer,
-    /// What it has now.
+    /// The highest layer that the stream has now.
     pub(super) held: Layer,
-    /// The most it has use for.
+    /// The highest layer that the stream has use for.
     pub(super) ceiling: Layer,
 }
 
@@ -29,18 +32,19 @@ impl Claim {
 /// What happens to a stream as the water rises to some level.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Event {
-    /// It has all of a layer that it was taking gradually.
+    /// The stream now has all of a layer that it was taking gradually.
     Filled,
-    /// It starts to take its next layer gradually.
+    /// The stream starts to take its next layer gradually.
     Starts,
-    /// It takes its next layer at once if that fits, and otherwise stays where it is.
+    /// The stream takes its next layer at once if the layer fits, and otherwise stays where it is.
     Jumps,
 }
 
 /// Shares `budget` by raising a water level: no stream gains while another that could has less.
 ///
-/// A whole-only layer that is not held yet needs `margin` to spare and queues that much later, so
-/// that noise in the rates does not switch it on and off.
+/// A layer that cannot be taken in part, and that the stream does not hold yet, needs `margin` to
+/// spare and gets its turn that much later. This keeps noise in the rates from switching the layer
+/// on and off.
 pub(super) fn share(claims: &[Claim], budget: Rate, margin: Rate) -> Vec<Limit> {
     let margin_for = |claim: &Claim, next: Layer| {
         if next > claim.held { margin.min(claim.rates[next.index()]) } else { Rate::ZERO }
@@ -70,7 +74,8 @@ pub(super) fn share(claims: &[Claim], budget: Rate, margin: Rate) -> Vec<Limit> 
         (left, level) = (left - cost, level.max(at));
         match event {
             Event::Starts => {
-                // After a jump that queued late, the water is already above this layer's foot.
+                // If the layer below got its turn late, the level is already above the start of
+                // this layer.
                 let behind = (level - at).min(claim.rates[next.index()]);
                 if behind <= left {
                     (left, rising) = (left - behind, rising + 1);

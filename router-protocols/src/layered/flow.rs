@@ -17,48 +17,57 @@ use super::requester::{Repeater, Requester};
 use crate::decision::Cause;
 use crate::meter::{Meter, Peak};
 
-/// A rate that has been measured for less than this is mostly that of the first key frame.
+/// A stream's rate is not trusted until it has been measured for this long, because the first key
+/// frame dominates it.
 const SETTLING_TIME: Duration = Duration::from_secs(1);
 /// A stream that has been silent for this long is forgotten.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
-/// An output counts as cut until a GOP and this long have passed without a cut.
+/// An output counts as cut until one GOP (group of pictures) and this much more time have passed
+/// without a cut.
 const CUT_MEMORY: Duration = Duration::from_secs(2);
-/// A layer is given up upstream only after this long unwanted, as it takes a round trip to get back.
+/// The router upstream is asked to drop a layer only after the layer has been unwanted for this
+/// long, because getting it back takes a round trip.
 const RELEASE_DELAY: Duration = Duration::from_millis(250);
-/// On a router with many streams, one that nobody has asked about is announced only this often.
+/// On a router with many streams, a stream that nobody has sent a request for is announced only
+/// this often.
 const UNHEARD_INTERVAL: Duration = Duration::from_secs(5);
-/// Requests per stream and output. With more requesters than this, every layer is wanted.
+/// The most requesters that are remembered for one stream at one output. With more, every layer
+/// counts as wanted.
 const MAX_REQUESTS: usize = 256;
 
-/// A stream that crosses the router.
+/// A layered stream that crosses the router.
 #[derive(Debug)]
 pub struct Flow {
-    /// The interface it comes by.
+    /// The interface by which the stream arrives.
     pub arrival: Slot,
-    /// How it is read.
+    /// How the data plane finds the layer of each of the stream's packets.
     pub classifier: Classifier,
-    /// What its video has been found to be; none if it has not been shown to hold any.
+    /// The codec that the data plane has recognised, or `None` if the stream has not been shown to
+    /// hold video.
     pub codec: Option<Codec>,
-    /// What keeps its GOPs from being cut, if anything does.
+    /// What keeps the stream's GOPs from being cut, if anything does.
     pub obstacle: Option<Obstacle>,
-    /// The size of its last key frame in bytes.
+    /// The size in bytes of the stream's last key frame.
     pub key_frame_size: u32,
-    /// The room in bytes that its key frames want in a queue.
+    /// The room in bytes that the stream's key frames need in a queue.
     pub(super) burst: u32,
-    /// The highest layer that its source sends.
+    /// The highest layer that the source sends.
     pub top: Layer,
-    /// The rate of each layer, whether it arrives now or would on request.
+    /// The rate of each layer, whether the layer arrives now or would arrive on request.
     pub rates: [Rate; Layer::COUNT],
-    /// Its outputs.
+    /// The state of the stream at each of its outputs.
     pub branches: BTreeMap<Slot, Branch>,
+    /// One bit for each layer that other frames refer to. Such a layer cannot be forwarded in part.
     pub(super) referenced: u8,
-    /// What the data plane was last told of [`Self::input_limit`].
+    /// The value of [`Self::input_limit`] that the data plane was last given.
     pub(super) written_input: Option<Limit>,
     first_seen: Time,
-    meter: Meter<{ Layer::COUNT }>,
+    meter: Meter<[u64; Layer::COUNT]>,
+    /// The latest announcement from upstream, and when it came.
     heard: Option<(Time, Announcement)>,
     /// The [`Signal::sent`] that came with the latest announcement.
     sent_above: Option<Layer>,
+    /// The highest layer that any output has wanted lately.
     recently_wanted: Peak<Layer>,
     requester: Requester,
 }
@@ -86,54 +95,61 @@ impl Flow {
         }
     }
 
-    /// The highest layer that can be had from above (L_max).
+    /// The highest layer that can be had from upstream (the paper's L_max).
     pub fn available(&self) -> Layer {
         self.announcement().map_or(self.top, |heard| heard.available)
     }
 
-    /// The weir above, if one announces this stream (PrevID).
+    /// The address of the weir upstream that announces this stream, if there is one (the paper's
+    /// PrevID).
     pub fn previous_hop(&self) -> Option<IpAddr> {
         self.announcement()?.previous_hop
     }
 
-    /// The highest layer that it has been asked for.
+    /// The highest layer that this router has asked the previous hop for.
     pub fn requested(&self) -> Option<Layer> {
         self.previous_hop().and(self.requester.wanted()).map(|layer| layer.min(self.top))
     }
 
-    /// What the stream amounts to under `limit`.
+    /// The rate of the base layer.
+    pub fn base_rate(&self) -> Rate {
+        self.rates[Layer::BASE.index()]
+    }
+
+    /// The rate of the stream under `limit`.
     pub fn rate_at(&self, limit: Limit) -> Rate {
         self.top.and_below().map(|at| self.rates[at.index()].scaled(limit.part_of(at))).sum()
     }
 
-    /// The most that it amounts to as it leaves by `branch`.
+    /// The highest rate at which the stream leaves by `branch`.
     pub fn rate_on(&self, branch: &Branch) -> Rate {
         let rate = self.rate_at(self.forwarded(branch));
         branch.budget.map_or(rate, |budget| budget.rate.min(rate))
     }
 
-    /// What leaves by `slot` unless it is cut: its base layer, or all that is pinned. Zero while the rates
-    /// say little.
+    /// The least that leaves by `slot` without cutting: the base layer, or all layers that are
+    /// pinned. It is zero until the stream's rate has settled.
     pub(super) fn least_rate(&self, now: Time, slot: Slot) -> Rate {
         let pinned = self.branches.get(&slot).filter(|branch| branch.is_pinned());
-        let rate = pinned.map_or(self.rates[0], |branch| self.rate_at(branch.limit()));
+        let rate = pinned.map_or(self.base_rate(), |branch| self.rate_at(branch.limit()));
         if now - self.first_seen < SETTLING_TIME { Rate::ZERO } else { rate }
     }
 
-    /// What would leave by `slot` if the link had room: zero if it does not go there, and none while its
-    /// rate has not been measured for long enough.
+    /// The rate that would leave by `slot` if the link had room. It is zero if the stream does not
+    /// go there, and `None` until the stream has been measured for long enough.
     pub(super) fn offered_rate(&self, now: Time, slot: Slot) -> Option<Rate> {
         let Some(branch) = self.branches.get(&slot) else { return Some(Rate::ZERO) };
         (now - self.first_seen >= MEASURING_TIME)
             .then(|| self.rate_at(Limit::whole(branch.ceiling())))
     }
 
-    /// How long it may be silent. A weir above that still announces it may be leaving out whole GOPs.
+    /// How long the stream may be silent before it is forgotten. This is longer while a weir
+    /// upstream announces it, because that weir may be leaving out whole GOPs.
     pub(super) fn timeout(&self) -> Duration {
         if self.previous_hop().is_some() { TIMEOUT + LONGEST_GOP } else { TIMEOUT }
     }
 
-    /// How much of the stream leaves by `branch` (L_cur).
+    /// How much of the stream leaves by `branch` (the paper's L_cur).
     pub fn forwarded(&self, branch: &Branch) -> Limit {
         branch.limit().min(Limit::whole(self.available()))
     }
@@ -146,19 +162,22 @@ impl Flow {
         self.announcement().is_some_and(|heard| heard.marked)
     }
 
-    /// What the data plane needs to know to put spread frames into the layers that the weir above has.
+    /// What the weir upstream says that it sends. Frames that nothing refers to are spread over
+    /// several layers, and the data plane needs this limit to put each into the same layer as that
+    /// weir did.
     pub(super) fn input_limit(&self) -> Limit {
         let sent = self.announcement().and(self.sent_above);
         Limit::whole(sent.unwrap_or(Layer::TOP)).marked(self.is_marked())
     }
 
-    /// Whether the spread frames that leave carry their layer. IPv6 has no room for that.
+    /// Whether the packets that leave carry a mark with the layer that their frame was spread to.
+    /// IPv6 has no room for the mark.
     fn leaves_marked(&self, is_ipv6: bool) -> bool {
         self.is_marked() || self.classifier.rewrites() && !is_ipv6
     }
 
-    /// The highest layer of which anything leaves by `branch`, if the routers below cannot tell that from
-    /// marks.
+    /// The highest layer of which anything leaves by `branch`. It is `None` if all layers leave, or
+    /// if the routers downstream can tell from the marks.
     fn sent(&self, branch: &Branch, is_ipv6: bool) -> Option<Layer> {
         let reach = branch.limit().reach().min(self.input_limit().layer);
         (!self.leaves_marked(is_ipv6) && reach < self.top).then_some(reach)
@@ -173,6 +192,7 @@ impl Flow {
         (self.heard, self.sent_above) = (Some((now, announcement)), sent);
     }
 
+    /// Takes a reading of the data plane's state of the stream.
     pub(super) fn handle_sample(&mut self, now: Time, stream: &Stream) {
         if stream.arrival != self.arrival || self.heard.is_some_and(|(at, _)| now - at > LIFETIME) {
             self.heard = None;
@@ -188,39 +208,47 @@ impl Flow {
         if let Some((_, heard)) = self.heard {
             self.top = self.top.max(heard.top);
             self.referenced |= heard.referenced;
-            // Taking the higher of the two gives nobody a larger share for understating a rate.
+            // The higher of the measured and the announced rate counts, so understating a rate
+            // gains nobody a larger share.
             for (rate, announced) in self.rates.iter_mut().zip(heard.rates) {
                 *rate = announced.max(*rate);
             }
         }
     }
 
-    /// The request to send now, and where to.
+    /// The request that is due now, if any, and the address of the weir upstream that it goes to.
     pub(super) fn poll_request(&mut self, now: Time) -> Option<(IpAddr, Request)> {
         let wanted = self.branches.values().map(|branch| branch.limit().reach()).max()?;
         let wanted = self.recently_wanted.record(now, wanted);
         Some((self.previous_hop()?, self.requester.poll(now, wanted)?))
     }
 
-    /// Whether an announcement is due on `slot`.
-    pub(super) fn poll_announcement(&mut self, now: Time, gate: GateKey, is_crowded: bool) -> bool {
+    /// Whether an announcement is due at the output that `gate` names.
+    pub(super) fn poll_announcement(
+        &mut self,
+        now: Time,
+        gate: GateKey,
+        has_many_streams: bool,
+    ) -> bool {
         let from_above = self.available();
         let sent =
             self.branches.get(&gate.slot).and_then(|it| self.sent(it, gate.stream.group.is_ipv6()));
         self.branches.get_mut(&gate.slot).is_some_and(|branch| {
-            let is_unheard = is_crowded && branch.requests.is_empty();
+            let is_unheard = has_many_streams && branch.requests.is_empty();
             !(is_unheard && branch.announcer.has_sent_within(now, UNHEARD_INTERVAL))
                 && branch.announcer.is_due(now, (branch.offered().reach().min(from_above), sent))
         })
     }
 
-    /// What the stream offers at the output of `gate`, where the router's address is `address`.
+    /// The announcement of the stream at the output that `gate` names, where the router's own
+    /// address is `address`.
     pub(super) fn offer(&self, gate: GateKey, address: IpAddr) -> Option<Signal> {
         let branch = self.branches.get(&gate.slot)?;
         let offered = branch.offered();
         let part = |index: usize| offered.part_of(Layer(index as u8 + 1));
         let mut rates = std::array::from_fn(|index| self.rates[index].scaled(part(index)));
-        rates[0] = branch.budget.map_or(rates[0], |budget| budget.rate.min(rates[0]));
+        let base = &mut rates[Layer::BASE.index()];
+        *base = branch.budget.map_or(*base, |budget| budget.rate.min(*base));
         let announcement = Announcement {
             previous_hop: Some(address),
             top: self.top,
@@ -237,23 +265,28 @@ impl Flow {
 /// A stream at one output.
 #[derive(Debug)]
 pub struct Branch {
-    /// The most that any neighbour or member there wants.
+    /// The highest layer that any router or member beyond the output wants.
     pub demand: Layer,
-    /// What the operator has set.
+    /// The pin or cap that the operator has set, if any.
     pub setting: Option<Override>,
-    /// What the policy finds room for; open unless the link is what holds the stream back.
+    /// The layers that the policy finds room for. The limit is open unless the link holds the
+    /// stream back.
     pub(super) allowed: Limit,
-    /// What the base layer may have; none unless the base layers on the link do not all fit.
+    /// The rate and burst that the base layer may have. There is no budget while all base layers
+    /// fit the link.
     pub budget: Option<Budget>,
-    /// Until when it counts as cut, if its gate has lately cut a GOP.
+    /// Until when the branch counts as cut, if the data plane has lately cut a GOP here.
     pub(super) cut_until: Option<Time>,
-    /// Whether the operator has been told that it is cut.
+    /// Whether the latest decision that was reported says that the branch is cut.
     pub(super) is_cut_reported: bool,
-    /// What its gate was last set to.
+    /// The limit that the data plane was last given for this branch.
     pub(super) written: Option<Limit>,
+    /// For each requester, when its latest request came and the highest layer that it wants.
     requests: BTreeMap<IpAddr, (Time, Layer)>,
+    /// When a request last found the table of requesters full.
     overflowed: Option<Time>,
-    /// States the highest layers that are offered and sent.
+    /// Times the announcements. It watches the highest layer that is offered, and the highest that
+    /// is sent.
     announcer: Repeater<(Layer, Option<Layer>)>,
 }
 
@@ -275,12 +308,13 @@ impl Default for Branch {
 }
 
 impl Branch {
-    /// Whether the tails of its GOPs are being left out.
+    /// Whether the tails of the stream's GOPs are being left out at this output.
     pub fn is_cut(&self) -> bool {
         self.cut_until.is_some()
     }
 
-    /// Takes a reading of its `stream`. It leaves by `slot`.
+    /// Notes from a reading of `stream` whether it has been cut at `slot`, which is this branch's
+    /// output.
     pub(super) fn update_cut(&mut self, now: Time, stream: &Stream, slot: Slot) {
         if stream.cut_outputs().contains(slot) {
             self.cut_until = Some(stream.last_seen + stream.gop() + CUT_MEMORY);
@@ -288,18 +322,19 @@ impl Branch {
         self.cut_until.take_if(|until| now >= *until);
     }
 
-    /// All that its gate is told.
+    /// The limit as the data plane is given it: the layers, whether they are pinned, and the
+    /// budget.
     pub(super) fn gate_limit(&self) -> Limit {
         self.limit().pinned(self.is_pinned()).within(self.budget)
     }
 
-    /// The layers that may pass its gate.
+    /// The layers that may leave by this output.
     pub(super) fn limit(&self) -> Limit {
         let ceiling = Limit::whole(self.ceiling());
         if self.is_pinned() { ceiling } else { self.allowed.min(ceiling) }
     }
 
-    /// What would pass on a roomy link.
+    /// The highest layer that would leave by this output if its link were uncongested.
     pub(super) fn ceiling(&self) -> Layer {
         match self.setting {
             Some(Override::Pin(layer)) => layer,
@@ -308,12 +343,13 @@ impl Branch {
         }
     }
 
-    /// Whether the operator has pinned its layers.
+    /// Whether the operator has pinned the layers of the stream at this output.
     pub fn is_pinned(&self) -> bool {
         matches!(self.setting, Some(Override::Pin(_)))
     }
 
-    /// What a request for everything would get, as far as is known before one comes.
+    /// The layers that a request for the whole stream would get, as far as that is known
+    /// beforehand.
     fn offered(&self) -> Limit {
         match self.setting {
             Some(Override::Pin(layer)) => Limit::whole(layer),
@@ -330,8 +366,8 @@ impl Branch {
         }
     }
 
-    /// Works out the demand. `members` are all who listen on the link, if they are known; any of
-    /// them who has made no request wants everything.
+    /// Works out the demand. `members` gives all who listen on the link, if they are known. A
+    /// member that has sent no request wants every layer.
     pub(super) fn update_demand(
         &mut self,
         now: Time,

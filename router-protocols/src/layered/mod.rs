@@ -4,7 +4,6 @@
 //! Support".
 
 mod budgets;
-mod controller;
 mod direct;
 mod fair;
 mod flow;
@@ -15,14 +14,15 @@ mod receiver;
 mod requester;
 mod sender;
 mod stepwise;
+mod thinner;
 
-pub use self::controller::{SAMPLE_INTERVAL, Thinner};
 pub use self::flow::{Branch, Flow};
 pub(crate) use self::message::Signal;
 pub use self::message::{ANNOUNCE_INTERVAL, Announcement, Message, Request};
 pub use self::overrides::{Override, Selector, TooManyOverrides};
 pub use self::receiver::{LayerReport, Receiver, Report};
 pub use self::sender::{BadProfile, Sender, StreamProfile};
+pub use self::thinner::{SAMPLE_INTERVAL, Thinner};
 #[expect(deprecated, reason = "a released name keeps its path")]
 pub use crate::compat::LayeredController as Controller;
 #[expect(deprecated, reason = "a released name keeps its path")]

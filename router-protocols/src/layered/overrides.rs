@@ -1,4 +1,4 @@
-//! What an operator has said about layers, with `weir set`.
+//! The pins and caps that an operator has put on layers with `weir set`.
 
 use std::collections::BTreeMap;
 
@@ -8,25 +8,25 @@ use router_common::layered::{Layer, StreamKey};
 
 const MAX_OVERRIDES: usize = 4096;
 
-/// An operator's word on the layers of a stream at an output.
+/// An operator's limit on the layers of a stream at an output.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Override {
     /// Forward up to this layer, whatever the policy and the requests say.
     Pin(Layer),
-    /// Forward no more than this.
+    /// Forward no layer above this one.
     Cap(Layer),
 }
 
 /// The streams that an override applies to, now or when they start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Selector {
-    /// The output.
+    /// The output at which the override applies.
     pub slot: Slot,
-    /// Their group.
+    /// The group of the streams.
     pub group: Address,
-    /// Their source, or any.
+    /// The source of the streams, or `None` for any source.
     pub source: Option<Address>,
-    /// Their port, or any.
+    /// The UDP port of the streams, or `None` for any port.
     pub port: Option<u16>,
 }
 

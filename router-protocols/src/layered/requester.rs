@@ -1,4 +1,5 @@
-//! Telling the router above what is wanted, often enough to outlast loss.
+//! Telling the router upstream which layers are wanted, often enough to outlast the loss of a
+//! message.
 
 use std::time::Duration;
 
@@ -7,11 +8,13 @@ use router_common::units::Time;
 
 use super::message::{ANNOUNCE_INTERVAL, Request};
 
-/// How often a changed message is sent in quick succession.
+/// How many times a changed message is sent in quick succession.
 const REPEATS: u8 = 3;
+/// The time between the quick repeats of a changed message.
 const REPEAT_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Times a message that states something: at once and repeatedly on a change, then at intervals.
+/// Decides when to send a message that states a value. After a change of the value, the message
+/// goes at once and is repeated quickly. From then on it is renewed at longer intervals.
 #[derive(Debug)]
 pub(super) struct Repeater<T> {
     stated: Option<T>,
@@ -52,21 +55,23 @@ impl<T: Copy + PartialEq> Repeater<T> {
     }
 }
 
+/// Makes the requests for one stream.
 #[derive(Debug, Default)]
 pub(super) struct Requester {
     repeater: Repeater<Layer>,
+    /// Whether the latest change was to fewer layers.
     dropping: bool,
 }
 
 impl Requester {
-    /// The layer last asked for.
+    /// The highest layer that was last asked for.
     pub(super) fn wanted(&self) -> Option<Layer> {
         self.repeater.stated()
     }
 
-    /// The request to send now, if any, for one who wants up to `wanted`.
+    /// The request that is due now, if any, given that the layers up to `wanted` are wanted.
     pub(super) fn poll(&mut self, now: Time, wanted: Layer) -> Option<Request> {
-        // Whoever has not asked yet is getting everything.
+        // Until the first request, the router upstream sends every layer.
         let before = self.wanted().unwrap_or(Layer::TOP);
         if wanted != before {
             self.dropping = wanted < before;

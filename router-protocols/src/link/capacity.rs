@@ -1,29 +1,35 @@
-//! A link's capacity, measured from how fast its qdisc drains while it is never empty.
+//! A link's capacity, measured from how fast its qdisc drains while the qdisc is never empty.
 
 use std::time::Duration;
 
 use router_common::units::{Rate, Time};
 
-use super::Qdisc;
+use super::config::Qdisc;
 
-/// The busy time in one sample: several packets on a slow link.
+/// One sample of the capacity covers this much busy time, which is several packets on a slow link.
 const SAMPLE: Duration = Duration::from_millis(50);
 /// How many samples the estimate averages over.
 const SAMPLES: u32 = 8;
-/// A link that has not been busy for this long may have grown.
+/// After a link has not been busy for this long, its capacity may have risen, so the estimate
+/// starts to grow.
 const DOUBT_AFTER: Duration = Duration::from_secs(1);
+/// The fraction by which an estimate that is in doubt grows each second.
 const GROWTH_PER_SECOND: f64 = 0.5;
-/// An estimate that has grown to this many times the last measurement says nothing any more.
+/// An estimate that has grown to this many times the last measurement is dropped as meaningless.
 const GIVE_UP_AT: u64 = 1000;
 
+/// The estimate of one link's capacity.
 #[derive(Debug, Default)]
 pub(super) struct Capacity {
     estimate: Option<Rate>,
+    /// The average of the latest samples. Unlike the estimate, it does not grow on an idle link.
     measured: Rate,
     samples: u32,
     previous: Option<(Time, Qdisc)>,
     last_busy: Time,
+    /// The busy time that has been gathered towards the next sample.
     busy_time: Duration,
+    /// The bytes that were sent during `busy_time`.
     busy_bytes: u64,
 }
 
@@ -40,7 +46,8 @@ impl Capacity {
         let Some((then, before)) = self.previous.replace((now, qdisc)) else { return };
         let sent = qdisc.sent.saturating_sub(before.sent);
         let least = before.backlog.min(qdisc.backlog);
-        // A fast link empties its whole buffer within a tick, so there a deep queue must do.
+        // A fast link sends more than its whole buffer within a tick. Such a link counts as busy if
+        // its queue was deep at both readings.
         let stayed_deep = buffer.is_some_and(|buffer| f64::from(least) > buffer / 4.0);
         if u64::from(before.backlog) > sent || stayed_deep {
             self.last_busy = now;

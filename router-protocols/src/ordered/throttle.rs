@@ -151,7 +151,7 @@ pub(super) struct GroupRate {
     paid_until: Time,
     /// How many bytes have been sent in all.
     bytes: u64,
-    meter: Meter<1>,
+    meter: Meter<u64>,
     /// When the latest loss report arrived, and the report itself.
     report: Option<(Time, LossReport)>,
     census: Census,
@@ -190,7 +190,7 @@ impl GroupRate {
     pub(super) fn send(&mut self, now: Time, bytes: usize, own_round_trip: Duration) {
         let (cost, is_used) =
             (self.rate.time_for(bytes as u32), now - self.paid_until <= BURST + 2 * own_round_trip);
-        self.meter.record(now, [self.bytes]);
+        self.meter.record(now, self.bytes);
         self.bytes += bytes as u64;
         let unused = now - self.paid_until;
         self.paid_until += unused.saturating_sub(BURST + own_round_trip) + cost;
@@ -227,8 +227,8 @@ impl GroupRate {
     /// Lowers the rate as a new `report` demands of the sender's `domain`.
     pub(super) fn handle_report(&mut self, now: Time, domain: usize, report: LossReport) {
         if self.report.as_ref().is_none_or(|(_, last)| last.id != report.id) {
-            self.meter.record(now, [self.bytes]);
-            let [measured] = self.meter.rates();
+            self.meter.record(now, self.bytes);
+            let measured = self.meter.rate(|&bytes| bytes);
             let used = self.rate.min(measured.max(LEAST_USE));
             self.rate = used.scaled(report.ratio(domain)).max(LEAST_RATE);
             self.report = Some((now, report));

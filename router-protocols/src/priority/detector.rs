@@ -1,4 +1,4 @@
-//! How a receiver tells congestion and overflow from dropping by priority, and from random loss.
+//! How a receiver tells congestion from dropping by priority, and from random loss.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -9,24 +9,33 @@ use router_common::units::Time;
 use super::message::CongestionReport;
 use crate::meter::Peak;
 
-/// A verdict takes this long, and this many packets sent.
+/// Loss is judged over periods of at least this length.
 const PERIOD: Duration = Duration::from_millis(50);
+/// A period lasts until at least this many packets have been sent.
 const LEAST_PACKETS: u32 = 16;
-/// Any loss is congestion if packets wait this much longer than they can, in microseconds.
+/// Any loss counts as congestion if a packet was delayed by this many microseconds more than the
+/// least delay seen.
 const QUEUED: i32 = 15_000;
-/// Without a queue, it takes more than this part of the packets, and three more.
+/// Without extra delay, loss counts as congestion only if it exceeds this part of the packets by
+/// more than three packets.
 const HEAVY_LOSS: f64 = 0.15;
-/// Short enough that the two clocks do not drift apart meanwhile.
+/// How long the least delay is remembered. It is short enough that the sender's and the receiver's
+/// clocks do not drift apart meanwhile.
 const DELAY_MEMORY: Duration = Duration::from_secs(20);
 
+/// Watches the data packets of one transfer for signs of congestion.
 #[derive(Debug)]
 pub(super) struct Detector {
-    /// When the period began, and the last serial number before it.
+    /// When the present period began, and the serial number of the last packet before it.
     start: Option<(Time, u32)>,
+    /// How many packets have arrived in the present period.
     arrived: u32,
+    /// The sum of the limits in the packets of the present period.
     limits: u64,
+    /// Whether a packet of the present period was delayed by a queue.
     is_queued: bool,
-    /// The difference between the clocks at the first packet.
+    /// The difference between the receiver's and the sender's clock at the first packet, in
+    /// microseconds.
     offset: Option<u32>,
     least_delay: Peak<Reverse<i32>>,
 }
@@ -43,7 +52,7 @@ impl Detector {
         }
     }
 
-    /// Takes a data packet, and returns the CR to send, if any.
+    /// Takes the priority mark of a data packet, and returns the congestion report to send, if any.
     pub(super) fn handle_mark(&mut self, now: Time, mark: &Mark) -> Option<CongestionReport> {
         let apart = ((now - Time::ZERO).as_micros() as u32).wrapping_sub(mark.timestamp);
         let delay = apart.wrapping_sub(*self.offset.get_or_insert(apart)) as i32;
@@ -56,7 +65,8 @@ impl Detector {
         if now - since < PERIOD || sent < LEAST_PACKETS {
             return None;
         }
-        // A number from before the period means that the way has changed, not that all was lost.
+        // A serial number from before the period means that the path has changed, and not that
+        // packets were lost.
         let lost = if sent > u32::MAX / 2 { 0 } else { sent.saturating_sub(self.arrived) };
         let is_congested =
             lost > 0 && self.is_queued || f64::from(lost) > 3.0 + HEAVY_LOSS * f64::from(sent);

@@ -1,4 +1,5 @@
-//! A limit that falls on congestion and rises with time (§3.2.1), and all who set one on a link.
+//! A limit that falls on congestion and rises with time (Qi and Tokuda, §3.2.1), and the limits
+//! that the nodes on one link want.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,43 +12,61 @@ use crate::Policy;
 
 /// The limit rises when there has been no congestion for this long.
 const TIMEOUT: Duration = Duration::from_millis(100);
-/// Under `stepwise`, by this part of the table. The paper's 1 would never recover in a large one.
+/// Under `stepwise`, a limit rises by the size of the priority table divided by this number. The
+/// paper's step of 1 would take too long to recover in a large table.
 const STEP: u32 = 128;
-/// Under `direct`, by this part of itself, and by that part once it is well past where it fell from.
+/// Under `direct`, a limit rises by itself divided by this number while it is near the value that
+/// it last fell to.
 const CAREFUL_GROWTH: u32 = 64;
+/// Under `direct`, a limit rises by itself divided by this number once it is well above the value
+/// that it last fell to.
 const BOLD_GROWTH: u32 = 12;
-/// And it falls to this part of what has arrived, so that the queue drains.
+/// Under `direct`, congestion lowers a limit to this part of what has arrived, so that the queue
+/// drains.
 const BACK_OFF: f64 = 0.85;
-/// But never further at once than to this part of itself: an outage says nothing of the rate.
+/// Under `direct`, one report lowers a limit at most to itself divided by this number, because an
+/// outage says nothing about the link's rate.
 const DEEPEST_CUT: u32 = 16;
+/// No transfer is held below this rate.
 const LEAST_RATE: Rate = Rate::kbit(48);
-/// With more on one link, everything is wanted there.
+/// The most requesters that are remembered on one link. With more, the whole transfer counts as
+/// wanted there.
 const MOST_REQUESTERS: usize = 4096;
 
-/// No limit is lower, so that every transfer ends.
+/// The lowest limit that a transfer can get. It is above zero, so that every transfer ends.
 pub(super) fn least_limit(mark: &Mark) -> u32 {
     mark.limit_for(LEAST_RATE).max(1)
 }
 
+/// The limit for one receiver or link, which falls on congestion and rises with time.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Governor {
     limit: u32,
-    /// The limit before its first rise, and the limit from above at that time.
-    anchor: (u32, u32),
-    /// Where it last fell to.
+    /// The last limit that traffic has put to the test. The limit rises to at most twice this
+    /// value.
+    anchor: u32,
+    /// The limit under which packets arrived from upstream at the last fall or rise.
+    upstream_limit: u32,
+    /// The value to which the limit last fell.
     fallen: u32,
     changed: Time,
 }
 
 impl Governor {
-    pub(super) const OPEN: Self =
-        Self { limit: u32::MAX, anchor: (u32::MAX, 0), fallen: 0, changed: Time::ZERO };
+    pub(super) const OPEN: Self = Self {
+        limit: u32::MAX,
+        anchor: u32::MAX,
+        upstream_limit: 0,
+        fallen: 0,
+        changed: Time::ZERO,
+    };
 
     pub(super) fn limit(&self, mark: &Mark) -> u32 {
         self.limit.min(mark.table)
     }
 
-    /// A report names the limit that it was made under, so one that is late does no further harm.
+    /// Lowers the limit after a congestion `report`. A report names the limit under which it was
+    /// made, so a late report does not lower the limit a second time.
     pub(super) fn handle_congestion(
         &mut self,
         now: Time,
@@ -62,10 +81,12 @@ impl Governor {
             }
         };
         self.limit = self.limit.min(target).max(least_limit(mark));
-        (self.anchor, self.fallen, self.changed) = ((self.limit, mark.limit), self.limit, now);
+        (self.anchor, self.fallen) = (self.limit, self.limit);
+        (self.upstream_limit, self.changed) = (mark.limit, now);
     }
 
-    /// `mark.limit` is the limit from above.
+    /// Raises the limit if a rise is due. `mark.limit` is the limit under which packets arrive from
+    /// upstream.
     pub(super) fn handle_timeout(&mut self, now: Time, policy: Policy, mark: &Mark) {
         if now - self.changed < TIMEOUT || self.limit >= mark.table {
             return;
@@ -75,23 +96,26 @@ impl Governor {
             Policy::Direct if self.limit / 3 * 2 > self.fallen => self.limit / BOLD_GROWTH,
             Policy::Direct => self.limit / CAREFUL_GROWTH,
         };
-        // While less comes from above than would pass, rising proves nothing about the link.
-        if mark.limit > self.limit || mark.limit > self.anchor.1 {
-            self.anchor.0 = self.limit;
+        // While less arrives from upstream than the limit would let pass, a rise proves nothing
+        // about the link.
+        if mark.limit > self.limit || mark.limit > self.upstream_limit {
+            self.anchor = self.limit;
         }
-        self.anchor.1 = mark.limit;
-        self.limit = self.limit.saturating_add(step.max(1)).min(self.anchor.0.saturating_mul(2));
+        self.upstream_limit = mark.limit;
+        self.limit = self.limit.saturating_add(step.max(1)).min(self.anchor.saturating_mul(2));
         self.changed = now;
     }
 }
 
+/// The limit that one requester wants. A host reports congestion, and its limit is worked out here.
+/// A router states its limit.
 #[derive(Clone, Copy, Debug)]
 enum Wish {
     Host(Governor),
     Router(u32),
 }
 
-/// The receivers and routers next below on one link that still want packets.
+/// The receivers and routers next downstream on one link that still want packets.
 #[derive(Debug, Default)]
 pub(super) struct Requesters {
     known: BTreeMap<u64, (Time, Wish)>,
@@ -103,7 +127,7 @@ impl Requesters {
         self.known.len()
     }
 
-    /// Returns whether its author is new.
+    /// Takes a response, and returns whether its sender was unknown until now.
     pub(super) fn handle_response(
         &mut self,
         now: Time,
@@ -152,13 +176,15 @@ impl Requesters {
         })
     }
 
-    /// For a router: the most that anybody wants, so that nobody can slow a neighbour down.
+    /// The highest limit that any requester wants. A router uses it, so that nobody can slow a
+    /// neighbour down.
     pub(super) fn most(&self, mark: &Mark) -> Option<u32> {
         let overflow = self.overflowed.map(|_| mark.table);
         self.limits(mark, true).chain(self.limits(mark, false)).chain(overflow).max()
     }
 
-    /// For the sender: hosts may lie behind plain routers, so of those the slowest counts.
+    /// The limit for the sender to use. Hosts may lie behind plain routers, which drop at random,
+    /// so the slowest host counts. A weir that wants more overrides it.
     pub(super) fn safe(&self, mark: &Mark) -> Option<u32> {
         self.limits(mark, false).chain(self.limits(mark, true).min()).max()
     }

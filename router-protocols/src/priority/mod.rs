@@ -2,9 +2,9 @@
 //!
 //! After Qi and Tokuda, "A Table-based Control Algorithm for Reliable Multicast Protocols".
 
-mod controller;
 mod detector;
 mod governor;
+mod limiter;
 mod message;
 mod packets;
 mod receiver;
@@ -14,7 +14,7 @@ mod sender;
 mod share;
 mod table;
 
-pub use self::controller::{Branch, Limiter, Transfer};
+pub use self::limiter::{Branch, Limiter, Transfer};
 pub use self::message::{Manifest, PAYLOAD, Progress};
 pub use self::packets::PacketSet;
 pub use self::receiver::{Event, Receiver, Stopped};

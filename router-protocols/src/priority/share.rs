@@ -1,22 +1,33 @@
-//! `policy = "direct"`: what a link has to spare for files, and each one's part of that.
+//! `policy = "direct"`: the rate that a link has to spare for files, and each transfer's part of
+//! it.
 
 use router_common::units::Rate;
 
-use crate::link::Monitor;
+use crate::link::{Competition, Monitor};
 
-/// Short of all, so that a queue drains.
+/// The part of a link's capacity that is shared out. The rest lets a queue drain.
 const USE: f64 = 0.98;
 
-/// What all transfers on a link may have together, and how much of it whatever the queue.
+/// The rate that a link has for file transfers.
+#[derive(Clone, Copy)]
+pub(super) struct Spare {
+    /// The most that may be sent.
+    pub(super) most: Rate,
+    /// The part that may be sent however long the queue is. TCP keeps any queue full, so without this
+    /// part it would take the whole link.
+    pub(super) assured: Rate,
+}
+
+/// The rate that all transfers on `link` may have together, if the link's capacity is known.
 ///
 /// Base layers and traffic that does not adapt come first. Upper layers of video, which would take
 /// `upper_layers`, get up to half of the rest, and TCP up to half of what then remains.
-pub(super) fn spare(link: &Monitor, upper_layers: Rate) -> Option<(Rate, Rate)> {
-    let (fixed, tcp) = link.fixed_and_tcp();
+pub(super) fn spare(link: &Monitor, upper_layers: Rate) -> Option<Spare> {
+    let Competition { fixed, adaptive: tcp } = link.competition_for_files();
     let rest = link.capacity()?.scaled(USE) - fixed;
     let rest = rest - upper_layers.min(rest.scaled(0.5));
     let half = rest.scaled(0.5);
-    Some(((rest - tcp).max(half), half.min(tcp + tcp)))
+    Some(Spare { most: (rest - tcp).max(half), assured: half.min(tcp + tcp) })
 }
 
 /// The most that one transfer gets, if `budget` is shared max-min fairly among these `wishes`.

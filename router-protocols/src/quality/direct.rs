@@ -1,41 +1,46 @@
 //! `policy = "direct"`: grants each flow the rate at which all on a link look equally good.
 //!
-//! A flow that another link holds lower counts with that rate. As every router does the same, the
-//! qualities become max-min fair over all links.
+//! A flow that another link holds to a lower rate counts with that rate. Because every router
+//! follows this rule, the qualities become max-min fair over all links.
 
 use std::time::Duration;
 
 use router_common::units::{Rate, Time};
 
 use super::Flow;
-use crate::link::Monitor;
+use crate::link::{Competition, Monitor};
 
-/// Short of all, for the encoders' errors.
+/// The part of a link's capacity that is shared out. The rest absorbs the encoders' errors.
 const USE: f64 = 0.975;
-/// How quickly a queue is drained.
+/// The grants are lowered enough to drain the link's queue within this time.
 const DRAINING: Duration = Duration::from_secs(2);
-/// No flow is granted less, so that it stays heard.
+/// No flow is granted less than this rate, so that its statements keep arriving.
 const LEAST_GRANT: Rate = Rate::kbit(24);
-/// A flow that another link lets go rises by up to this part at once on a link with nothing to spare.
+/// When another link stops holding a flow back, the flow may rise by this part at once, even on a
+/// link with nothing to spare.
 const RELEASE: f64 = 0.25;
+/// The upper end of the search for a quality. A link that has room for this quality is not full.
 const HIGHEST_DECIBELS: f64 = 200.0;
 
 /// What a flow would take of one link.
 struct Claim<'a> {
     flow: &'a Flow,
-    /// What it gets until it has shown its quality.
+    /// The rate that the flow gets until its server has stated a quality.
     equal_part: Rate,
+    /// The most that the flow may have on this link.
     ceiling: Rate,
-    /// What something else holds it to.
+    /// The rate to which another link, or the server itself, holds the flow.
     elsewhere: Option<Rate>,
 }
 
 impl Claim<'_> {
+    /// The rate at which the flow would reach a quality of `decibels`.
     fn deserved(&self, decibels: f64) -> Rate {
         let rate = self.flow.curve.map_or(self.equal_part, |curve| curve.rate_for(decibels));
         rate.min(self.ceiling).max(LEAST_GRANT)
     }
 
+    /// The rate that the flow would really send if the link offered a quality of `decibels`.
     fn taken(&self, decibels: f64) -> Rate {
         if self.flow.is_unruly || self.flow.statement.is_none() {
             return self.flow.passed();
@@ -44,7 +49,8 @@ impl Claim<'_> {
     }
 }
 
-/// Shares out the link that servers know as `tag`, and returns the quality that it has room for.
+/// Shares out the link that servers know as `tag`. Returns the quality in decibels that the link
+/// has room for, if the link is full.
 pub(super) fn allocate(
     now: Time,
     tag: u16,
@@ -53,7 +59,7 @@ pub(super) fn allocate(
 ) -> Option<f64> {
     let capacity = link.capacity()?;
     // Files, TCP and upper layers make way, up to half of what the fixed traffic leaves.
-    let (fixed, elastic) = link.beside_flows();
+    let Competition { fixed, adaptive: elastic } = link.competition_for_quality_flows();
     let rest = capacity.scaled(USE) - fixed;
     let drained =
         if elastic > rest.scaled(0.05) { Rate::ZERO } else { Rate::of(link.queue(), DRAINING) };
@@ -73,7 +79,7 @@ pub(super) fn allocate(
     }
     let spare = budget - total(fits);
     let grant = |claim: &Claim<'_>| match claim.elsewhere.filter(|_| claim.flow.curve.is_some()) {
-        // The others have been given its part, and need a moment to hand that back.
+        // The other flows have been given this flow's part, and need a moment to hand it back.
         Some(held) => claim.deserved(fits).min(held + spare.max(held.scaled(RELEASE))),
         None => claim.deserved(fits),
     };

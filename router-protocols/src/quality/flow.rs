@@ -9,31 +9,44 @@ use super::curve::Curve;
 use super::{Advice, FlowState, Statement};
 use crate::meter::{Meter, Peak};
 
-/// Longer than a GOP, so that key frames do not show.
+/// The window over which a flow's rate is measured. It is longer than a GOP (group of pictures), so
+/// that key frames do not show.
 const RATE_WINDOW: Duration = Duration::from_secs(1);
-/// A flow that has been silent for this long has left the link to the others.
+/// A flow that has been silent for this long no longer counts when the link is shared out.
 const SILENCE: Duration = Duration::from_millis(500);
-/// A flow has this long to follow a grant, and may exceed it by this factor.
+/// A flow has this long to follow a lower grant.
 const GRACE: Duration = Duration::from_millis(1500);
+/// A flow may exceed its grant by this factor before it counts as unruly.
 const LENIENCE: f64 = 1.3;
 
-/// A flow that crosses one link.
+/// The running totals of one flow at one output.
+#[derive(Debug)]
+struct FlowBytes {
+    /// The bytes that have come for the output.
+    offered: u64,
+    /// The bytes that the policer has let onto the link.
+    passed: u64,
+}
+
+/// A video flow that crosses one link.
 #[derive(Debug)]
 pub struct Flow {
-    /// What the data plane last said.
+    /// The data plane's latest counters for the flow.
     pub account: Account,
-    /// What its server last said.
+    /// The server's latest statement of the flow's rate and quality.
     pub statement: Option<Statement>,
-    /// Its state, as this router has it.
+    /// Whether the flow is congested, stable or unsaturated, as far as this router knows.
     pub state: FlowState,
-    /// What it was last told.
+    /// The advice that this router last gave the server.
     pub advice: Option<Advice>,
-    /// Whether it sends far more than it is granted, and so counts as fixed load.
+    /// Whether the flow sends far more than it is granted, and so counts as fixed load.
     pub is_unruly: bool,
+    /// How the flow's quality grows with its rate, once the server has stated a quality.
     pub(super) curve: Option<Curve>,
-    /// Offered, and passed.
-    meter: Meter<2>,
+    meter: Meter<FlowBytes>,
+    /// The highest recent grant.
     grants: Peak<Rate>,
+    /// When the flow's present server was first seen.
     since: Time,
 }
 
@@ -59,7 +72,8 @@ impl Flow {
             self.state = self.state.max(FlowState::Stable);
         }
         self.account = *account;
-        self.meter.record(now, [account.offered, account.offered.saturating_sub(account.policed)]);
+        let passed = account.offered.saturating_sub(account.policed);
+        self.meter.record(now, FlowBytes { offered: account.offered, passed });
         let before =
             std::mem::replace(&mut self.statement, Statement::parse(&account.extension).ok());
         let Some(Statement { gop, last, token, .. }) = self.statement else { return };
@@ -79,22 +93,23 @@ impl Flow {
         now - self.account.last_seen < SILENCE
     }
 
-    /// What it offers.
+    /// The rate at which the flow comes for this output.
     pub fn offered(&self) -> Rate {
-        self.meter.rates()[0]
+        self.meter.rate(|it| it.offered)
     }
 
-    /// What gets onto the link.
+    /// The rate at which the flow gets onto the link, after policing.
     pub fn passed(&self) -> Rate {
-        self.meter.rates()[1]
+        self.meter.rate(|it| it.passed)
     }
 
-    /// Its rate-to-quality slope, in decibels for twice the rate.
+    /// How many decibels of quality the flow would gain at twice its rate.
     pub fn slope(&self) -> Option<f64> {
         self.curve.map(|curve| curve.slope() * std::f64::consts::LN_2)
     }
 
-    /// The most that it may be given of `capacity`: a little less than it is policed at.
+    /// The most that the flow may be granted of `capacity`, which is a little less than the rate at
+    /// which it is policed.
     pub(super) fn ceiling(&self, capacity: Rate) -> Rate {
         match self.account.share {
             100.. => capacity,

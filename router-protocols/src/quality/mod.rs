@@ -4,7 +4,7 @@
 //! After Nguyen, Kobayashi, Yamaoka and Sakai, "Distributed Cooperative Stream Flow QoS Control
 //! Scheme Using Flow State Acknowledgment".
 
-mod controller;
+mod advisor;
 mod curve;
 mod direct;
 mod distortion;
@@ -15,7 +15,7 @@ pub mod rtp;
 mod sender;
 mod stepwise;
 
-pub use self::controller::Advisor;
+pub use self::advisor::Advisor;
 pub use self::distortion::Distortion;
 pub use self::flow::Flow;
 pub use self::message::{Advice, FlowState, Notice, Psnr, Statement};

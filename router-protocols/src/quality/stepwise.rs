@@ -1,4 +1,5 @@
-//! `policy = "stepwise"`: the paper's link states and notices (§2.3).
+//! `policy = "stepwise"`: the link states and notices of Nguyen, Kobayashi, Yamaoka and Sakai
+//! (§2.3).
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -7,34 +8,35 @@ use router_common::units::Rate;
 
 use super::{Advice, Flow, FlowState};
 
-/// How often a link is checked (S), and how often at most while its congestion worsens.
+/// How often a link is checked (the paper's S).
 pub(super) const PERIOD: Duration = Duration::from_millis(200);
+/// While a link's congestion worsens, the time between checks is halved, down to this value.
 const SHORTEST_PERIOD: Duration = Duration::from_millis(50);
-/// A link with no more than this to spare is stable (T_h).
+/// A link with no more than this many bits per second to spare is stable (the paper's T_h).
 const THRESHOLD: i64 = 150_000;
 
-/// The steps by which rates change. Routers and servers have to agree on them.
+/// The steps by which servers change their rates. Routers and servers have to agree on the steps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Steps {
-    /// U.
+    /// The step by which a rate rises (the paper's U).
     pub up: Rate,
-    /// D.
+    /// The step by which a rate falls (the paper's D).
     pub down: Rate,
 }
 
 impl Default for Steps {
-    /// The paper's.
+    /// The steps that the paper uses.
     fn default() -> Self {
         Self { up: Rate::kbit(10), down: Rate::kbit(100) }
     }
 }
 
-/// The state of one link.
+/// The state that `stepwise` keeps for one link.
 #[derive(Debug)]
 pub(super) struct Stepwise {
     pub(super) period: Duration,
     pub(super) state: FlowState,
-    /// The spare bits per second at the last check (B'_r).
+    /// The spare bits per second at the last check (the paper's B'_r).
     spare: i64,
 }
 
@@ -68,7 +70,8 @@ impl Stepwise {
         let count = flows.len() as u64;
         let lowered = match self.state {
             FlowState::Unsaturated => return self.raise(steps, capacity, flows),
-            // The smallest N with N·D > (i − N)·U.
+            // The fewest flows N whose steps down outweigh the steps up of the rest: N·D > (count −
+            // N)·U.
             FlowState::Stable => count * steps.up.0 / (steps.up + steps.down).0.max(1) + 1,
             FlowState::Congested => count,
         };
@@ -81,7 +84,8 @@ impl Stepwise {
         }
     }
 
-    /// The worse a flow looks, the more it may rise. `flows` are in order, the best first.
+    /// Advises the flows of a link with room to spare: the worse a flow looks, the more it may
+    /// rise. `flows` are sorted by quality, the best first.
     fn raise(&self, steps: Steps, capacity: Rate, flows: &mut [&mut Flow]) {
         let in_state = |state| flows.iter().filter(|flow| flow.state == state).count() as i64;
         let (count, stable, up) =

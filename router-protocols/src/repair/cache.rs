@@ -1,12 +1,13 @@
-//! The latest data packets of all sessions, for local recovery.
+//! The latest data packets of all sessions, from which the router repairs losses by itself.
 
 use std::collections::{HashMap, VecDeque};
 
 use router_common::repair::RepairKey;
 
-/// What holding a packet costs besides its bytes.
+/// The bytes of memory that holding a packet costs beyond the packet's own size.
 const OVERHEAD: usize = 96;
 
+/// Holds packets up to a capacity in bytes, and forgets the oldest first.
 #[derive(Debug)]
 pub(super) struct Cache {
     capacity: usize,

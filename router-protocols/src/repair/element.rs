@@ -1,5 +1,5 @@
-//! The controller's half of a PGM network element: asking upstream until that is confirmed,
-//! measuring the round trip, answering probes, and repairing from the cache.
+//! The controller's half of a PGM network element (RFC 3208 §7). It repeats each NAK upstream until
+//! an NCF confirms it, measures the round-trip time, answers probes, and repairs from its cache.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
@@ -17,39 +17,56 @@ use crate::ParseError;
 use crate::action::Action;
 use crate::port::Port;
 
-/// A session that has been silent for this long is forgotten. libzmq's send an SPM every 30 s.
+/// A session that has been silent for this long is forgotten. An idle libzmq source sends a source
+/// path message (SPM) only every 30 s.
 const SESSION_TIMEOUT: Duration = Duration::from_secs(100);
-/// After this many NAKs without an NCF, it is left to the receivers to ask again.
+/// After this many NAKs for a packet without a confirmation, it is left to the receivers to ask
+/// again.
 const MOST_TRIES: u8 = 6;
-/// Further NAKs of one session are sent once, and not remembered.
+/// The most unconfirmed NAKs that are remembered for one session. Further NAKs are sent only once.
 const MOST_PENDING: usize = 8192;
+/// How often a source is asked for an SPM while none has passed the router.
 const PATH_REQUEST_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What the operator says about repairs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ElementConfig {
-    /// The memory for packets to repair from, over all sessions; zero for no local recovery.
+    /// The bytes of memory for packets to repair from, over all sessions. Zero turns local repair
+    /// off.
     pub cache_bytes: usize,
-    /// Probe at this interval, instead of measuring on the repair traffic.
+    /// If set, round-trip times are measured with probes at this interval, instead of on the repair
+    /// traffic.
     pub probe_interval: Option<Duration>,
 }
 
-/// One session's way to its source.
+/// The state of one session towards its source.
 #[derive(Debug)]
 pub struct Upstream {
-    /// The numbers that have been asked for upstream.
+    /// How many sequence numbers have been asked for upstream.
     pub asked: u64,
-    /// How often one was asked for again, for want of an NCF.
+    /// How often a sequence number was asked for again, because its NAK was not confirmed.
     pub retries: u64,
     tsi: Tsi,
     session: Session,
     uplink: Uplink,
+    /// The unconfirmed NAKs, by sequence number.
     pending: BTreeMap<u32, Pending>,
-    /// How the latest feedback from below was addressed, and whether a bridge would have passed it.
-    borrowed: Option<(Envelope, bool)>,
+    /// How the latest packet from a receiver was addressed. A router without an address of its own
+    /// sends in that receiver's name.
+    last_feedback: Option<Feedback>,
     next_path_request: Time,
 }
 
+/// How a packet from a receiver was addressed.
+#[derive(Clone, Copy, Debug)]
+struct Feedback {
+    envelope: Envelope,
+    /// Whether one bridge joins the receiver's interface to the session's, and would have passed the
+    /// packet on unchanged.
+    is_bridged: bool,
+}
+
+/// A NAK for one packet that has gone upstream and has not been confirmed.
 #[derive(Clone, Copy, Debug)]
 struct Pending {
     sent: Time,
@@ -57,12 +74,12 @@ struct Pending {
 }
 
 impl Upstream {
-    /// The round trip to the node above (upRTT).
+    /// The round-trip time to the next PGM node upstream (the paper's upRTT).
     pub fn rtt(&self) -> Rtt {
         self.uplink.rtt
     }
 
-    /// How often that has been measured.
+    /// How often the round-trip time has been measured.
     pub fn samples(&self) -> u64 {
         self.uplink.samples
     }
@@ -76,17 +93,18 @@ impl Upstream {
         End { mac, address: SocketAddr::new(address, self.session.udp_port) }
     }
 
-    /// The way up. A bridge speaks in the name of a receiver, since it may have none of its own.
+    /// The addresses for a packet that goes upstream. A bridge sends in the name of a receiver,
+    /// because it may have no address of its own.
     fn envelope(&self, ports: &[Port]) -> Option<Envelope> {
         let port = ports.get(self.session.arrival.index())?;
-        Some(match self.borrowed {
-            Some((Envelope { from, to }, true)) => {
+        Some(match self.last_feedback {
+            Some(Feedback { envelope: Envelope { from, to }, is_bridged: true }) => {
                 Envelope { from: self.end(from.mac, from.address.ip()), to }
             }
-            borrowed => {
+            last_feedback => {
                 let own = port
                     .address_like(self.session.group)
-                    .or(borrowed.map(|(it, _)| it.from.address.ip()))?;
+                    .or(last_feedback.map(|it| it.envelope.from.address.ip()))?;
                 let to = self.end(self.session.neighbour, self.session.path.into());
                 Envelope { from: self.end(port.mac, own), to }
             }
@@ -110,7 +128,8 @@ impl Upstream {
         self.send_up(ports, body, Options { timing: self.uplink.stamp_nak(now), ..options })
     }
 
-    /// Asks for those of `numbers` that it is not asking for already.
+    /// Makes a NAK for those of `numbers` that are not being asked for already. `nak` holds the
+    /// options of the receiver's NAK.
     fn ask(
         &mut self,
         now: Time,
@@ -123,7 +142,8 @@ impl Upstream {
         let pending = Pending { sent: now, tries: 1 };
         self.pending.extend(numbers.iter().take(room).map(|number| (number.0, pending)));
         self.asked += numbers.len() as u64;
-        // PGMCC finds its worst receiver by the reports on NAKs.
+        // The congestion report is passed on, because a PGMCC sender finds its worst receiver by
+        // the reports in NAKs.
         let options = Options { congestion: nak.congestion, ..Options::default() };
         self.nak(now, ports, &numbers, options).filter(|_| !numbers.is_empty())
     }
@@ -157,7 +177,7 @@ impl Upstream {
             self.next_path_request = now + PATH_REQUEST_INTERVAL;
             actions.extend(self.send_up(ports, Body::Spmr, Options::default()));
         }
-        // A file transfer has no timers that would use a round trip.
+        // A file transfer is not probed, because it has no timers that would use a round-trip time.
         if self.session.mark.table == 0
             && self.envelope(ports).is_some()
             && let timing @ Some(_) = self.uplink.poll_probe(now)
@@ -182,7 +202,8 @@ pub struct Element {
 }
 
 impl Element {
-    /// `id` tells its NAKs from those of its siblings, so it should be random.
+    /// An element with no sessions yet. `id` tells its NAKs from those of other nodes below the
+    /// same upstream node, so it should be random.
     pub fn new(config: ElementConfig, id: u32) -> Self {
         let cache = Cache::new(config.cache_bytes);
         Self { config, id, sessions: BTreeMap::new(), cache, actions: VecDeque::new() }
@@ -201,7 +222,7 @@ impl Element {
             session: *session,
             uplink: Uplink::new(self.id, option::FROM_ROUTER, self.config.probe_interval),
             pending: BTreeMap::new(),
-            borrowed: None,
+            last_feedback: None,
             next_path_request: Time::ZERO,
         });
         upstream.session = *session;
@@ -222,8 +243,10 @@ impl Element {
     }
 
     /// Takes a packet that the data plane has copied, with the state of its session.
-    /// `longest_below` is the supRTT of the interface that it came by. Returns the data of a
-    /// response, which is for `priority`.
+    ///
+    /// `longest_below` is the longest round-trip time to the nodes next downstream on the interface
+    /// that the packet came by (the paper's supRTT). If the packet is a poll response, its payload
+    /// is returned, for `priority` to read.
     pub(crate) fn handle_notice<'a>(
         &mut self,
         now: Time,
@@ -238,7 +261,7 @@ impl Element {
         let Some(upstream) = self.sessions.get_mut(&notice.tsi) else { return Ok(None) };
         let before = upstream.rtt();
         if notice.slot != session.arrival {
-            upstream.borrowed = Some((envelope, notice.bridged != 0));
+            upstream.last_feedback = Some(Feedback { envelope, is_bridged: notice.bridged != 0 });
         }
         match (&packet.body, packet.options.timing) {
             (Body::Nak(list), _) => {
@@ -281,7 +304,7 @@ impl Element {
         Ok(None)
     }
 
-    /// The action that sends a response to the node above.
+    /// The action that sends a poll response to the next node upstream.
     pub(crate) fn respond(&self, ports: &[Port], tsi: Tsi, payload: &[u8]) -> Option<Action> {
         self.sessions.get(&tsi)?.send_up(ports, Body::Polr(payload), Options::default())
     }
@@ -307,7 +330,8 @@ impl Element {
     }
 }
 
-/// A repair in the source's name, for the interface that the NAK of `notice` came by.
+/// Makes a repair from cached `data`, in the source's name, for the interface that the NAK of
+/// `notice` came by.
 fn local_repair(
     upstream: &Upstream,
     ports: &[Port],

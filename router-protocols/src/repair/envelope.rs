@@ -1,4 +1,5 @@
-//! The headers around PGM in a frame: Ethernet, IP, and UDP unless it is IP protocol 113.
+//! The headers around a PGM packet in a frame: Ethernet, IP and, unless PGM runs directly on IP as
+//! protocol 113, UDP.
 
 use std::net::SocketAddr;
 
@@ -7,13 +8,14 @@ use router_common::repair::pgm;
 
 use crate::{Format, ParseError, frame};
 
-/// One end of a packet's way. The port is zero without UDP.
+/// The addresses of a packet's sender or of its receiver. The port is zero for PGM without UDP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct End {
     pub(super) mac: [u8; 6],
     pub(super) address: SocketAddr,
 }
 
+/// The addresses in the headers around one PGM packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Envelope {
     pub(super) from: End,
@@ -21,7 +23,7 @@ pub(super) struct Envelope {
 }
 
 impl Envelope {
-    /// Takes a frame apart.
+    /// Splits a frame into its addresses and the PGM packet that it carries.
     pub(super) fn open(frame: &[u8]) -> Result<(Self, &[u8]), ParseError> {
         let not_ip = Format::Frame.error("EtherType", "is neither IPv4 nor IPv6");
         let packet = SlicedPacket::from_ethernet(frame).map_err(|_| {
@@ -30,20 +32,21 @@ impl Envelope {
         let (Some(LinkSlice::Ethernet2(link)), Some(ip)) = (packet.link, packet.net) else {
             return Err(not_ip);
         };
-        let (ports, content) = match packet.transport {
+        let (from_port, to_port, content) = match packet.transport {
             Some(TransportSlice::Udp(udp)) => {
-                ([udp.source_port(), udp.destination_port()], udp.payload())
+                (udp.source_port(), udp.destination_port(), udp.payload())
             }
-            _ => ([0, 0], ip.ip_payload_ref().ok_or(not_ip)?.payload),
+            _ => (0, 0, ip.ip_payload_ref().ok_or(not_ip)?.payload),
         };
         let frame::IpFields { source, destination, .. } = frame::ip_fields(&ip).ok_or(not_ip)?;
         let end = |mac, address, port| End { mac, address: SocketAddr::new(address, port) };
-        let from = end(link.source(), source, ports[0]);
-        let to = end(link.destination(), destination, ports[1]);
+        let from = end(link.source(), source, from_port);
+        let to = end(link.destination(), destination, to_port);
         Ok((Self { from, to }, content))
     }
 
-    /// The frame that carries `content`; none if that is too long.
+    /// The frame that carries `content` between these addresses, or `None` if `content` is too
+    /// long.
     pub(super) fn close(&self, content: &[u8]) -> Option<Vec<u8>> {
         let (from, to) = (self.from.address, self.to.address);
         let builder = frame::start(self.from.mac, self.to.mac, from.ip(), to.ip())?;

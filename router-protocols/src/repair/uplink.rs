@@ -1,4 +1,8 @@
-//! The round trip to the node above (upRTT), as a router or a receiver measures it.
+//! The round-trip time to the next PGM node upstream (upRTT), as a router or a receiver measures
+//! it.
+//!
+//! The names are those of Moritani and Atsumi. srcRTT is the round-trip time to the source, and
+//! supRTT is the longest upRTT among the nodes directly below one node.
 
 use std::time::Duration;
 
@@ -7,42 +11,50 @@ use router_common::units::Time;
 
 use super::packet::Timing;
 
-/// The first probe measures upRTT, the second reports it, and the third brings back supRTT.
+/// How many probes a node sends when it joins a session. The first measures upRTT, the second
+/// reports it upstream, and the third brings back supRTT.
 const FIRST_PROBES: u8 = 3;
-/// Answers that do not know srcRTT yet are worth more probes, up to this many in all.
+/// While the answers to probes do not know srcRTT yet, more probes are sent, up to this many in
+/// all.
 const MOST_PROBES: u8 = 8;
+/// The time between the probes that a node sends when it joins a session.
 const PROBE_SPACING: Duration = Duration::from_millis(300);
-/// How long an answer is awaited before anything is measured.
+/// How long an answer is awaited while the round-trip time is unknown.
 const FIRST_PATIENCE: Duration = Duration::from_millis(200);
-/// What the other end may take to answer.
+/// The time that the node upstream may take to answer.
 const SLACK: Duration = Duration::from_millis(20);
+/// The wait for an answer doubles after each timeout, but at most this many times.
 const MOST_DOUBLINGS: u8 = 3;
 
-/// How long to wait for an answer from `rtt` away, after so many waits in vain.
+/// How long to wait for an answer from a node that is `rtt` away, after this many `timeouts` in a
+/// row.
 pub(super) fn patience(rtt: Rtt, timeouts: u8) -> Duration {
     rtt.get().map_or(FIRST_PATIENCE, |rtt| rtt * 5 / 4 + SLACK)
         * (1 << timeouts.min(MOST_DOUBLINGS))
 }
 
+/// Measures upRTT in one session.
 #[derive(Debug)]
 pub(super) struct Uplink {
     id: u32,
     flags: u8,
-    /// With this, probes go on for ever and are the only measurement: the paper's baseline.
+    /// If set, probes go on at this interval and are the only measurement. This is the baseline
+    /// that the paper compares with.
     probe_interval: Option<Duration>,
     pub(super) rtt: Rtt,
     pub(super) samples: u64,
     pub(super) probes: u64,
     probes_wanted: u8,
     next_probe: Time,
-    /// Since the last sample. A longer round trip can be measured only by waiting longer for it.
+    /// The timeouts since the last measurement. Each lengthens the wait, because a longer round
+    /// trip can be measured only by waiting longer.
     timeouts: u8,
 }
 
 impl Uplink {
     pub(super) fn new(id: u32, flags: u8, probe_interval: Option<Duration>) -> Self {
         Self {
-            // Zero is for options that echo nobody.
+            // An id of zero is reserved for timing options that echo no node.
             id: id.max(1),
             flags,
             probe_interval,
@@ -60,7 +72,7 @@ impl Uplink {
         Timing { flags, id, timestamp, link: self.rtt, source: Rtt::UNKNOWN }
     }
 
-    /// The option for a NAK.
+    /// The timing option for a NAK that is sent now, unless only probes are used for measuring.
     pub(super) fn stamp_nak(&self, now: Time) -> Option<Timing> {
         self.probe_interval.is_none().then(|| self.stamp(now))
     }
@@ -70,7 +82,7 @@ impl Uplink {
         is_wanted.then_some(self.next_probe)
     }
 
-    /// The option for a probe, if one is due.
+    /// The timing option for a probe, if a probe is due.
     pub(super) fn poll_probe(&mut self, now: Time) -> Option<Timing> {
         self.next_probe().filter(|&due| due <= now)?;
         self.probes += 1;
@@ -87,8 +99,8 @@ impl Uplink {
         self.handle_echo(now, timing);
     }
 
-    /// Takes an NCF. Stock peers echo nothing, so then it counts from `asked`: the time of the NAK
-    /// that it confirms, if there was only one.
+    /// Takes a NAK confirmation (NCF). A stock peer echoes no timing option, so its round trip is
+    /// counted from `asked`: the time of the confirmed NAK, if that NAK was sent only once.
     pub(super) fn handle_confirmation(
         &mut self,
         now: Time,
@@ -116,12 +128,12 @@ impl Uplink {
         (self.rtt, self.samples, self.timeouts) = (rtt, self.samples + 1, 0);
     }
 
-    /// Notes that an NCF did not come.
+    /// Notes that a NAK was not confirmed in time.
     pub(super) fn handle_timeout(&mut self) {
         self.timeouts = self.timeouts.saturating_add(1);
     }
 
-    /// How long to wait for an NCF (NAK_RPT_IVL).
+    /// How long to wait for the confirmation of a NAK (NAK_RPT_IVL in RFC 3208).
     pub(super) fn patience(&self) -> Duration {
         patience(self.rtt, self.timeouts)
     }

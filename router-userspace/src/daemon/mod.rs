@@ -14,8 +14,6 @@ mod sockets;
 mod topology;
 
 pub use self::attachment::detach;
-#[cfg(test)]
-pub use self::clock::now;
 pub use self::event_loop::run;
 #[cfg(test)]
 pub use self::topology::interface_entries;

@@ -17,7 +17,7 @@ pub fn explain(status: Status<'_>, policy: Policy, gate: GateKey) -> Option<Diag
     if branch.is_cut() {
         let detail = format!(
             "its GOPs are cut short: the link has no room for all of its referenced frames, which take {}{}",
-            flow.rates[0],
+            flow.base_rate(),
             oversize(flow, link).map(|it| format!("; {it}")).unwrap_or_default()
         );
         return Some(Diagnosis::new(Reason::Cut.name(), detail));
@@ -28,7 +28,7 @@ pub fn explain(status: Status<'_>, policy: Policy, gate: GateKey) -> Option<Diag
     });
     let is_futile = status.layered.is_cutting_futile(gate.slot);
     let is_too_narrow =
-        is_futile || link.capacity().is_some_and(|capacity| flow.rates[0] > capacity);
+        is_futile || link.capacity().is_some_and(|capacity| flow.base_rate() > capacity);
     let uncut = obstacle(flow, branch, policy, is_futile).filter(|_| is_too_narrow);
     let uncut = uncut.map(|why| {
         format!("the link is too narrow for its referenced frames, but they are not cut: {why}")

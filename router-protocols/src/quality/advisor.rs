@@ -1,4 +1,5 @@
-//! The router's side of `quality`: reads the flows of each link, and sends notices to their servers.
+//! The router's side of `quality`: it reads the flows on each link, and sends advice to their
+//! servers.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
@@ -19,21 +20,23 @@ use crate::link::Monitor;
 /// A flow that has been silent for this long is forgotten.
 const FLOW_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The flows that leave by one interface.
 #[derive(Debug, Default)]
 struct Output {
     flows: BTreeMap<StreamKey, Flow>,
     stepwise: Stepwise,
-    /// Under `direct`, the PSNR that it has room for, if it is full.
+    /// Under `direct`, the picture quality (PSNR, in decibels) that the link has room for, if the
+    /// link is full.
     level: Option<f64>,
     last_check: Time,
-    /// How many flows were active then.
+    /// How many flows were active at the last check.
     active: usize,
 }
 
 /// Advises the video servers whose flows leave one router.
 #[derive(Debug)]
 pub struct Advisor {
-    /// For `stepwise`.
+    /// The steps by which servers change their rates under `stepwise`.
     pub steps: Steps,
     policy: Policy,
     id: u32,
@@ -91,7 +94,8 @@ impl Advisor {
                 output.flows.extract_if(.., |_, flow| now - flow.account.last_seen > FLOW_TIMEOUT);
             self.actions
                 .extend(gone.map(|(key, _)| Action::RemoveAccount(GateKey::new(key, slot))));
-            // Sixteen bits tell the few links of one path apart.
+            // The tag names this link to the servers. Sixteen random bits tell the few links of one
+            // path apart.
             let tag =
                 (fastrand::Rng::with_seed(u64::from(self.id) << 8 | u64::from(slot.0))).u16(1..);
             if links
@@ -110,7 +114,8 @@ impl Advisor {
 }
 
 impl Output {
-    /// Returns whether it was due.
+    /// Works out new advice for the flows if a check is due, and returns whether one was. `tag` is
+    /// the name by which servers know the link.
     fn check(&mut self, now: Time, policy: Policy, steps: Steps, tag: u16, link: &Monitor) -> bool {
         let mut flows: Vec<&mut Flow> =
             self.flows.values_mut().filter(|flow| flow.is_active(now)).collect();

@@ -1,4 +1,5 @@
-//! The router's side of `layered`: reads links and streams, sets limits, and signals.
+//! The router's side of `layered`: it reads the streams, sets the limit of each at each output, and
+//! exchanges announcements and requests with the neighbours.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
@@ -20,31 +21,37 @@ use crate::decision::{Cause, Decision};
 use crate::link::{Monitor, TICK};
 use crate::port::Port;
 
-/// How often streams, sessions and flows are read.
+/// How often the controller reads the layered streams, the PGM sessions and the `quality` flows.
 pub const SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
-/// With many streams they are read less often, by this much for each.
+/// On a router with many streams, the time between two readings of them grows by this much for each
+/// stream.
 const TIME_PER_STREAM: Duration = Duration::from_micros(400);
+/// However many streams there are, they are read at least this often.
 const LONGEST_SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
-/// So many announcements in one tick on one link are never too many.
+/// This many announcements may always be sent on one link in one tick.
 const FEW_ANNOUNCEMENTS: usize = 4;
 
-/// The hosts and routers on a link that have joined a stream; none if there may be others.
+/// Gives the hosts and routers on a link that have joined a stream, or `None` if others may be
+/// listening too.
 type Members<'a> = &'a dyn Fn(Slot, &StreamKey) -> Option<Vec<IpAddr>>;
 
+/// The state that the policy keeps for one output.
 #[derive(Debug)]
 enum Allocator {
     Stepwise(Stepwise),
     Direct(Direct),
 }
 
+/// One interface, as an output of layered streams.
 #[derive(Debug)]
 struct Output {
     allocator: Allocator,
     port: Port,
+    /// The streams that are due to be announced on this output.
     to_announce: Turns,
 }
 
-/// Streams that wait their turn, each once.
+/// A queue of streams, in which no stream stands twice.
 #[derive(Debug, Default)]
 struct Turns {
     order: VecDeque<StreamKey>,
@@ -94,25 +101,27 @@ impl Thinner {
         &self.flows
     }
 
-    /// Those of them that have been shown to hold video.
+    /// The streams that cross the router and have been shown to hold video.
     pub fn videos(&self) -> impl Iterator<Item = (&StreamKey, &Flow)> {
         self.flows.iter().filter(|(_, flow)| flow.codec.is_some())
     }
 
-    /// How often the streams are to be read. Between readings, the kernel's guard protects them.
+    /// How often the streams are to be read. Between readings, the data plane's early drop protects
+    /// their base layers.
     pub fn sample_interval(&self) -> Duration {
         (TIME_PER_STREAM * self.flows.len() as u32).clamp(SAMPLE_INTERVAL, LONGEST_SAMPLE_INTERVAL)
     }
 
-    /// What the layers above the base would take on `slot`, if it had room.
+    /// The rate that the layers above the base would take on `slot` if its link had room.
     pub(crate) fn upper_demand(&self, slot: Slot) -> Rate {
         let demand = |flow: &Flow| {
-            Some(flow.rate_at(Limit::whole(flow.branches.get(&slot)?.ceiling())) - flow.rates[0])
+            Some(flow.rate_at(Limit::whole(flow.branches.get(&slot)?.ceiling())) - flow.base_rate())
         };
         self.flows.values().filter_map(demand).sum()
     }
 
-    /// Under `stepwise`, the time between one ADD and the next on `slot` (add_intvl).
+    /// Under `stepwise`, the time between adding one layer on `slot` and adding the next (the
+    /// paper's add_intvl).
     pub fn add_interval(&self, slot: Slot) -> Option<Duration> {
         match &self.outputs.get(slot.index())?.allocator {
             Allocator::Stepwise(stepwise) => Some(stepwise.add_interval),
@@ -126,7 +135,8 @@ impl Thinner {
         matches!(allocator, Some(Allocator::Direct(direct)) if direct.budgets.is_futile())
     }
 
-    /// An interface without an address takes no part in signalling.
+    /// Takes the addresses of an interface. An interface without an address takes no part in
+    /// signalling.
     pub(crate) fn set_port(&mut self, slot: Slot, port: Port) {
         if let Some(output) = self.outputs.get_mut(slot.index()) {
             output.port = port;
@@ -159,8 +169,11 @@ impl Thinner {
         self.announce(slot);
     }
 
-    /// Sends a tick's worth of announcements: at twice the rate that they fall due, but never all
-    /// at once, which would overflow a short queue. Hundreds of streams get only three in a lifetime.
+    /// Sends one tick's share of the announcements that are due on `slot`.
+    ///
+    /// Announcements leave at twice the rate at which they fall due, but never all at once, which
+    /// would overflow a short queue. With hundreds of streams, each is announced only three times
+    /// within the lifetime of an announcement.
     fn announce(&mut self, slot: Slot) {
         let output = &mut self.outputs[slot.index()];
         let per_tick =
@@ -240,7 +253,7 @@ impl Thinner {
         }
     }
 
-    /// The next thing to do.
+    /// The next action that the thinner asks for.
     pub(crate) fn poll_action(&mut self) -> Option<Action> {
         self.actions.pop_front()
     }
@@ -265,6 +278,7 @@ impl Thinner {
         }
     }
 
+    /// Tells the data plane every limit that has changed, and reports each change of whole layers.
     fn write_limits(&mut self) {
         for (&key, flow) in &mut self.flows {
             for (&slot, branch) in &mut flow.branches {
@@ -292,13 +306,15 @@ impl Thinner {
         }
     }
 
+    /// Queues the announcements that are due downstream, and sends the requests that are due
+    /// upstream.
     fn signal(&mut self, now: Time) {
-        let is_crowded = self.sample_interval() > SAMPLE_INTERVAL;
+        let has_many_streams = self.sample_interval() > SAMPLE_INTERVAL;
         for (&key, flow) in self.flows.iter_mut().filter(|(_, flow)| flow.codec.is_some()) {
             for slot in flow.branches.keys().copied().collect::<Outputs>().iter() {
                 let output = &mut self.outputs[slot.index()];
                 if output.port.address_like(key.group).is_some()
-                    && flow.poll_announcement(now, GateKey::new(key, slot), is_crowded)
+                    && flow.poll_announcement(now, GateKey::new(key, slot), has_many_streams)
                 {
                     output.to_announce.push(key);
                 }

@@ -1,8 +1,12 @@
-//! The router's side of `priority`: a limit for each branch, and word upstream of the highest.
+//! The router's side of `priority`: it sets a limit for each transfer at each output, and asks
+//! upstream for the highest of them.
 //!
-//! A link's limit is the lower of what the link carries and what those below it want, and a router
-//! wants the highest limit of its links. That is §3.2's choice of the control router: a limit climbs
-//! the tree until it meets a branch point with a faster branch, or the sender.
+//! Each packet of a file has a priority, and a limit is the number of priorities that may pass.
+//!
+//! A link's limit is the lower of what the link carries and what the nodes beyond it want. A router
+//! asks upstream for the highest limit of its links. This is how Qi and Tokuda (§3.2) choose the
+//! control router: a limit climbs the tree until it meets a router with a faster branch, or the
+//! sender.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
@@ -16,37 +20,43 @@ use router_common::units::{Rate, Time};
 
 use super::governor::{Governor, Requesters, least_limit};
 use super::message::{CongestionReport, Content, Needs, Progress, REFRESH, Response};
-use super::share;
+use super::share::{self, Spare};
 use crate::action::Action;
 use crate::decision::Cause;
 use crate::link::Monitor;
 use crate::{ParseError, Policy};
 
-/// A new transfer goes everywhere for this long, until its receivers have spoken.
+/// A new transfer is forwarded in full for this long, which gives its receivers time to speak.
 const GRACE: Duration = Duration::from_secs(1);
-/// The least time between two wishes to the node above.
+/// The least time between two requests for a limit to the node upstream.
 const WANT_INTERVAL: Duration = Duration::from_millis(20);
-/// Under `stepwise`, the least time between two halvings for a link's own queue.
+/// Under `stepwise`, the least time between two halvings of a limit because of the link's own
+/// queue.
 const HALVING_INTERVAL: Duration = Duration::from_millis(100);
-/// A limit that would change by less than this part of itself is left, so that the sender's stays true.
+/// A limit is left as it is if it would change by no more than itself divided by this number. The
+/// limit that the sender works with then stays accurate.
 const NOISE: u32 = 50;
-/// The most chunks that are remembered for one interface. A branch with more gets every repair.
+/// The most chunks of files whose missing packets are remembered for one interface. A branch that
+/// needs more gets every repair.
 const MOST_NEEDS: usize = 2048;
 
 /// One transfer at one output.
 #[derive(Debug)]
 pub struct Branch {
-    /// What the data plane has been told.
+    /// The allowance that the data plane was last given.
     pub allowance: Option<Allowance>,
-    /// What the link carries, if less than those below want.
+    /// The limit that the link has room for, if that is less than the nodes beyond it want.
     link_limit: Option<u32>,
-    /// How many CR messages have come.
+    /// How many congestion reports have come from beyond the output.
     pub congestion_reports: u64,
     requesters: Requesters,
-    /// Under `stepwise`, for the link's own queue.
+    /// Under `stepwise`, the limit that follows the link's own queue.
     governor: Governor,
+    /// When the link's own queue last halved the limit.
     halved: Time,
+    /// The packets that are missing beyond the output, by the number of their chunk.
     needs: BTreeMap<u32, Box<Need>>,
+    /// Whether the output gets only the repairs in `needs`. Otherwise it gets every repair.
     is_steered: bool,
 }
 
@@ -66,16 +76,18 @@ impl Default for Branch {
 }
 
 impl Branch {
-    /// How many receivers and routers next below want packets.
+    /// How many receivers and routers next downstream still want packets.
     pub fn requesters(&self) -> usize {
         self.requesters.len()
     }
 
-    /// What holds it to its limit.
+    /// What holds the branch to its limit.
     pub fn cause(&self) -> Cause {
         if self.link_limit.is_some() { Cause::Link } else { Cause::Demand }
     }
 
+    /// Under `stepwise`, halves the limit while `link` is congested and raises it otherwise.
+    /// Returns the limit.
     fn follow_queue(&mut self, now: Time, mark: &Mark, link: &Monitor) -> u32 {
         let limit = self.allowance.map_or(mark.table, |it| it.limit).min(mark.limit);
         if link.is_congested() && limit > 0 && now - self.halved >= HALVING_INTERVAL {
@@ -95,13 +107,22 @@ impl Branch {
 /// A file that crosses the router.
 #[derive(Debug)]
 pub struct Transfer {
-    /// Its outputs.
+    /// The state of the transfer at each output.
     pub branches: BTreeMap<Slot, Branch>,
-    /// The limit that the node above was last asked for, and when.
+    /// The limit that the node upstream was last asked for, and when.
     pub wanted: Option<(u32, Time)>,
     mark: Mark,
     arrival: Slot,
     since: Time,
+}
+
+/// A transfer that competes for one link.
+struct Claimant<'a> {
+    tsi: Tsi,
+    branch: &'a mut Branch,
+    mark: Mark,
+    /// The highest limit that anybody beyond the link wants.
+    wish: u32,
 }
 
 /// Decides the limits of every transfer on every interface of one router.
@@ -110,6 +131,7 @@ pub struct Limiter {
     policy: Policy,
     id: u64,
     transfers: BTreeMap<Tsi, Transfer>,
+    /// How many chunks with missing packets are remembered for each interface.
     needs_by_slot: BTreeMap<Slot, usize>,
     actions: VecDeque<Action>,
     responses: VecDeque<(Tsi, Vec<u8>)>,
@@ -133,7 +155,7 @@ impl Limiter {
         &self.transfers
     }
 
-    /// Takes the state of a PGM session, which may be a transfer.
+    /// Takes the state of a PGM session. A session that is no file transfer is ignored.
     pub(crate) fn handle_session(&mut self, now: Time, tsi: Tsi, session: &Session) {
         let (mark, arrival) = (session.mark, session.arrival);
         if mark.table != 0 {
@@ -157,7 +179,7 @@ impl Limiter {
         }
     }
 
-    /// Takes what a receiver or router beyond `slot` has said.
+    /// Takes a response from a receiver or a router beyond the output that `key` names.
     pub(crate) fn handle_response(
         &mut self,
         now: Time,
@@ -205,18 +227,19 @@ impl Limiter {
                 } else {
                     0
                 });
-                branches.push((tsi, branch, *mark, wish));
+                branches.push(Claimant { tsi, branch, mark: *mark, wish });
             }
         }
-        let wishes: Vec<Rate> =
-            branches.iter().map(|(_, _, mark, wish)| mark.rate_at(*wish)).collect();
-        let shares = share::spare(link, upper_layers)
-            .map(|(all, sure)| [all, sure].map(|it| share::level(it, wishes.clone())));
-        for (tsi, branch, mark, wish) in branches {
-            let [fits, floor] = match (self.policy, shares) {
-                (Policy::Stepwise, _) => [branch.follow_queue(now, &mark, link), 0],
-                (Policy::Direct, Some(rates)) => rates.map(|rate| mark.limit_for(rate)),
-                (Policy::Direct, None) => [mark.table, 0],
+        let wishes: Vec<Rate> = branches.iter().map(|it| it.mark.rate_at(it.wish)).collect();
+        let fair_share = share::spare(link, upper_layers).map(|all| Spare {
+            most: share::level(all.most, wishes.clone()),
+            assured: share::level(all.assured, wishes),
+        });
+        for Claimant { tsi, branch, mark, wish } in branches {
+            let (fits, floor) = match (self.policy, fair_share) {
+                (Policy::Stepwise, _) => (branch.follow_queue(now, &mark, link), 0),
+                (Policy::Direct, Some(it)) => (mark.limit_for(it.most), mark.limit_for(it.assured)),
+                (Policy::Direct, None) => (mark.table, 0),
             };
             let fits = fits.max(least_limit(&mark));
             branch.link_limit = (fits < wish).then_some(fits);
@@ -233,7 +256,8 @@ impl Limiter {
         }
     }
 
-    /// Tells the nodes above what is wanted; due after [`Self::handle_link`] for every link.
+    /// Tells the nodes upstream which limits are wanted. Call it after [`Self::handle_link`] has
+    /// been called for every link.
     pub(crate) fn handle_timeout(&mut self, now: Time) {
         for (&tsi, transfer) in &mut self.transfers {
             let listening = transfer.branches.values().filter(|branch| branch.requesters() > 0);
@@ -262,14 +286,15 @@ impl Limiter {
         self.actions.pop_front()
     }
 
-    /// A response for the node above in a session. The actions come first, so that the data plane
-    /// knows of a need before the sender does.
+    /// The next response to send upstream, with its session. Poll the actions first, so that the
+    /// data plane knows of a missing packet before the sender does.
     pub(crate) fn poll_response(&mut self) -> Option<(Tsi, Vec<u8>)> {
         self.responses.pop_front()
     }
 }
 
-/// Adds to what a branch needs. `count` is how many chunks its interface has.
+/// Adds `needs` to the packets that are missing on `branch`, and returns the action that tells the
+/// data plane. `count` is how many chunks are remembered for the branch's interface.
 fn note(
     branch: &mut Branch,
     count: &mut usize,
@@ -277,7 +302,7 @@ fn note(
     needs: &Needs<'_>,
     mark: &Mark,
 ) -> Option<Action> {
-    // The sender's SPMs name the round that it collects for.
+    // The sender's source path messages name the round for which it collects needs.
     if needs.round.wrapping_sub(mark.round) > 1 || needs.chunk > u32::MAX / CHUNK {
         return None;
     }

@@ -1,0 +1,450 @@
+//! Follows a link from tick to tick, and works out the thresholds that the data plane applies to it.
+
+use std::time::Duration;
+
+use router_common::link::{Link, Load, Totals};
+use router_common::units::{Rate, Time};
+
+use super::capacity::Capacity;
+use super::config::{Buffer, LinkConfig, Qdisc};
+use crate::meter::{Meter, Peak};
+
+/// The time between two rounds of the controller while there is traffic to control. Every link is
+/// read in each round.
+pub const TICK: Duration = Duration::from_millis(10);
+/// The buffer that a link is assumed to have if neither the config nor its qdisc tells.
+const DEFAULT_BUFFER: Buffer = Buffer::Time(Duration::from_millis(200));
+/// The size in bytes of the largest usual Ethernet frame.
+const FULL_FRAME: f64 = 1514.0;
+/// How long the data plane trusts a reading of a link. After that it takes the controller for dead.
+const FRESH_FOR: Duration = Duration::from_millis(250);
+/// A link is congested when its average queue fills this part of the buffer. This is qmax in the
+/// paper by Nakauchi, Morikawa and Aoyama, whose queue holds 20 packets.
+const CONGESTED: f64 = 15.0 / 20.0;
+/// A link is unloaded when its average queue fills no more than this part of the buffer (the
+/// paper's qmin).
+const UNLOADED: f64 = 3.0 / 20.0;
+/// The weight of each packet in the moving average of the packet size.
+const SIZE_WEIGHT: f64 = 0.02;
+/// The window over which a link's load and its cross traffic are measured.
+const RATE_WINDOW: Duration = Duration::from_secs(1);
+/// The window over which the competitors of file transfers and `quality` flows are measured.
+const OTHERS_WINDOW: Duration = Duration::from_millis(300);
+/// If the rate of cross traffic over this last stretch differs from its rate over the whole window,
+/// the traffic has changed, and the older samples are dropped.
+const CHANGE_WINDOW: Duration = Duration::from_millis(100);
+/// How long the largest burst of base layers is remembered. This is longer than the usual time
+/// between key frames.
+const BURST_MEMORY: Duration = Duration::from_secs(15);
+/// No frame of an upper layer may start while the queue fills more than this part of the buffer,
+/// whatever traffic has filled it.
+const MOST_FILL: f64 = 0.6;
+/// A link is busy when its load is above this part of its capacity. A queue on a busy link drains
+/// slowly, so upper layers get less of its buffer.
+const BUSY_LOAD: f64 = 0.85;
+/// The part of a busy link's buffer that upper layers may take.
+const BUSY_SHARE: f64 = 0.25;
+/// The time constant with which the queue of upper layers is smoothed.
+const BACKLOG_SMOOTHING: Duration = Duration::from_millis(300);
+/// The time within which a standing queue is steered to its target.
+const STEERING: Duration = Duration::from_millis(500);
+
+/// The running totals of all that is sent to a link.
+#[derive(Debug)]
+struct SentBytes {
+    all: u64,
+    /// The bytes in the base layers of layered streams.
+    base_layers: u64,
+}
+
+/// The running totals of a link's cross traffic, which is everything but layered streams.
+#[derive(Debug)]
+struct CrossBytes {
+    all: u64,
+    /// The bytes of traffic that never slows down: neither TCP, QUIC, files nor `quality` flows.
+    unyielding: u64,
+}
+
+/// The running totals of everything on a link but base layers, by how the traffic adapts.
+#[derive(Debug)]
+struct OtherBytes {
+    tcp: u64,
+    /// The bytes in file transfers and in upper layers, both of which weir itself can hold back.
+    droppable: u64,
+    /// The bytes in flows whose quality is shared.
+    quality_flows: u64,
+    /// The bytes in none of the other totals.
+    rest: u64,
+}
+
+/// The traffic with which one mechanism has to share a link.
+pub(crate) struct Competition {
+    /// The rate of the traffic that will not slow down for the mechanism.
+    pub(crate) fixed: Rate,
+    /// The rate of the traffic that slows down when the link is full.
+    pub(crate) adaptive: Rate,
+}
+
+/// A correction to a link's spare rate. At least one of the two rates is zero.
+pub(crate) struct Steering {
+    /// The rate to add, because the queue is shorter than its target.
+    pub(crate) more: Rate,
+    /// The rate to take away, because the queue is longer than its target.
+    pub(crate) less: Rate,
+}
+
+/// Follows one link from tick to tick. All sizes are in bytes.
+#[derive(Debug)]
+pub struct Monitor {
+    config: LinkConfig,
+    /// The previous reading, and when it was taken.
+    previous: Option<(Time, Load)>,
+    measured_capacity: Capacity,
+    /// The moving average of the size of a packet.
+    packet_size: f64,
+    buffer: Option<f64>,
+    queue: f64,
+    average_queue: f64,
+    /// The queue that there would be without upper layers.
+    fixed_queue: f64,
+    /// The part of the queue that is there because of upper layers, smoothed.
+    upper_queue: f64,
+    /// The part of the queue that is there because of TCP and QUIC.
+    elastic_queue: f64,
+    /// The queue that there would be without TCP and QUIC.
+    steady_queue: f64,
+    /// The size of the present burst: how far the base layers are ahead of their mean rate.
+    base_burst: f64,
+    /// The largest recent burst of base layers, which is usually a key frame.
+    bursts: Peak<u64>,
+    /// How much of the queue upper layers may take on a busy link. Beyond it, the data plane drops
+    /// them early, before the queue is full.
+    early_drop_room: f64,
+    sent: Meter<SentBytes>,
+    cross: Meter<CrossBytes>,
+    others: Meter<OtherBytes>,
+    has_dropped_early: bool,
+    has_overflowed: bool,
+    is_congested: bool,
+}
+
+impl Monitor {
+    pub(crate) fn new(config: LinkConfig) -> Self {
+        Self {
+            config,
+            previous: None,
+            measured_capacity: Capacity::default(),
+            packet_size: FULL_FRAME,
+            buffer: None,
+            queue: 0.0,
+            average_queue: 0.0,
+            fixed_queue: 0.0,
+            upper_queue: 0.0,
+            elastic_queue: 0.0,
+            steady_queue: 0.0,
+            base_burst: 0.0,
+            bursts: Peak::new(BURST_MEMORY),
+            early_drop_room: 0.0,
+            sent: Meter::new(RATE_WINDOW),
+            cross: Meter::new(RATE_WINDOW),
+            others: Meter::new(OTHERS_WINDOW),
+            has_dropped_early: false,
+            has_overflowed: false,
+            is_congested: false,
+        }
+    }
+
+    /// The link's settings.
+    pub fn config(&self) -> LinkConfig {
+        self.config
+    }
+
+    /// The rate that the link carries, as configured or as measured while its qdisc was busy.
+    pub fn capacity(&self) -> Option<Rate> {
+        self.config.rate.or(self.measured_capacity.estimate())
+    }
+
+    /// The rate at which traffic is being sent to the link.
+    pub fn load(&self) -> Rate {
+        self.sent.rate(|it| it.all)
+    }
+
+    /// How many bytes the link queues before it drops packets, if that is known.
+    pub fn buffer(&self) -> Option<u64> {
+        self.buffer.map(|buffer| buffer as u64)
+    }
+
+    /// How many bytes are waiting in the link's queue.
+    pub fn queue(&self) -> u64 {
+        self.queue as u64
+    }
+
+    /// The moving average of the link's queue, in bytes (the paper's qlen).
+    pub fn average_queue(&self) -> u64 {
+        self.average_queue as u64
+    }
+
+    /// Whether the average queue reached its upper threshold during the last tick.
+    pub(crate) fn is_congested(&self) -> bool {
+        self.is_congested
+    }
+
+    /// Whether the average queue is at or below its lower threshold.
+    pub(crate) fn is_unloaded(&self) -> bool {
+        self.buffer.is_none_or(|buffer| self.average_queue <= UNLOADED * buffer)
+    }
+
+    /// The capacity that is left for layered streams beside all other traffic.
+    pub(crate) fn spare(&self) -> Option<Rate> {
+        Some(self.capacity()? - self.cross.rate(|it| it.all))
+    }
+
+    /// The capacity that is left for base layers beside the traffic that never slows down.
+    pub(crate) fn base_capacity(&self) -> Option<Rate> {
+        Some(self.capacity()? - self.cross.rate(|it| it.unyielding))
+    }
+
+    /// The traffic that file transfers compete with. Only TCP counts as adaptive here, because the
+    /// caller accounts for upper layers by what they would take.
+    pub(crate) fn competition_for_files(&self) -> Competition {
+        let unadaptive = self.others.rate(|it| it.quality_flows) + self.others.rate(|it| it.rest);
+        Competition {
+            fixed: self.base_rate() + unadaptive,
+            adaptive: self.others.rate(|it| it.tcp),
+        }
+    }
+
+    /// The traffic that flows whose quality is shared compete with.
+    pub(crate) fn competition_for_quality_flows(&self) -> Competition {
+        Competition {
+            fixed: self.base_rate() + self.others.rate(|it| it.rest),
+            adaptive: self.others.rate(|it| it.tcp) + self.others.rate(|it| it.droppable),
+        }
+    }
+
+    fn base_rate(&self) -> Rate {
+        self.sent.rate(|it| it.base_layers)
+    }
+
+    /// The rate at which traffic was sent to the link over the last `period`, of up to a second.
+    pub(crate) fn load_over(&self, period: Duration) -> Rate {
+        self.sent.rate_over(period, |it| it.all)
+    }
+
+    /// The correction to [`Self::spare`] that steers the queue of upper layers to a third of what
+    /// early drop allows them. It makes up for errors in any measured rate.
+    pub(crate) fn steering(&self) -> Steering {
+        let short = self.early_drop_room / 3.0 - self.upper_queue;
+        Steering { more: Rate::of(short as u64, STEERING), less: Rate::of(-short as u64, STEERING) }
+    }
+
+    /// Whether the data plane has dropped upper layers early, or cut a GOP, since the last call.
+    pub(crate) fn take_early_drop(&mut self) -> bool {
+        std::mem::take(&mut self.has_dropped_early)
+    }
+
+    /// Whether a packet has found the virtual queue full since the last call.
+    pub(crate) fn take_overflow(&mut self) -> bool {
+        std::mem::take(&mut self.has_overflowed)
+    }
+
+    pub(crate) fn set_rate(&mut self, rate: Option<Rate>) {
+        self.config.rate = rate;
+    }
+
+    /// Takes a reading of the link, and returns what the data plane should know about the link.
+    pub(crate) fn handle_load(&mut self, now: Time, load: Load, qdisc: Option<Qdisc>) -> Link {
+        let qdisc = qdisc.filter(|_| self.config.rate.is_none());
+        let mut link = Link {
+            rate: self.config.rate.unwrap_or_default(),
+            fresh_until: now + FRESH_FOR,
+            overhead: self.config.overhead,
+            backlog: qdisc.map_or(0, |qdisc| qdisc.backlog),
+            ..Link::default()
+        };
+        let (then, before) = self.previous.replace((now, load)).unwrap_or((now, load));
+        let since = |total: fn(&Totals) -> u64| {
+            total(&load.totals).saturating_sub(total(&before.totals)) as f64
+        };
+        let packets = since(|load| load.packets);
+        if packets > 0.0 {
+            let size = since(|load| load.bytes) / packets;
+            self.packet_size +=
+                (size - self.packet_size) * (1.0 - (1.0 - SIZE_WEIGHT).powf(packets));
+        }
+        self.has_dropped_early |= since(|load| load.shed_bytes) > 0.0;
+        self.has_overflowed |= since(|load| load.overflows) > 0.0;
+        self.measured_capacity.handle_reading(now, qdisc, self.buffer);
+        self.buffer = self.resolve_buffer(qdisc);
+        link.capacity = self.capacity().unwrap_or_default();
+        self.queue = link.queue(&load.queue, now) as f64;
+        // The data plane updates the average only when a packet passes. On a silent link the
+        // average is therefore capped by the real queue.
+        let average = load.queue.average as f64;
+        self.average_queue = if packets > 0.0 { average } else { average.min(self.queue) };
+        self.is_congested = since(|load| load.congested) > 0.0;
+        self.meter(now, &load.totals);
+        let fixed = since(|load| load.bytes) - since(|load| load.upper_bytes);
+        self.follow_bursts(now - then, fixed, since(|load| load.base_bytes));
+        self.follow_elastic(now - then, since(|load| load.bytes), since(|load| load.elastic_bytes));
+        link.steady_backlog = link.backlog.min(self.steady_queue as u32);
+        link.base_capacity = self.base_capacity().unwrap_or_default();
+        let largest_burst = self.bursts.record(now, self.base_burst as u64) as f64;
+        if let Some(buffer) = self.buffer {
+            self.early_drop_room = self.room_for_upper_layers(buffer, largest_burst, BUSY_SHARE);
+            let is_busy =
+                self.capacity().is_some_and(|capacity| self.load() > capacity.scaled(BUSY_LOAD));
+            let room = if is_busy {
+                self.early_drop_room
+            } else {
+                self.room_for_upper_layers(buffer, largest_burst, 0.5)
+            };
+            link.congested_at = (CONGESTED * buffer) as u32;
+            (link.buffer, link.base_room) = (buffer as u32, buffer as u32);
+            link.is_buffer_known =
+                self.config.buffer.or(qdisc.and_then(|it| it.limit)).is_some().into();
+            link.guard = room as u32;
+            // For a virtual queue, the data plane itself knows the part without upper layers, and
+            // knows it a tick sooner.
+            let fixed = if qdisc.is_some() { self.fixed_queue } else { f64::INFINITY };
+            link.burst = fixed.min(buffer * MOST_FILL - room) as u32;
+        }
+        link
+    }
+
+    /// The link's buffer in bytes: the smaller of what the config and the qdisc state, or else the
+    /// default. A link with neither a rate nor a qdisc has none.
+    fn resolve_buffer(&self, qdisc: Option<Qdisc>) -> Option<f64> {
+        let bytes = |buffer| match buffer {
+            Buffer::Time(time) => self.capacity().map(|rate| rate.bytes_in(time) as f64),
+            Buffer::Packets(packets) => Some(f64::from(packets) * self.packet_size),
+            Buffer::Bytes(bytes) => Some(bytes.into()),
+        };
+        if self.config.rate.is_none() && qdisc.is_none() {
+            return None;
+        }
+        let stated = [self.config.buffer, qdisc.and_then(|qdisc| qdisc.limit)];
+        let smallest = stated.into_iter().flatten().filter_map(bytes).reduce(f64::min);
+        smallest.or_else(|| bytes(DEFAULT_BUFFER)).map(|buffer| buffer.max(2.0 * FULL_FRAME))
+    }
+
+    fn meter(&mut self, now: Time, load: &Totals) {
+        self.sent.record(now, SentBytes { all: load.bytes, base_layers: load.base_bytes });
+        let cross = load.bytes.saturating_sub(load.base_bytes + load.upper_bytes);
+        let Totals { tcp_bytes, elastic_bytes, file_bytes, flow_bytes, upper_bytes, .. } = *load;
+        let unyielding = cross.saturating_sub(elastic_bytes + file_bytes + flow_bytes);
+        self.cross.record(now, CrossBytes { all: cross, unyielding });
+        let rest = cross.saturating_sub(tcp_bytes + file_bytes + flow_bytes);
+        self.others.record(
+            now,
+            OtherBytes {
+                tcp: tcp_bytes,
+                droppable: file_bytes + upper_bytes,
+                quality_flows: flow_bytes,
+                rest,
+            },
+        );
+        let usual = self.cross.rate(|it| it.all);
+        let recent = self.cross.rate_over(CHANGE_WINDOW, |it| it.all);
+        let noise = Rate::of(self.packet_size as u64, CHANGE_WINDOW)
+            + self.capacity().unwrap_or_default().scaled(0.05);
+        if Rate(usual.0.abs_diff(recent.0)) > noise {
+            self.cross.shorten(CHANGE_WINDOW);
+        }
+    }
+
+    /// Takes the bytes that were sent in `elapsed`: `fixed` outside upper layers, of which `base`
+    /// were in base layers.
+    fn follow_bursts(&mut self, elapsed: Duration, fixed: f64, base: f64) {
+        let drained = self.capacity().map_or(0.0, |rate| rate.bytes_in(elapsed) as f64);
+        let usual_base = self.base_rate().bytes_in(elapsed) as f64;
+        self.fixed_queue = (self.fixed_queue + fixed - drained).clamp(0.0, self.queue);
+        // The mean rate of base layers is drained as well, so that a lasting overload does not pass
+        // for a key frame.
+        self.base_burst = (self.base_burst + base - drained - usual_base).clamp(0.0, self.queue);
+        let weight = elapsed.div_duration_f64(BACKLOG_SMOOTHING).min(1.0);
+        self.upper_queue += (self.queue - self.fixed_queue - self.upper_queue) * weight;
+    }
+
+    /// Takes the `bytes` that were sent in `elapsed`, of which `elastic` were in TCP and QUIC.
+    fn follow_elastic(&mut self, elapsed: Duration, bytes: f64, elastic: f64) {
+        let drained = self.capacity().map_or(0.0, |rate| rate.bytes_in(elapsed) as f64);
+        // An error in the capacity must not put more of the queue down to TCP and QUIC than they
+        // have sent.
+        let least = (self.queue - self.elastic_queue - elastic).max(0.0);
+        self.steady_queue =
+            (self.steady_queue + bytes - elastic - drained).clamp(least, self.queue);
+        self.elastic_queue = self.queue - self.steady_queue;
+    }
+
+    /// How much of the buffer upper layers may take, and still leave room for the next key frame.
+    ///
+    /// The next key frame may be larger than any so far, so upper layers never get more than
+    /// `share` of the buffer. They may take up to half of a buffer that is so short that they could
+    /// not keep the link busy with less.
+    fn room_for_upper_layers(&self, buffer: f64, largest_burst: f64, share: f64) -> f64 {
+        let most = (buffer * share).max((10.0 * FULL_FRAME).min(buffer / 2.0));
+        let least = (buffer / 16.0).max(2.0 * self.packet_size);
+        (buffer - 1.25 * largest_burst).max(least).min(most)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use router_common::layered::Layer;
+
+    use super::*;
+
+    struct Bench {
+        monitor: Monitor,
+        link: Link,
+        load: Load,
+        now: Time,
+    }
+
+    impl Bench {
+        /// A link that drains 1000 bytes a tick, with a buffer of 80 kB.
+        fn new() -> Self {
+            let (rate, buffer) = (Some(Rate::kbit(800)), Some(Buffer::Time(TICK * 80)));
+            let mut monitor = Monitor::new(LinkConfig { rate, buffer, overhead: 0 });
+            let link = monitor.handle_load(Time::ZERO, Load::default(), None);
+            Self { monitor, link, load: Load::default(), now: Time::ZERO }
+        }
+
+        fn run(&mut self, ticks: u32, bytes: u32, layer: Layer) {
+            for _ in 0..ticks {
+                self.link.send(self.load.loading(), self.now, bytes.div_ceil(1000), bytes, layer);
+                self.now += TICK;
+                self.link = self.monitor.handle_load(self.now, self.load, None);
+            }
+        }
+    }
+
+    #[test]
+    fn early_drop_leaves_room_for_the_largest_key_frame_until_it_is_forgotten() {
+        let mut bench = Bench::new();
+        bench.run(200, 100, Layer::BASE);
+        assert_eq!(bench.link.guard, 40_000);
+        bench.run(1, 56_000, Layer::BASE);
+        bench.run(500, 100, Layer::BASE);
+        assert!((10_000..13_000).contains(&bench.link.guard), "{}", bench.link.guard);
+        bench.run(3000, 100, Layer::BASE);
+        assert_eq!(bench.link.guard, 40_000);
+    }
+
+    #[test]
+    fn a_step_in_cross_traffic_shows_within_two_tenths_of_a_second() {
+        let mut bench = Bench::new();
+        bench.run(200, 100, Layer::BASE);
+        assert_eq!(bench.monitor.spare(), Some(Rate::kbit(800)));
+        bench.run(20, 750, Layer::NONE);
+        let spare = bench.monitor.spare().unwrap();
+        assert!((Rate::kbit(195)..Rate::kbit(330)).contains(&spare), "{spare}");
+    }
+
+    #[test]
+    fn a_link_with_neither_rate_nor_qdisc_has_no_early_drop() {
+        let config = LinkConfig { buffer: Some(Buffer::Packets(20)), ..LinkConfig::default() };
+        assert_eq!(Monitor::new(config).handle_load(Time::ZERO, Load::default(), None).guard, 0);
+    }
+}
