@@ -22,6 +22,7 @@ mod packaging;
 mod pipe;
 mod priority;
 mod quality;
+mod released;
 mod repair;
 mod rtt;
 mod signalling;

@@ -38,6 +38,11 @@ impl Bench {
         Ok(bench)
     }
 
+    /// A bench of two hosts on one link: `source` with 10.0.0.2, and `leaf` with 10.0.0.3.
+    pub fn pair() -> Result<Self> {
+        Self::with("link source:eth0=10.0.0.2/24 leaf:eth0=10.0.0.3/24")
+    }
+
     /// Runs one of the netns-scripts on this bench.
     pub fn script(&self, script: &str, arguments: &str) -> Result<()> {
         output(self.script_command(script).args(arguments.split_whitespace())).map(drop)
@@ -68,6 +73,14 @@ impl Bench {
     pub fn command(&self, node: &str, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("nsenter");
         command.arg(format!("--net={}", self.namespace(node))).arg(program);
+        command
+    }
+
+    /// A command that runs `program` on `node` with these words as its arguments. The command runs
+    /// in the bench's directory, so the words can name the bench's files.
+    pub fn command_line(&self, node: &str, program: &Path, words: &str) -> Command {
+        let mut command = self.command(node, program);
+        command.args(words.split_whitespace()).current_dir(&self.directory);
         command
     }
 

@@ -3,19 +3,23 @@
 //! Everything made here is removed when its value is dropped.
 
 mod bench;
+pub mod busy;
 mod capture;
 mod clip;
+pub mod download;
 pub mod dumbbell;
 mod encoder;
 pub mod layered;
 pub mod load;
 pub mod mix;
 pub mod narrows;
+pub mod ordered;
 mod peers;
 pub mod pgm;
 mod player;
 mod process;
 pub mod quality;
+pub mod shape;
 pub mod star;
 mod tunnel;
 pub mod video_job;

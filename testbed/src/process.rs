@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
-use crate::wait_for;
+use crate::{wait_for, wait_until};
 
 /// How a test stands against the others that share the CPUs.
 #[derive(Clone, Copy)]
@@ -105,6 +105,16 @@ impl Process {
         let Some(status) = self.child.try_wait()? else { return Ok(false) };
         ensure!(status.success(), "{} ended with {status}:\n{}", self.command, self.stderr());
         Ok(true)
+    }
+
+    /// Waits until the program has logged `words`. It is an error if the program ends before that.
+    pub fn wait_for_log(&mut self, words: &str) -> Result<()> {
+        wait_until(&format!("{} to log {words:?}", self.command), || {
+            let has_finished = self.has_finished()?;
+            let has_logged = self.stderr().contains(words);
+            ensure!(has_logged || !has_finished, "{} has not logged {words:?}", self.command);
+            Ok(has_logged)
+        })
     }
 
     /// Waits for it to end, well or not.

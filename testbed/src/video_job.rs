@@ -10,6 +10,8 @@ use crate::{Bench, Clip, Frame, Player, Process, Score, Weir, wait_until};
 
 /// Where the sample config expects the stream.
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5004);
+/// The nodes of `video.sh` that receive: one behind the narrow link, and one behind a wide link.
+pub const RECEIVERS: [&str; 2] = ["narrow", "roomy"];
 const SAMPLE_CONFIG: &str = include_str!("../../docs/weir.toml");
 
 /// The rate of the narrow link for `clip`: 85% of the clip's own.
@@ -81,7 +83,7 @@ pub fn play(
     send: impl FnOnce() -> Result<Process>,
     watch: impl FnMut() -> Result<()>,
 ) -> Result<[Reception; 2]> {
-    let receptions = play_to(bench, &["narrow", "roomy"], clip, weir, send, watch)?;
+    let receptions = play_to(bench, &RECEIVERS, clip, weir, send, watch)?;
     receptions.try_into().map_err(|_| anyhow!("a reception is missing"))
 }
 
@@ -108,12 +110,14 @@ pub fn play_to(
     }
     let mut sender = send()?;
     wait_until("the clip to end", || watch().and_then(|()| sender.has_finished()))?;
-    let receive = |player: Player<'_>| -> Result<Reception> {
-        let (recording, complaints) = player.finish()?;
-        let has_recorded = recording.metadata().is_ok_and(|file| file.len() > 0);
-        let frames = if has_recorded { clip.decode(&recording)? } else { Vec::new() };
-        let saw_gaps = complaints.contains("RTP: missed");
-        Ok(Reception { score: clip.score(&frames), recording, frames, saw_gaps })
-    };
-    players.into_iter().map(receive).collect()
+    players.into_iter().map(|player| receive(player, clip)).collect()
+}
+
+/// Waits for the stream at `player` to end, and compares the player's recording with `clip`.
+pub fn receive(player: Player<'_>, clip: &Clip) -> Result<Reception> {
+    let (recording, complaints) = player.finish()?;
+    let has_recorded = recording.metadata().is_ok_and(|file| file.len() > 0);
+    let frames = if has_recorded { clip.decode(&recording)? } else { Vec::new() };
+    let saw_gaps = complaints.contains("RTP: missed");
+    Ok(Reception { score: clip.score(&frames), recording, frames, saw_gaps })
 }

@@ -74,7 +74,14 @@ impl<'a> Weir<'a> {
         process.wait()
     }
 
-    /// The controller.
+    /// Ends the controller, and starts `binary` in its place on the same state directory.
+    pub fn upgrade(&mut self, binary: &Path) -> Result<()> {
+        self.stop(Signal::TERM)?;
+        self.binary = binary.into();
+        self.run()
+    }
+
+    /// The process of the controller.
     pub fn process(&self) -> Result<&Process> {
         self.process.as_ref().context("weir is not running")
     }
@@ -96,7 +103,12 @@ impl<'a> Weir<'a> {
 
     /// A `weir` command with these words, for this router.
     pub fn command(&self, words: &str) -> Command {
-        let mut command = self.bench.command(&self.node, &self.binary);
+        self.command_of(&self.binary, words)
+    }
+
+    /// A command for this router that is run by `client`, which may be another version of weir.
+    pub fn command_of(&self, client: &Path, words: &str) -> Command {
+        let mut command = self.bench.command(&self.node, client);
         command.args(words.split_whitespace()).arg("--state-dir").arg(self.state_dir());
         command
     }

@@ -2,6 +2,7 @@
 
 mod bench;
 mod circles;
+mod compat;
 mod demo;
 mod ebpf;
 mod fuzz;
@@ -40,6 +41,8 @@ enum Task {
     Check,
     /// Fail if the modules of a crate import each other in a circle
     Circles(circles::Circles),
+    /// Check that what works with the released version works with this one
+    Compat(compat::Compat),
     /// Show one mechanism's job, without weir and with
     Demo(demo::Demo),
     /// Open a shell on a bench with a running router
@@ -76,6 +79,7 @@ fn run(task: Task) -> Result<()> {
         Task::BuildEbpf => ebpf::refresh(&shell),
         Task::Check => test::check(&shell),
         Task::Circles(circles) => circles.run(&shell),
+        Task::Compat(compat) => compat.run(&shell),
         Task::Demo(demo) => demo.run(&shell),
         Task::Shell => root::prepare(&shell, "debug")?.map_or(Ok(()), |it| shell::run(&it)),
         Task::Package => package::run(&shell),

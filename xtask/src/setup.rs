@@ -40,10 +40,13 @@ const EBPF: &[&str] =
 pub const TOOLCHAIN_VARIABLE: &str = "WEIR_EBPF_TOOLCHAIN";
 const LINKER_VERSION: &str = "0.13.0";
 const FUZZER_VERSION: &str = "0.13.2";
+/// cargo-semver-checks reads rustdoc's JSON, whose format changes with Rust. This version reads
+/// that of Rust 1.95.
+const SEMVER_CHECKER_VERSION: &str = "0.51.0";
 
 pub fn everything(shell: &Shell) -> Result<()> {
     [tests, peers, profiler, emulator, packaging].iter().try_for_each(|install| install(shell))?;
-    ebpf(shell).and_then(|_| fuzzer(shell)).map(drop)
+    [ebpf, fuzzer, semver_checker].iter().try_for_each(|install| install(shell).map(drop))
 }
 
 /// For the encoder, which is C++.
@@ -115,6 +118,11 @@ pub fn emulator(shell: &Shell) -> Result<()> {
 /// Installs cargo-fuzz, and returns its path.
 pub fn fuzzer(shell: &Shell) -> Result<PathBuf> {
     tool(shell, "cargo-fuzz", FUZZER_VERSION, Ok)
+}
+
+/// Installs cargo-semver-checks, and returns its path.
+pub fn semver_checker(shell: &Shell) -> Result<PathBuf> {
+    tool(shell, "cargo-semver-checks", SEMVER_CHECKER_VERSION, Ok)
 }
 
 pub fn profiler(shell: &Shell) -> Result<()> {

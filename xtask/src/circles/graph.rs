@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use super::resolve::{self, Use};
-use super::tree::{ModuleId, Tree};
+use super::tree::{ModuleId, ModuleTree};
 
 /// A dependency among the parts of one module. Each child is a part, with all that is inside the
 /// child. The module's own code is one more part, which has the module's own id.
@@ -19,14 +19,14 @@ type Graph = BTreeMap<Edge, Vec<Use>>;
 
 /// Parts of one module that each depend on all the others, directly or indirectly.
 pub struct Circle<'a> {
-    tree: &'a Tree,
+    tree: &'a ModuleTree,
     /// The module whose parts form the circle.
     module: ModuleId,
     edges: Graph,
 }
 
 /// All the circles in a crate.
-pub fn circles(tree: &Tree) -> Vec<Circle<'_>> {
+pub fn circles(tree: &ModuleTree) -> Vec<Circle<'_>> {
     let mut circles = Vec::new();
     for (module, mut graph) in graphs(tree) {
         while let Some(edge) = graph.keys().copied().next() {
@@ -45,7 +45,7 @@ pub fn circles(tree: &Tree) -> Vec<Circle<'_>> {
 }
 
 /// Files each use under the innermost module that holds both the user and the definer.
-fn graphs(tree: &Tree) -> BTreeMap<ModuleId, Graph> {
+fn graphs(tree: &ModuleTree) -> BTreeMap<ModuleId, Graph> {
     let mut graphs = BTreeMap::<ModuleId, Graph>::new();
     let users = tree.modules().filter(|&it| !tree[it].is_exempt);
     for used in users.flat_map(|it| resolve::uses(tree, it)).filter(|it| it.user != it.definer) {

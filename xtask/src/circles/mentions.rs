@@ -13,11 +13,11 @@ use super::tree::{Import, Mention, Module, Visibility};
 /// Fills in the items, imports and mentions of `module` from its syntax.
 pub fn collect(items: &[Item], module: &mut Module) {
     for item in items {
-        let header = Header::of(item);
-        if is_for_tests(header.attributes) {
+        let head = ItemHead::of(item);
+        if is_for_tests(head.attributes) {
             continue;
         }
-        module.items.extend(header.name.map(|name| (text(name), header.visibility)));
+        module.items.extend(head.name.map(|name| (text(name), head.visibility)));
         if let Item::Macro(call) = item
             && call.ident.is_none()
         {
@@ -42,14 +42,14 @@ pub fn is_for_tests(attributes: &[Attribute]) -> bool {
 }
 
 /// What every kind of item has in front of its body.
-struct Header<'a> {
+struct ItemHead<'a> {
     attributes: &'a [Attribute],
     visibility: Visibility,
     /// The name that the item defines. A module's name is kept with the parent's children instead.
     name: Option<&'a Ident>,
 }
 
-impl<'a> Header<'a> {
+impl<'a> ItemHead<'a> {
     fn of(item: &'a Item) -> Self {
         let named = |attributes, written, name| Self {
             attributes,
@@ -197,7 +197,7 @@ fn is(token: &TokenTree, sign: char) -> bool {
 
 impl Visit<'_> for Collector<'_> {
     fn visit_item(&mut self, item: &Item) {
-        if !matches!(item, Item::Mod(_)) && !is_for_tests(Header::of(item).attributes) {
+        if !matches!(item, Item::Mod(_)) && !is_for_tests(ItemHead::of(item).attributes) {
             visit::visit_item(self, item);
         }
     }

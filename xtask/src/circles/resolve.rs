@@ -1,6 +1,6 @@
 //! Follows each path through imports, re-exports and globs to the module that defines its item.
 
-use super::tree::{Import, Mention, ModuleId, Tree, Visibility};
+use super::tree::{Import, Mention, ModuleId, ModuleTree, Visibility};
 
 /// One place where a module uses an item of its crate.
 pub struct Use {
@@ -12,7 +12,7 @@ pub struct Use {
 }
 
 /// Every use that the code and the private imports of `user` make of an item of the crate.
-pub fn uses(tree: &Tree, user: ModuleId) -> Vec<Use> {
+pub fn uses(tree: &ModuleTree, user: ModuleId) -> Vec<Use> {
     let mut resolver = Resolver { tree, in_progress: Vec::new() };
     let mut uses = Vec::new();
     let mut add = |path: &Mention, is_glob: bool| {
@@ -54,7 +54,7 @@ impl Meaning {
 }
 
 struct Resolver<'a> {
-    tree: &'a Tree,
+    tree: &'a ModuleTree,
     /// The imports that are being followed. Imports can refer to each other without end.
     in_progress: Vec<&'a Import>,
 }

@@ -8,13 +8,13 @@ use syn::ext::IdentExt;
 use syn::{Attribute, Expr, ExprLit, Item, ItemMod, Lit};
 
 use super::mentions::{self, is_for_tests};
-use super::tree::{Module, ModuleId, Tree};
+use super::tree::{Module, ModuleId, ModuleTree};
 
 /// Reads the crate `name` from its `root` file. Files are reported relative to `workspace`.
-pub fn read(name: &str, root: &Path, workspace: &Path) -> Result<Tree> {
+pub fn read(name: &str, root: &Path, workspace: &Path) -> Result<ModuleTree> {
     let root = root.canonicalize().with_context(|| format!("cannot find {}", root.display()))?;
     let mut reader = Reader {
-        tree: Tree::default(),
+        tree: ModuleTree::default(),
         workspace: workspace.canonicalize()?,
         exempt_file: root.with_file_name("compat.rs"),
     };
@@ -27,7 +27,7 @@ pub fn read(name: &str, root: &Path, workspace: &Path) -> Result<Tree> {
 }
 
 struct Reader {
-    tree: Tree,
+    tree: ModuleTree,
     workspace: PathBuf,
     /// The file that keeps the crate's released paths, and so has to reach into every module.
     exempt_file: PathBuf,

@@ -3,11 +3,11 @@
 use anyhow::Result;
 use xshell::Shell;
 
-use super::tree::Tree;
+use super::tree::ModuleTree;
 use super::{graph, sources};
 
 /// Reads a crate from pairs of a file's name and the file's text. The root is `lib.rs`.
-fn read(files: &[(&str, &str)]) -> Result<Tree> {
+fn read(files: &[(&str, &str)]) -> Result<ModuleTree> {
     let shell = Shell::new()?;
     let folder = shell.create_temp_dir()?;
     for (name, text) in files {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 use std::path::PathBuf;
 
-/// The position of a module in its [`Tree`].
+/// The position of a module in its [`ModuleTree`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ModuleId(usize);
 
@@ -55,9 +55,9 @@ pub struct Module {
 }
 
 #[derive(Default)]
-pub struct Tree(Vec<Module>);
+pub struct ModuleTree(Vec<Module>);
 
-impl Tree {
+impl ModuleTree {
     /// Adds `module`, and lists it among the children of its parent.
     pub fn add(&mut self, module: Module) -> ModuleId {
         let id = ModuleId(self.0.len());
@@ -86,7 +86,7 @@ impl Tree {
     }
 }
 
-impl Index<ModuleId> for Tree {
+impl Index<ModuleId> for ModuleTree {
     type Output = Module;
 
     fn index(&self, id: ModuleId) -> &Module {
@@ -94,7 +94,7 @@ impl Index<ModuleId> for Tree {
     }
 }
 
-impl IndexMut<ModuleId> for Tree {
+impl IndexMut<ModuleId> for ModuleTree {
     fn index_mut(&mut self, id: ModuleId) -> &mut Module {
         &mut self.0[id.0]
     }
