@@ -1,16 +1,16 @@
 //! All five mechanisms on one link, on each kind of network.
 
 use anyhow::Result;
-use testbed::mix::{IPV4, IPV6, Mix, Plan};
+use testbed::mix::{Addressing, IPV4, IPV6, Mix};
 use testbed::star::Star;
-use testbed::{Bench, Tunnel, wait_until};
+use testbed::{Bench, Tunnel, TunnelEnd, wait_until};
 
 use crate::support::{binary, start};
 
 /// `down0` leads to `leaf0`, and carries 3 Mbit/s.
-fn every_mechanism_works(bench: &Bench, plan: &Plan, forwarding: &str) -> Result<()> {
+fn every_mechanism_works(bench: &Bench, addressing: &Addressing, forwarding: &str) -> Result<()> {
     let interfaces = r#"{ name = "up0", upstream = true }, { name = "down0", rate = "3mbit" }, { name = "down1" }"#;
-    let weir = start(bench, "router", &format!("interface = [{interfaces}]{}", plan.tables))?;
+    let weir = start(bench, "router", &format!("interface = [{interfaces}]{}", addressing.tables))?;
     assert_eq!(weir.interface("up0")?["forwarding"], forwarding);
     bench.filter(
         "leaf0",
@@ -18,7 +18,7 @@ fn every_mechanism_works(bench: &Bench, plan: &Plan, forwarding: &str) -> Result
         "udp dport 5556 udp length > 1000 numgen inc mod 10 == 9 drop",
     )?;
     let mut mix =
-        Mix::start(bench, binary(), plan, 500_000, || Ok(weir.show("groups")?.len() == 7))?;
+        Mix::start(bench, binary(), addressing, 500_000, || Ok(weir.show("groups")?.len() == 7))?;
     mix.finish()?;
     assert!(weir.drops("down0", "thinned")? + weir.drops("up0", "unwanted_layer")? > 0);
     assert!(weir.drops("down0", "low_priority")? > 0 && weir.drops("down1", "spared_repair")? > 0);
@@ -40,15 +40,23 @@ fn in_ipv6_under_xdp() -> Result<()> {
 }
 
 /// The source's link and the narrow one have no Ethernet header, and the third has.
-fn across_tunnels(plan: &Plan, script: Option<&str>) -> Result<()> {
+fn across_tunnels(addressing: &Addressing, script: Option<&str>) -> Result<()> {
     let bench = Bench::with(
         "link router:down1=10.0.2.1/24 leaf1:eth0=10.0.2.2/24\nlink source:idle leaf0:idle",
     )?;
-    let _above =
-        Tunnel::new(&bench, [["router", "up0", "10.0.0.1/24"], ["source", "eth0", "10.0.0.2/24"]])?;
+    let _above = Tunnel::new(
+        &bench,
+        [
+            TunnelEnd { node: "router", device: "up0", address: "10.0.0.1/24" },
+            TunnelEnd { node: "source", device: "eth0", address: "10.0.0.2/24" },
+        ],
+    )?;
     let _below = Tunnel::new(
         &bench,
-        [["router", "down0", "10.0.1.1/24"], ["leaf0", "eth0", "10.0.1.2/24"]],
+        [
+            TunnelEnd { node: "router", device: "down0", address: "10.0.1.1/24" },
+            TunnelEnd { node: "leaf0", device: "eth0", address: "10.0.1.2/24" },
+        ],
     )?;
     bench.script("bench.sh", "shape router:down0 3000 200")?;
     bench.run("router", "sysctl --quiet net.ipv4.ip_forward=1")?;
@@ -56,7 +64,7 @@ fn across_tunnels(plan: &Plan, script: Option<&str>) -> Result<()> {
         bench.run(node, &format!("ip route replace default via 10.0.{net}.1"))?;
     }
     script.into_iter().try_for_each(|words| bench.script("bench.sh", words))?;
-    every_mechanism_works(&bench, plan, "tc")
+    every_mechanism_works(&bench, addressing, "tc")
 }
 
 #[test]

@@ -15,7 +15,8 @@ use tempfile::TempDir;
 
 use crate::output;
 
-/// A bench with a directory for its files.
+/// A small network for one test, with a directory for its files. Each node of the network is a
+/// network namespace.
 pub struct Bench {
     name: String,
     directory: TempDir,
@@ -84,7 +85,7 @@ impl Bench {
         command
     }
 
-    /// Runs a line of words on `node`, and returns what it printed.
+    /// Runs a command line on `node`, split at white space, and returns what the command printed.
     pub fn run(&self, node: &str, line: &str) -> Result<String> {
         output(self.command(node, "--").args(line.split_whitespace()))
     }
@@ -97,7 +98,8 @@ impl Bench {
             .map(drop)
     }
 
-    /// Calls `work` on `node`. Sockets that it makes stay there.
+    /// Calls `work` inside the namespace of `node`. Sockets that `work` makes stay in that
+    /// namespace.
     pub fn enter<T: Send>(&self, node: &str, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         let namespace = File::open(self.namespace(node))?;
         let inside = || {

@@ -1,4 +1,4 @@
-//! Frames, as tshark reads them.
+//! Has tshark decode captured frames.
 
 use std::ffi::OsStr;
 use std::process::Command;

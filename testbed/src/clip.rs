@@ -13,9 +13,9 @@ use crate::{Codec, Encoder, Footage, output};
 /// One decoded frame.
 #[derive(Clone, Debug)]
 pub struct Frame {
-    /// Its place in the clip, by its timestamp.
+    /// The frame's position in the clip, worked out from its timestamp.
     pub number: usize,
-    /// Its `framemd5`.
+    /// The checksum of the frame's pixels, from ffmpeg's `framemd5`.
     pub checksum: String,
 }
 
@@ -34,19 +34,20 @@ pub struct Score {
 pub struct Clip {
     /// The file to send.
     pub path: PathBuf,
-    /// Its codec.
+    /// The codec that the clip is encoded with.
     pub codec: Codec,
-    /// What it shows.
+    /// The footage that the clip shows.
     pub footage: Footage,
-    /// Its rate in kbit/s, without any network headers.
+    /// The clip's rate in kbit/s, without any network headers.
     pub kilobits: u64,
     pub(crate) program: Program,
-    /// Of each frame, in the order in which they are shown.
+    /// The checksum of each frame, in the order in which the frames are shown.
     checksums: Vec<String>,
 }
 
 impl Clip {
-    /// The cockatoo, [with layers](Encoder::with_layers).
+    /// The clip of a cockatoo, encoded [with layers](Encoder::with_layers) unless it is in `cache`
+    /// already.
     pub fn get(codec: Codec, cache: &Path) -> Result<Self> {
         Self::encode(Encoder::with_layers(codec), Footage::Cockatoo, cache)
     }
@@ -84,8 +85,9 @@ impl Clip {
 
     /// Decodes a recording of the clip, and numbers its frames as the clip's are.
     ///
-    /// A recording counts time from wherever the player has begun, so all times are shifted by what makes
-    /// the most of them right. The very first frame has no time at all.
+    /// A recording counts time from wherever the player has begun, so all timestamps are shifted by
+    /// the amount that puts the most frames in their right places. The very first frame has no
+    /// timestamp at all.
     pub fn decode(&self, recording: &Path) -> Result<Vec<Frame>> {
         let mut frames = Frame::decode(recording)?;
         let place = |frame: &Frame| self.checksums.iter().position(|it| *it == frame.checksum);
@@ -116,7 +118,7 @@ impl Clip {
         self.checksums.get(frame.number) == Some(&frame.checksum)
     }
 
-    /// Compares `frames` with the clip. One that is shown twice counts once.
+    /// Compares `frames` with the clip. A frame that is shown twice counts once.
     pub fn score(&self, frames: &[Frame]) -> Score {
         let (intact, damaged): (Vec<_>, Vec<_>) = frames.iter().partition(|frame| self.has(frame));
         let intact: BTreeSet<_> = intact.iter().map(|frame| frame.number).collect();
@@ -139,7 +141,7 @@ impl Frame {
     }
 
     /// The pixels of the `index`th frame that `file` decodes to, in RGB at this size.
-    pub fn pixels(file: &Path, index: usize, (width, height): (u32, u32)) -> Result<Vec<u8>> {
+    pub fn pixels(file: &Path, index: usize, width: u32, height: u32) -> Result<Vec<u8>> {
         let picture = tempfile::NamedTempFile::new()?;
         let filter = format!("select=eq(n\\,{index}),scale={width}:{height}");
         let format = ["-vf", &filter, "-frames:v", "1", "-pix_fmt", "rgb24", "-f", "rawvideo"];
@@ -148,7 +150,7 @@ impl Frame {
     }
 }
 
-/// An ffmpeg that has every frame that `file` decodes to, and lacks only an output.
+/// An ffmpeg command that decodes every frame of `file`. The caller adds the output.
 pub(crate) fn decoder(file: &Path) -> Command {
     let mut command = ffmpeg();
     command.args(["-max_error_rate", "1", "-i"]).arg(file).args(["-fps_mode", "passthrough"]);

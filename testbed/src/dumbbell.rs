@@ -1,4 +1,5 @@
-//! The simulator's dumbbell, made of real routers.
+//! The simulator's dumbbell topology, made of real routers: senders and receivers on either side of
+//! one bottleneck link.
 
 use std::path::Path;
 use std::time::Duration;
@@ -9,7 +10,8 @@ use router_sim::layered::{PACKET_SIZE, QUEUE_PACKETS, Scenario, Trace};
 use crate::layered::{self, Receiver, unix_time};
 use crate::{Bench, Weir, wait_until};
 
-/// Runs a scenario of the paper's streams, and returns their traces. The link adds no delay.
+/// Runs one of the simulator's scenarios of layered streams, and returns what the receiver of each
+/// stream has reported. Unlike in the simulator, the bottleneck adds no propagation delay.
 pub fn run(weir: &Path, scenario: &Scenario) -> Result<Vec<Trace>> {
     let bench = Bench::with(
         "link first:up0=10.0.0.1/24 senders:eth0=10.0.0.2/24

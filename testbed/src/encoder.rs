@@ -8,11 +8,11 @@ use anyhow::Result;
 use crate::output;
 use crate::peers::{PYTHON, peer};
 
-/// From Debian's python3-imageio.
+/// The directory of sample videos that Debian's python3-imageio installs.
 pub(crate) const FOOTAGE: &str = "/usr/lib/python3/dist-packages/imageio/resources/images";
-/// The length of every clip.
+/// The number of frames in every clip.
 pub const FRAMES: usize = 250;
-/// Its frames per second.
+/// The frames per second of every clip.
 pub const FRAME_RATE: usize = 25;
 /// The options of the VP8 encoder that `gst-launch-1.0` cannot set.
 const VP8_ARRAYS: [&str; 3] = [
@@ -31,7 +31,7 @@ pub enum Footage {
 }
 
 impl Footage {
-    /// A word for it.
+    /// The name of the footage's file, without its extension.
     pub fn name(self) -> &'static str {
         match self {
             Self::Cockatoo => "cockatoo",
@@ -39,7 +39,7 @@ impl Footage {
         }
     }
 
-    /// Its width and height.
+    /// The width and height of the footage, in pixels.
     pub fn size(self) -> (usize, usize) {
         match self {
             Self::Cockatoo => (1280, 720),
@@ -47,7 +47,7 @@ impl Footage {
         }
     }
 
-    /// An ffmpeg that has its frames, and lacks only an output.
+    /// An ffmpeg command that reads one clip's worth of the footage. The caller adds the output.
     pub(crate) fn source(self) -> Command {
         let filter = format!("loop=-1:{FRAMES},setpts=N/{FRAME_RATE}/TB,format=yuv420p");
         let mut command = ffmpeg();
@@ -60,18 +60,18 @@ impl Footage {
 /// The codec of a clip.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
-    /// RFC 6184.
+    /// H.264, which travels in RTP by RFC 6184.
     H264,
-    /// RFC 7798.
+    /// H.265, which travels in RTP by RFC 7798.
     H265,
-    /// RFC 7741.
+    /// VP8, which travels in RTP by RFC 7741.
     Vp8,
-    /// RFC 9628.
+    /// VP9, which travels in RTP by RFC 9628.
     Vp9,
 }
 
 impl Codec {
-    /// Its name in weir's config.
+    /// The codec's name in weir's config.
     pub fn name(self) -> &'static str {
         match self {
             Self::H264 => "h264",
@@ -85,16 +85,17 @@ impl Codec {
 /// An encoder with its settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Encoder {
-    /// What tables call it.
+    /// The name of the encoder and its settings in tables of results.
     pub name: &'static str,
-    /// What it makes.
+    /// The codec that the encoder produces.
     pub codec: Codec,
     pub(crate) program: Program,
-    /// For x264 and x265, `-x264-params` or `-x265-params` come last.
+    /// The encoder's command-line options. For x264 and x265, `-x264-params` or `-x265-params` has
+    /// to come last, because more parameters are appended to it.
     pub(crate) options: &'static str,
 }
 
-/// What encodes a clip, and sends it.
+/// The program that encodes a clip, and later sends the clip.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Program {
     Ffmpeg,
@@ -111,7 +112,8 @@ const fn x264(name: &'static str, options: &'static str) -> Encoder {
     by_ffmpeg(name, Codec::H264, options)
 }
 
-/// Each has its encoder's defaults but for what its name says, the length of a GOP, and 1.5 Mbit/s.
+/// Each of these settings keeps its encoder's defaults, except for what its name says, for the
+/// length of a group of pictures (GOP), and for a rate of 1.5 Mbit/s.
 impl Encoder {
     /// H.264 in which three frames of four are unreferenced.
     pub const THREE_B: Self = x264(
@@ -143,7 +145,7 @@ impl Encoder {
         by_ffmpeg("x265, no B-frames", Codec::H265, "-b:v 1500k -x265-params keyint=50:bframes=0");
     /// VP8 from ffmpeg, with GOPs of up to 128 frames.
     pub const VP8: Self = by_ffmpeg("VP8, ffmpeg", Codec::Vp8, "-b:v 1500k");
-    /// The same from GStreamer.
+    /// VP8 from GStreamer's `vp8enc`.
     pub const VP8_GSTREAMER: Self = Self {
         name: "VP8, GStreamer",
         codec: Codec::Vp8,
@@ -157,7 +159,7 @@ impl Encoder {
 
 impl Encoder {
     /// Settings with many frames that nothing depends on, at about 1.3 Mbit/s: three B-frames and no
-    /// pyramid, or for VP8 three temporal layers. VP9 has none.
+    /// pyramid, or for VP8 three temporal layers. The settings for VP9 give no such frames.
     pub fn with_layers(codec: Codec) -> Self {
         match codec {
             Codec::H264 => x264(
@@ -185,7 +187,7 @@ impl Encoder {
         }
     }
 
-    /// The extension of the files that it writes.
+    /// The extension of the files that the encoder writes.
     pub(crate) fn container(self) -> &'static str {
         match self.codec {
             Codec::H264 | Codec::H265 => "mp4",
@@ -241,7 +243,8 @@ impl Encoder {
     }
 }
 
-/// For work on files, which can wait for what runs in real time.
+/// An ffmpeg command for work on files. It runs at a low priority, so that it does not disturb what
+/// runs in real time.
 pub(crate) fn ffmpeg() -> Command {
     let mut command = Command::new("nice");
     command.args(["ffmpeg", "-y", "-loglevel", "error"]);

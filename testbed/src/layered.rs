@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use crate::{Bench, Process};
 
-/// Ends a sender or receiver whose test was killed.
+/// A sender or receiver ends by itself after this long, in case its test was killed.
 const LONGEST_RUN: &str = "5min";
 
 /// Seconds on the clock that traces are stamped with.
@@ -26,7 +26,7 @@ fn start(bench: &Bench, node: &str, weir: &Path, words: &str) -> Result<Process>
     )
 }
 
-/// Starts a sender with these further options.
+/// Starts `weir layered send` on `node`, with further command-line `options`.
 pub fn send(
     bench: &Bench,
     node: &str,
@@ -37,11 +37,11 @@ pub fn send(
     start(bench, node, weir, &format!("send {group} {options}"))
 }
 
-/// A running receiver.
+/// A running `weir layered recv`.
 pub struct Receiver(Process);
 
 impl Receiver {
-    /// Starts one with these further options.
+    /// Starts `weir layered recv` on `node`, with further command-line `options`.
     pub fn start(
         bench: &Bench,
         node: &str,
@@ -54,14 +54,14 @@ impl Receiver {
             .map(Self)
     }
 
-    /// Its reports so far, stamped with [`unix_time`].
+    /// The receiver's reports so far, stamped with [`unix_time`].
     pub fn trace(&self) -> Trace {
         // The last line may be half written.
         let lines = self.0.stdout();
         Trace(lines.lines().filter_map(|line| report(&serde_json::from_str(line).ok()?)).collect())
     }
 
-    /// One report on the last two seconds.
+    /// The receiver's reports of the last two seconds, summed into one.
     pub fn lately(&self) -> Report {
         self.trace().over(unix_time() - 2.0..f64::INFINITY)
     }

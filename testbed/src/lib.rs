@@ -1,4 +1,5 @@
-//! Benches of network namespaces, with the real `weir` and real peers in them.
+//! Benches of network namespaces, with the real `weir` and real peers in them. A bench is a small
+//! network for one test, and each of its nodes is a namespace.
 //!
 //! Everything made here is removed when its value is dropped.
 
@@ -35,7 +36,7 @@ pub use self::encoder::{Codec, Encoder, FRAME_RATE, FRAMES, Footage};
 pub use self::peers::python;
 pub use self::player::Player;
 pub use self::process::{Process, Urgency, output};
-pub use self::tunnel::Tunnel;
+pub use self::tunnel::{Tunnel, TunnelEnd};
 pub use self::viewing::Viewing;
 pub use self::wait::{stop_on_interrupt, wait_for, wait_until};
 pub use self::weir::Weir;

@@ -11,29 +11,31 @@ use socket2::SockRef;
 
 use crate::Bench;
 
-/// Where the video goes.
+/// The UDP port that the video is sent to.
 pub const PORT: u16 = 5004;
 const PACKETS_PER_FRAME: u32 = 8;
 /// The most packets that the relay takes at once.
 const BATCH: usize = 64;
 
-/// What is sent.
+/// The traffic that a [`Generator`] sends.
 #[derive(Clone, Copy, Debug)]
 pub struct Pattern {
-    /// The first group.
+    /// The group of the first stream.
     pub group: Ipv4Addr,
-    /// How many groups from there on take turns, a burst each.
+    /// The number of streams. They go to consecutive groups, and take turns to send a burst each.
     pub streams: u32,
     /// The length of each Ethernet frame.
     pub size: usize,
     /// How many packets reach the router together, as they do from a busy NIC.
     pub burst: usize,
-    /// Whether every other frame is one that others depend on; otherwise none is.
+    /// Whether every second video frame is a referenced one, and so in the base layer. Otherwise no
+    /// frame after the first packet is referenced.
     pub has_base: bool,
 }
 
 impl Pattern {
-    /// Makes `packet` the one with this `number` in its stream: H.264 in RTP.
+    /// Writes the RTP and H.264 headers into `packet` that the packet with this `number` has in its
+    /// stream.
     ///
     /// Number 0 starts a key frame, by which a router knows the codec at once.
     pub fn write(&self, number: u32, packet: &mut [u8]) {
@@ -61,12 +63,12 @@ pub struct Generator {
 }
 
 impl Generator {
-    /// One on `node`.
+    /// A generator that sends from `node`.
     pub fn new(bench: &Bench, node: &str) -> Result<Self> {
         Ok(Self { socket: bench.sender(node, 8)?, number: 0 })
     }
 
-    /// Sends a burst to each stream, `rounds` times over, and calls `after` after each.
+    /// Sends a burst to each stream, `rounds` times over, and calls `after` after each burst.
     pub fn send(
         &mut self,
         pattern: Pattern,
@@ -95,11 +97,12 @@ pub struct Relay {
     input: UdpSocket,
     outputs: Vec<UdpSocket>,
     buffers: Vec<[u8; 1500]>,
-    headers: [MultiHeaders<SockaddrIn>; 2],
+    read_headers: MultiHeaders<SockaddrIn>,
+    write_headers: MultiHeaders<SockaddrIn>,
 }
 
 impl Relay {
-    /// One on `node`, for the interfaces with these addresses.
+    /// A relay on `node` that copies `group` to the interfaces with the addresses in `outputs`.
     pub fn new(bench: &Bench, node: &str, group: Ipv4Addr, outputs: &[Ipv4Addr]) -> Result<Self> {
         let group = SocketAddrV4::new(group, PORT);
         let output = |address: &Ipv4Addr| {
@@ -112,15 +115,17 @@ impl Relay {
             input: bench.member(node, group, None)?,
             outputs: outputs.iter().map(output).collect::<Result<_>>()?,
             buffers: vec![[0; 1500]; BATCH],
-            headers: [(); 2].map(|()| MultiHeaders::preallocate(BATCH, None)),
+            read_headers: MultiHeaders::preallocate(BATCH, None),
+            write_headers: MultiHeaders::preallocate(BATCH, None),
         })
     }
 
-    /// Copies what is waiting.
+    /// Copies one batch of the packets that have arrived to every output.
     pub fn pump(&mut self) -> Result<()> {
-        let ([reading, writing], flags) = (&mut self.headers, MsgFlags::empty());
-        let mut rooms: Vec<_> = self.buffers.iter_mut().map(|it| [IoSliceMut::new(it)]).collect();
-        let received = socket::recvmmsg(self.input.as_raw_fd(), reading, &mut rooms, flags, None)?;
+        let (reading, writing) = (&mut self.read_headers, &mut self.write_headers);
+        let flags = MsgFlags::empty();
+        let mut slices: Vec<_> = self.buffers.iter_mut().map(|it| [IoSliceMut::new(it)]).collect();
+        let received = socket::recvmmsg(self.input.as_raw_fd(), reading, &mut slices, flags, None)?;
         let sizes: Vec<_> = received.map(|message| message.bytes).collect();
         let packets: Vec<_> =
             self.buffers.iter().zip(sizes).map(|(it, size)| [IoSlice::new(&it[..size])]).collect();

@@ -14,20 +14,30 @@ use crate::{Bench, Process, output, quality, wait_until};
 const LEAVES: [&str; 2] = ["leaf0", "leaf1"];
 const LINES: usize = 50;
 
-/// The addresses of one family.
-pub struct Plan {
-    /// Of the layered stream, the pipe, the file and the ordered group.
-    groups: [&'static str; 4],
+/// The addresses that the mix uses, all of one IP version.
+pub struct Addressing {
+    /// The group and port of the layered stream.
+    layers: &'static str,
+    /// The group and port of the pipe.
+    pipe: &'static str,
+    /// The group and port of the file transfer.
+    file: &'static str,
+    /// The group and port of the ordered messages.
+    ordered: &'static str,
+    /// The address of the node `source`.
     source: &'static str,
-    /// Of `leaf0`, which the encoded video goes to.
+    /// The address and port on `leaf0` that the encoded video goes to.
     video: &'static str,
-    /// What the config needs for all this.
+    /// The tables that the router's config needs for this traffic.
     pub tables: &'static str,
 }
 
-/// For a bench with 10.0.0.2 and 10.0.1.2.
-pub const IPV4: Plan = Plan {
-    groups: ["239.1.1.2:5004", "239.2.2.1:5556", "239.2.2.2:5555", "239.4.4.4:7000"],
+/// The addresses for a bench on which `source` is 10.0.0.2 and `leaf0` is 10.0.1.2.
+pub const IPV4: Addressing = Addressing {
+    layers: "239.1.1.2:5004",
+    pipe: "239.2.2.1:5556",
+    file: "239.2.2.2:5555",
+    ordered: "239.4.4.4:7000",
     source: "10.0.0.2",
     video: "10.0.1.2:6000",
     tables: r#"
@@ -36,9 +46,13 @@ pub const IPV4: Plan = Plan {
         quality = [{ destination = "10.0.1.2", port = 6000 }]"#,
 };
 
-/// For the same after `bench.sh ipv6`.
-pub const IPV6: Plan = Plan {
-    groups: ["[ff0e::12]:5004", "[ff0e::21]:5556", "[ff0e::22]:5555", "[ff0e::44]:7000"],
+/// The addresses for a bench on which `bench.sh ipv6` has made `source` fd00::2 and `leaf0`
+/// fd00:1::2.
+pub const IPV6: Addressing = Addressing {
+    layers: "[ff0e::12]:5004",
+    pipe: "[ff0e::21]:5556",
+    file: "[ff0e::22]:5555",
+    ordered: "[ff0e::44]:7000",
     source: "fd00::2",
     video: "[fd00:1::2]:6000",
     tables: r#"
@@ -47,29 +61,36 @@ pub const IPV6: Plan = Plan {
         quality = [{ destination = "fd00:1::2", port = 6000 }]"#,
 };
 
-/// One round of traffic, under way.
+/// A member of the ordered group, and the pipe that feeds it lines.
+struct Speaker {
+    process: Process,
+    stdin: PipeWriter,
+}
+
+/// One round of traffic of all five mechanisms, under way.
 pub struct Mix<'a> {
     bench: &'a Bench,
-    /// The layered stream at `leaf0`.
+    /// The receiver of the layered stream, at `leaf0`.
     pub layers: Receiver,
     /// The sender of the encoded video.
     pub video: Process,
     pipes: Vec<Process>,
     files: Vec<Process>,
-    members: Vec<(Process, PipeWriter)>,
+    members: Vec<Speaker>,
     _others: Vec<Process>,
 }
 
 impl<'a> Mix<'a> {
-    /// Starts it, with a file of `size` bytes. `is_joined` says whether the router knows the members.
+    /// Starts the traffic, with a file of `size` bytes. The senders start once `is_joined` says
+    /// that the router knows all the members.
     pub fn start(
         bench: &'a Bench,
         weir: &Path,
-        plan: &Plan,
+        addressing: &Addressing,
         size: usize,
         is_joined: impl FnMut() -> Result<bool>,
     ) -> Result<Self> {
-        let [layers, pipe, file, ordered] = plan.groups;
+        let Addressing { layers, pipe, file, ordered, source, video: viewer, .. } = *addressing;
         let command = |node: &str, words: &str| {
             let mut command = bench.command(node, weir);
             command.args(words.split_whitespace());
@@ -78,14 +99,11 @@ impl<'a> Mix<'a> {
         let [input, piped, group] = ["input", "piped", "group.toml"].map(|name| bench.file(name));
         fs::write(&input, noise(size))?;
         fs::write(&piped, noise(200_000))?;
-        fs::write(
-            &group,
-            format!("group = '{ordered}'\nserver = [{{ address = '{}' }}]", plan.source),
-        )?;
+        fs::write(&group, format!("group = '{ordered}'\nserver = [{{ address = '{source}' }}]"))?;
         let mut others = vec![Process::start(command("source", "ordered serve").arg(&group))?];
         let (mut pipes, mut files, mut members) = (Vec::new(), Vec::new(), Vec::new());
         for leaf in LEAVES {
-            // There is none in the first round.
+            // In the first round there is no file to remove.
             let _ = fs::remove_file(bench.file(leaf));
             pipes.push(Process::start(&mut command(leaf, &format!("pipe recv {pipe}")))?);
             files.push(Process::start(
@@ -93,21 +111,20 @@ impl<'a> Mix<'a> {
             )?);
             let (mut join, (reader, writer)) =
                 (command(leaf, &format!("ordered join --count {}", 2 * LINES)), std::io::pipe()?);
-            members.push((Process::start_with(join.arg(&group), reader.into())?, writer));
+            let process = Process::start_with(join.arg(&group), reader.into())?;
+            members.push(Speaker { process, stdin: writer });
         }
         let receiver = Receiver::start(bench, LEAVES[0], weir, layers, "")?;
         others.push(Process::start(&mut command(
             LEAVES[0],
-            &format!("video recv {} --duration 5min", plan.video),
+            &format!("video recv {viewer} --duration 5min"),
         ))?);
         wait_until("the joins", is_joined)?;
         wait_until("the ordered group", || {
-            Ok(members.iter().all(|it| it.0.stderr().contains("joined")))
+            Ok(members.iter().all(|it| it.process.stderr().contains("joined")))
         })?;
-        let mut video = command(
-            "source",
-            &format!("video send {} --json --loop --max-rate 500kbit", plan.video),
-        );
+        let mut video =
+            command("source", &format!("video send {viewer} --json --loop --max-rate 500kbit"));
         let video = Process::start(video.args(["--duration", "5min"]).arg(quality::footage(
             bench,
             quality::CLIPS[1],
@@ -119,7 +136,7 @@ impl<'a> Mix<'a> {
         others.push(Process::start(
             command("source", &format!("file send {file} --rate 10mbit --receivers 2")).arg(input),
         )?);
-        for (index, (_, stdin)) in members.iter_mut().enumerate() {
+        for (index, Speaker { stdin, .. }) in members.iter_mut().enumerate() {
             (0..LINES).try_for_each(|line| writeln!(stdin, "{index} {line}"))?;
         }
         Ok(Self { bench, layers: receiver, video, pipes, files, members, _others: others })
@@ -139,9 +156,12 @@ impl<'a> Mix<'a> {
         let logs = self
             .members
             .iter_mut()
-            .map(|(member, _)| member.finish())
+            .map(|member| member.process.finish())
             .collect::<Result<Vec<_>>>()?;
-        ensure!(logs[0] == logs[1], "the members have different logs");
+        ensure!(
+            logs.iter().all(|log| Some(log) == logs.first()),
+            "the members have different logs"
+        );
         Ok(())
     }
 }

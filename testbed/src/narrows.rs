@@ -12,9 +12,9 @@ pub const BUFFER_MS: u64 = 500;
 
 /// The bench of `star.sh`, with receivers `leaf0`, `leaf1` and so on.
 pub struct Narrows {
-    /// Its nodes.
+    /// The namespaces of the source, the router, the links and the receivers.
     pub bench: Bench,
-    /// The rate of each link.
+    /// The rate of the link to each receiver, in kbit/s.
     pub kilobits: Vec<u64>,
 }
 
@@ -31,7 +31,8 @@ impl Narrows {
         Ok(Self { bench, kilobits })
     }
 
-    /// A config that tells of the links, and has the codec found from the stream.
+    /// A config that states each link's rate and buffer, and has weir recognise the codec by
+    /// itself.
     pub fn config(&self, forwarding: &str) -> String {
         let link = |(leaf, rate)| {
             format!(r#"{{ name = "down{leaf}", rate = "{rate}kbit", buffer = "{BUFFER_MS}ms" }}"#)
@@ -46,12 +47,12 @@ impl Narrows {
         )
     }
 
-    /// Starts a weir with that config.
+    /// Starts the router with [`Self::config`].
     pub fn start(&self, binary: &Path, forwarding: &str) -> Result<Weir<'_>> {
         Weir::start(&self.bench, "router", binary, &self.config(forwarding))
     }
 
-    /// Has `send` play `clip` to every receiver. `watch` is called often while it plays.
+    /// Has `send` play `clip` to every receiver. `watch` is called often while the clip plays.
     pub fn play_with(
         &self,
         clip: &Clip,

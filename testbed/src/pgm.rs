@@ -1,4 +1,5 @@
-//! PGM on a bench: a tree with a wire on every link, stock peers, and what crossed the wires.
+//! Pragmatic General Multicast (PGM, RFC 3208) on a bench: a tree with a [`Wire`] on every link,
+//! stock peers, and counts of what crossed the wires.
 
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -12,7 +13,7 @@ use router_protocols::repair::packet::{Body, Packet};
 use crate::peers::{peer, python};
 use crate::{Bench, Crossing, Process, Urgency, Weir, Wire, output, wait_until};
 
-/// Where the sample config expects PGM.
+/// The group and port on which the sample config expects PGM.
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 2, 2, 2), 5555);
 /// The source's address.
 pub const SOURCE: &str = "10.0.0.2";
@@ -27,12 +28,13 @@ pub fn bytes(frame: &[u8]) -> Option<&[u8]> {
     }
 }
 
-/// What a frame is, if it is PGM.
+/// The type and the fields of a frame's PGM packet, if the frame holds one.
 pub fn body(frame: &[u8]) -> Option<Body<'_>> {
     Packet::parse(bytes(frame)?).ok().map(|packet| packet.body)
 }
 
-/// A rule for [`Wire::lose`]: this part of ODATA, and that of RDATA, NAKs and NCFs.
+/// A rule for [`Wire::lose`] that loses original data (ODATA) with the probability `data`, and
+/// repairs (RDATA), NAKs and their confirmations (NCF) with the probability `recovery`.
 pub fn losing(seed: u64, data: f64, recovery: f64) -> impl FnMut(&[u8]) -> bool + Send + use<> {
     let mut random = fastrand::Rng::with_seed(seed);
     move |frame| match body(frame) {
@@ -42,14 +44,14 @@ pub fn losing(seed: u64, data: f64, recovery: f64) -> impl FnMut(&[u8]) -> bool 
     }
 }
 
-/// What has entered one wire.
+/// Counts of the PGM packets that have entered one wire.
 #[derive(Debug, Default)]
 pub struct Traffic {
-    /// The numbers of the ODATA that it lost.
+    /// The sequence numbers of the original data (ODATA) that the wire has lost.
     pub lost: BTreeSet<u32>,
-    /// The numbers in all NAKs.
+    /// How many sequence numbers all the NAKs have asked for.
     pub naks: usize,
-    /// RDATA.
+    /// How many repairs (RDATA) have entered the wire.
     pub repairs: usize,
 }
 
@@ -69,6 +71,8 @@ impl Traffic {
     }
 }
 
+/// A source, a chain of routers and some leaves, with a [`Wire`] on every link.
+///
 /// ```text
 /// source -trunk0- router0 [-trunk1- router1] -branchN- leafN
 /// ```
@@ -77,14 +81,15 @@ pub struct Tree {
     pub trunks: Vec<Wire>,
     /// The wire above each leaf.
     pub branches: Vec<Wire>,
-    /// Its nodes.
+    /// The namespaces of the source, the routers, the wires and the leaves.
     pub bench: Bench,
     forwarding: &'static str,
 }
 
 impl Tree {
-    /// For `forwarding = "kernel"` the routers are bridges without an address. Otherwise they do
-    /// not forward unicast.
+    /// Builds a chain of `routers`, with `leaves` below the last. For `forwarding = "kernel"` the
+    /// routers are bridges without an address. In the other modes the routers do not forward
+    /// unicast.
     pub fn new(forwarding: &'static str, routers: usize, leaves: usize) -> Result<Self> {
         Urgency::Timely.adopt()?;
         let (bench, is_bridged) = (Bench::new()?, forwarding == "kernel");
@@ -157,7 +162,8 @@ impl Tree {
         (0..self.trunks.len()).map(start).collect()
     }
 
-    /// Waits until each of the first `leaves` has so many members, and the routers know.
+    /// Waits until `members` sockets have joined on each of the first `leaves`, and until the
+    /// routers know of the joins.
     pub fn wait_for_joins(
         &self,
         routers: &[Weir<'_>],
@@ -184,15 +190,16 @@ impl Tree {
         Ok(())
     }
 
-    /// Stock ZeroMQ on `node`; `transport` is "epgm" or "pgm", and the words are the script's.
+    /// Starts stock ZeroMQ on `node`. `transport` is "epgm" or "pgm", and `words` are the further
+    /// arguments of `zeromq.py`.
     fn zeromq(&self, node: &str, address: &str, transport: &str, words: &str) -> Result<Process> {
         let mut command = python(&self.bench, node, "zeromq.py");
         command.arg(format!("{transport}://{address};{GROUP}"));
         Process::start(command.args(words.split(' ')))
     }
 
-    /// Has ZeroMQ send `messages` to four receivers on each leaf, and waits until all have them all.
-    /// `meanwhile` runs once the sender has started.
+    /// Has ZeroMQ send `messages` to four receivers on each leaf, and waits until every receiver
+    /// has every message. `meanwhile` runs once the sender has started.
     pub fn carry_zeromq(
         &self,
         routers: &mut [Weir<'_>],
@@ -229,8 +236,8 @@ impl Tree {
         (naks as f64 / anywhere.len() as f64, branches.iter().map(repairs).fold(0.0, f64::max))
     }
 
-    /// The bench of the headline figure: 80 ms to the source and back, with 2% lost above the router
-    /// and 2% more on one of four branches.
+    /// A tree of one router and four leaves, with a round trip of 80 ms to the source. It loses 2%
+    /// of the packets above the router, and 2% more on one branch.
     pub fn with_shared_loss(forwarding: &'static str) -> Result<Self> {
         let tree = Self::new(forwarding, 1, 4)?;
         tree.trunks[0].set_rtt(Duration::from_millis(80));

@@ -11,16 +11,18 @@ use crate::{Bench, Process, wait_until};
 
 /// A stream is over when nothing has arrived for this long.
 const SILENCE: Duration = Duration::from_millis(700);
-/// RTP has no decoding times, and ffmpeg gives the first frame no time at all; a file needs both.
-/// Time starts at the second frame, so those that are shown before it need ten seconds added.
+/// The ffmpeg filter that gives each recorded frame the timestamps that a file needs. RTP has no
+/// decoding times, and ffmpeg gives the first frame no time at all. ffmpeg counts time from the
+/// second frame, so ten seconds are added for the sake of frames that are shown before the second.
 const TIMESTAMPS: &str = r"setts=pts=max(PTS+900000\,N):dts=N";
-/// What ffmpeg gives up with if no key frame has come whole. It then writes no file.
+/// The message with which ffmpeg gives up, and writes no file, if no key frame has come whole.
 const NO_KEY_FRAME: &str = "Could not find codec parameters";
-/// For two sources, since ffmpeg ignores packets shorter than an RTP header.
+/// An RTCP goodbye, which makes ffmpeg end. It names two sources, because ffmpeg ignores packets
+/// that are shorter than an RTP header.
 const RTCP_BYE: [u8; 12] = [0x82, 203, 0, 2, 0, 0, 0, 0, 0, 0, 0, 0];
 
-/// Records what arrives, to be decoded afterwards: a decoder that fell behind on a busy machine
-/// would lose packets that the network had delivered.
+/// An ffmpeg that records a stream, to be decoded afterwards. A live decoder that fell behind on a
+/// busy machine would lose packets that the network had delivered.
 pub struct Player<'a> {
     bench: &'a Bench,
     node: String,

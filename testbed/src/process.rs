@@ -10,19 +10,20 @@ use tempfile::NamedTempFile;
 
 use crate::{wait_for, wait_until};
 
-/// How a test stands against the others that share the CPUs.
+/// The CPU priority of a test's threads, as a nice value. Several tests share the CPUs.
 #[derive(Clone, Copy)]
 pub enum Urgency {
-    /// It adds delays.
+    /// For a thread that delays frames on a wire, and has to release each on time.
     Wire = -15,
-    /// It measures them.
+    /// For a test that measures delays or rates.
     Timely = -10,
-    /// It takes all the CPU that it can get.
+    /// For a test that takes all the CPU time it can get, and so has to yield to the others.
     Bulky = 15,
 }
 
 impl Urgency {
-    /// Gives it to this thread, and to the threads and processes that this starts.
+    /// Gives this priority to the calling thread, and so to the threads and processes that the
+    /// thread starts later.
     pub fn adopt(self) -> Result<()> {
         Ok(rustix::process::setpriority_process(None, self as i32)?)
     }
@@ -47,7 +48,7 @@ impl Process {
         Self::start_with(command, Stdio::null())
     }
 
-    /// The same, with something to read.
+    /// Starts `command` with `stdin` as its input, and keeps what it prints.
     pub fn start_with(command: &mut Command, stdin: Stdio) -> Result<Self> {
         let (stdout, stderr) = (NamedTempFile::new()?, NamedTempFile::new()?);
         let child =
@@ -58,27 +59,27 @@ impl Process {
         Ok(Self { child, command: format!("{command:?}"), stdout, stderr })
     }
 
-    /// What it has printed so far.
+    /// What the program has printed so far, as text.
     pub fn stdout(&self) -> String {
         read(&self.stdout)
     }
 
-    /// The same, as it is.
+    /// What the program has printed so far, byte for byte.
     pub fn stdout_bytes(&self) -> Vec<u8> {
         fs::read(&self.stdout).unwrap_or_default()
     }
 
-    /// The memory of its own that it holds, in bytes.
+    /// The anonymous memory that the program holds, in bytes. Mapped files do not count.
     pub fn memory(&self) -> Result<u64> {
         self.status("RssAnon:")
     }
 
-    /// The most memory that it has held, its program included.
+    /// The most memory that the program has held, in bytes. Its own code counts too.
     pub fn peak_memory(&self) -> Result<u64> {
         self.status("VmHWM:")
     }
 
-    /// How long its main thread has had a CPU, in the kernel or outside.
+    /// How long the program's main thread has run on a CPU, in the kernel or outside.
     pub fn cpu_time(&self) -> Result<Duration> {
         let numbers = fs::read_to_string(format!("/proc/{}/schedstat", self.child.id()))?;
         Ok(Duration::from_nanos(numbers.split(' ').next().unwrap_or_default().parse()?))
@@ -90,17 +91,17 @@ impl Process {
         Ok(line.context("it has ended")?.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
     }
 
-    /// What it has logged so far.
+    /// What the program has logged so far.
     pub fn stderr(&self) -> String {
         read(&self.stderr)
     }
 
-    /// Sends it a signal.
+    /// Sends the program a signal.
     pub fn signal(&self, signal: Signal) -> Result<()> {
         Ok(kill_process(Pid::from_child(&self.child), signal)?)
     }
 
-    /// Whether it has ended. It is an error if it has failed.
+    /// Whether the program has ended. It is an error if the program has failed.
     pub fn has_finished(&mut self) -> Result<bool> {
         let Some(status) = self.child.try_wait()? else { return Ok(false) };
         ensure!(status.success(), "{} ended with {status}:\n{}", self.command, self.stderr());
@@ -117,12 +118,12 @@ impl Process {
         })
     }
 
-    /// Waits for it to end, well or not.
+    /// Waits for the program to end, with success or without.
     pub fn wait(&mut self) -> Result<ExitStatus> {
         wait_for(&self.command, || Ok(self.child.try_wait()?))
     }
 
-    /// Waits for it to succeed, and returns what it printed.
+    /// Waits for the program to succeed, and returns what it printed.
     pub fn finish(&mut self) -> Result<String> {
         self.wait()?;
         self.has_finished()?;
@@ -136,7 +137,7 @@ fn read(file: &NamedTempFile) -> String {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        // It may have ended already.
+        // The program may have ended already.
         let _ = (self.child.kill(), self.child.wait());
     }
 }

@@ -14,7 +14,7 @@ use crate::{Bench, Process, output, wait_until};
 pub const CLIPS: [&str; 3] = ["cockatoo.mp4", "realshort.mp4", "newtonscradle.gif"];
 const FRAME_RATE: usize = 25;
 
-/// One of [`CLIPS`], as it is.
+/// The path of the original file of one of [`CLIPS`].
 pub fn original(clip: &str) -> PathBuf {
     Path::new(FOOTAGE).join(clip)
 }
@@ -28,7 +28,7 @@ pub fn footage(bench: &Bench, clip: &str, seconds: usize) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// `weir video VERB ADDRESS` on `node`, before its further arguments.
+/// The command `weir video VERB ADDRESS --json` on `node`. The caller adds any further arguments.
 pub fn video(bench: &Bench, node: &str, weir: &Path, verb: &str, address: SocketAddrV4) -> Command {
     let mut command = bench.command(node, weir);
     command.args(["video", verb, &address.to_string(), "--json", "--duration", "3min"]);
@@ -67,7 +67,7 @@ pub fn play(
         feeds.push((File::open(clip)?, writer));
     }
     for (mut clip, mut pipe) in feeds {
-        // It ends with the sender, whose failure says more.
+        // The copy fails only if the sender has ended, and the sender's own error says more.
         std::thread::spawn(move || std::io::copy(&mut clip, &mut pipe));
     }
     processes.iter_mut().try_for_each(|process| process.finish().map(drop))?;
@@ -78,7 +78,8 @@ fn recording(clip: &Path) -> PathBuf {
     clip.with_extension("h264")
 }
 
-/// A frame that is missing puts all later ones out of step, and so shows as a very low figure.
+/// The peak signal-to-noise ratio (PSNR) of `recording` against `clip`, in dB. A missing frame puts
+/// all later frames out of step, and so shows as a very low figure.
 fn psnr(recording: &Path, clip: &Path) -> Result<f64> {
     let mut command = Command::new("ffmpeg");
     command.args(["-r", &FRAME_RATE.to_string(), "-i"]).arg(recording).arg("-i").arg(clip);

@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use crate::pgm::GROUP;
 use crate::{Bench, Process, Weir, wait_until};
 
-/// Bytes in which any shift or gap shows.
+/// Returns `size` pseudo-random bytes, in which any shift or gap shows.
 pub fn noise(size: usize) -> Vec<u8> {
     let mut bytes = vec![0; size];
     fastrand::Rng::with_seed(size as u64).fill(&mut bytes);
@@ -19,14 +19,15 @@ pub fn noise(size: usize) -> Vec<u8> {
 
 /// One router, and a leaf behind a wire of each rate.
 pub struct Star {
-    /// Its nodes.
+    /// The namespaces of the source, the router, the wires and the leaves.
     pub bench: Bench,
     kilobits: Vec<u64>,
     weir: PathBuf,
 }
 
 impl Star {
-    /// `kind` is "routed" or "bridged".
+    /// Builds a bench with a leaf behind a wire of each rate in `kilobits`. `kind` is "routed" or
+    /// "bridged", and `weir` is the binary that the router and the hosts run.
     pub fn new(weir: &Path, kind: &str, kilobits: &[u64]) -> Result<Self> {
         let (bench, rates) =
             (Bench::new()?, kilobits.iter().map(|it| format!(" {it}")).collect::<String>());
@@ -34,7 +35,8 @@ impl Star {
         Ok(Self { bench, kilobits: kilobits.into(), weir: weir.into() })
     }
 
-    /// A config that names each wire's rate, between `head` and the tables.
+    /// A config that starts with `head`, states each wire's rate, and has a `[[reliable]]` table
+    /// for the file's group.
     pub fn config(&self, head: &str) -> String {
         let below = |(leaf, rate)| format!(r#", {{ name = "down{leaf}", rate = "{rate}kbit" }}"#);
         let below: String = self.kilobits.iter().enumerate().map(below).collect();
@@ -57,12 +59,12 @@ impl Star {
         self.bench.file("input")
     }
 
-    /// Where a leaf puts it.
+    /// The path at which a leaf puts the file that it receives.
     pub fn output(&self, leaf: usize) -> PathBuf {
         self.bench.file(&format!("output{leaf}"))
     }
 
-    /// `weir file VERB` on `node`, before its further arguments.
+    /// The command `weir file VERB GROUP` on `node`. The caller adds any further arguments.
     pub fn file(&self, node: &str, verb: &str) -> Command {
         let mut command = self.bench.command(node, &self.weir);
         command.args(["file", verb, "--timeout", "10min"]).arg(GROUP.to_string());
@@ -79,7 +81,7 @@ impl Star {
         Ok(process)
     }
 
-    /// Starts a receiver.
+    /// Starts `weir file recv` on a leaf, and waits until it has joined.
     pub fn receive(&self, leaf: usize) -> Result<Process> {
         let mut command = self.file(&format!("leaf{leaf}"), "recv");
         self.join(leaf, command.arg("--output").arg(self.output(leaf)), &GROUP.ip().to_string())
@@ -105,7 +107,7 @@ impl Star {
     ) -> Result<Vec<Duration>> {
         let mut times = vec![None; self.kilobits.len()];
         wait_until("the file to arrive", || {
-            // Waiting polls too seldom to time anything.
+            // `wait_until` polls too seldom to time anything, so this loop polls in between.
             for _ in 0..500 {
                 for (leaf, time) in times.iter_mut().enumerate().filter(|(_, time)| time.is_none())
                 {
@@ -131,7 +133,7 @@ impl Star {
         crate::output(Command::new("cmp").arg(self.input()).arg(path)).map(drop)
     }
 
-    /// The bytes that have entered a leaf's wire, and the packets that it has dropped.
+    /// The bytes that have entered a leaf's wire, and the packets that the wire has dropped.
     pub fn wire(&self, leaf: usize) -> Result<(u64, u64)> {
         let node = format!("wire{leaf}");
         let qdiscs: serde_json::Value =

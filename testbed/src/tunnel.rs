@@ -11,16 +11,27 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::Bench;
 
-/// Its devices go when it is dropped.
+/// One end of a [`Tunnel`].
+#[derive(Clone, Copy)]
+pub struct TunnelEnd<'a> {
+    /// The node that gets the device. The node has to exist already.
+    pub node: &'a str,
+    /// The name of the device.
+    pub device: &'a str,
+    /// The address of the device, with the length of its prefix.
+    pub address: &'a str,
+}
+
+/// A link between two tun devices. The devices go away when the tunnel is dropped.
 pub struct Tunnel {
     alive: Option<Arc<()>>,
     carrier: Option<JoinHandle<()>>,
 }
 
 impl Tunnel {
-    /// Each end is a node that exists, a device's name, and its address.
-    pub fn new(bench: &Bench, ends: [[&str; 3]; 2]) -> Result<Self> {
-        let [first, second] = ends.map(|[node, device, address]| -> Result<File> {
+    /// Makes the devices at both ends, and starts to carry packets between them.
+    pub fn new(bench: &Bench, ends: [TunnelEnd<'_>; 2]) -> Result<Self> {
+        let [first, second] = ends.map(|TunnelEnd { node, device, address }| -> Result<File> {
             let file = bench.enter(node, || open(device))?;
             bench.run(node, &format!("ip address add {address} dev {device}"))?;
             bench.run(node, &format!("ip link set {device} up"))?;

@@ -1,4 +1,5 @@
-//! The main job: a clip played across the bench of `video.sh`, with weir or without.
+//! Plays a clip across the bench of `video.sh`, with weir or without, and scores what each receiver
+//! gets.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::{Path, PathBuf};
@@ -8,7 +9,7 @@ use anyhow::{Result, anyhow};
 use crate::encoder::Program;
 use crate::{Bench, Clip, Frame, Player, Process, Score, Weir, wait_until};
 
-/// Where the sample config expects the stream.
+/// The group and port on which the sample config expects the stream.
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5004);
 /// The nodes of `video.sh` that receive: one behind the narrow link, and one behind a wide link.
 pub const RECEIVERS: [&str; 2] = ["narrow", "roomy"];
@@ -26,7 +27,8 @@ pub fn bench(kind: &str, kilobits: u64) -> Result<Bench> {
     Ok(bench)
 }
 
-/// The sample config, with this codec and rate and an interface for the roomy receiver.
+/// The sample config, with this codec and this rate for the narrow link, and with one more
+/// interface for the receiver behind the wide link.
 pub fn config(layers: &str, kilobits: u64) -> String {
     let config = SAMPLE_CONFIG.replace("1100kbit", &format!("{kilobits}kbit"));
     config.replace("\"h264\"", &format!("{layers:?}")) + "\n[[interface]]\nname = \"down1\"\n"
@@ -65,17 +67,17 @@ pub fn send(bench: &Bench, clip: &Clip) -> Result<Process> {
 
 /// What one receiver got.
 pub struct Reception {
-    /// What it recorded, for as long as the bench lasts.
+    /// The file that the receiver has recorded. The file lasts as long as the bench.
     pub recording: PathBuf,
-    /// What that decodes to.
+    /// The frames that the recording decodes to.
     pub frames: Vec<Frame>,
-    /// How those compare with the clip.
+    /// How the recorded frames compare with the clip.
     pub score: Score,
     /// Whether the player met a gap in the sequence numbers, and so waited.
     pub saw_gaps: bool,
 }
 
-/// Plays `clip` to the narrow and the roomy receiver. `watch` is called often while it plays.
+/// Has `send` play `clip` to the two [`RECEIVERS`]. `watch` is called often while the clip plays.
 pub fn play(
     bench: &Bench,
     clip: &Clip,
@@ -87,7 +89,8 @@ pub fn play(
     receptions.try_into().map_err(|_| anyhow!("a reception is missing"))
 }
 
-/// The same for these `nodes`, which lie beyond `down0`, `down1` and so on.
+/// Has `send` play `clip` to receivers on `nodes`, which lie beyond `down0`, `down1` and so on.
+/// `watch` is called often while the clip plays.
 pub fn play_to(
     bench: &Bench,
     nodes: &[impl AsRef<str>],

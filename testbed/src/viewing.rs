@@ -11,20 +11,21 @@ use crate::encoder::{FRAME_RATE, FRAMES};
 use crate::video_job::Reception;
 use crate::{Clip, output};
 
-/// What a screen shows before the first picture.
+/// The brightness that the screen is taken to show before the first picture.
 const GREY: u8 = 128;
 
-/// How a reception looks.
+/// How good a received clip looks to a viewer.
 #[derive(Clone, Copy, Debug)]
 pub struct Viewing {
-    /// The luma PSNR in dB against the footage, from the mean squared error over the whole clip.
+    /// The peak signal-to-noise ratio of the luma against the footage, in dB. It comes from the
+    /// mean squared error over the whole clip.
     pub psnr: f64,
     /// The longest time for which one picture stays, intact or not.
     pub longest_freeze: Duration,
 }
 
 impl Viewing {
-    /// Of a `reception` of `clip`.
+    /// Measures how a `reception` of `clip` looks.
     pub fn of(clip: &Clip, reception: &Reception) -> Result<Self> {
         let (width, height) = clip.footage.size();
         let originals = luma(clip.footage.source())?;
@@ -54,7 +55,8 @@ impl Viewing {
     }
 }
 
-/// The luma planes of all frames that an ffmpeg has, one after another.
+/// Runs an ffmpeg command that lacks an output, and returns the luma planes of all its frames, one
+/// after another.
 fn luma(mut ffmpeg: Command) -> Result<Vec<u8>> {
     let file = tempfile::NamedTempFile::new()?;
     output(ffmpeg.args(["-pix_fmt", "gray", "-f", "rawvideo"]).arg(file.path()))?;

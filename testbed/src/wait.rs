@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-/// Far longer than anything takes, so that a busy machine fails no test.
-/// An emulated one is given more.
+/// How long a wait lasts before it fails. This is far longer than anything takes, so that a busy
+/// machine fails no test. An emulated machine is given longer still.
 static PATIENCE: LazyLock<Duration> = LazyLock::new(|| {
     Duration::from_secs(if std::env::var_os("WEIR_EMULATED").is_some() { 240 } else { 60 })
 });

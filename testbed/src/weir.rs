@@ -14,7 +14,7 @@ use crate::{Bench, Process, output, wait_until};
 pub struct Weir<'a> {
     bench: &'a Bench,
     node: String,
-    /// The name of its state directory.
+    /// The name of the router's state directory among the files of the bench.
     state: String,
     binary: PathBuf,
     log_level: &'static str,
@@ -36,14 +36,15 @@ impl<'a> Weir<'a> {
         Ok(weir)
     }
 
-    /// Gives it a state directory of another name, so that a second router can be on its node.
+    /// Gives the router a state directory of another name, so that a second router can be on the
+    /// same node.
     #[must_use]
     pub fn with_state(mut self, name: &str) -> Self {
         self.state = name.into();
         self
     }
 
-    /// Has it log no more than it does by default.
+    /// Has the router log at its default level instead of at `debug`.
     #[must_use]
     pub fn without_debugging(mut self) -> Self {
         self.log_level = "info";
@@ -91,12 +92,12 @@ impl<'a> Weir<'a> {
         self.process()?.signal(signal)
     }
 
-    /// Its config file.
+    /// The path of the router's config file.
     pub fn config(&self) -> PathBuf {
         self.bench.file(&format!("{}.toml", self.node))
     }
 
-    /// Its state directory.
+    /// The path of the router's state directory.
     pub fn state_dir(&self) -> PathBuf {
         self.bench.file(&self.state)
     }
@@ -113,7 +114,7 @@ impl<'a> Weir<'a> {
         command
     }
 
-    /// Its `weir run` command.
+    /// The `weir run` command that starts this router.
     pub fn run_command(&self) -> Command {
         let mut command = self.command("run");
         command.arg("--config").arg(self.config());
@@ -131,7 +132,7 @@ impl<'a> Weir<'a> {
         Ok(serde_json::from_value(report[topic].take())?)
     }
 
-    /// What `weir show interfaces` says about one.
+    /// What `weir show interfaces` says about the interface `name`.
     pub fn interface(&self, name: &str) -> Result<Value> {
         self.show("interfaces")?
             .into_iter()
@@ -177,7 +178,8 @@ impl<'a> Weir<'a> {
 
 impl Drop for Weir<'_> {
     fn drop(&mut self) {
-        // With the controller gone first, this works however far it had got.
+        // The controller is killed first, so that `detach` works however far the controller had
+        // got.
         self.process = None;
         if !self.command("detach").output().is_ok_and(|output| output.status.success()) {
             eprintln!("could not detach the weir on {}", self.node);

@@ -12,17 +12,17 @@ use socket2::Socket;
 
 use crate::{Bench, Urgency};
 
-/// Bounds the memory of a test that goes wrong.
+/// The most frames that a wire records. This bounds the memory of a test that goes wrong.
 const MOST_RECORDED: usize = 200_000;
 
 /// A frame that has entered a wire.
 #[derive(Clone, Debug)]
 pub struct Crossing {
-    /// Its bytes.
+    /// The bytes of the Ethernet frame.
     pub frame: Vec<u8>,
-    /// Whether it went from `in` to `out`.
+    /// Whether the frame went from the device `in` to the device `out`.
     pub is_outward: bool,
-    /// Whether the rule dropped it.
+    /// Whether the wire has dropped the frame.
     pub is_lost: bool,
 }
 
@@ -34,7 +34,7 @@ struct Shared {
     record: Vec<Crossing>,
 }
 
-/// Joins the devices `in` and `out` of a node, until it is dropped.
+/// Carries frames between the devices `in` and `out` of a node, until this value is dropped.
 pub struct Wire {
     shared: Arc<Mutex<Shared>>,
     is_cut: Arc<AtomicBool>,
@@ -66,7 +66,7 @@ impl Wire {
         let (shared, is_cut) = (self.shared.clone(), self.is_cut.clone());
         let (line, delayed) = mpsc::sync_channel::<(Instant, Vec<u8>)>(10_000);
         self.threads.push(std::thread::spawn(move || {
-            // Without it, delays are only less exact.
+            // Without the higher priority, delays are only less exact.
             let _ = Urgency::Wire.adopt();
             let mut buffer = vec![0; 65_536];
             while !is_cut.load(Ordering::Relaxed) {
@@ -90,7 +90,7 @@ impl Wire {
         Ok(())
     }
 
-    /// Sets the time there and back.
+    /// Sets the wire's round-trip time. Each direction gets half of it.
     pub fn set_rtt(&self, rtt: Duration) {
         lock(&self.shared).delay = rtt / 2;
     }
@@ -100,7 +100,7 @@ impl Wire {
         lock(&self.shared).loses = Box::new(rule);
     }
 
-    /// All that has entered it.
+    /// Every frame that has entered the wire so far.
     pub fn record(&self) -> Vec<Crossing> {
         lock(&self.shared).record.clone()
     }

@@ -14,10 +14,10 @@ use crate::{setup, target, workspace};
 
 #[derive(Args)]
 pub struct Fuzz {
-    /// Which targets; all if none is named
+    /// The fuzz targets to run; all if none is named
     #[arg(value_parser = TARGETS.map(|target| target.name))]
     names: Vec<String>,
-    /// How long each runs
+    /// How long each target runs
     #[arg(long, default_value_t = 180, value_parser = clap::value_parser!(u32).range(1..))]
     seconds: u32,
 }

@@ -50,7 +50,7 @@ enum Task {
     /// Build a Debian package
     Package,
     /// Measure weir beside its peers, and fail if a figure misses its target
-    Bench(bench::Bench),
+    Bench(bench::Benchmark),
     /// Repeat a paper's experiments, and fail if a figure misses its tolerance
     Reproduce(reproduce::Reproduce),
     /// Fuzz the wire parsers and the state machines behind them

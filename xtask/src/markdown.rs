@@ -1,6 +1,7 @@
 //! Tables that read well in a terminal and in the docs.
 
-/// Rows that are shorter than the headings end in empty cells.
+/// Prints a Markdown table with aligned columns. A row that is shorter than the headings ends in
+/// empty cells.
 pub fn print(headings: &[&str], rows: impl Iterator<Item = Vec<String>>) {
     let mut lines = vec![headings.iter().map(ToString::to_string).collect::<Vec<_>>()];
     lines.extend(rows);

@@ -7,7 +7,8 @@ use xshell::{Shell, cmd};
 
 use crate::{setup, target};
 
-/// From the workspace to their places in the package.
+/// The files that are copied into the package: each path in the workspace, with the path in the
+/// package.
 const FILES: [(&str, &str); 10] = [
     ("packaging/weir.toml", "etc/weir/weir.toml"),
     ("packaging/weir.service", "lib/systemd/system/weir.service"),

@@ -5,10 +5,10 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use router_sim::results::Plot;
 
-/// From Debian's fonts-dejavu-core.
+/// The font of all lettering, from Debian's fonts-dejavu-core.
 const FONT_FILE: &str = "/usr/share/fonts/truetype/dejavu/DejaVuSans.ttf";
 pub const FONT: &str = "sans-serif";
-/// Told apart by the colour-blind too.
+/// The colours of the curves, chosen so that colour-blind readers can tell them apart too.
 const COLOURS: [RGBColor; 7] = [
     RGBColor(213, 94, 0),
     RGBColor(0, 114, 178),

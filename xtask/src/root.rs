@@ -1,4 +1,4 @@
-//! Running the rest of a task as root, with a `weir` that was built without it.
+//! Builds weir as the calling user, and then runs the rest of a task as root.
 
 use std::path::PathBuf;
 
@@ -7,17 +7,19 @@ use xshell::{Shell, cmd};
 
 use crate::{setup, target};
 
-/// Set in the process that runs as root, to the target directory.
+/// This variable is set in the process that runs as root. It holds the target directory.
 const PREPARED: &str = "WEIR_XTASK_PREPARED";
 
+/// What a task that runs as root has to work with.
 pub struct Prepared {
+    /// The binary that was built for the task.
     pub weir: PathBuf,
-    /// For the files that the task keeps.
+    /// The directory for files that a task keeps between runs.
     pub directory: PathBuf,
 }
 
 impl Prepared {
-    /// The object with the bare programs, once it has been built.
+    /// The path of the eBPF object with the minimal programs that the benchmarks compare weir with.
     pub fn baselines(&self) -> PathBuf {
         self.directory.join(crate::ebpf::BASELINES)
     }
@@ -28,8 +30,9 @@ pub fn is_prepared() -> bool {
     std::env::var_os(PREPARED).is_some()
 }
 
-/// Installs what benches need and builds weir for "debug" or "release". Returns none once the whole task has been run again
-/// under sudo.
+/// Installs what benches need, and builds weir in the profile `build`, which is "debug" or
+/// "release". If this process is not root, the whole task is then run again under sudo, and the
+/// result is `None`.
 pub fn prepare(shell: &Shell, build: &str) -> Result<Option<Prepared>> {
     let prepared = |target: PathBuf| Prepared {
         weir: target.join(build).join("weir"),

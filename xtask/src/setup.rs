@@ -1,4 +1,4 @@
-//! Installs what is missing, and says what.
+//! Installs the packages and tools that a task needs and the machine lacks, and says which.
 
 use std::path::{Path, PathBuf};
 
@@ -16,7 +16,7 @@ const BENCH: &[&str] = &[
     "ffmpeg",
     "python3-imageio",
 ];
-/// For the lettering in pictures.
+/// Debian packages for the lettering in pictures.
 const FONTS: &[&str] = &["fonts-dejavu-core"];
 const GSTREAMER: &[&str] = &[
     "gstreamer1.0-tools",
@@ -27,12 +27,13 @@ const GSTREAMER: &[&str] = &[
     "python3-gi",
 ];
 const TEST: &[&str] = &["shellcheck", "python3-zmq", "libpgm-dev", "pkgconf", "tshark", "tmux"];
-/// What benchmarks compare weir with.
+/// Debian packages of the programs that the benchmarks compare weir with.
 const PEERS: &[&str] = &["udpcast", "uftp", "python3-zmq"];
-/// For the guest of `cargo xtask vm`.
+/// Debian packages for the virtual machine of `cargo xtask vm`.
 const EMULATOR: &[&str] =
     &["qemu-system-x86", "busybox-static", "cpio", "kmod", "smcroute", "wireguard-tools"];
-/// Debian's Rust has a prebuilt `core` for BPF, which rustup's stable has not.
+/// Debian packages for building the eBPF object. Debian's Rust has a prebuilt `core` for BPF, which
+/// rustup's stable Rust has not.
 const EBPF: &[&str] =
     &["rustc-web", "cargo-web", "rust-web-clippy", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
 /// This variable names a rustup toolchain with `rust-src`, which then builds the eBPF object in
@@ -49,12 +50,12 @@ pub fn everything(shell: &Shell) -> Result<()> {
     [ebpf, fuzzer, semver_checker].iter().try_for_each(|install| install(shell).map(drop))
 }
 
-/// For the encoder, which is C++.
+/// Installs a C++ compiler, which weir's H.264 encoder is built with.
 pub fn compiler(shell: &Shell) -> Result<()> {
     packages(shell, &["g++"])
 }
 
-/// All that checks and tests need, but for the BPF linker.
+/// Installs all that the checks and tests need, except for the BPF linker.
 pub fn tests(shell: &Shell) -> Result<()> {
     packages(
         shell,
@@ -65,7 +66,7 @@ pub fn tests(shell: &Shell) -> Result<()> {
             cmd!(shell, "rustup component add {component}").run()?;
         }
     }
-    // Installing its package would start a Prometheus server.
+    // promtool is only unpacked, because installing its package would start a Prometheus server.
     if !promtool_path().exists() && is_debian(shell) {
         unpack(shell, "prometheus", &cache().join("prometheus"))?;
     }
@@ -90,7 +91,7 @@ pub fn unpack(shell: &Shell, package: &str, directory: &Path) -> Result<()> {
     Ok(cmd!(shell, "dpkg-deb --extract {file...} {directory}").quiet().run()?)
 }
 
-/// For tools that are not installed from packages.
+/// The directory for tools that are not installed from Debian packages.
 fn cache() -> PathBuf {
     std::env::home_dir().map_or_else(crate::target, |home| home.join(".cache/weir"))
 }
@@ -154,7 +155,7 @@ pub fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }
 
-/// What to put before a command that needs root.
+/// The words to put before a command that needs root.
 pub fn sudo() -> &'static [&'static str] {
     if is_root() { &[] } else { &["sudo"] }
 }
@@ -202,7 +203,8 @@ fn packages(shell: &Shell, wanted: &[&str]) -> Result<()> {
     )
 }
 
-/// A crate's program of this `version`: the one on the PATH, or else one of our own beside it.
+/// The path of the program of the crate `name` in this `version`. If the PATH has no such version,
+/// the program is installed into weir's cache, with a `cargo install` that `adapt` may add to.
 fn tool<'a>(
     shell: &'a Shell,
     name: &str,
@@ -219,7 +221,7 @@ fn tool<'a>(
         return Ok(program);
     }
     eprintln!("Installing {name} {version} in {}", root.display());
-    // Their own speed hardly matters, and this way they build sooner.
+    // The speed of these tools hardly matters, and a debug build is done sooner.
     adapt(cmd!(shell, "cargo install --quiet --debug {name}@{version} --locked --root {root}"))?
         .env("CARGO_PROFILE_DEV_DEBUG", "false")
         .run()?;

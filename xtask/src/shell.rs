@@ -8,7 +8,7 @@ use testbed::{Clip, Codec, Process, Weir};
 
 use crate::root::Prepared;
 
-/// The video ends after this, in case the shell is forgotten.
+/// The video ends after this many hours, minutes and seconds, in case the shell is forgotten.
 const LONGEST_RUN: &str = "8:00:00";
 
 pub fn run(Prepared { weir: binary, directory }: &Prepared) -> Result<()> {
@@ -17,9 +17,11 @@ pub fn run(Prepared { weir: binary, directory }: &Prepared) -> Result<()> {
     let bench = video_job::bench("routed", kilobits)?;
     let mut weir = Weir::new(&bench, "router", binary, &video_job::config("h264", kilobits))?
         .without_debugging();
-    // Ctrl-C in the shell goes to its own jobs, and so leaves these alone.
+    // Ctrl-C in the shell goes to the shell's own jobs, and so leaves the router and the sender
+    // alone.
     weir.run()?;
-    let _members = [bench.member("narrow", GROUP, None)?, bench.member("roomy", GROUP, None)?];
+    let [narrow, wide] = video_job::RECEIVERS;
+    let _members = [bench.member(narrow, GROUP, None)?, bench.member(wide, GROUP, None)?];
     let mut sender = bench.command("source", "ffmpeg");
     sender.args("-loglevel error -re -stream_loop -1 -i".split(' ')).arg(&clip.path);
     let _sender = Process::start(sender.args([
@@ -39,11 +41,11 @@ pub fn run(Prepared { weir: binary, directory }: &Prepared) -> Result<()> {
     fs::create_dir(bench.file("bin"))?;
     std::os::unix::fs::symlink(binary, bench.file("bin/weir"))?;
     eprintln!(
-        "ffmpeg on `source` sends to {GROUP}. `narrow` is behind down0, and `roomy` behind down1. Try:
+        "ffmpeg on `source` sends to {GROUP}. `{narrow}` is behind down0, and `{wide}` behind down1. Try:
     weir top
     weir explain 10.0.0.2 {GROUP}
     weir set rate down0 900kbit; weir decisions
-    on narrow ip -s link
+    on {narrow} ip -s link
 The config is {}. `exit` removes the bench.",
         weir.config().display()
     );

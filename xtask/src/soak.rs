@@ -15,15 +15,16 @@ use crate::root::Prepared;
 const CONFIG: &str = r#"interface = [
     { name = "up0", upstream = true }, { name = "down0", rate = "4mbit" }, { name = "down1", rate = "20mbit" },
 ]"#;
-/// What the controller's memory may grow by while it is not restarted.
+/// The bytes by which the controller's memory may grow in the second half of the run, in which the
+/// controller is not restarted.
 const GROWTH: u64 = 1 << 20;
 
 #[derive(Args)]
 pub struct Soak {
-    /// How long it runs. The second half has no restarts, so that a leak would show
+    /// How long the soak runs. The second half has no restarts, so that a leak would show
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(2..=600))]
     minutes: u64,
-    /// For the choice of troubles
+    /// The seed for the random choice of flaps, reloads and restarts
     #[arg(long, default_value_t = 1)]
     seed: u64,
 }
@@ -72,7 +73,7 @@ impl Soak {
     }
 }
 
-/// Does something to the router, and returns its name.
+/// Flaps a link, or reloads, restarts or kills the router. Returns a word for what was done.
 fn make_trouble(
     star: &Star,
     weir: &mut Weir<'_>,
@@ -91,7 +92,7 @@ fn make_trouble(
     }
 }
 
-/// Sleeps, unless it is interrupted.
+/// Sleeps, but fails at once on Ctrl-C.
 fn pause(milliseconds: u64) -> Result<()> {
     let end = Instant::now() + Duration::from_millis(milliseconds);
     wait_until("a pause to end", || Ok(Instant::now() >= end))

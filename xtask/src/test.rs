@@ -1,6 +1,7 @@
 //! `cargo xtask test`: every check and test.
 //!
-//! The scenarios mostly wait for packets, so all else runs beside them in the time that they leave.
+//! The scenarios are the tests in `tests/`, which run the real binary in network namespaces. They
+//! mostly wait for packets, so the other checks run beside them at idle priority.
 
 use std::fs::File;
 use std::process::Command;
@@ -36,7 +37,7 @@ pub fn run(shell: &Shell) -> Result<()> {
     Ok(())
 }
 
-/// `cargo xtask check`: all but the scenarios.
+/// `cargo xtask check`: the lints and every test that is not in `tests/`.
 pub fn check(shell: &Shell) -> Result<()> {
     setup::tests(shell)?;
     cmd!(shell, "cargo fmt --all --check").run()?;
@@ -61,7 +62,8 @@ pub fn check(shell: &Shell) -> Result<()> {
     Ok(cargo_test(shell).args(["--bins", "fixtures::"]).env(OBJECT_VARIABLE, rebuilt).run()?)
 }
 
-/// Tests load programs and make namespaces, so they run as root; the compiler does not.
+/// A `cargo test` command. The tests load BPF programs and make namespaces, so they run as root,
+/// while the compiler runs as the calling user.
 fn cargo_test(shell: &Shell) -> Cmd<'_> {
     let runner =
         (!setup::is_root()).then_some(["--config", "target.'cfg(unix)'.runner = 'sudo -E'"]);

@@ -1,6 +1,7 @@
 //! `cargo xtask vm`: the fixtures and some scenarios on Debian's own kernel, in QEMU.
 //!
-//! The guest has no network device. It sees this machine's files read-only, under a layer of its own.
+//! The guest has no network device. It sees this machine's files read-only, under a writable
+//! overlay.
 
 use std::path::{Path, PathBuf};
 
@@ -68,7 +69,7 @@ fn test_programs(shell: &Shell) -> Result<[PathBuf; 2]> {
     Ok([find("weir")?, find("scenarios")?])
 }
 
-/// Unpacks the kernel into a directory named after its version, and returns that.
+/// Unpacks Debian's kernel into a directory named after its version, and returns the version.
 fn unpack_kernel(shell: &Shell) -> Result<String> {
     let depends = cmd!(shell, "apt-cache depends linux-image-amd64").read()?;
     let version =
@@ -111,7 +112,7 @@ fn pack_initramfs(shell: &Shell, version: &str, tests: &str) -> Result<()> {
         .run()?)
 }
 
-/// `path` as one word for a shell.
+/// Quotes `path`, so that a shell reads it as one word.
 fn quoted(path: &Path) -> String {
     format!("'{}'", path.display().to_string().replace('\'', r"'\''"))
 }

@@ -1,6 +1,7 @@
 //! The most frames of a clip that can cross a link intact, if a router only drops and never delays.
 //!
-//! It takes a router that knows the size of every frame to come, so no real one reaches it.
+//! Reaching this ceiling takes a router that knows the size of every frame to come, so no real
+//! router does.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::process::Command;
@@ -9,20 +10,21 @@ use anyhow::{Context, Result};
 use testbed::narrows::BUFFER_MS;
 use testbed::{Clip, FRAME_RATE, output};
 
-/// What ffmpeg puts into one RTP packet, and what the headers from Ethernet to the codec's add to that.
+/// The most bytes of video that ffmpeg puts into one RTP packet.
 const PAYLOAD: u64 = 1458;
+/// The bytes of the headers in each packet, from Ethernet's to the codec's.
 const HEADERS: u64 = 56;
-/// What the token bucket of `bench.sh shape` lets through at once, on top of its queue.
+/// The bytes that the token bucket of `bench.sh shape` lets through at once, on top of its queue.
 const BURST: u64 = 4500;
 
-struct Frame {
+struct CodedFrame {
     bytes: u64,
     is_key: bool,
     is_referenced: bool,
 }
 
 /// The frames of a clip, in the order in which they are sent.
-pub struct Sizes(Vec<Frame>);
+pub struct Sizes(Vec<CodedFrame>);
 
 impl Sizes {
     pub fn of(clip: &Clip) -> Result<Self> {
@@ -42,7 +44,7 @@ impl Sizes {
             };
             let size: u64 = size.parse().ok()?;
             let bytes = size + size.div_ceil(PAYLOAD) * HEADERS;
-            Some(Frame {
+            Some(CodedFrame {
                 bytes,
                 is_key: flags.contains('K'),
                 is_referenced: referenced.contains(time),
@@ -57,12 +59,13 @@ impl Sizes {
         ))
     }
 
-    /// For a link of this rate. Each frame is sent or not; after a referenced one that is not, none
-    /// is sent until a key frame.
+    /// The most frames that can cross a link of this rate. Each frame is either sent or dropped.
+    /// After a referenced frame has been dropped, no frame is sent until the next key frame.
     pub fn ceiling(&self, kilobits: u64) -> usize {
         let (drained, buffer) =
             (kilobits * 125 / FRAME_RATE as u64, kilobits * BUFFER_MS / 8 + BURST);
-        // The shortest queue with which so many frames have been sent, and the GOP is cut or not.
+        // The key is the number of frames sent, and whether the rest of the GOP has to be dropped.
+        // The value is the shortest queue with which that state can be reached.
         let mut queues = BTreeMap::from([((0, false), 0)]);
         for frame in &self.0 {
             for ((sent, is_cut), queue) in std::mem::take(&mut queues) {
@@ -93,7 +96,7 @@ mod tests {
         let gop = |is_referenced: fn(usize) -> bool| {
             Sizes(
                 (0..50)
-                    .map(|at| Frame {
+                    .map(|at| CodedFrame {
                         bytes: 2000,
                         is_key: at == 0,
                         is_referenced: is_referenced(at),

@@ -5,48 +5,59 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use testbed::load::{Generator, Pattern};
 
-use super::figure::{Figure, Target};
+use super::figure::{Figure, Pair, Target};
 use super::rig::{self, OUTPUTS, Rig, on_cpu};
 use crate::root::Prepared;
 
-/// Each stream gets a packet this often. The controller's work does not depend on their number.
+/// Each stream gets a packet this often. The controller's work does not depend on the number of
+/// packets.
 const ROUND: Duration = Duration::from_millis(250);
 const SETTLING_ROUNDS: u32 = 12;
-/// Long enough to hold the slowest round of announcements.
+/// The rounds that are measured. Together they outlast the longest interval between the
+/// announcements of a stream.
 const MEASURED_ROUNDS: u32 = 21;
 
 pub fn measure(prepared: &Prepared, runs: usize) -> Result<Vec<Figure>> {
     eprintln!("Running the controller with no streams, 1,000 and 10,000");
     let rig = Rig::new(prepared, true)?;
     let run = |_| {
-        Ok([
-            usage(prepared, &rig, 0)?,
-            usage(prepared, &rig, 1000)?,
-            usage(prepared, &rig, 10_000)?,
-        ])
+        Ok(Usages {
+            idle: usage(prepared, &rig, 0)?,
+            thousand: usage(prepared, &rig, 1000)?,
+            ten_thousand: usage(prepared, &rig, 10_000)?,
+        })
     };
     let usages = (0..runs).map(run).collect::<Result<Vec<_>>>()?;
-    let figure = |what: &str,
-                  against: &'static str,
-                  unit,
-                  most,
-                  pair: fn(&[Usage; 3]) -> (f64, f64)| Figure {
+    let alone = |what: &str, unit, most, value: fn(&Usages) -> f64| Figure {
         what: what.into(),
-        against,
+        against: "",
         unit,
-        runs: usages.iter().map(pair).collect(),
-        target: if against.is_empty() { Target::Within(most) } else { Target::AtMost(most) },
+        runs: usages.iter().map(|it| Pair { ours: value(it), peer: 0.0 }).collect(),
+        target: Target::Within(most),
     };
+    let scaling = |it: &Usages| Pair { ours: it.ten_thousand.percent, peer: it.thousand.percent };
     Ok(vec![
-        figure("controller, idle", "", "%", 0.5, |it| (it[0].percent, 0.0)),
-        figure("controller, 1,000 streams", "", "%", 5.0, |it| (it[1].percent, 0.0)),
-        figure("controller, 1,000 streams", "", "MB", 50.0, |it| (it[1].megabytes, 0.0)),
-        figure("controller, 10,000 streams", "1,000", "%", 10.0, |it| {
-            (it[2].percent, it[1].percent)
-        }),
+        alone("controller, idle", "%", 0.5, |it| it.idle.percent),
+        alone("controller, 1,000 streams", "%", 5.0, |it| it.thousand.percent),
+        alone("controller, 1,000 streams", "MB", 50.0, |it| it.thousand.megabytes),
+        Figure {
+            what: "controller, 10,000 streams".into(),
+            against: "1,000",
+            unit: "%",
+            runs: usages.iter().map(scaling).collect(),
+            target: Target::AtMost(10.0),
+        },
     ])
 }
 
+/// The controller's usage in one run, with no streams, with 1,000 and with 10,000.
+struct Usages {
+    idle: Usage,
+    thousand: Usage,
+    ten_thousand: Usage,
+}
+
+/// The share of one core and the peak memory that the controller takes.
 struct Usage {
     percent: f64,
     megabytes: f64,

@@ -7,41 +7,60 @@ use crate::markdown;
 /// How weir's measurement has to compare with the peer's.
 #[derive(Clone, Copy)]
 pub enum Target {
-    /// At least so many times lower.
+    /// weir's measurement is at least this many times lower than the peer's.
     Cheaper(f64),
-    /// At least so many times higher.
+    /// weir's measurement is at least this many times the peer's.
     AtLeast(f64),
-    /// At most so many times higher.
+    /// weir's measurement is at most this many times the peer's.
     AtMost(f64),
-    /// At most so much higher.
+    /// weir's measurement exceeds the peer's by at most this much.
     More(f64),
-    /// At most this; there is no peer.
+    /// weir's measurement is at most this much. There is no peer.
     Within(f64),
-    /// None: it is only stated.
+    /// The figure has no target, and is only stated.
     None,
 }
 
+/// weir's measurement and the peer's, from one run.
+#[derive(Clone, Copy)]
+pub struct Pair {
+    pub ours: f64,
+    /// The peer's measurement, which is zero for a figure that has no peer.
+    pub peer: f64,
+}
+
+/// One row of the table of results.
 pub struct Figure {
     pub what: String,
+    /// The name of the peer, which is empty for a figure that has none.
     pub against: &'static str,
     pub unit: &'static str,
-    /// Ours and the peer's, from each run.
-    pub runs: Vec<(f64, f64)>,
+    pub runs: Vec<Pair>,
     pub target: Target,
 }
 
-/// The median, the least and the most.
-pub fn spread(values: impl Iterator<Item = f64>) -> [f64; 3] {
-    let mut values: Vec<_> = values.collect();
-    values.sort_by(f64::total_cmp);
-    [values.get(values.len() / 2), values.first(), values.last()]
-        .map(|it| it.copied().unwrap_or(f64::NAN))
+/// The median and the range of some measurements.
+pub struct Spread {
+    pub median: f64,
+    pub least: f64,
+    pub most: f64,
+}
+
+impl Spread {
+    pub fn of(values: impl Iterator<Item = f64>) -> Self {
+        let mut values: Vec<_> = values.collect();
+        values.sort_by(f64::total_cmp);
+        let [median, least, most] = [values.get(values.len() / 2), values.first(), values.last()]
+            .map(|it| it.copied().unwrap_or(f64::NAN));
+        Self { median, least, most }
+    }
 }
 
 impl Figure {
-    /// Each run has its own, so that a slow moment of the machine hits both sides.
-    fn comparison(&self) -> [f64; 3] {
-        spread(self.runs.iter().map(|&(ours, peer)| match self.target {
+    /// The ratio or the difference that the target is about. It is worked out for each run by
+    /// itself, so that a slow moment of the machine hits both sides.
+    fn comparison(&self) -> Spread {
+        Spread::of(self.runs.iter().map(|&Pair { ours, peer }| match self.target {
             Target::Cheaper(_) => peer / ours,
             Target::More(_) | Target::Within(_) => ours - peer,
             _ => ours / peer,
@@ -49,7 +68,7 @@ impl Figure {
     }
 
     pub fn is_miss(&self) -> bool {
-        let [median, ..] = self.comparison();
+        let median = self.comparison().median;
         let is_met = match self.target {
             Target::Cheaper(least) | Target::AtLeast(least) => median >= least,
             Target::AtMost(most) | Target::More(most) | Target::Within(most) => median <= most,
@@ -58,8 +77,9 @@ impl Figure {
         !is_met
     }
 
-    fn medians(&self) -> [f64; 2] {
-        [spread(self.runs.iter().map(|it| it.0))[0], spread(self.runs.iter().map(|it| it.1))[0]]
+    fn medians(&self) -> Pair {
+        let median = |side: fn(&Pair) -> f64| Spread::of(self.runs.iter().map(side)).median;
+        Pair { ours: median(|it| it.ours), peer: median(|it| it.peer) }
     }
 
     fn target(&self) -> String {
@@ -77,7 +97,8 @@ impl Figure {
 pub fn print(figures: &[Figure], as_json: bool) {
     if as_json {
         let entry = |it: &Figure| {
-            let ([ours, peer], [median, least, most]) = (it.medians(), it.comparison());
+            let (Pair { ours, peer }, Spread { median, least, most }) =
+                (it.medians(), it.comparison());
             json!({
                 "what": it.what, "against": it.against, "unit": it.unit, "weir": ours, "peer": peer,
                 "result": { "median": median, "least": least, "most": most },
@@ -92,10 +113,11 @@ pub fn print(figures: &[Figure], as_json: bool) {
     }
     let row = |it: &Figure| {
         let digits = |value: f64| if value.abs() < 10.0 { 2 } else { 0 };
+        let (Pair { ours, peer }, Spread { median, least, most }) = (it.medians(), it.comparison());
         let [ours, peer] =
-            it.medians().map(|value| format!("{value:.*} {}", digits(value), it.unit));
+            [ours, peer].map(|value| format!("{value:.*} {}", digits(value), it.unit));
         let [median, least, most] =
-            it.comparison().map(|value| format!("{value:.*}", digits(value)));
+            [median, least, most].map(|value| format!("{value:.*}", digits(value)));
         let result =
             format!("{median} ({least} to {most}){}", if it.is_miss() { " MISS" } else { "" });
         let peer = if it.against.is_empty() { String::new() } else { peer };

@@ -8,28 +8,37 @@ use anyhow::{Result, ensure};
 use testbed::star::{Star, noise};
 use testbed::{Process, pgm};
 
-use super::figure::spread;
+use super::figure::Spread;
 use crate::markdown;
 
 const SIZE: usize = 4_000_000;
 const KILOBITS: [u64; 3] = [40_000, 10_000, 4000];
 
 /// Sends the input of a bench, and returns each receiver's time from the sender's start.
-type Contender = fn(&Star) -> Result<Vec<Duration>>;
+type Transfer = fn(&Star) -> Result<Vec<Duration>>;
 
-const CONTENDERS: [(&str, &str, Contender); 4] = [
-    ("weir file, through weir", "routed", through_weir),
-    ("weir file, through a bridge", "bridged", weir_file),
-    ("udpcast, through a bridge", "bridged", udpcast),
-    ("uftp, through a bridge", "bridged", uftp),
+/// One program on one kind of network.
+struct Entrant {
+    name: &'static str,
+    /// Whether the bench is "routed" or "bridged".
+    kind: &'static str,
+    transfer: Transfer,
+}
+
+/// The first entrant is the one that has to meet the target.
+const ENTRANTS: [Entrant; 4] = [
+    Entrant { name: "weir file, through weir", kind: "routed", transfer: through_weir },
+    Entrant { name: "weir file, through a bridge", kind: "bridged", transfer: weir_file },
+    Entrant { name: "udpcast, through a bridge", kind: "bridged", transfer: udpcast },
+    Entrant { name: "uftp, through a bridge", kind: "bridged", transfer: uftp },
 ];
 
 pub fn run(weir: &Path, runs: usize) -> Result<()> {
-    let mut times = CONTENDERS.map(|_| Vec::new());
+    let mut times = ENTRANTS.map(|_| Vec::new());
     for _ in 0..runs {
-        for ((name, kind, contender), times) in CONTENDERS.iter().zip(&mut times) {
+        for (Entrant { name, kind, transfer }, times) in ENTRANTS.iter().zip(&mut times) {
             eprintln!("Running {name}");
-            times.push(measure(weir, kind, *contender)?);
+            times.push(measure(weir, kind, *transfer)?);
         }
     }
     let own = KILOBITS.map(|kilobits| SIZE as f64 * 8e-3 / kilobits as f64);
@@ -40,9 +49,10 @@ pub fn run(weir: &Path, runs: usize) -> Result<()> {
         row("target", targets.map(|it| format!("{it:.2}"))),
     ];
     let mut misses = 0;
-    for (index, ((name, ..), runs)) in CONTENDERS.iter().zip(&times).enumerate() {
+    for (index, (Entrant { name, .. }, runs)) in ENTRANTS.iter().zip(&times).enumerate() {
         let cell = |leaf: usize| {
-            let [median, least, most] = spread(runs.iter().map(|run| run[leaf].as_secs_f64()));
+            let Spread { median, least, most } =
+                Spread::of(runs.iter().map(|run| run[leaf].as_secs_f64()));
             let is_miss = index == 0 && median > targets[leaf];
             misses += usize::from(is_miss);
             format!("{median:.2} ({least:.2} to {most:.2}){}", if is_miss { " MISS" } else { "" })
@@ -56,10 +66,10 @@ pub fn run(weir: &Path, runs: usize) -> Result<()> {
     Ok(())
 }
 
-fn measure(weir: &Path, kind: &str, contender: Contender) -> Result<Vec<Duration>> {
+fn measure(weir: &Path, kind: &str, transfer: Transfer) -> Result<Vec<Duration>> {
     let star = Star::new(weir, kind, &KILOBITS)?;
     fs::write(star.input(), noise(SIZE))?;
-    let times = contender(&star)?;
+    let times = transfer(&star)?;
     (0..KILOBITS.len()).try_for_each(|leaf| star.require_identical(&star.output(leaf)))?;
     Ok(times)
 }
@@ -87,7 +97,7 @@ fn send_with_weir(star: &Star) -> Result<Vec<Duration>> {
 }
 
 /// Starts `receiver` on each leaf and then `sender`, with `{}` for the leaf's output or the input.
-fn peer(star: &Star, [receiver, sender]: [&str; 2], port: &str) -> Result<(Instant, Vec<Process>)> {
+fn peer(star: &Star, receiver: &str, sender: &str, port: &str) -> Result<(Instant, Vec<Process>)> {
     let command = |node: &str, line: &str, path: &Path| {
         let mut command = star.bench.command(node, "--");
         command.args(
@@ -109,15 +119,14 @@ fn peer(star: &Star, [receiver, sender]: [&str; 2], port: &str) -> Result<(Insta
 }
 
 fn udpcast(star: &Star) -> Result<Vec<Duration>> {
-    let lines = [
-        "udp-receiver --interface eth0 --nokbd --file {}",
-        "udp-sender --interface eth0 --nokbd --full-duplex --min-receivers 3 --max-bitrate 40m --file {}",
-    ];
-    let (start, mut processes) = peer(star, lines, ":9000")?;
+    let receiver = "udp-receiver --interface eth0 --nokbd --file {}";
+    let sender = "udp-sender --interface eth0 --nokbd --full-duplex --min-receivers 3 --max-bitrate 40m --file {}";
+    let (start, mut processes) = peer(star, receiver, sender, ":9000")?;
     star.times(start, |leaf| processes[leaf].has_finished())
 }
 
-/// With its congestion control, and a first guess of the round trip that suits a LAN.
+/// Sends the file with uftp, with its congestion control on and with a first guess of the round
+/// trip that suits a LAN.
 fn uftp(star: &Star) -> Result<Vec<Duration>> {
     (0..KILOBITS.len()).try_for_each(|leaf| fs::create_dir(star.output(leaf)))?;
     // Both ends look up each other's names, which takes seconds unless there is no route to try.
@@ -125,8 +134,9 @@ fn uftp(star: &Star) -> Result<Vec<Duration>> {
         star.bench.run(node, "ip route add 224.0.0.0/4 dev eth0")?;
         star.bench.run(node, "ip route delete default")?;
     }
-    let lines = ["uftpd -d -t -I eth0 -D {}", "uftp -I eth0 -C tfmcc -r 0.02:0.01:1 -Y none {}"];
-    let (start, _processes) = peer(star, lines, ":1044")?;
+    let receiver = "uftpd -d -t -I eth0 -D {}";
+    let sender = "uftp -I eth0 -C tfmcc -r 0.02:0.01:1 -Y none {}";
+    let (start, _processes) = peer(star, receiver, sender, ":1044")?;
     let received = |leaf| star.output(leaf).join("input");
     let times = star.times(start, |leaf| Ok(received(leaf).exists()))?;
     for leaf in 0..KILOBITS.len() {

@@ -6,15 +6,16 @@ use aya::programs::XdpMode;
 use testbed::load::{Generator, PORT, Pattern, Relay};
 use testbed::{Weir, wait_until};
 
-use super::figure::{Figure, Target};
+use super::figure::{Figure, Pair, Target};
 use super::profile;
-use super::rig::{self, OUTPUTS, Rig, THINNED, group, outputs};
+use super::rig::{self, OUTPUTS, Rig, THINNED, Workload, group, outputs};
 use crate::root::Prepared;
 
 const SIZES: [usize; 2] = [64, 1400];
 const MANY_STREAMS: u32 = 10_000;
 
-/// A rig, with what sends into it.
+/// One way of forwarding: a rig, the generator that sends into the rig, and for the userspace peer
+/// its relay.
 struct Contender<'a> {
     rig: &'a Rig,
     generator: Generator,
@@ -26,12 +27,13 @@ impl<'a> Contender<'a> {
         Ok(Self { rig, generator: Generator::new(&rig.bench, "source")?, relay: None })
     }
 
-    fn time(&mut self, load: (Pattern, u8)) -> Result<f64> {
+    fn time(&mut self, load: Workload) -> Result<f64> {
         self.rig.time(&mut self.generator, load, || self.relay.as_mut().map_or(Ok(()), Relay::pump))
     }
 }
 
-/// weir, and the generator with nothing but a receiver behind it.
+/// Times weir against one peer after another. A generator with nothing but a receiver behind it
+/// shows how much of each time is the generator's own.
 struct Race<'a> {
     weir: Contender<'a>,
     generator: Contender<'a>,
@@ -39,27 +41,25 @@ struct Race<'a> {
 }
 
 impl Race<'_> {
-    fn cost(&mut self, other: Option<&mut Contender<'_>>, load: (Pattern, u8)) -> Result<f64> {
+    /// The nanoseconds that forwarding one packet takes through `other`, or through weir if that is
+    /// `None`. The time of the generator itself is subtracted.
+    fn cost(&mut self, other: Option<&mut Contender<'_>>, load: Workload) -> Result<f64> {
         Ok(other.map_or_else(|| self.weir.time(load), |it| it.time(load))?
-            - self.generator.time((load.0, 1))?)
+            - self.generator.time(Workload { copies: 1, ..load })?)
     }
 
-    /// Repeats `run`, after a third as many again that let caches fill and the controller settle.
-    fn repeat(
-        &mut self,
-        mut run: impl FnMut(&mut Self) -> Result<(f64, f64)>,
-    ) -> Result<Vec<(f64, f64)>> {
+    /// Repeats `run`, and returns the results. A third as many runs come first and are discarded,
+    /// so that caches fill and the controller settles.
+    fn repeat(&mut self, mut run: impl FnMut(&mut Self) -> Result<Pair>) -> Result<Vec<Pair>> {
         let warming = self.runs.div_ceil(3);
         let runs = (0..warming + self.runs).map(|_| run(self)).collect::<Result<Vec<_>>>()?;
         Ok(runs[warming..].into())
     }
 
-    fn against(
-        &mut self,
-        peer: &mut Contender<'_>,
-        load: (Pattern, u8),
-    ) -> Result<Vec<(f64, f64)>> {
-        self.repeat(|race| Ok((race.cost(None, load)?, race.cost(Some(peer), load)?)))
+    fn against(&mut self, peer: &mut Contender<'_>, load: Workload) -> Result<Vec<Pair>> {
+        self.repeat(|race| {
+            Ok(Pair { ours: race.cost(None, load)?, peer: race.cost(Some(peer), load)? })
+        })
     }
 }
 
@@ -87,21 +87,24 @@ pub fn measure(
         burst,
         has_base: outputs != THINNED,
     };
+    let workload = |outputs, size| Workload {
+        pattern: pattern(outputs, size),
+        copies: if outputs == THINNED { OUTPUTS - THINNED } else { outputs },
+    };
     let mut figures = Vec::new();
     let mut add = |what, against, runs, target| {
         figures.push(Figure { what, against, unit: "ns", runs, target });
     };
     for (outputs, factor) in [(1, 2.5), (4, 1.6), (8, 1.5)] {
         for size in SIZES {
-            let (what, load) =
-                (format!("{size} bytes to {outputs}"), (pattern(outputs, size), outputs));
+            let (what, load) = (format!("{size} bytes to {outputs}"), workload(outputs, size));
             add(what.clone(), "bridge", race.against(&mut bridge, load)?, Target::Cheaper(factor));
             add(what, "bare broadcast", race.against(&mut floor, load)?, Target::AtMost(1.15));
         }
     }
     thin(&weir, &mut race.weir, &bridged, pattern(THINNED, 64))?;
     for size in SIZES {
-        let runs = race.against(&mut bridge, (pattern(THINNED, size), OUTPUTS - THINNED))?;
+        let runs = race.against(&mut bridge, workload(THINNED, size))?;
         add(
             format!("{size} bytes to 8, thinned on 6"),
             "bridge and nftables",
@@ -110,23 +113,28 @@ pub fn measure(
         );
     }
     for size in SIZES {
-        let runs = race.against(&mut relay, (pattern(4, size), 4))?;
+        let runs = race.against(&mut relay, workload(4, size))?;
         add(format!("{size} bytes to 4"), "userspace relay", runs, Target::Cheaper(3.0));
     }
-    for load in SIZES.map(|size| (pattern(1, size), 1)) {
-        let runs = race.repeat(|race| Ok((race.cost(None, load)?, race.generator.time(load)?)))?;
-        add(format!("{} bytes to 1", load.0.size), "the generator alone", runs, Target::None);
+    for load in SIZES.map(|size| workload(1, size)) {
+        let runs = race.repeat(|race| {
+            Ok(Pair { ours: race.cost(None, load)?, peer: race.generator.time(load)? })
+        })?;
+        add(format!("{} bytes to 1", load.pattern.size), "the generator alone", runs, Target::None);
     }
     for outputs in [1, 4, THINNED, 8].into_iter().filter(|_| profiles) {
-        let copies = if outputs == THINNED { OUTPUTS - THINNED } else { outputs };
-        let mut work = || race.weir.time((pattern(outputs, 64), copies)).map(drop);
+        let load = workload(outputs, 64);
+        let mut work = || race.weir.time(load).map(drop);
         wait_until("the controller to know the stream again", || Ok(work().is_ok()))?;
-        profile::print(&ours.bench, &format!("64 bytes that leave by {copies}"), work)?;
+        profile::print(&ours.bench, &format!("64 bytes that leave by {}", load.copies), work)?;
     }
     // Bursts would let each stream's state stay in the cache.
-    let [many, few] =
-        [MANY_STREAMS, 10].map(|streams| (Pattern { streams, burst: 1, ..pattern(1, 64) }, 1));
-    let runs = race.repeat(|race| Ok((race.cost(None, many)?, race.cost(None, few)?)))?;
+    let [many, few] = [MANY_STREAMS, 10].map(|streams| Workload {
+        pattern: Pattern { streams, burst: 1, ..pattern(1, 64) },
+        copies: 1,
+    });
+    let runs =
+        race.repeat(|race| Ok(Pair { ours: race.cost(None, many)?, peer: race.cost(None, few)? }))?;
     add("10,000 streams, no bursts".into(), "10 streams", runs, Target::AtMost(1.5));
     Ok(figures)
 }
@@ -138,7 +146,7 @@ fn bridge(prepared: &Prepared) -> Result<Rig> {
     for port in outputs(OUTPUTS).chain(["up0".into()]) {
         run(format!("ip link set {port} master br0"))?;
     }
-    // Without a querier it floods.
+    // Without a querier, the bridge floods every group to every port.
     run("ip link set br0 type bridge mcast_querier 1".into())?;
     for (count, members) in [(1, 1), (4, 4), (THINNED, OUTPUTS), (8, 8)] {
         for port in outputs(members) {
@@ -175,5 +183,7 @@ fn thin(weir: &Weir<'_>, ours: &mut Contender<'_>, bridged: &Rig, pattern: Patte
     bridged.bench.filter("router", "forward", &rule)?;
     // Unreferenced frames alone do not show what codec they are of. A new generator starts with a key frame.
     ours.generator = Generator::new(&ours.rig.bench, "source")?;
-    wait_until("the thinning", || Ok(ours.time((pattern, OUTPUTS - THINNED)).is_ok()))
+    wait_until("the thinning", || {
+        Ok(ours.time(Workload { pattern, copies: OUTPUTS - THINNED }).is_ok())
+    })
 }

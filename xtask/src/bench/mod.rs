@@ -34,7 +34,7 @@ enum Subject {
 }
 
 #[derive(Args)]
-pub struct Bench {
+pub struct Benchmark {
     /// What to measure; by default all but `file` and `video`, which have tables of their own
     subject: Option<Subject>,
     /// How often each contender runs; they take turns [default: 15, or 3 where a run takes seconds]
@@ -51,7 +51,7 @@ pub struct Bench {
     profile: bool,
 }
 
-impl Bench {
+impl Benchmark {
     pub fn run(&self, shell: &Shell) -> Result<()> {
         let [short, long] = [15, 3].map(|default| usize::from(self.runs.unwrap_or(default)));
         let has_own_table = matches!(self.subject, Some(Subject::File | Subject::Video));

@@ -10,21 +10,22 @@ use anyhow::Result;
 use testbed::pgm::GROUP;
 use testbed::{Bench, Process, python, wait_until};
 
-use super::figure::{Figure, Target};
+use super::figure::{Figure, Pair, Target};
 
 const BYTES: u64 = 200_000_000;
-/// The size that the script gives its messages.
+/// The size in bytes that `zeromq_rate.py` gives its messages.
 const MESSAGE: u64 = 100_000;
-/// The rates that each is told to send at, in Mbit/s.
+/// The rates that each sender is told to send at, in Mbit/s.
 const OFFERS: [u64; 6] = [1000, 1500, 2200, 3300, 5000, 8000];
 
 pub fn measure(weir: &Path, runs: usize) -> Result<Vec<Figure>> {
     eprintln!("Sending through weir pipe and ZeroMQ");
-    let bench = Bench::with("link source:eth0=10.0.0.2/24 leaf:eth0=10.0.0.3/24")?;
+    let bench = Bench::pair()?;
     File::create(bench.file("input"))?.set_len(BYTES)?;
     let run = |_| {
-        OFFERS.into_iter().try_fold((0.0, 0.0), |(ours, peer), offer| {
-            Ok((with_weir(&bench, weir, offer)?.max(ours), with_zeromq(&bench, offer)?.max(peer)))
+        OFFERS.into_iter().try_fold(Pair { ours: 0.0, peer: 0.0 }, |best, offer| {
+            let ours = with_weir(&bench, weir, offer)?.max(best.ours);
+            Ok(Pair { ours, peer: with_zeromq(&bench, offer)?.max(best.peer) })
         })
     };
     Ok(vec![Figure {
@@ -46,7 +47,8 @@ fn megabits(bytes: u64, seconds: f64) -> f64 {
     bytes as f64 * 8e-6 / seconds
 }
 
-/// The rate that arrives; zero if anything is lost.
+/// Has `weir pipe` send at `offer`, and returns the rate that arrives, both in Mbit/s. The result
+/// is zero if anything is lost.
 fn with_weir(bench: &Bench, weir: &Path, offer: u64) -> Result<f64> {
     let (mut reader, writer) = std::io::pipe()?;
     let mut command = bench.command("leaf", "timeout");

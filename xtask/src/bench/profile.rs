@@ -13,7 +13,7 @@ const LINES: usize = 16;
 /// Repeats `work` on this thread, and logs the functions that it spends most time in.
 pub fn print(bench: &Bench, title: &str, mut work: impl FnMut() -> Result<()>) -> Result<()> {
     let (samples, thread) = (bench.file("perf.data"), rustix::thread::gettid().as_raw_nonzero());
-    // There is none the first time.
+    // The first time, there is no file to remove.
     let _ = std::fs::remove_file(&samples);
     let mut command = Command::new("perf");
     command.args([
@@ -47,7 +47,8 @@ pub fn print(bench: &Bench, title: &str, mut work: impl FnMut() -> Result<()>) -
     Ok(())
 }
 
-/// The kernel puts a hash into the name of each BPF function.
+/// Removes from a line of `perf report` the hash that the kernel puts into the name of each BPF
+/// function.
 fn without_tag(line: &str) -> String {
     match line.split_once("bpf_prog_").and_then(|(start, rest)| Some((start, rest.get(17..)?))) {
         Some((start, name)) => format!("{start}{name} (BPF)"),

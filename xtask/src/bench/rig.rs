@@ -16,10 +16,11 @@ use testbed::{Bench, Weir};
 use crate::root::Prepared;
 
 pub const OUTPUTS: u8 = 8;
-/// In place of a number of outputs: all eight, with the packet thinned on six.
+/// Where a number of outputs is asked for, this value stands for all eight outputs, with the packet
+/// thinned on six of them.
 pub const THINNED: u8 = 6;
 
-/// The first group of those that go to so many outputs.
+/// The first of the groups that the router sends to this number of outputs.
 pub fn group(outputs: u8) -> Ipv4Addr {
     Ipv4Addr::new(239, 10 + outputs, outputs, 1)
 }
@@ -29,13 +30,23 @@ pub fn outputs(count: u8) -> impl Iterator<Item = String> {
     (0..count).map(|index| format!("down{index}"))
 }
 
+/// What is sent into a rig, and how many copies of each packet have to come out.
+#[derive(Clone, Copy)]
+pub struct Workload {
+    pub pattern: Pattern,
+    pub copies: u8,
+}
+
+/// A bench with a source, a router with eight outputs, and receivers that only count.
 pub struct Rig {
+    /// The minimal eBPF programs that count what arrives, and that weir is compared with.
     pub baselines: Ebpf,
     pub bench: Bench,
 }
 
 impl Rig {
-    /// Only XDP needs GRO on a veth, and everything else is faster without.
+    /// Builds a rig. Generic receive offload (GRO) stays on only if `is_for_xdp`, because XDP needs
+    /// it on a veth and everything else is faster without it.
     pub fn new(prepared: &Prepared, is_for_xdp: bool) -> Result<Self> {
         let below = (0..OUTPUTS)
             .map(|it| format!("\nlink router:down{it}=10.0.{}.1/24 below:eth{it}", it + 1));
@@ -100,11 +111,12 @@ impl Rig {
         Ok(Array::<_, u64>::try_from(counter)?.get(&0, 0)?)
     }
 
-    /// The nanoseconds that each packet takes, from the generator to all its `copies`.
+    /// Sends a workload, and returns the nanoseconds that each packet takes from the generator
+    /// until all its copies have arrived.
     pub fn time(
         &self,
         generator: &mut Generator,
-        (pattern, copies): (Pattern, u8),
+        Workload { pattern, copies }: Workload,
         after_burst: impl FnMut() -> Result<()>,
     ) -> Result<f64> {
         const PACKETS: usize = 20_000;
@@ -131,7 +143,8 @@ pub fn xdp<'a>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut Xdp> {
     Ok(program)
 }
 
-/// Does `work` on the `nth` of the CPUs that this process may use. Processes that it starts stay there.
+/// Does `work` on the `nth` of the CPUs that this process may use. Processes that `work` starts
+/// stay on that CPU.
 pub fn on_cpu<T>(nth: usize, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let (all, mut one) = (sched_getaffinity(None)?, CpuSet::new());
     one.set(

@@ -18,22 +18,41 @@ use testbed::load::{PORT, Pattern};
 use testbed::pgm::GROUP;
 use testbed::{Bench, Weir, wait_until};
 
-use super::figure::{Figure, Target};
+use super::figure::{Figure, Pair, Target};
 use super::profile;
 use super::rig::{self, Rig, on_cpu};
 use crate::ebpf::fingerprint::OBJECT;
 use crate::root::Prepared;
 
-/// Few enough that a NAK is not due another confirmation meanwhile.
+/// How often a program runs for one measurement. The runs are few enough that a repeated NAK is not
+/// due another confirmation before they end.
 const REPEATS: u32 = 5000;
 const SOURCE: [u8; 4] = [10, 0, 0, 2];
 const XDP_DROP: u32 = 1;
 
-/// A program, and the index of the device that it is told that it runs on.
-type Hook<'a> = (&'a Xdp, u32);
+/// A program, and the index of the device that the program is told a packet has arrived on.
+#[derive(Clone, Copy)]
+struct Hook<'a> {
+    program: &'a Xdp,
+    device: u32,
+}
 
-/// The nanoseconds that each run takes, and the bytes after the last.
-fn run((program, device): Hook<'_>, frame: &[u8], repeat: u32) -> Result<(f64, Vec<u8>)> {
+/// The indexes of the router's upstream device and of its first downstream device.
+#[derive(Clone, Copy)]
+struct Devices {
+    up: u32,
+    down: u32,
+}
+
+/// The result of running a program repeatedly on one frame.
+struct Timed {
+    /// The time that each run has taken on average.
+    nanoseconds: f64,
+    /// The frame as the last run has left it.
+    frame: Vec<u8>,
+}
+
+fn run(Hook { program, device }: Hook<'_>, frame: &[u8], repeat: u32) -> Result<Timed> {
     let context = [0, frame.len() as u32, 0, device, 0, 0].map(u32::to_ne_bytes);
     let mut out = vec![0; frame.len()];
     let options = TestRunOptions {
@@ -43,7 +62,13 @@ fn run((program, device): Hook<'_>, frame: &[u8], repeat: u32) -> Result<(f64, V
         repeat,
         ..TestRunOptions::new()
     };
-    Ok((program.test_run(options)?.duration.as_nanos() as f64, out))
+    let nanoseconds = program.test_run(options)?.duration.as_nanos() as f64;
+    Ok(Timed { nanoseconds, frame: out })
+}
+
+/// The nanoseconds that one verdict on `frame` takes.
+fn time(hook: Hook<'_>, frame: &[u8]) -> Result<f64> {
+    Ok(run(hook, frame, REPEATS)?.nanoseconds)
 }
 
 fn udp(from: [u8; 4], to: impl Into<SocketAddr>, payload: &[u8]) -> Vec<u8> {
@@ -58,7 +83,8 @@ fn pgm(id: &[u8; 6], body: Body<'_>, mark: Option<Mark>) -> Vec<u8> {
 pub fn measure(prepared: &Prepared, runs: usize, profiles: bool) -> Result<Vec<Figure>> {
     eprintln!("Running single verdicts");
     let rig = Rig::new(prepared, true)?;
-    let (weir, devices) = (rig.start_weir(prepared)?, [rig.index("up0")?, rig.index("down0")?]);
+    let weir = rig.start_weir(prepared)?;
+    let devices = Devices { up: rig.index("up0")?, down: rig.index("down0")? };
     let pins = weir.state_dir().join(format!("bpf/layout_{LAYOUT_VERSION}"));
     let names: Vec<_> =
         std::fs::read_dir(&pins)?.flatten().flat_map(|it| it.file_name().into_string()).collect();
@@ -90,7 +116,7 @@ fn compare(
     weir: &Weir<'_>,
     ours: &Ebpf,
     bare: &mut Ebpf,
-    [up, down]: [u32; 2],
+    Devices { up, down }: Devices,
     runs: usize,
     profiled: Option<&Bench>,
 ) -> Result<Vec<Figure>> {
@@ -101,42 +127,45 @@ fn compare(
     let key: [u8; 12] = *video[26..].first_chunk().context("no frame")?;
     HashMap::<_, [u8; 12], u32>::try_from(bare.map_mut("FLOWS").context("no map")?)?
         .insert(key, XDP_DROP, 0)?;
-    let (ingress, egress) = (program(ours, "weir_xdp_in")?, program(ours, "weir_xdp_test")?);
-    let (lookup, empty) = (program(bare, "parse_and_look_up")?, program(bare, "empty")?);
+    let from_above = Hook { program: program(ours, "weir_xdp_in")?, device: up };
+    let from_below = Hook { device: down, ..from_above };
+    let egress = Hook { program: program(ours, "weir_xdp_test")?, device: down };
+    let lookup = Hook { program: program(bare, "parse_and_look_up")?, device: up };
+    let empty = Hook { program: program(bare, "empty")?, device: up };
     weir.ask(&format!("set layer down0 {group} --pin 1"))?;
-    run((ingress, up), &video, 1)?;
+    run(from_above, &video, 1)?;
     let mut number = 0;
     wait_until("the thinning", || {
         number += 1;
         pattern.write(number, &mut rtp);
-        run((ingress, up), &udp(SOURCE, (group, PORT), &rtp), 1)?;
+        run(from_above, &udp(SOURCE, (group, PORT), &rtp), 1)?;
         Ok(weir.drops("down0", "thinned")? > 0)
     })?;
 
     let (number, trail) = (Sequence(5), Sequence(0));
-    let path = Body::Spm { number, trail, lead: number, path: SOURCE.into() };
+    let spm = Body::Spm { number, trail, lead: number, path: SOURCE.into() };
     let asked =
         NakList { numbers: vec![number], source: SOURCE.into(), group: (*GROUP.ip()).into() };
     let mark =
         Mark { priority: 15, limit: 8, table: 16, bytes_per_second: 1000, ..Mark::default() };
     let data = Body::Data { is_repair: false, number, trail, payload: b"data" };
-    run((ingress, up), &udp(SOURCE, GROUP, &pgm(b"a pipe", path, None)), 1)?;
+    run(from_above, &udp(SOURCE, GROUP, &pgm(b"a pipe", spm, None)), 1)?;
     let nak =
         udp([10, 0, 1, 2], ([10, 0, 1, 1], GROUP.port()), &pgm(b"a pipe", Body::Nak(asked), None));
-    let (_, ranked) =
-        run((ingress, up), &udp(SOURCE, GROUP, &pgm(b"a file", data, Some(mark))), 1)?;
+    let Timed { frame: ranked, .. } =
+        run(from_above, &udp(SOURCE, GROUP, &pgm(b"a file", data, Some(mark))), 1)?;
 
     let mut figures = Vec::new();
     for (what, hook, frame, reason) in [
-        ("a layer verdict", (ingress, up), udp(SOURCE, (group, PORT), &rtp), "thinned"),
-        ("a priority verdict", (egress, down), ranked, "low_priority"),
-        ("a duplicate NAK", (ingress, down), nak, "merged_nak"),
+        ("a layer verdict", from_above, udp(SOURCE, (group, PORT), &rtp), "thinned"),
+        ("a priority verdict", egress, ranked, "low_priority"),
+        ("a duplicate NAK", from_below, nak, "merged_nak"),
     ] {
         let mut pairs = Vec::new();
         wait_until(what, || {
             let before = weir.drops("down0", reason)?;
             run(hook, &frame, 1)?;
-            let pair = (run(hook, &frame, REPEATS)?.0, run((lookup, up), &video, REPEATS)?.0);
+            let pair = Pair { ours: time(hook, &frame)?, peer: time(lookup, &video)? };
             // A run in which the packet was confirmed after all does not count.
             pairs.extend((weir.drops("down0", reason)? - before >= REPEATS.into()).then_some(pair));
             Ok(pairs.len() == runs)
@@ -150,9 +179,8 @@ fn compare(
     let unicast = udp(SOURCE, ([10, 0, 2, 2], 53), &[0; 64]);
     let tcp = [&unicast[..23], &[6], &unicast[24..]].concat();
     for (what, frame) in [("TCP, not ours", tcp), ("unicast UDP, not ours", unicast)] {
-        ensure!(run((ingress, up), &frame, 1)?.1 == frame, "{what} was changed");
-        let pair =
-            |_| Ok((run((ingress, up), &frame, REPEATS)?.0, run((empty, up), &frame, REPEATS)?.0));
+        ensure!(run(from_above, &frame, 1)?.frame == frame, "{what} was changed");
+        let pair = |_| Ok(Pair { ours: time(from_above, &frame)?, peer: time(empty, &frame)? });
         let (runs, target) = ((0..runs).map(pair).collect::<Result<_>>()?, Target::More(10.0));
         figures.push(Figure {
             what: what.into(),

@@ -9,8 +9,20 @@ use super::ceiling::Sizes;
 use crate::markdown;
 use crate::root::Prepared;
 
-/// Each link's rate as a percentage of the clip's, and the percentage of frames that is to cross it.
-const LINKS: [(u64, usize); 3] = [(85, 55), (60, 35), (40, 15)];
+/// One narrow link, and what weir has to get across it.
+#[derive(Clone, Copy)]
+struct Bottleneck {
+    /// The link's rate, as a percentage of the clip's rate.
+    rate_percent: u64,
+    /// The percentage of the clip's frames that has to arrive intact.
+    frames_percent: usize,
+}
+
+const LINKS: [Bottleneck; 3] = [
+    Bottleneck { rate_percent: 85, frames_percent: 55 },
+    Bottleneck { rate_percent: 60, frames_percent: 35 },
+    Bottleneck { rate_percent: 40, frames_percent: 15 },
+];
 const ENCODERS: [Encoder; 10] = [
     Encoder::THREE_B,
     Encoder::X264,
@@ -25,18 +37,19 @@ const ENCODERS: [Encoder; 10] = [
 ];
 
 /// What one receiver has got.
-struct Outcome {
+struct Arrival {
     score: Score,
     viewing: Viewing,
 }
 
 /// One encoder and clip across one link.
 struct Cell {
-    weir: Outcome,
-    bridge: Outcome,
+    weir: Arrival,
+    bridge: Arrival,
     /// The most frames that any router which only drops could get across.
     ceiling: usize,
-    /// The least that weir has to; none where that is only reported.
+    /// The fewest frames that weir has to get across intact. It is `None` for a cell that is only
+    /// reported.
     target: Option<usize>,
 }
 
@@ -53,7 +66,7 @@ impl Cell {
     }
 
     fn looks(&self) -> String {
-        let describe = |it: &Outcome| {
+        let describe = |it: &Arrival| {
             format!("{:.1} dB, {:.1} s", it.viewing.psnr, it.viewing.longest_freeze.as_secs_f64())
         };
         format!("{}; {}", describe(&self.weir), describe(&self.bridge))
@@ -78,7 +91,7 @@ pub fn run(prepared: &Prepared) -> Result<()> {
                 .chain(cells.iter().map(text))
                 .collect()
         };
-        let links = LINKS.map(|(percent, _)| format!("link at {percent}%"));
+        let links = LINKS.map(|link| format!("link at {}%", link.rate_percent));
         let headings: Vec<_> =
             ["clip", "encoder"].into_iter().chain(links.iter().map(String::as_str)).collect();
         markdown::print(&headings, rows.iter().map(row));
@@ -100,22 +113,23 @@ fn measure(
     footage: Footage,
 ) -> Result<Vec<Cell>> {
     let (clip, percents) =
-        (Clip::encode(encoder, footage, directory)?, LINKS.map(|(percent, _)| percent));
-    let outcomes = |receptions: Vec<Reception>| -> Result<Vec<Outcome>> {
+        (Clip::encode(encoder, footage, directory)?, LINKS.map(|link| link.rate_percent));
+    let arrivals = |receptions: Vec<Reception>| -> Result<Vec<Arrival>> {
         receptions
             .iter()
-            .map(|it| Ok(Outcome { score: it.score, viewing: Viewing::of(&clip, it)? }))
+            .map(|it| Ok(Arrival { score: it.score, viewing: Viewing::of(&clip, it)? }))
             .collect()
     };
     let bridged = Narrows::new("bridged", &clip, &percents)?;
-    let without = outcomes(bridged.play(&clip, None)?)?;
+    let without = arrivals(bridged.play(&clip, None)?)?;
     let routed = Narrows::new("routed", &clip, &percents)?;
-    let with = outcomes(routed.play(&clip, Some(&routed.start(weir, "xdp")?))?)?;
+    let with = arrivals(routed.play(&clip, Some(&routed.start(weir, "xdp")?))?)?;
     let sizes = Sizes::of(&clip)?;
-    let cell = |(link, (weir, bridge)): (usize, (Outcome, Outcome))| {
+    let cell = |(link, (weir, bridge)): (usize, (Arrival, Arrival))| {
         // How many pictures of H.264 are shown after a cut in an open GOP depends on the decoder.
         let is_only_reported = encoder == Encoder::OPEN_GOP && link > 0;
-        let target = (!is_only_reported).then(|| (weir.score.sent * LINKS[link].1).div_ceil(100));
+        let target = (!is_only_reported)
+            .then(|| (weir.score.sent * LINKS[link].frames_percent).div_ceil(100));
         Cell { weir, bridge, ceiling: sizes.ceiling(routed.kilobits[link]), target }
     };
     Ok(with.into_iter().zip(without).enumerate().map(cell).collect())

@@ -13,11 +13,12 @@ use crate::markdown;
 use crate::picture::{self, Area, FONT};
 use crate::root::Prepared;
 
-const FRAME_SIZE: (u32, u32) = (640, 360);
+const FRAME_WIDTH: u32 = 640;
+const FRAME_HEIGHT: u32 = 360;
 const CAPTION_HEIGHT: u32 = 36;
 const PLOT_HEIGHT: u32 = 300;
 
-/// The narrow link at one moment.
+/// The load and the queue of the narrow link at one moment.
 struct Sample {
     second: f64,
     kilobits: f64,
@@ -55,7 +56,7 @@ pub fn run(Prepared { weir, directory }: &Prepared) -> Result<()> {
 
     let mut rows = Vec::new();
     for (router, receptions) in [("Linux bridge", &without), ("weir", &with)] {
-        for (receiver, reception) in ["narrow", "roomy"].into_iter().zip(receptions) {
+        for (receiver, reception) in ["narrow", "wide"].into_iter().zip(receptions) {
             let Score { intact, damaged, sent } = reception.score;
             let counts =
                 [intact, damaged, sent.saturating_sub(intact + damaged)].map(|it| it.to_string());
@@ -64,7 +65,8 @@ pub fn run(Prepared { weir, directory }: &Prepared) -> Result<()> {
     }
     markdown::print(&["through", "receiver", "intact", "damaged", "missing"], rows.into_iter());
     let path = directory.join("demo.png");
-    draw(&path, &clip, [&without[0], &with[0]], &samples)?;
+    let ([narrow_without, _], [narrow_with, _]) = (&without, &with);
+    draw(&path, &clip, narrow_without, narrow_with, &samples)?;
     println!("\nPicture: {}", path.display());
     ensure!(
         with.iter().all(|it| it.score.damaged == 0),
@@ -73,53 +75,74 @@ pub fn run(Prepared { weir, directory }: &Prepared) -> Result<()> {
     Ok(())
 }
 
-/// Where in each reception a frame lies that both have: the middle one of those that the bridge
-/// damaged, so neither its best nor its worst by choice.
-fn common_frame(clip: &Clip, [without, with]: [&Reception; 2]) -> Option<[usize; 2]> {
-    let place = |(index, frame): (usize, &Frame)| {
-        Some([index, with.frames.iter().position(|it| it.number == frame.number)?])
-    };
-    let damaged = without.frames.iter().enumerate().filter(|(_, frame)| !clip.has(frame));
-    let places: Vec<_> = damaged.filter_map(place).collect();
-    places.get(places.len() / 2).copied()
+/// One frame of what a receiver has got.
+#[derive(Clone, Copy)]
+struct Still<'a> {
+    reception: &'a Reception,
+    /// The position of the frame among the frames of the reception.
+    index: usize,
 }
 
-fn draw(path: &Path, clip: &Clip, receptions: [&Reception; 2], samples: &[Sample]) -> Result<()> {
-    let places = common_frame(clip, receptions)
+/// The same frame of the clip in the reception `without` weir and in the reception `with` weir.
+/// It is the middle one of the frames that the bridge damaged, so neither its best nor its worst.
+fn common_frame<'a>(
+    clip: &Clip,
+    without: &'a Reception,
+    with: &'a Reception,
+) -> Option<[Still<'a>; 2]> {
+    let stills = |(index, frame): (usize, &Frame)| {
+        let twin = with.frames.iter().position(|it| it.number == frame.number)?;
+        Some([Still { reception: without, index }, Still { reception: with, index: twin }])
+    };
+    let damaged = without.frames.iter().enumerate().filter(|(_, frame)| !clip.has(frame));
+    let candidates: Vec<_> = damaged.filter_map(stills).collect();
+    candidates.get(candidates.len() / 2).copied()
+}
+
+/// Draws one frame without weir and with weir, above plots of the narrow link.
+fn draw(
+    path: &Path,
+    clip: &Clip,
+    without: &Reception,
+    with: &Reception,
+    samples: &[Sample],
+) -> Result<()> {
+    let [bridged, routed] = common_frame(clip, without, with)
         .context("the bridge damaged no frame, so there is nothing to compare")?;
-    let (width, height) = (2 * FRAME_SIZE.0, CAPTION_HEIGHT + FRAME_SIZE.1);
+    let (width, height) = (2 * FRAME_WIDTH, CAPTION_HEIGHT + FRAME_HEIGHT);
     let canvas = picture::canvas(path, (width, height + PLOT_HEIGHT))?;
     let (frames, plots) = canvas.split_vertically(height);
-    let (frames, plots) = (frames.split_evenly((1, 2)), plots.split_evenly((1, 2)));
-    for (side, name) in ["Linux bridge", "weir"].into_iter().enumerate() {
-        draw_frame(&frames[side], name, receptions[side], places[side])?;
-    }
+    let (left, right) = frames.split_horizontally(FRAME_WIDTH);
+    draw_frame(&left, "Linux bridge", bridged)?;
+    draw_frame(&right, "weir", routed)?;
     let plot = |title, unit, name: &str, value: fn(&Sample) -> f64| Plot {
         title,
         axes: ["seconds", unit],
         curves: vec![(name.into(), samples.iter().map(|it| (it.second, value(it))).collect())],
     };
-    picture::draw(
-        &plots[0],
-        &plot("What weir lets onto the narrow link", "kbit/s", "over the last second", |it| {
+    let load =
+        plot("What weir lets onto the narrow link", "kbit/s", "over the last second", |it| {
             it.kilobits
-        }),
-    )?;
-    picture::draw(
-        &plots[1],
-        &plot("The link's queue", "% of its buffer", "with weir", |it| it.queue_percent),
-    )?;
+        });
+    let queue = plot("The link's queue", "% of its buffer", "with weir", |it| it.queue_percent);
+    let (left, right) = plots.split_horizontally(FRAME_WIDTH);
+    picture::draw(&left, &load)?;
+    picture::draw(&right, &queue)?;
     Ok(canvas.present()?)
 }
 
-fn draw_frame(area: &Area<'_>, name: &str, reception: &Reception, index: usize) -> Result<()> {
+fn draw_frame(area: &Area<'_>, name: &str, Still { reception, index }: Still<'_>) -> Result<()> {
     let Score { intact, damaged, .. } = reception.score;
     let caption = format!(
         "{name}: {intact} intact, {damaged} damaged (frame {})",
         reception.frames[index].number
     );
     area.draw_text(&caption, &(FONT, 22).into_text_style(area), (10, 7))?;
-    let pixels = Frame::pixels(&reception.recording, index, FRAME_SIZE)?;
-    let frame = BitMapElement::with_owned_buffer((0, CAPTION_HEIGHT as i32), FRAME_SIZE, pixels);
+    let pixels = Frame::pixels(&reception.recording, index, FRAME_WIDTH, FRAME_HEIGHT)?;
+    let frame = BitMapElement::with_owned_buffer(
+        (0, CAPTION_HEIGHT as i32),
+        (FRAME_WIDTH, FRAME_HEIGHT),
+        pixels,
+    );
     Ok(area.draw(&frame.context("ffmpeg gave no picture")?)?)
 }

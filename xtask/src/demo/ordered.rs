@@ -1,4 +1,5 @@
-//! Three hosts on one LAN that all send lines, and each lose 5% of what comes.
+//! Three hosts on one LAN that all send lines, and that each lose 5% of the packets that come to
+//! them.
 
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddrV4};

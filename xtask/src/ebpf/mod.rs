@@ -16,7 +16,8 @@ use crate::{target, workspace};
 const TARGET: &str = "bpfel-unknown-none";
 pub const BASELINES: &str = "baselines.o";
 
-/// `cargo xtask build-ebpf`.
+/// `cargo xtask build-ebpf`: rebuilds the committed object, and notes the fingerprint of its
+/// sources.
 pub fn refresh(shell: &Shell) -> Result<()> {
     shell.copy_file(build(shell)?, OBJECT)?;
     shell.write_file(FINGERPRINT, fingerprint::compute(workspace())?)?;

@@ -1,4 +1,4 @@
-//! Edits to the LLVM IR of a linked object, which the verifier needs.
+//! Edits the LLVM IR of the linked eBPF programs, so that the kernel's verifier accepts them.
 
 use std::fmt::Write;
 
@@ -22,7 +22,8 @@ pub fn define_the_undefined(module: &str) -> String {
     module.split_inclusive('\n').map(define_line).collect()
 }
 
-/// The programs, maps and settings that the first link left visible.
+/// The names of the programs, maps and settings that are visible outside `module`. The final link
+/// has to keep them visible.
 pub fn exported_symbols(module: &str) -> Vec<&str> {
     let is_visible =
         |line: &&str| !["internal ", "private ", "hidden "].iter().any(|word| line.contains(word));
@@ -34,7 +35,8 @@ pub fn exported_symbols(module: &str) -> Vec<&str> {
         .collect()
 }
 
-/// Gives each function the least debug information from which LLVM makes BTF.
+/// Gives each function the least debug information from which LLVM makes BTF, the kernel's format
+/// for type information.
 ///
 /// The kernel calls back no function that BTF does not describe. The compiler's own description
 /// would be far larger, and hold the paths of this machine.
@@ -67,10 +69,11 @@ struct Metadata {
 }
 
 impl Metadata {
-    /// The first node, with a number above those of all other metadata.
+    /// The number of the first added node, which describes the source file. It is above the numbers
+    /// of all the module's own metadata.
     const FILE: usize = 1_000_000;
     const UNIT: usize = Self::FILE + 1;
-    /// What router-common's `verified_apart!` starts the names of its functions with.
+    /// The prefix that router-common's `verified_apart!` gives to the names of global functions.
     const GLOBAL: &str = "apart_";
 
     fn new() -> Self {
@@ -88,10 +91,11 @@ impl Metadata {
         self.next - 1
     }
 
-    /// Describes the function `name`, whose line goes on with `arguments`.
+    /// Describes the function `name`, and returns the number of its node. `arguments` is the rest
+    /// of the function's `define` line.
     ///
-    /// The kernel verifies a global function by itself. All it has to know is that the result is a number,
-    /// and how much memory each argument points to.
+    /// The kernel verifies a global function apart from its callers. For that, the kernel has to
+    /// know only that the result is a number, and how much memory each argument points to.
     fn function(&mut self, name: &str, arguments: &str) -> usize {
         let (file, unit, is_global) = (Self::FILE, Self::UNIT, name.starts_with(Self::GLOBAL));
         let (mut types, mut variables) = (vec!["null".to_string()], Vec::new());
@@ -129,7 +133,7 @@ impl Metadata {
     }
 }
 
-/// A name for profiles, as C would accept it.
+/// Shortens a mangled Rust symbol to a C identifier, which is the name that profiles show.
 fn plain_name(symbol: &str) -> String {
     let path = format!("{:#}", rustc_demangle::demangle(symbol));
     let is_telling = |word: &&str| {
