@@ -46,3 +46,15 @@ impl Offloads {
         all.into_iter().filter_map(|(is_on, name)| is_on.then_some(name)).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn loopback_has_its_fixed_offloads_and_a_missing_device_has_no_answer() {
+        let loopback = Offloads::of("lo").await.unwrap();
+        assert!(loopback.tx_checksum && !loopback.lro && !loopback.rx_vlan);
+        assert!(Offloads::of("no-such-device").await.is_none());
+    }
+}

@@ -85,3 +85,43 @@ async fn respond<B>(request: Request<B>, scrapes: Scrapes) -> Result<Response<St
     scrapes.send(scrape).await?;
     Ok(response.body(page.await?)?)
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpStream;
+
+    use super::*;
+
+    /// The reply to a client that sends `request`, and then closes its own side, as netcat does.
+    async fn reply_to(request: &str) -> String {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut socket = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let (scrapes, mut asked) = mpsc::channel(1);
+        tokio::spawn(accept(listener, scrapes));
+        tokio::spawn(async move { asked.recv().await.map(|scrape| scrape.send("page".into())) });
+        socket.write_all(request.as_bytes()).await.unwrap();
+        socket.shutdown().await.unwrap();
+        let mut reply = String::new();
+        socket.read_to_string(&mut reply).await.unwrap();
+        reply
+    }
+
+    #[tokio::test]
+    async fn only_a_get_of_the_metrics_with_a_bounded_head_gets_the_page() {
+        for request in ["GET /metrics HTTP/1.1\r\n\r\n", "GET /metrics?a=b HTTP/1.0\n\n"] {
+            let reply = reply_to(request).await;
+            assert!(reply.contains(" 200 OK\r\n") && reply.ends_with("\r\n\r\npage"), "{reply}");
+            assert!(reply.contains("Content-Type: text/plain; version=0.0.4"), "{reply}");
+        }
+        let endless = format!("{:a<MAX_REQUEST$}", "GET /metrics HTTP/1.1\r\nA: ");
+        for (request, status) in [
+            ("GET / HTTP/1.1\r\n\r\n", "404"),
+            ("POST /metrics HTTP/1.1\r\n\r\n", "404"),
+            (&endless, "431"),
+        ] {
+            let reply = reply_to(request).await;
+            assert!(reply.starts_with(&format!("HTTP/1.1 {status}")), "{reply}");
+        }
+    }
+}
