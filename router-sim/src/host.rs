@@ -11,23 +11,23 @@ use router_protocols::membership::{Change, GroupRecord, Message, wire};
 use crate::network::{Node, World};
 use crate::router::{MAC, unicast};
 
-/// What a program can see and do.
+/// A program's access to the network while it runs.
 pub struct Socket<'a, 'b> {
-    /// The network.
+    /// The host's view of the network.
     pub world: &'a mut World<'b>,
-    /// The program's group.
+    /// The group and port that the program was installed with.
     pub group: SocketAddrV4,
 }
 
 impl Socket<'_, '_> {
-    /// Sends from the group's port to `port` of the group.
+    /// Sends a datagram to `port` of the program's group, from the group's own port.
     pub fn multicast(&mut self, port: u16, payload: &[u8]) {
         let from = SocketAddrV4::new(self.world.address(0), self.group.port());
         let frame = frame::udp(MAC, from.into(), (*self.group.ip(), port).into(), payload);
         frame.into_iter().for_each(|frame| self.world.send(0, frame));
     }
 
-    /// Sends to the router.
+    /// Sends a datagram to `to` by the host's one link.
     pub fn unicast(&mut self, to: SocketAddr, payload: &[u8]) {
         unicast(self.world, 0, to, payload).into_iter().for_each(|frame| self.world.send(0, frame));
     }
@@ -35,40 +35,42 @@ impl Socket<'_, '_> {
 
 /// A program on a host.
 pub trait Program: Any {
-    /// Whether it joins its group.
+    /// Whether the program joins its group.
     fn is_member(&self) -> bool;
-    /// Whether it runs after each packet, besides at the times that it asks for.
+    /// Whether [`Self::handle_timeout`] is also called after each packet that the program gets.
     fn reacts(&self) -> bool {
         false
     }
-    /// Takes what `source` sent to `port` of its group. The first program gets unicast too.
+    /// Handles a datagram that `source` has sent to `port` of the program's group. The first program
+    /// of a host also gets the host's unicast.
     fn handle_packet(&mut self, _now: Time, _source: IpAddr, _port: u16, _payload: &[u8]) {}
-    /// Runs, first at its start, and returns when to run next.
+    /// Does what is due, and returns when the program wants to run next. The first call comes at
+    /// the start time that the program was installed with.
     fn handle_timeout(&mut self, socket: &mut Socket<'_, '_>) -> Option<Time>;
 }
 
 struct Installed {
-    /// When it runs next. Other timers that are left over do nothing.
+    /// When the program runs next. A timer that fires before this time does nothing.
     due: Option<Time>,
     group: SocketAddrV4,
     program: Box<dyn Program>,
 }
 
-/// A host.
+/// A host with one port, which runs programs and answers IGMP queries for their groups.
 #[derive(Default)]
 pub struct Host {
     programs: Vec<Installed>,
-    /// The program that has joined each group.
+    /// The index of the program that has joined each group.
     members: BTreeMap<IpAddr, usize>,
 }
 
 impl Host {
-    /// Adds a program that starts at `start`. This is for before the network runs.
+    /// Adds a program that starts at `start`. Programs have to be installed before the network runs.
     pub fn install(&mut self, start: Time, group: SocketAddrV4, program: impl Program) {
         self.programs.push(Installed { due: Some(start), group, program: Box::new(program) });
     }
 
-    /// Its programs of one kind, in the order of their installation.
+    /// Returns the host's programs of the type `P`, in the order of their installation.
     pub fn programs<P: Program>(&self) -> impl Iterator<Item = &P> {
         self.programs
             .iter()

@@ -1,13 +1,13 @@
 //! A network in virtual time, for the papers' experiments.
 //!
-//! Its routers run the verdicts of the kernel programs on real frames, under the state machines of
-//! the daemon. A run depends on its seed alone.
+//! The simulated routers run the verdicts of the kernel programs on real frames, under the daemon's
+//! controller. A run depends on its seed alone.
 
+mod cross_traffic;
 mod host;
 pub mod hostile;
 pub mod layered;
 mod network;
-mod noise;
 pub mod ordered;
 pub mod priority;
 pub mod quality;

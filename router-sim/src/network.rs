@@ -12,19 +12,19 @@ use router_common::units::{Rate, Time};
 /// One direction of a link.
 #[derive(Clone, Copy, Debug)]
 pub struct Link {
-    /// What it carries.
+    /// The bit rate that the link carries.
     pub rate: Rate,
-    /// How long a frame takes after it has been sent.
+    /// The propagation delay: the time from the end of sending a frame to its arrival.
     pub delay: Duration,
-    /// How many frames it holds, the one being sent included. Later ones are dropped.
+    /// The most frames that the link queues, counting the one being sent. Further ones are dropped.
     pub queue: usize,
-    /// The chance that it loses a frame.
+    /// Gives the probability that the link loses a frame, from the bytes of that frame.
     pub loss: fn(&[u8]) -> f64,
 }
 
 impl Link {
-    /// A link that is never in the way.
-    pub const ROOMY: Self = Self {
+    /// A link so fast and short that it never limits an experiment.
+    pub const UNCONGESTED: Self = Self {
         rate: Rate::kbit(10_000_000),
         delay: Duration::from_micros(100),
         queue: 10_000,
@@ -32,11 +32,12 @@ impl Link {
     };
 }
 
-/// Something on the network.
+/// A host, router or switch of the simulated network.
 pub trait Node {
-    /// Takes a frame that came by `port`.
+    /// Handles a frame that has arrived at the node's port with the index `port`.
     fn handle_frame(&mut self, world: &mut World<'_>, port: usize, frame: Vec<u8>);
-    /// Wakes up, with the token given to [`World::wake_at`]. Each node starts with token 0.
+    /// Handles a timer, with the token given to [`World::wake_at`]. Every node is called once with
+    /// the token 0 when it starts.
     fn handle_timeout(&mut self, world: &mut World<'_>, token: usize);
 }
 
@@ -47,27 +48,43 @@ pub struct Handle<T> {
     pub node: Rc<RefCell<T>>,
 }
 
+impl<T> Handle<T> {
+    /// Names the node's port with this index. Ports are numbered in the order of their connection.
+    pub fn port(&self, port: usize) -> PortId {
+        PortId { node: self.index, port }
+    }
+}
+
 impl<T> Clone for Handle<T> {
     fn clone(&self) -> Self {
         Self { index: self.index, node: self.node.clone() }
     }
 }
 
-/// Where a node's frames enter a link.
+/// Names one port of one node, and so the direction of a link that starts there.
 #[derive(Clone, Copy, Debug)]
-pub struct Exit {
+pub struct PortId {
     node: usize,
     port: usize,
 }
 
-impl Exit {
-    /// Its place among its node's ports.
-    pub fn port(self) -> usize {
+impl PortId {
+    /// Returns the port's index among the ports of its node.
+    pub fn index(self) -> usize {
         self.port
     }
 }
 
-/// So many seconds after the start.
+/// The bytes that a node has tried to send by one port since the start.
+#[derive(Clone, Copy, Debug)]
+pub struct Offered {
+    /// All bytes that were offered to the link, whether or not it took them.
+    pub bytes: u64,
+    /// The bytes that found the link's queue full.
+    pub dropped: u64,
+}
+
+/// Returns the time that is `second` seconds after the start of a run.
 pub fn at(second: f64) -> Time {
     Time::ZERO + Duration::from_secs_f64(second)
 }
@@ -82,21 +99,23 @@ enum Event {
 struct Port {
     link: Link,
     address: Ipv4Addr,
-    /// The node and port at the other end.
-    peer: (usize, usize),
+    /// The port at the other end of the link.
+    peer: PortId,
     /// When each queued frame will have been sent.
     departures: VecDeque<Time>,
-    /// Frames on their way here. A link keeps their order, so events need not carry them.
+    /// The frames that are in flight to this port. A link keeps their order, so events need not
+    /// carry them.
     arriving: VecDeque<Vec<u8>>,
     bytes_sent: u64,
     bytes_dropped: u64,
 }
 
-/// All of a network but its nodes.
+/// The clock, links and pending events of a network: everything except its nodes.
 struct Wiring {
     now: Time,
     ports: Vec<Vec<Port>>,
     events: BinaryHeap<Reverse<(Time, u64, Event)>>,
+    /// The number of events so far, which keeps events of one time in the order of their making.
     scheduled: u64,
     random: fastrand::Rng,
     /// For each address that has been asked for, the port by which each node reaches it.
@@ -110,71 +129,72 @@ impl Wiring {
     }
 }
 
-/// What a node can see and do.
+/// A node's view of the network while it handles an event: the clock, its ports and its timers.
 pub struct World<'a> {
     wiring: &'a mut Wiring,
     node: usize,
 }
 
 impl World<'_> {
-    /// The time.
+    /// Returns the present virtual time.
     pub fn now(&self) -> Time {
         self.wiring.now
     }
 
-    /// The network's source of chance.
+    /// Returns the network's seeded generator of random numbers.
     pub fn random(&mut self) -> &mut fastrand::Rng {
         &mut self.wiring.random
     }
 
-    /// The node's address on `port`.
+    /// Returns the node's address on `port`.
     pub fn address(&self, port: usize) -> Ipv4Addr {
         self.wiring.ports[self.node][port].address
     }
 
-    /// How many links the node has.
+    /// Returns the number of the node's ports.
     pub fn ports(&self) -> usize {
         self.wiring.ports[self.node].len()
     }
 
-    /// The port of the shortest way to `address`; none for the node's own, or an unknown one.
+    /// Returns the port on the shortest path to `address`. There is none for an address of the node
+    /// itself, or for one that no node has.
     pub fn route(&mut self, address: Ipv4Addr) -> Option<usize> {
         let Wiring { ports, routes, .. } = &mut *self.wiring;
         routes.entry(address).or_insert_with(|| {
-            let mut ways = vec![None; ports.len()];
+            let mut next_ports = vec![None; ports.len()];
             let owner =
                 ports.iter().position(|ports| ports.iter().any(|port| port.address == address));
             let mut reached = VecDeque::from_iter(owner);
             while let Some(node) = reached.pop_front() {
-                for &Port { peer: (peer, back), .. } in &ports[node] {
-                    if Some(peer) != owner && ways[peer].is_none() {
-                        ways[peer] = Some(back);
+                for &Port { peer: PortId { node: peer, port: back }, .. } in &ports[node] {
+                    if Some(peer) != owner && next_ports[peer].is_none() {
+                        next_ports[peer] = Some(back);
                         reached.push_back(peer);
                     }
                 }
             }
-            ways
+            next_ports
         })[self.node]
     }
 
-    /// Asks for a call of [`Node::handle_timeout`].
+    /// Asks for a call of [`Node::handle_timeout`] with `token` at the time `at`.
     pub fn wake_at(&mut self, at: Time, token: usize) {
         self.wiring.schedule(at, Event::Timeout { node: self.node, token });
     }
 
-    /// Sends a frame.
+    /// Sends a frame by one of the node's own ports.
     pub fn send(&mut self, port: usize, frame: Vec<u8>) {
-        self.send_by(Exit { node: self.node, port }, frame);
+        self.send_by(PortId { node: self.node, port }, frame);
     }
 
-    /// How long a small frame that is sent now takes to cross a link.
-    pub fn latency(&self, Exit { node, port }: Exit) -> Duration {
+    /// Returns how long a small frame that is sent now by the given port takes to cross its link.
+    pub fn latency(&self, PortId { node, port }: PortId) -> Duration {
         let Port { link, departures, .. } = &self.wiring.ports[node][port];
         link.delay + departures.back().map_or(Duration::ZERO, |&last| last - self.wiring.now)
     }
 
     /// Sends a frame by any node's port.
-    pub fn send_by(&mut self, Exit { node, port }: Exit, frame: Vec<u8>) {
+    pub fn send_by(&mut self, PortId { node, port }: PortId, frame: Vec<u8>) {
         let wiring = &mut *self.wiring;
         let (now, from) = (wiring.now, &mut wiring.ports[node][port]);
         while from.departures.pop_front_if(|departure| *departure <= now).is_some() {}
@@ -187,7 +207,7 @@ impl World<'_> {
         from.departures.push_back(departure);
         from.bytes_sent += frame.len() as u64;
         if wiring.random.f64() >= (from.link.loss)(&frame) {
-            let ((node, port), arrival) = (from.peer, departure + from.link.delay);
+            let (PortId { node, port }, arrival) = (from.peer, departure + from.link.delay);
             wiring.ports[node][port].arriving.push_back(frame);
             wiring.schedule(arrival, Event::Frame { node, port });
         }
@@ -202,7 +222,7 @@ pub struct Network {
 }
 
 impl Network {
-    /// A network without nodes.
+    /// Makes a network without nodes, in which all chance follows from `seed`.
     pub fn new(seed: u64) -> Self {
         let (events, random) = (BinaryHeap::new(), fastrand::Rng::with_seed(seed));
         let wiring = Wiring {
@@ -216,7 +236,7 @@ impl Network {
         Self { wiring, nodes: Vec::new(), links: 0 }
     }
 
-    /// Adds a node.
+    /// Adds a node, which starts as soon as the network runs.
     pub fn add<T: Node + 'static>(&mut self, node: T) -> Handle<T> {
         let handle = Handle { index: self.nodes.len(), node: Rc::new(RefCell::new(node)) };
         self.nodes.push(handle.node.clone());
@@ -225,10 +245,12 @@ impl Network {
         handle
     }
 
-    /// Joins two nodes by their next free ports, with `link` in each direction. Returns their ends.
-    pub fn connect<A, B>(&mut self, a: &Handle<A>, b: &Handle<B>, link: Link) -> [Exit; 2] {
-        let ends = [a.index, b.index].map(|node| (node, self.wiring.ports[node].len()));
-        for (side, (node, _)) in ends.into_iter().enumerate() {
+    /// Joins two nodes by their next free ports, with `link` in each direction. Returns the
+    /// port of `a` and then that of `b`.
+    pub fn connect<A, B>(&mut self, a: &Handle<A>, b: &Handle<B>, link: Link) -> [PortId; 2] {
+        let ends =
+            [a.index, b.index].map(|node| PortId { node, port: self.wiring.ports[node].len() });
+        for (side, PortId { node, .. }) in ends.into_iter().enumerate() {
             self.wiring.ports[node].push(Port {
                 link,
                 address: Ipv4Addr::from_bits(10 << 24 | self.links << 8 | (side as u32 + 1)),
@@ -240,37 +262,37 @@ impl Network {
             });
         }
         self.links += 1;
-        ends.map(|(node, port)| Exit { node, port })
+        ends
     }
 
-    /// The address at one end of a link.
-    pub fn address(&self, Exit { node, port }: Exit) -> Ipv4Addr {
+    /// Returns the IP address of a port.
+    pub fn address(&self, PortId { node, port }: PortId) -> Ipv4Addr {
         self.wiring.ports[node][port].address
     }
 
-    /// Changes the rate of what a node sends by `port`.
-    pub fn set_rate<T>(&mut self, node: &Handle<T>, port: usize, rate: Rate) {
-        self.wiring.ports[node.index][port].link.rate = rate;
+    /// Changes the rate of the link that starts at a port. The opposite direction keeps its rate.
+    pub fn set_rate(&mut self, PortId { node, port }: PortId, rate: Rate) {
+        self.wiring.ports[node][port].link.rate = rate;
     }
 
-    /// All that a node has got onto the link at `port`.
+    /// Returns the bytes that the link which starts at a port has taken since the start.
     #[cfg(test)]
-    pub fn bytes_sent<T>(&self, node: &Handle<T>, port: usize) -> u64 {
-        self.wiring.ports[node.index][port].bytes_sent
+    pub fn bytes_sent(&self, PortId { node, port }: PortId) -> u64 {
+        self.wiring.ports[node][port].bytes_sent
     }
 
-    /// All that a node has tried to send by `port`, and the part of it that found the queue full.
-    pub fn bytes_offered<T>(&self, node: &Handle<T>, port: usize) -> (u64, u64) {
-        let Port { bytes_sent, bytes_dropped, .. } = self.wiring.ports[node.index][port];
-        (bytes_sent + bytes_dropped, bytes_dropped)
+    /// Returns the bytes that have been offered to the link which starts at a port.
+    pub fn offered(&self, PortId { node, port }: PortId) -> Offered {
+        let Port { bytes_sent, bytes_dropped, .. } = self.wiring.ports[node][port];
+        Offered { bytes: bytes_sent + bytes_dropped, dropped: bytes_dropped }
     }
 
-    /// All that has got onto any link.
+    /// Returns the bytes that all links together have taken since the start.
     pub fn total_bytes(&self) -> u64 {
         self.wiring.ports.iter().flatten().map(|port| port.bytes_sent).sum()
     }
 
-    /// Lets `period` pass.
+    /// Handles all events of the next `period` of virtual time.
     pub fn run_for(&mut self, period: Duration) {
         let wiring = &mut self.wiring;
         let end = wiring.now + period;
@@ -302,30 +324,35 @@ impl Network {
 mod tests {
     use super::*;
 
-    /// Sends so many frames of 1000 bytes at once, and notes when any arrive.
-    struct Burst(usize, Vec<u64>);
+    /// A node that sends `frames` frames of 1000 bytes at once, and notes the millisecond at which
+    /// each frame from its neighbour arrives.
+    #[derive(Default)]
+    struct Burst {
+        frames: usize,
+        arrivals: Vec<u64>,
+    }
 
     impl Node for Burst {
         fn handle_frame(&mut self, world: &mut World<'_>, _: usize, _: Vec<u8>) {
-            self.1.push(world.now().0 / 1_000_000);
+            self.arrivals.push(world.now().0 / 1_000_000);
         }
 
         fn handle_timeout(&mut self, world: &mut World<'_>, _: usize) {
-            (0..self.0).for_each(|_| world.send(0, vec![0; 1000]));
+            (0..self.frames).for_each(|_| world.send(0, vec![0; 1000]));
         }
     }
 
     fn arrivals(seed: u64, frames: usize, link: Link) -> Vec<u64> {
         let mut network = Network::new(seed);
         let (from, to) =
-            (network.add(Burst(frames, Vec::new())), network.add(Burst(0, Vec::new())));
+            (network.add(Burst { frames, ..Burst::default() }), network.add(Burst::default()));
         network.connect(&from, &to, link);
         network.run_for(Duration::from_secs(100));
-        to.node.borrow().1.clone()
+        to.node.borrow().arrivals.clone()
     }
 
     const SLOW: Link =
-        Link { rate: Rate::kbit(800), delay: Duration::from_millis(5), ..Link::ROOMY };
+        Link { rate: Rate::kbit(800), delay: Duration::from_millis(5), ..Link::UNCONGESTED };
 
     #[test]
     fn a_link_paces_delays_and_drops_from_the_tail() {

@@ -10,30 +10,31 @@ use router_protocols::link::LinkConfig;
 use router_protocols::repair::ElementConfig;
 
 use crate::host::{Host, Program};
-use crate::network::{Exit, Handle, Link, Network};
+use crate::network::{Handle, Link, Network, PortId};
 use crate::router::{RELIABLE_PORT, Router};
 
 const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 2, 2, 2), RELIABLE_PORT);
 /// When the source starts. Receivers have joined by then, however deep the tree.
 pub(crate) const START: Duration = Duration::from_millis(500);
 
-/// A router, and the links from the source to it in both directions.
-pub(crate) struct Fork {
+/// A router of a tree, below which further routers and receivers can be added.
+pub(crate) struct TreeRouter {
     pub(crate) router: Handle<Router>,
-    way: Vec<Exit>,
+    /// Both ends of each link from the source to the router, the upper end first.
+    path: Vec<PortId>,
 }
 
-impl Fork {
-    /// Where packets from the source enter the last link before it.
-    pub(crate) fn feed(&self) -> Exit {
-        self.way[self.way.len() - 2]
+impl TreeRouter {
+    /// Returns the port by which packets from the source enter the last link before the router.
+    pub(crate) fn feed(&self) -> PortId {
+        self.path[self.path.len() - 2]
     }
 }
 
-/// `S` runs on the source, and `R` on each receiver.
+/// A multicast tree whose source runs the program `S`, and whose receivers each run an `R`.
 pub(crate) struct Tree<S, R> {
     pub(crate) network: Network,
-    /// None for plain routers.
+    /// How the routers assist PGM, or none if they are plain multicast routers.
     pub(crate) config: Option<ElementConfig>,
     pub(crate) routers: Vec<Handle<Router>>,
     policy: Policy,
@@ -63,45 +64,48 @@ impl<S: Program, R: Program> Tree<S, R> {
         }
     }
 
-    /// Adds a router that is told this about the links below it, under `parent` or else the source.
+    /// Adds a router behind `link`, under `parent` or else under the source. `below` is what the
+    /// router is told about each of its downstream links.
     pub(crate) fn add_router(
         &mut self,
-        parent: Option<&Fork>,
+        parent: Option<&TreeRouter>,
         link: Link,
         below: &[LinkConfig],
-    ) -> Fork {
+    ) -> TreeRouter {
         let router =
             Router::new(self.policy, below).assisting(self.config, self.routers.len() as u32 + 1);
         let router = self.network.add(router);
         self.routers.push(router.clone());
-        let way = match parent {
+        let path = match parent {
             Some(parent) => {
-                [&parent.way[..], &self.network.connect(&parent.router, &router, link)].concat()
+                [&parent.path[..], &self.network.connect(&parent.router, &router, link)].concat()
             }
             None => self.network.connect(&self.source, &router, link).into(),
         };
-        Fork { router, way }
+        TreeRouter { router, path }
     }
 
-    /// Adds a receiver. Its program is told the links from the source to it, in both directions.
+    /// Adds a receiver behind `link` that starts at `start`. `program` makes its program from both
+    /// ends of each link between the source and the receiver.
     pub(crate) fn add_receiver(
         &mut self,
-        parent: &Fork,
+        parent: &TreeRouter,
         link: Link,
         start: Time,
-        program: impl FnOnce(Vec<Exit>) -> R,
+        program: impl FnOnce(Vec<PortId>) -> R,
     ) {
         let host = self.network.add(Host::default());
-        let way = [&parent.way[..], &self.network.connect(&parent.router, &host, link)].concat();
-        host.node.borrow_mut().install(start, GROUP, program(way));
+        let path = [&parent.path[..], &self.network.connect(&parent.router, &host, link)].concat();
+        host.node.borrow_mut().install(start, GROUP, program(path));
         self.receivers.push(host);
     }
 
+    /// Returns the `value` of the source's program.
     pub(crate) fn of_source<T>(&self, value: impl Fn(&S) -> Option<T>) -> Option<T> {
         self.source.node.borrow().programs().find_map(value)
     }
 
-    /// Something of each receiver, in the order of their adding.
+    /// Returns the `value` of each receiver's program, in the order in which they were added.
     pub(crate) fn of_receivers<T>(&self, value: impl Fn(&R) -> Option<T>) -> Vec<T> {
         self.receivers
             .iter()

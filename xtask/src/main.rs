@@ -51,7 +51,7 @@ enum Task {
     Package,
     /// Measure weir beside its peers, and fail if a figure misses its target
     Bench(bench::Benchmark),
-    /// Repeat a paper's experiments, and fail if a figure misses its tolerance
+    /// Repeat the papers' experiments, and fail if a value is worse than recorded
     Reproduce(reproduce::Reproduce),
     /// Fuzz the wire parsers and the state machines behind them
     Fuzz(fuzz::Fuzz),

@@ -38,7 +38,7 @@ pub fn draw(area: &Area<'_>, Plot { title, axes, curves }: &Plot) -> Result<()> 
     let highest = points().map(|point| point.1).fold(0.1, f64::max);
     let lowest = points().map(|point| point.1).fold(highest, f64::min);
     // Decibels have no natural zero. The room at the top is for the legend.
-    let bottom = if axes[1].ends_with("dB") { lowest.floor() } else { 0.0 };
+    let bottom = if axes.y.ends_with("dB") { lowest.floor() } else { 0.0 };
     let top = bottom + (highest - bottom) * (1.15 + 0.1 * curves.len() as f64);
     let mut chart = ChartBuilder::on(area)
         .caption(title, (FONT, 20))
@@ -47,7 +47,7 @@ pub fn draw(area: &Area<'_>, Plot { title, axes, curves }: &Plot) -> Result<()> 
         .y_label_area_size(52)
         .build_cartesian_2d(left..right, bottom..top)?;
     let plain = |value: &f64| ((value * 100.0).round() / 100.0).to_string();
-    (chart.configure_mesh().x_desc(axes[0]).y_desc(axes[1]).label_style((FONT, 14)))
+    (chart.configure_mesh().x_desc(axes.x).y_desc(axes.y).label_style((FONT, 14)))
         .x_label_formatter(&plain)
         .y_label_formatter(&plain)
         .max_light_lines(0)

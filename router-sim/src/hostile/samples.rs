@@ -1,4 +1,4 @@
-//! Sound packets for each target, each with its choice of sender and delay.
+//! Valid packets for each fuzz target, each with the byte that picks its sender and delay.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
@@ -16,17 +16,14 @@ use router_protocols::{frame, layered, quality, repair};
 
 use crate::router::{LAYERED_PORT, MAC, QUALITY_PORT, RELIABLE_PORT};
 
+use super::session::{AUTO_PORT, GROUP, SOURCE, TSI};
 use super::targets::{rate_control, run_ordered};
-use super::{GROUP, SOURCE, TSI};
-
-/// The port on which the codec is found from the stream.
-pub(super) const AUTO_PORT: u16 = LAYERED_PORT - 2;
 
 pub(super) fn router_samples() -> Vec<(u8, Vec<u8>)> {
     let udp = |from: IpAddr, to: IpAddr, port, payload: &[u8]| {
         frame::udp(MAC, (from, port).into(), (to, port).into(), payload).unwrap_or_default()
     };
-    let (ipv6, own) = (
+    let ([source_v6, group_v6], own) = (
         [0xfd00, 0xff3e].map(|it| Ipv6Addr::new(it, 1, 0, 0, 0, 0, 0, 1).into()),
         [10, 0, 1, 1].into(),
     );
@@ -36,10 +33,11 @@ pub(super) fn router_samples() -> Vec<(u8, Vec<u8>)> {
         let payload = header.encode(&[nal, 0xe0, 0x80, 1, 0, 0x60, 1]);
         samples.extend([
             (0x70, udp(SOURCE, GROUP.ip(), port, &payload)),
-            (0, udp(ipv6[0], ipv6[1], port, &payload)),
+            (0, udp(source_v6, group_v6, port, &payload)),
         ]);
     }
-    // An SPS with fields, SEI and a key frame; a unit of the second field; and FEC for them.
+    // The first packet has an SPS that allows fields, an SEI and a key frame. The second has a unit
+    // of the second field, and the third is FEC for both.
     let video: [(u16, &[u8]); 3] = [
         (
             1,
@@ -119,7 +117,7 @@ pub(super) fn layered_samples() -> Vec<(u8, Vec<u8>)> {
     (0..8).filter_map(next).collect()
 }
 
-/// Those with an odd choice go towards the source.
+/// Makes PGM packets of every kind. Those whose choice byte is odd go towards the source.
 pub(super) fn pgm_samples() -> Vec<(u8, Vec<u8>)> {
     let (list, [one, two]) = (
         NakList { numbers: vec![Sequence(0), Sequence(1)], source: SOURCE, group: GROUP.ip() },

@@ -1,4 +1,4 @@
-//! What reads each kind of packet.
+//! The fuzz targets: each passes the packets of an input to the parsers and state machines of one protocol.
 
 use std::time::Duration;
 
@@ -18,12 +18,12 @@ use router_protocols::{Policy, layered, ordered, priority, quality, repair};
 use crate::network::{Link, Network, Node, World};
 use crate::router::{LAYERED_PORT, QUALITY_PORT, RELIABLE_PORT, Router};
 
-use super::{GROUP, SOURCE, TSI};
+use super::session::{AUTO_PORT, GROUP, SOURCE, TSI};
 
-/// No input may draw more packets at once.
+/// A state machine that answers one packet with this many has been made to flood, which is a failure.
 const FLOOD: usize = 2000;
 
-/// Each packet's time, the lower half of its choice, and its bytes.
+/// Splits an input into packets. Each has its time, the four bits that pick its sender, and its bytes.
 fn packets(mut input: &[u8]) -> impl Iterator<Item = (Time, usize, &[u8])> {
     let mut now = Time(1);
     std::iter::from_fn(move || {
@@ -40,7 +40,7 @@ fn drain<T>(poll: impl FnMut() -> Option<T>) -> Vec<T> {
     all
 }
 
-/// PGM, with the checksum that a fuzzer would never find.
+/// Returns a PGM packet with its checksum corrected, since a fuzzer would never find the right one.
 fn sealed(packet: &[u8]) -> Vec<u8> {
     let mut packet = packet.to_vec();
     if packet.len() >= 8 {
@@ -51,7 +51,7 @@ fn sealed(packet: &[u8]) -> Vec<u8> {
     packet
 }
 
-/// Sends the frames that are due, and ignores all that comes.
+/// A node that sends each of its frames at the given time, and ignores all that it receives.
 struct Neighbour(Vec<(Time, Vec<u8>)>);
 
 impl Node for Neighbour {
@@ -65,7 +65,7 @@ impl Node for Neighbour {
     }
 }
 
-/// Frames from above and below, through the kernel's verdicts and every controller.
+/// Passes frames from upstream and downstream through the kernel's verdicts and the controller.
 pub(super) fn router(input: &[u8]) {
     let link = LinkConfig { rate: Some(Rate::kbit(100)), ..LinkConfig::default() };
     let rule = |(port, codec)| Rule {
@@ -74,11 +74,7 @@ pub(super) fn router(input: &[u8]) {
         ..Rule::zeroed()
     };
     let mut rules: Vec<Rule> = (LAYERED_PORT..).zip(Codec::ALL).map(rule).collect();
-    rules.push(Rule {
-        port: super::samples::AUTO_PORT,
-        classifier: Classifier::auto(true),
-        ..Rule::zeroed()
-    });
+    rules.push(Rule { port: AUTO_PORT, classifier: Classifier::auto(true), ..Rule::zeroed() });
     rules.push(Rule { port: RELIABLE_PORT, reliable: 1, cached: 1, ..Rule::zeroed() });
     rules.push(Rule { port: QUALITY_PORT, quality: 13, share: 50, ..Rule::zeroed() });
     let cache = ElementConfig { cache_bytes: 4096, probe_interval: None };
@@ -99,7 +95,7 @@ pub(super) fn router(input: &[u8]) {
         };
         let neighbour = network
             .add(Neighbour(packets(input).filter(|it| it.1 % 2 == side).map(frame).collect()));
-        network.connect(&router, &neighbour, Link::ROOMY);
+        network.connect(&router, &neighbour, Link::UNCONGESTED);
     }
     let end = packets(input).last().map_or(0, |(at, ..)| at.0 / 16);
     network.run_for(Duration::from_nanos(end) + Duration::from_millis(300));
@@ -242,7 +238,8 @@ fn ordered_nodes(
     ))
 }
 
-/// Gives each of `packets` to a member and two servers. With `is_heard`, so are their own.
+/// Gives each of `packets` to a member and two servers. With `is_heard`, the three also get the
+/// packets that they send themselves. Returns all that they have sent and written.
 pub(super) fn run_ordered<'a>(
     packets: impl Iterator<Item = (Time, usize, &'a [u8])>,
     is_heard: bool,

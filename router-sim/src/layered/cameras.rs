@@ -18,16 +18,28 @@ use crate::network::{Link, Network, at};
 use crate::router::{LAYERED_PORT, Router};
 
 const FRAME_TIME: Duration = Duration::from_millis(40);
+/// The frames from one key frame to the next.
 const GOP: u32 = 25;
-/// What the link queues, in packets.
+/// The packets that the narrow link queues.
 const QUEUE: u32 = 60;
 
-/// Sends H.264 in packets of one size. Each says which of how many packets of its frame it is.
+/// The offsets in a camera's packet of the RTP sequence number, of the lower half of the timestamp
+/// (which counts frames), of the NAL unit header, and of the packet's index in its frame.
+const SEQUENCE: usize = 2;
+const FRAME_NUMBER: usize = 6;
+const NAL: usize = 12;
+const INDEX: usize = 14;
+/// The NAL unit headers of a key frame, of another referenced frame, and of an unreferenced one.
+const KEY: u8 = 0x65;
+const REFERENCED: u8 = 0x41;
+const UNREFERENCED: u8 = 0x01;
+
+/// A sender of H.264 in packets of one size. Each packet carries its index in its frame.
 #[derive(Clone, Copy)]
 struct Camera {
-    /// The packets of a key frame.
+    /// The number of packets in a key frame.
     key: u8,
-    /// Those of any other.
+    /// The number of packets in a frame that is no key frame.
     other: u8,
     /// Whether every other frame is unreferenced.
     has_b_frames: bool,
@@ -46,8 +58,11 @@ impl Program for Camera {
 
     fn handle_timeout(&mut self, socket: &mut Socket<'_, '_>) -> Option<Time> {
         let (packets, nal) = match self.frame % GOP {
-            0 => (self.key, 0x65),
-            place => (self.other, if self.has_b_frames && place % 2 == 1 { 0x01 } else { 0x41 }),
+            0 => (self.key, KEY),
+            place => (
+                self.other,
+                if self.has_b_frames && place % 2 == 1 { UNREFERENCED } else { REFERENCED },
+            ),
         };
         for index in 0..packets {
             let mut packet =
@@ -63,12 +78,12 @@ impl Program for Camera {
     }
 }
 
-/// Keeps what arrives.
+/// A receiver that keeps each video packet with the time of its arrival.
 #[derive(Clone, Default)]
 struct Viewer(Vec<(Time, Vec<u8>)>);
 
 impl Viewer {
-    /// The packets that arrived in these seconds.
+    /// Returns the packets that arrived during `seconds`.
     fn packets(&self, seconds: Range<f64>) -> impl Iterator<Item = &Vec<u8>> {
         self.0
             .iter()
@@ -76,20 +91,24 @@ impl Viewer {
             .map(|(_, it)| it)
     }
 
-    /// In kbit/s, from the 10th to the 30th second.
+    /// Returns the rate in kbit/s that arrived from the 10th to the 30th second.
     fn kilobits(&self) -> usize {
         self.packets(10.0..30.0).count() * PACKET_SIZE as usize * 8 / 20_000
     }
 
-    /// Whether, from this second on, no number is missing and each frame has all that it depends on.
+    /// Whether, from `second` on, no number is missing and each frame has all that it depends on.
     fn is_clean_from(&self, second: f64) -> bool {
         let packets: Vec<_> = self.packets(second..f64::from(u16::MAX)).collect();
         let word = |packet: &[u8], at: usize| u16::from_be_bytes([packet[at], packet[at + 1]]);
-        let is_gapless =
-            packets.windows(2).all(|it| word(it[1], 2) == word(it[0], 2).wrapping_add(1));
-        let starts: Vec<_> = packets.iter().filter(|it| it[14] == 0 && it[12] != 0x01).collect();
+        let is_gapless = packets
+            .array_windows()
+            .all(|[old, new]| word(new, SEQUENCE) == word(old, SEQUENCE).wrapping_add(1));
+        let starts: Vec<_> =
+            packets.iter().filter(|it| it[INDEX] == 0 && it[NAL] != UNREFERENCED).collect();
         is_gapless
-            && starts.windows(2).all(|it| it[1][12] == 0x65 || word(it[1], 6) - word(it[0], 6) <= 2)
+            && starts.array_windows().all(|[old, new]| {
+                new[NAL] == KEY || word(new, FRAME_NUMBER) - word(old, FRAME_NUMBER) <= 2
+            })
     }
 }
 
@@ -107,7 +126,8 @@ impl Program for Viewer {
     }
 }
 
-/// Runs `cameras`, each from its second on, for 30 seconds. One that is `foreign` goes to a port without layers.
+/// Runs `cameras`, each from its second on, across a link of `kilobits` per second for 30 seconds.
+/// A `foreign` camera sends to a port that the router does not thin, and so is cross traffic.
 fn run(kilobits: u64, cameras: &[(f64, Camera)], foreign: Option<Camera>) -> Vec<Viewer> {
     let (mut senders, mut viewers, mut network) =
         (Host::default(), Host::default(), Network::new(1));
@@ -126,12 +146,12 @@ fn run(kilobits: u64, cameras: &[(f64, Camera)], foreign: Option<Camera>) -> Vec
     let rule = Rule { classifier: Classifier::auto(true), port: LAYERED_PORT, ..Rule::zeroed() };
     let router = network.add(Router::new(Policy::Direct, &[config]).with_rules(&[rule]));
     let (senders, viewers) = (network.add(senders), network.add(viewers));
-    network.connect(&router, &senders, Link::ROOMY);
+    network.connect(&router, &senders, Link::UNCONGESTED);
     // The link counts packets, and announcements are small ones.
     network.connect(
         &router,
         &viewers,
-        Link { rate, queue: QUEUE as usize + 2 * cameras.len() + 2, ..Link::ROOMY },
+        Link { rate, queue: QUEUE as usize + 2 * cameras.len() + 2, ..Link::UNCONGESTED },
     );
     network.run_for(Duration::from_secs(30));
     viewers.node.borrow().programs::<Viewer>().take(cameras.len()).cloned().collect()
@@ -139,7 +159,7 @@ fn run(kilobits: u64, cameras: &[(f64, Camera)], foreign: Option<Camera>) -> Vec
 
 #[test]
 fn a_small_stream_stays_whole_and_large_ones_share_the_rest_equally_in_any_phase() {
-    // 240, 1120 and 1520 kbit/s.
+    // The cameras send 240, 1120 and 1520 kbit/s.
     let cameras = [camera(6, 1), camera(20, 5), camera(22, 7)];
     for starts in [[1.0, 1.0, 1.0], [1.0, 1.3, 1.6], [1.5, 1.04, 1.0], [3.1, 1.0, 2.9]] {
         let viewers = run(1600, &starts.into_iter().zip(cameras).collect::<Vec<_>>(), None);
@@ -161,7 +181,10 @@ fn no_upper_layers_pass_beside_a_stream_that_is_cut() {
         None,
     );
     assert!(viewers.iter().all(|it| it.is_clean_from(0.0)));
-    assert!(viewers[0].kilobits() < 1100 && viewers[1].packets(3.0..30.0).all(|it| it[12] != 0x01));
+    assert!(
+        viewers[0].kilobits() < 1100
+            && viewers[1].packets(3.0..30.0).all(|it| it[NAL] != UNREFERENCED)
+    );
     assert!(viewers[1].kilobits() >= 350, "its base layer has 352 kbit/s");
 }
 
@@ -169,7 +192,7 @@ fn no_upper_layers_pass_beside_a_stream_that_is_cut() {
 fn streams_whose_key_frames_come_together_and_do_not_both_fit_take_turns() {
     let viewers = run(2000, &[(1.0, camera(40, 2)), (1.001, camera(40, 2))], None);
     for viewer in viewers {
-        let keys = viewer.packets(10.0..30.0).filter(|it| it[12] == 0x65 && it[14] == 0).count();
+        let keys = viewer.packets(10.0..30.0).filter(|it| it[NAL] == KEY && it[INDEX] == 0).count();
         assert!(viewer.is_clean_from(3.0) && keys >= 9, "{keys} of 20 key frames");
     }
 }
@@ -177,7 +200,7 @@ fn streams_whose_key_frames_come_together_and_do_not_both_fit_take_turns() {
 #[test]
 fn whole_gops_are_left_out_where_key_frames_alone_do_not_fit() {
     let viewer = &run(150, &[(1.0, camera(40, 2))], None)[0];
-    let keys = viewer.packets(10.0..30.0).filter(|it| it[12] == 0x65 && it[14] == 0).count();
+    let keys = viewer.packets(10.0..30.0).filter(|it| it[NAL] == KEY && it[INDEX] == 0).count();
     assert!(viewer.is_clean_from(0.0) && (5..10).contains(&keys), "{keys} of 20 key frames");
 }
 
@@ -192,7 +215,7 @@ fn video_makes_way_for_other_traffic_unless_that_fills_the_link_by_itself() {
 
 #[test]
 fn a_link_that_carries_a_stream_with_little_buffer_to_spare_is_not_cut_on_a_forecast() {
-    // 1360 kbit/s, with key frames that fill five sixths of the queue.
+    // The camera sends 1360 kbit/s, with key frames that fill five sixths of the queue.
     let viewer = &run(1500, &[(1.0, camera(50, 5))], None)[0];
     assert!(viewer.is_clean_from(0.0) && viewer.kilobits() >= 1358, "{}", viewer.kilobits());
 }

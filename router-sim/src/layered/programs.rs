@@ -9,6 +9,7 @@ use router_protocols::layered::{Receiver, Sender, StreamProfile};
 use super::trace::{REPORT_INTERVAL, Trace};
 use crate::host::{Program, Socket};
 
+/// A sender of constant-rate layers.
 pub(super) struct Sending {
     plan: StreamProfile,
     sender: Option<Sender>,
@@ -39,7 +40,9 @@ impl Program for Sending {
     }
 }
 
+/// A receiver that keeps a report on each [`REPORT_INTERVAL`].
 pub(super) struct Receiving {
+    /// The highest layer that the receiver asks for.
     most: Layer,
     receiver: Option<Receiver>,
     pub(super) trace: Trace,

@@ -13,21 +13,12 @@ use super::programs::{Receiving, Sending};
 use super::*;
 use crate::host::Host;
 use crate::network::{Link, Network, at};
-use crate::results::Row;
+use crate::results::assert_no_faults;
 use crate::router::Router;
 
-/// docs/layered.md says why `stepwise` misses that one, and `cargo xtask reproduce` reports it.
 #[test]
-fn the_papers_table_holds_but_for_the_loss_of_stepwise_among_many_streams() {
-    let rows = experiments::ALL.iter().flat_map(|experiment| experiment(1).rows);
-    let misses = |row: Row| {
-        let missed = Policy::ALL.into_iter().zip(row.figures).filter(|(_, it)| !it.holds());
-        missed.map(move |(policy, _)| (row.experiment, row.measure, policy))
-    };
-    assert_eq!(
-        rows.flat_map(misses).collect::<Vec<_>>(),
-        [("1 to 100 streams, 1 Mbit/s each", "worst loss in 1 s, %", Policy::Stepwise)]
-    );
+fn the_experiments_are_no_worse_than_recorded() {
+    experiments::ALL.into_iter().for_each(|experiment| assert_no_faults("layered", experiment));
 }
 
 fn kilobits(trace: &Trace, from: f64, to: f64) -> u64 {
@@ -49,7 +40,7 @@ fn direct_is_max_min_fair_for_unequal_streams_in_any_order() {
         [11.0, 6.0, 1.0],
     ] {
         let streams = starts.into_iter().zip(plans.clone()).collect();
-        let (traces, _) =
+        let Simulated { traces, .. } =
             simulate(&Scenario { streams, ..Scenario::new(Policy::Direct, 2200, &[], 25.0) }, 1);
         for (trace, fair) in traces.iter().zip([200, 1000, 1000]) {
             assert!(
@@ -62,7 +53,7 @@ fn direct_is_max_min_fair_for_unequal_streams_in_any_order() {
     }
 }
 
-/// Loses a fifth of all signalling.
+/// Makes `link` lose a fifth of the messages by which routers and receivers ask for layers.
 fn lossy(link: Link) -> Link {
     let loss = |bytes: &[u8]| match frame::parse(bytes).map(|it| it.payload) {
         Some(Payload::Udp(router_common::layered::SIGNALLING_PORT, _)) => 0.2,
@@ -87,23 +78,23 @@ fn unwanted_layers_stop_at_the_highest_router_and_come_back() {
             network.add(host)
         });
         let (narrow, config) = bottleneck(Rate::kbit(390), Duration::from_millis(5));
-        let roomy = LinkConfig::default();
-        let [top, middle, bottom] = [&[roomy, roomy][..], &[roomy], &[config]]
-            .map(|it| network.add(Router::new(policy, it)));
-        network.connect(&top, &source, Link::ROOMY);
-        network.connect(&top, &middle, lossy(Link::ROOMY));
-        network.connect(&top, &sibling, lossy(Link::ROOMY));
-        network.connect(&middle, &bottom, lossy(Link::ROOMY));
+        let wide = LinkConfig::default();
+        let [top, middle, bottom] =
+            [&[wide, wide][..], &[wide], &[config]].map(|it| network.add(Router::new(policy, it)));
+        network.connect(&top, &source, Link::UNCONGESTED);
+        network.connect(&top, &middle, lossy(Link::UNCONGESTED));
+        network.connect(&top, &sibling, lossy(Link::UNCONGESTED));
+        network.connect(&middle, &bottom, lossy(Link::UNCONGESTED));
         network.connect(&bottom, &leaf, lossy(narrow));
 
         let trunk_over = |network: &mut Network, seconds: u64| {
-            let before = network.bytes_sent(&top, 1);
+            let before = network.bytes_sent(top.port(1));
             network.run_for(Duration::from_secs(seconds));
-            (network.bytes_sent(&top, 1) - before) * 8 / 1000 / seconds
+            (network.bytes_sent(top.port(1)) - before) * 8 / 1000 / seconds
         };
         trunk_over(&mut network, 10);
         assert!(trunk_over(&mut network, 20) < 450, "{policy:?}, seed {seed}");
-        network.set_rate(&bottom, 1, Rate::kbit(2000));
+        network.set_rate(bottom.port(1), Rate::kbit(2000));
         bottom.node.borrow_mut().controller.set_rate(Slot(1), Some(Rate::kbit(2000)));
         trunk_over(&mut network, if policy == Policy::Direct { 2 } else { 90 });
         assert!(trunk_over(&mut network, 10) > 1590, "{policy:?}, seed {seed}");

@@ -1,6 +1,6 @@
-//! A LAN for each domain, joined by a hub, and the ways in which packets go astray there.
+//! A LAN for each domain, joined by a hub, and the loss, duplication and reordering there.
 
-use std::cell::RefCell;
+use std::cell::{RefCell, RefMut};
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::rc::Rc;
@@ -14,24 +14,27 @@ use crate::network::{Handle, Link, Network, Node, World};
 
 const GROUP: Ipv4Addr = Ipv4Addr::new(239, 4, 4, 4);
 const PORT: u16 = 7000;
-/// The token of a station's own timer. Higher ones bring packets that were held back.
+/// The token of a station's own timer. Each higher token releases a packet that was held back.
 const TIMER: usize = 0;
 
-/// What happens to packets as they reach a station.
+/// The faults that packets meet as they reach a station.
 #[derive(Debug, Default)]
-pub(super) struct Weather {
-    /// Chances.
+pub(super) struct Impairments {
+    /// The probability that a packet is lost.
     pub(super) loss: f64,
+    /// The probability that a packet arrives twice.
     pub(super) duplication: f64,
+    /// The probability that a packet is held back, so that later ones overtake it.
     pub(super) reordering: f64,
     /// The longest that a packet is held back.
     pub(super) holding: Duration,
-    /// The stations that hear only one another.
+    /// The stations on one side of a partition, which hear only one another.
     pub(super) cut_off: Vec<Ipv4Addr>,
 }
 
 /// The program of a station.
-pub(super) trait Program: 'static {
+pub(super) trait StationProgram: 'static {
+    /// Handles a datagram that has reached the station.
     fn handle_packet(&mut self, now: Time, from: SocketAddr, bytes: &[u8]);
     /// Does what is due, passes its packets to `send`, and returns when to run next.
     fn run(&mut self, now: Time, send: &mut dyn FnMut(SocketAddr, Vec<u8>)) -> Time;
@@ -40,20 +43,28 @@ pub(super) trait Program: 'static {
 /// A host with one program, or with none while it is down.
 pub(super) struct Station<P> {
     pub(super) program: Option<P>,
-    /// Packets that have come and gone.
+    /// The number of packets that the station has sent and received.
     pub(super) packets: u64,
-    weather: Rc<RefCell<Weather>>,
+    impairments: Rc<RefCell<Impairments>>,
+    /// When the program runs next.
     due: Option<Time>,
+    /// The packets that are being held back, by the token of the timer that releases each.
     held: BTreeMap<usize, Vec<u8>>,
     last_token: usize,
 }
 
-/// A frame is its destination and its source, padded to the length of real headers, and the payload.
-fn addresses(frame: &[u8]) -> [Ipv4Addr; 2] {
-    [0, 4].map(|at| std::array::from_fn(|index| frame[at + index]).into())
+/// The header of a frame on a campus. It is padded to the length of real headers, and the payload follows.
+struct Addresses {
+    to: Ipv4Addr,
+    from: Ipv4Addr,
 }
 
-impl<P: Program> Station<P> {
+fn addresses(frame: &[u8]) -> Addresses {
+    let [to, from] = [0, 4].map(|at| std::array::from_fn(|index| frame[at + index]).into());
+    Addresses { to, from }
+}
+
+impl<P: StationProgram> Station<P> {
     fn run(&mut self, world: &mut World<'_>) {
         let (now, own) = (world.now(), world.address(0));
         let mut send = |to: SocketAddr, payload: Vec<u8>| {
@@ -62,7 +73,7 @@ impl<P: Program> Station<P> {
             world.send(0, [&to[..], &own.octets(), &padding, &payload].concat());
             self.packets += 1;
         };
-        // One that is down looks now and then whether it has been started.
+        // A station that is down looks now and then whether a program has been started on it.
         let next = self
             .program
             .as_mut()
@@ -78,7 +89,7 @@ impl<P: Program> Station<P> {
         let Some(program) = &mut self.program else { return };
         program.handle_packet(
             world.now(),
-            (addresses(frame)[1], PORT).into(),
+            (addresses(frame).from, PORT).into(),
             &frame[UDP_OVERHEAD..],
         );
         self.packets += 1;
@@ -86,17 +97,18 @@ impl<P: Program> Station<P> {
     }
 }
 
-impl<P: Program> Node for Station<P> {
+impl<P: StationProgram> Node for Station<P> {
     fn handle_frame(&mut self, world: &mut World<'_>, _: usize, frame: Vec<u8>) {
-        let (weather, ends) = (self.weather.clone(), [addresses(&frame)[1], world.address(0)]);
-        let weather = weather.borrow();
-        let [from, to] = ends.map(|end| weather.cut_off.contains(&end));
-        if from != to || world.random().f64() < weather.loss {
+        let (impairments, ends) =
+            (self.impairments.clone(), [addresses(&frame).from, world.address(0)]);
+        let impairments = impairments.borrow();
+        let [from, to] = ends.map(|end| impairments.cut_off.contains(&end));
+        if from != to || world.random().f64() < impairments.loss {
             return;
         }
-        for _ in 0..1 + u8::from(world.random().f64() < weather.duplication) {
-            if world.random().f64() < weather.reordering {
-                let delay = weather.holding.mul_f64(world.random().f64());
+        for _ in 0..1 + u8::from(world.random().f64() < impairments.duplication) {
+            if world.random().f64() < impairments.reordering {
+                let delay = impairments.holding.mul_f64(world.random().f64());
                 self.last_token += 1;
                 self.held.insert(self.last_token, frame.clone());
                 world.wake_at(world.now() + delay, self.last_token);
@@ -115,12 +127,12 @@ impl<P: Program> Node for Station<P> {
     }
 }
 
-/// Floods the group, and routes the rest.
+/// A switch that floods the group's packets, and sends unicast along the shortest path.
 pub(super) struct Switch;
 
 impl Node for Switch {
     fn handle_frame(&mut self, world: &mut World<'_>, port: usize, frame: Vec<u8>) {
-        match addresses(&frame)[0] {
+        match addresses(&frame).to {
             GROUP => (0..world.ports())
                 .filter(|&it| it != port)
                 .for_each(|it| world.send(it, frame.clone())),
@@ -131,19 +143,39 @@ impl Node for Switch {
     fn handle_timeout(&mut self, _: &mut World<'_>, _: usize) {}
 }
 
+/// A hub, and a trunk from it to the switch of each LAN.
 pub(super) struct Campus {
     pub(super) network: Network,
-    pub(super) weather: Rc<RefCell<Weather>>,
-    /// Its port `n` leads to LAN `n`.
+    pub(super) impairments: Rc<RefCell<Impairments>>,
+    /// The switch in the middle, whose port `n` leads to LAN `n`.
     pub(super) hub: Handle<Switch>,
     lans: Vec<Handle<Switch>>,
 }
 
-/// A station, and its address.
-pub(super) type Placed<P> = (Handle<Station<P>>, Ipv4Addr);
+/// A station that has been attached to a LAN.
+pub(super) struct Placed<P> {
+    pub(super) station: Handle<Station<P>>,
+    pub(super) address: Ipv4Addr,
+}
+
+impl<P> Placed<P> {
+    /// Returns the station's program, which is none while the station is down.
+    pub(super) fn program(&self) -> RefMut<'_, Option<P>> {
+        RefMut::map(self.station.node.borrow_mut(), |station| &mut station.program)
+    }
+}
+
+/// The place of a server in its group.
+#[derive(Clone, Copy)]
+pub(super) struct ServerPlace {
+    /// The index of the server's domain, which is also that of its LAN.
+    pub(super) domain: usize,
+    /// The index of the server above it in the tree of servers, or none for the group's default.
+    pub(super) parent: Option<usize>,
+}
 
 impl Campus {
-    /// Each of the `trunks` leads from the hub to a LAN.
+    /// Makes a campus without stations, in which each of `trunks` leads from the hub to a LAN.
     pub(super) fn new(seed: u64, trunks: impl IntoIterator<Item = Link>) -> Self {
         let mut network = Network::new(seed);
         let hub = network.add(Switch);
@@ -153,27 +185,27 @@ impl Campus {
             lan
         };
         let lans = trunks.into_iter().map(lan).collect();
-        Self { network, weather: Rc::default(), hub, lans }
+        Self { network, impairments: Rc::default(), hub, lans }
     }
 
-    /// Adds a station that is down.
-    pub(super) fn place<P: Program>(&mut self, lan: usize, access: Link) -> Placed<P> {
+    /// Attaches a station to the LAN with the index `lan` by the link `access`. The station is down.
+    pub(super) fn place<P: StationProgram>(&mut self, lan: usize, access: Link) -> Placed<P> {
         let station = self.network.add(Station {
             program: None,
             packets: 0,
-            weather: self.weather.clone(),
+            impairments: self.impairments.clone(),
             due: Some(Time::ZERO),
             held: BTreeMap::new(),
             last_token: TIMER,
         });
-        let [exit, _] = self.network.connect(&station, &self.lans[lan], access);
-        (station, self.network.address(exit))
+        let [port, _] = self.network.connect(&station, &self.lans[lan], access);
+        Placed { station, address: self.network.address(port) }
     }
 }
 
-/// The group of these servers: each one's address, domain and parent.
-pub(super) fn group(servers: impl IntoIterator<Item = (Ipv4Addr, usize, Option<usize>)>) -> Group {
-    let site = |(index, (address, domain, parent)): (usize, (_, usize, Option<usize>))| Site {
+/// Makes the description of a group from the address and the place of each server.
+pub(super) fn group(servers: impl IntoIterator<Item = (Ipv4Addr, ServerPlace)>) -> Group {
+    let site = |(index, (address, ServerPlace { domain, parent })): (usize, _)| Site {
         name: index.to_string(),
         address: SocketAddrV4::new(address, PORT).into(),
         domain: domain.to_string(),

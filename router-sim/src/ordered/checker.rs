@@ -1,49 +1,57 @@
-//! Judges a run by what the applications sent and were given. It knows nothing of the protocol.
+//! Judges a run by what the applications sent and were given. The checker knows nothing of the protocol.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use router_common::units::Time;
 
-/// A sender's `count`th message.
+/// Names a message by its sender, and by the number of messages which that sender sent before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct MessageId {
     pub(super) sender: u64,
     pub(super) count: usize,
 }
 
+/// How a member's life has ended.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Ending {
-    /// It was there when the group had long been at rest.
+    /// The member was still running when the group had long been at rest.
     #[default]
     Survived,
+    /// The member was killed.
     Crashed,
+    /// The member was told that it lacks messages which the group no longer holds.
     ToldBehind,
 }
 
-/// One life of one member.
+/// All that one member has sent and delivered between one start and its end.
 #[derive(Clone, Debug, Default)]
 pub(super) struct History {
     pub(super) id: u64,
     pub(super) joined: Option<Time>,
-    /// When it sent each message.
+    /// When the member sent each of its messages.
     pub(super) sent: Vec<Time>,
     pub(super) delivered: Vec<MessageId>,
     pub(super) ending: Ending,
 }
 
+/// A breach of the promises of an ordered group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Violation {
+    /// A member has delivered this message, which nobody has sent.
     Invented(MessageId),
+    /// A member has delivered this message twice.
     Duplicate(MessageId),
-    /// Two members differ on what comes next to it: one has another order, or a gap.
+    /// Two members differ on what comes next to this message: one has another order, or a gap.
     Order(MessageId),
-    /// It does not follow its sender's one before.
+    /// This message was delivered without directly following the previous one of its sender.
     Overtaking(MessageId),
-    /// A member should have it, and was not told that it has not.
+    /// A member lacks this message, and was not told that it is behind.
     Missed(MessageId),
+    /// The member with this identifier has survived, but never managed to join.
     NeverJoined(u64),
 }
 
+/// Returns the first violation that the `histories` of all members of one run show.
 pub(super) fn check(histories: &[History]) -> Result<(), Violation> {
     let sent = |history: &History| {
         let id = |(count, &at): (usize, &Time)| (MessageId { sender: history.id, count }, at);
@@ -75,7 +83,7 @@ pub(super) fn check(histories: &[History]) -> Result<(), Violation> {
                 let after_its_last = history.delivered.last().and_then(|last| next.get(last));
                 after_its_last.or(owed.iter().find(|id| is_due(id) && !has.contains(id)))
             }
-            // It may have stopped anywhere, but must not have started late.
+            // A member that did not survive may have stopped anywhere, but must not have started late.
             _ => {
                 let before = |id: &&MessageId| previous.get(*id);
                 let earlier = std::iter::successors(history.delivered.first(), before).skip(1);

@@ -1,55 +1,65 @@
-//! How the group scales, and what each congestion control does.
+//! How an ordered group stands up to faults, how it scales, and what each congestion control does.
 
 use std::time::Duration;
 
 use router_common::units::{Rate, Time};
 use router_protocols::ordered::{Controls, MemberConfig, merge};
 
-use super::campus::{self, Campus, Placed};
+use super::campus::{self, Campus, Placed, ServerPlace};
 use super::checker::{self, Ending};
 use super::faults;
-use super::stations::{Habit, NEVER, Serving, Talking};
-use crate::network::{Link, at};
-use crate::results::{Figure, Outcome, Plot, Row, at_least};
+use super::stations::{MemberProgram, NEVER, ServerProgram, Workload};
+use crate::network::{Link, Offered, at};
+use crate::results::{Axes, Curve, Findings, Measure, Plot, Row, Table, Target};
 
-/// The columns of [`scale`].
-pub const DOMAINS: [usize; 5] = [1, 2, 4, 8, 16];
-/// The columns of [`congestion`].
-pub const CONTROLS: [&str; 4] = ["neither", "ACK timeout", "loss reports", "both"];
+/// Every experiment, as a function of the seed.
+pub const ALL: [fn(u64) -> Findings; 3] = [congestion, random_faults, scale];
+
 const TRUNK: Link =
     Link { rate: Rate::kbit(100_000), delay: Duration::from_millis(5), queue: 1000, loss: |_| 0.0 };
+/// The bytes of each message.
 const SIZE: usize = 1000;
+/// The second at which members start to send.
+const FIRST_MESSAGE: f64 = 0.3;
 
-/// A server on each LAN, and members there.
-struct Bench {
-    campus: Campus,
-    servers: Vec<Placed<Serving>>,
-    members: Vec<Placed<Talking>>,
+/// Where a member is attached, and what its application does.
+#[derive(Clone)]
+struct MemberSetup {
+    /// The index of the member's LAN, which is also that of its domain and its server.
+    lan: usize,
+    /// The link between the member and its LAN.
+    access: Link,
+    workload: Workload,
 }
 
-impl Bench {
-    /// For each member: its LAN, its link to that, and its habit.
+/// A running group with one domain and one server on each LAN of a campus.
+struct Deployment {
+    campus: Campus,
+    servers: Vec<Placed<ServerProgram>>,
+    members: Vec<Placed<MemberProgram>>,
+}
+
+impl Deployment {
+    /// Starts a server on the LAN behind each of `trunks`, and then the `members`.
     fn new(
         seed: u64,
         trunks: &[Link],
         controls: Controls,
-        members: impl Iterator<Item = (usize, Link, Habit)>,
+        members: impl Iterator<Item = MemberSetup>,
     ) -> Self {
         let mut campus = Campus::new(seed, trunks.iter().copied());
-        let servers: Vec<Placed<Serving>> =
-            (0..trunks.len()).map(|lan| campus.place(lan, Link::ROOMY)).collect();
-        let group =
-            campus::group(servers.iter().enumerate().map(|(domain, it)| (it.1, domain, None)));
-        for (index, (station, _)) in servers.iter().enumerate() {
-            station.node.borrow_mut().program = Some(Serving::new(Time::ZERO, &group, index, None));
+        let servers: Vec<Placed<ServerProgram>> =
+            (0..trunks.len()).map(|lan| campus.place(lan, Link::UNCONGESTED)).collect();
+        let places = (0..).map(|domain| ServerPlace { domain, parent: None });
+        let group = campus::group(servers.iter().map(|it| it.address).zip(places));
+        for (index, server) in servers.iter().enumerate() {
+            *server.program() = Some(ServerProgram::new(Time::ZERO, &group, index, None));
         }
         let mut random = fastrand::Rng::with_seed(seed);
-        let member = |(lan, access, habit)| {
-            let (placed, config) =
-                (campus.place(lan, access), MemberConfig::new(random.u64(..), lan));
-            let talking =
-                Talking::new(Time::ZERO, &group, MemberConfig { controls, ..config }, habit);
-            placed.0.node.borrow_mut().program = Some(talking);
+        let member = |MemberSetup { lan, access, workload }| {
+            let placed = campus.place(lan, access);
+            let config = MemberConfig { controls, ..MemberConfig::new(random.u64(..), lan) };
+            *placed.program() = Some(MemberProgram::new(Time::ZERO, &group, config, workload));
             placed
         };
         let members = members.map(member).collect();
@@ -60,203 +70,232 @@ impl Bench {
         self.campus.network.run_for(Duration::from_secs_f64(seconds));
     }
 
-    /// In milliseconds, of what these members have delivered since `start`, in order.
-    fn latencies(members: &[Placed<Talking>], start: Time) -> Vec<f64> {
-        let mut latencies = Vec::new();
-        for (station, _) in members {
-            let station = station.node.borrow();
-            let all = station.program.iter().flat_map(|it| &it.latencies);
-            latencies
-                .extend(all.filter(|(at, _)| *at >= start).map(|(_, it)| it.as_secs_f64() * 1e3));
-        }
-        latencies.sort_by(f64::total_cmp);
-        latencies
-    }
-
-    fn packets(&self) -> Vec<u64> {
-        self.servers.iter().map(|(station, _)| station.node.borrow().packets).collect()
+    /// Returns the number of packets that each server has sent and received so far.
+    fn server_packets(&self) -> Vec<u64> {
+        self.servers.iter().map(|it| it.station.node.borrow().packets).collect()
     }
 }
 
-fn reported(value: f64) -> Figure {
-    Figure { value, tolerance: None }
+/// Returns the latency in ms of each message that `members` have delivered since `start`, sorted.
+fn latencies(members: &[Placed<MemberProgram>], start: Time) -> Vec<f64> {
+    let mut latencies = Vec::new();
+    for member in members {
+        let program = member.program();
+        let since = program.iter().flat_map(|it| it.latencies_since(start));
+        latencies.extend(since.map(|it| it.as_secs_f64() * 1e3));
+    }
+    latencies.sort_by(f64::total_cmp);
+    latencies
 }
 
-fn rows<const N: usize>(
-    experiment: &'static str,
-    measures: [&'static str; N],
-    runs: &[[f64; N]],
-) -> Vec<Row> {
-    let row = |(index, measure)| {
-        let figures = runs
-            .iter()
-            .map(|run: &[f64; N]| reported(f64::round(run[index] * 10.0) / 10.0))
-            .collect();
-        Row { experiment, measure, published: "", figures }
-    };
-    measures.into_iter().enumerate().map(row).collect()
+/// What two seconds of a group under a steady load measure.
+struct Throughput {
+    /// The messages that each member delivers in a second.
+    messages: f64,
+    /// The median time in ms from the sending of a message to its delivery.
+    median_latency: f64,
+    /// The 99th percentile of the time in ms from the sending of a message to its delivery.
+    tail_latency: f64,
+    /// The packets that the busiest server sends and receives in a second.
+    server_packets: f64,
 }
 
-/// So many members, of whom `senders` send with this interval. Returns what is measured in two
-/// seconds after `warm_up`: messages a second, their median and 99th-percentile latency, and the
-/// packets a second at the busiest server.
-fn spread(
+/// Spreads `members` over `domains`, and has each send a message every `interval` on average. The
+/// measurement starts after `warm_up` seconds.
+fn measure_throughput(
     seed: u64,
     domains: usize,
-    [members, senders]: [usize; 2],
+    members: usize,
     interval: Duration,
     warm_up: f64,
-) -> [f64; 4] {
-    let member = |index| {
-        let sends = if index < senders { at(0.3)..NEVER } else { Time::ZERO..Time::ZERO };
-        (index % domains, Link::ROOMY, Habit { sends, interval, size: SIZE, ..Habit::default() })
-    };
-    let mut bench =
-        Bench::new(seed, &vec![TRUNK; domains], Controls::default(), (0..members).map(member));
-    bench.campus.weather.borrow_mut().loss = 0.001;
-    bench.run_for(warm_up);
-    let before = bench.packets();
-    bench.run_for(2.0);
-    let latencies = Bench::latencies(&bench.members, at(warm_up));
+) -> Throughput {
+    const SECONDS: f64 = 2.0;
+    let sends = at(FIRST_MESSAGE)..NEVER;
+    let workload = Workload { sends, interval, size: SIZE, ..Workload::default() };
+    let setups = (0..members).map(|index| MemberSetup {
+        lan: index % domains,
+        access: Link::UNCONGESTED,
+        workload: workload.clone(),
+    });
+    let mut group = Deployment::new(seed, &vec![TRUNK; domains], Controls::default(), setups);
+    group.campus.impairments.borrow_mut().loss = 0.001;
+    group.run_for(warm_up);
+    let before = group.server_packets();
+    group.run_for(SECONDS);
+    let latencies = latencies(&group.members, at(warm_up));
     let quantile = |part: f64| {
         latencies.get((part * latencies.len() as f64) as usize).copied().unwrap_or(f64::NAN)
     };
-    let busiest = bench.packets().iter().zip(before).map(|(after, before)| after - before).max();
-    [
-        (latencies.len() / members) as f64 / 2.0,
-        quantile(0.5),
-        quantile(0.99),
-        busiest.unwrap_or(0) as f64 / 2.0,
-    ]
-}
-
-/// Messages of 1000 bytes across trunks of 100 Mbit/s and 5 ms, with 0.1% loss at every station.
-pub fn scale(seed: u64, sizes: &[(&'static str, usize)]) -> Outcome {
-    const MEASURES: [&str; 4] = [
-        "messages/s",
-        "median latency, ms",
-        "99th percentile, ms",
-        "packets/s at the busiest server",
-    ];
-    let mut outcome = Outcome { rows: Vec::new(), plot: None };
-    let mut curves = Vec::new();
-    for &(name, members) in sizes {
-        let interval = Duration::from_millis(members as u64);
-        let runs = DOMAINS.map(|domains| spread(seed, domains, [members; 2], interval, 1.5));
-        let mut rows = rows(name, MEASURES, &runs);
-        rows[0].figures.iter_mut().for_each(|figure| figure.tolerance = at_least(900.0));
-        outcome.rows.extend(rows);
-        curves.push((
-            name.into(),
-            DOMAINS.iter().zip(runs).map(|(&it, run)| (it as f64, run[3])).collect(),
-        ));
+    let packets = group.server_packets().into_iter().zip(before).map(|(new, old)| new - old);
+    Throughput {
+        messages: (latencies.len() / members) as f64 / SECONDS,
+        median_latency: quantile(0.5),
+        tail_latency: quantile(0.99),
+        server_packets: packets.max().unwrap_or(0) as f64 / SECONDS,
     }
-    let flat_out = DOMAINS.map(|domains| spread(seed, domains, [16; 2], Duration::ZERO, 5.0));
-    outcome.rows.extend(rows("16 members, flat out", [MEASURES[0]], &flat_out.map(|run| [run[0]])));
-    let title = "The busiest server, at 1000 messages a second";
-    Outcome { plot: Some(Plot { title, axes: ["domains", "packets/s"], curves }), ..outcome }
 }
 
-/// Where a link narrows from 20 to 5 Mbit/s.
+/// Groups of three sizes in ever more domains, with 0.1% loss at every host.
+pub fn scale(seed: u64) -> Findings {
+    const DOMAINS: [usize; 5] = [1, 2, 4, 8, 16];
+    const MESSAGES: Measure = Measure::benefit("messages/s");
+    let (mut rows, mut curves) = (Vec::new(), Vec::new());
+    for members in [16, 100, 1000] {
+        let (name, interval) =
+            (format!("{members} members"), Duration::from_millis(members as u64));
+        let runs = DOMAINS.map(|it| (it, measure_throughput(seed, it, members, interval, 1.5)));
+        let row = |measure, value: fn(&Throughput) -> f64| {
+            Row::new(&name, measure, runs.iter().map(|(domains, run)| (domains, value(run))))
+        };
+        rows.extend([
+            row(MESSAGES, |it| it.messages).with_target_for_all(Target::AtLeast(900.0)),
+            row(Measure::cost("median latency, ms"), |it| it.median_latency),
+            row(Measure::cost("99th percentile, ms"), |it| it.tail_latency),
+            row(Measure::cost("packets/s at the busiest server"), |it| it.server_packets),
+        ]);
+        curves.push((name, runs.map(|(domains, run)| (domains as f64, run.server_packets)).into()));
+    }
+    let flat_out =
+        DOMAINS.map(|it| (it, measure_throughput(seed, it, 16, Duration::ZERO, 5.0).messages));
+    rows.push(Row::new("16 members, flat out", MESSAGES, flat_out));
+    let title = "The busiest server, at 1000 messages a second".into();
+    Findings {
+        comparisons: Vec::new(),
+        tables: vec![Table { caption: "weir's values by the number of domains:", rows }],
+        plots: vec![Plot { title, axes: Axes { x: "domains", y: "packets/s" }, curves }],
+    }
+}
+
+/// The link that narrows from 20 to 5 Mbit/s.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Narrowing {
-    /// The senders' own link.
+enum Narrowing {
+    /// The link between a lone sender and its LAN narrows.
     Near,
-    /// The trunk to a domain that only listens.
+    /// The trunk to a domain that only listens narrows, while four members of another send.
     Far,
 }
 
-/// Returns the part of the bytes that the link drops at first and later, the seconds until it is no longer offered
-/// more than it carries, the messages a second that get through, and the offered Mbit/s over time.
-fn narrow(seed: u64, place: Narrowing, controls: Controls) -> ([f64; 4], Vec<(f64, f64)>) {
-    const AT: f64 = 8.0;
+/// How a group has reacted in the twelve seconds after a link has narrowed.
+struct Reaction {
+    /// The percentage of the offered bytes that the link drops in the first two seconds.
+    dropped_at_first: f64,
+    /// The percentage of the offered bytes that the link drops after the first two seconds.
+    dropped_later: f64,
+    /// The seconds until the link is first offered no more than it carries.
+    time_to_fit: f64,
+    /// The messages that the listening member delivers in a second.
+    messages: f64,
+    /// The Mbit/s that are offered to the link, over the seconds since it has narrowed.
+    offered: Curve,
+}
+
+fn narrow_a_link(seed: u64, place: Narrowing, controls: Controls) -> Reaction {
+    const NARROWS_AT: f64 = 8.0;
     const END: f64 = 20.0;
     const STEP: f64 = 0.1;
     let narrow = Link { rate: Rate::kbit(20_000), queue: 50, ..TRUNK };
-    let trunks = [TRUNK, if place == Narrowing::Far { narrow } else { TRUNK }];
-    let senders = if place == Narrowing::Far { 4 } else { 1 };
-    // Together they would send 16 Mbit/s.
-    let interval = Rate::kbit(16_000 / senders as u64).time_for(SIZE as u32);
-    let sending = Habit { sends: at(0.3)..NEVER, interval, size: SIZE, ..Habit::default() };
-    let sender = (0, if place == Narrowing::Near { narrow } else { Link::ROOMY }, sending);
-    let members = std::iter::repeat_n(sender, senders).chain([(1, Link::ROOMY, Habit::default())]);
-    let mut bench = Bench::new(seed, &trunks, controls, members);
-    let counts = |bench: &Bench| match place {
-        Narrowing::Near => bench.campus.network.bytes_offered(&bench.members[0].0, 0),
-        Narrowing::Far => bench.campus.network.bytes_offered(&bench.campus.hub, 1),
+    let (senders, access, far_trunk) = match place {
+        Narrowing::Near => (1, narrow, TRUNK),
+        Narrowing::Far => (4, Link::UNCONGESTED, narrow),
     };
-    bench.run_for(AT);
-    match place {
-        Narrowing::Near => bench.campus.network.set_rate(&bench.members[0].0, 0, Rate::kbit(5000)),
-        Narrowing::Far => bench.campus.network.set_rate(&bench.campus.hub, 1, Rate::kbit(5000)),
+    // The senders together would send 16 Mbit/s.
+    let interval = Rate::kbit(16_000 / senders as u64).time_for(SIZE as u32);
+    let sends = at(FIRST_MESSAGE)..NEVER;
+    let workload = Workload { sends, interval, size: SIZE, ..Workload::default() };
+    let listener = MemberSetup { lan: 1, access: Link::UNCONGESTED, workload: Workload::default() };
+    let members = std::iter::repeat_n(MemberSetup { lan: 0, access, workload }, senders);
+    let mut group = Deployment::new(seed, &[TRUNK, far_trunk], controls, members.chain([listener]));
+    let port = match place {
+        Narrowing::Near => group.members[0].station.port(0),
+        Narrowing::Far => group.campus.hub.port(1),
+    };
+    group.run_for(NARROWS_AT);
+    group.campus.network.set_rate(port, Rate::kbit(5000));
+    let mut totals = vec![group.campus.network.offered(port)];
+    for _ in 0..((END - NARROWS_AT) / STEP) as u32 {
+        group.run_for(STEP);
+        totals.push(group.campus.network.offered(port));
     }
-    let mut totals = vec![counts(&bench)];
-    for _ in 0..((END - AT) / STEP) as u32 {
-        bench.run_for(STEP);
-        totals.push(counts(&bench));
-    }
-    let offered =
-        totals.array_windows().map(|[old, new]| (new.0 - old.0) as f64 * 8.0 / STEP / 1e6);
-    let curve: Vec<(f64, f64)> = (1..).map(|step| f64::from(step) * STEP).zip(offered).collect();
-    let dropped =
-        |old: (u64, u64), new: (u64, u64)| 100.0 * (new.1 - old.1) as f64 / (new.0 - old.0) as f64;
+    let megabits =
+        totals.array_windows().map(|[old, new]| (new.bytes - old.bytes) as f64 * 8.0 / STEP / 1e6);
+    let offered: Curve = (1..).map(|step| f64::from(step) * STEP).zip(megabits).collect();
+    let dropped = |old: Offered, new: Offered| {
+        100.0 * (new.dropped - old.dropped) as f64 / (new.bytes - old.bytes) as f64
+    };
     let [start, middle, end] =
         [0, (2.0 / STEP) as usize, totals.len() - 1].map(|step| totals[step]);
-    let reaction = curve
+    let fits = offered
         .array_windows()
-        .find(|three: &&[(f64, f64); 3]| three.iter().map(|it| it.1).sum::<f64>() <= 3.0 * 5.1);
-    let delivered = Bench::latencies(&bench.members[senders..], at(AT)).len() as f64 / (END - AT);
-    (
-        [
-            dropped(start, middle),
-            dropped(middle, end),
-            reaction.map_or(f64::NAN, |it| it[0].0),
-            delivered,
-        ],
-        curve,
-    )
-}
-
-/// Twelve seconds after a link has narrowed, under each choice of congestion controls.
-pub fn congestion(seed: u64, place: Narrowing) -> Outcome {
-    let name =
-        if place == Narrowing::Near { "the sender's link narrows" } else { "a far trunk narrows" };
-    let runs = [(false, false), (true, false), (false, true), (true, true)]
-        .map(|(timeouts, reports)| narrow(seed, place, Controls { timeouts, reports }));
-    let measures = [
-        "dropped there in 2 s, %",
-        "dropped after that, %",
-        "time until the load fits, s",
-        "messages/s delivered",
-    ];
-    let mut rows = rows(name, measures, &runs.each_ref().map(|run| run.0));
-    for (row, tolerance) in rows[1..].iter_mut().zip([0.0..=5.0, 0.0..=2.0]) {
-        row.figures[3].tolerance = Some(tolerance);
+        .find_map(|&[(second, a), (_, b), (_, c)]| (a + b + c <= 3.0 * 5.1).then_some(second));
+    let delivered = latencies(&group.members[senders..], at(NARROWS_AT)).len();
+    Reaction {
+        dropped_at_first: dropped(start, middle),
+        dropped_later: dropped(middle, end),
+        time_to_fit: fits.unwrap_or(f64::NAN),
+        messages: delivered as f64 / (END - NARROWS_AT),
+        offered,
     }
-    let curves = CONTROLS.iter().zip(runs).map(|(&name, run)| (name.into(), run.1)).collect();
-    Outcome { rows, plot: Some(Plot { title: name, axes: ["seconds", "offered, Mbit/s"], curves }) }
 }
 
-/// So many random runs with faults of every kind, from `seed` on.
-pub fn storms(seed: u64, runs: u64) -> Outcome {
-    let mut sums = [0.0; 4];
-    for seed in (0..runs).map(|run| seed.wrapping_add(run)) {
-        let histories = faults::storm(seed, merge::earliest);
+/// A near and a far link that narrow, under each choice of congestion controls.
+pub fn congestion(seed: u64) -> Findings {
+    const BOTH: &str = "both";
+    let choices = [
+        ("neither", Controls { timeouts: false, reports: false }),
+        ("ACK timeout", Controls { timeouts: true, reports: false }),
+        ("loss reports", Controls { timeouts: false, reports: true }),
+        (BOTH, Controls { timeouts: true, reports: true }),
+    ];
+    let findings = |(name, place): (&str, Narrowing)| {
+        let runs = choices.map(|(column, controls)| (column, narrow_a_link(seed, place, controls)));
+        let row = |measure, value: fn(&Reaction) -> f64| {
+            Row::new(name, measure, runs.iter().map(|(column, run)| (column, value(run))))
+        };
+        let rows = vec![
+            row(Measure::cost("dropped there in 2 s, %"), |it| it.dropped_at_first),
+            row(Measure::cost("dropped after that, %"), |it| it.dropped_later)
+                .with_target(BOTH, Target::AtMost(5.0)),
+            row(Measure::cost("time until the load fits, s"), |it| it.time_to_fit)
+                .with_target(BOTH, Target::AtMost(2.0)),
+            row(Measure::benefit("messages/s delivered"), |it| it.messages),
+        ];
+        let curves = runs.map(|(column, run)| (column.into(), run.offered)).into();
+        let axes = Axes { x: "seconds", y: "offered, Mbit/s" };
+        Findings {
+            comparisons: Vec::new(),
+            tables: vec![Table { caption: "weir's values under each congestion control:", rows }],
+            plots: vec![Plot { title: name.into(), axes, curves }],
+        }
+    };
+    [("the sender's link narrows", Narrowing::Near), ("a far trunk narrows", Narrowing::Far)]
+        .into_iter()
+        .map(findings)
+        .collect()
+}
+
+/// A thousand random groups under faults of every kind, with consecutive seeds from `seed` on.
+pub fn random_faults(seed: u64) -> Findings {
+    let (mut violations, mut deliveries, mut crashed, mut behind) = (0, 0, 0, 0);
+    for seed in (0..1000).map(|run| seed.wrapping_add(run)) {
+        let histories = faults::random_run(seed, merge::earliest);
         let ended = |ending| histories.iter().filter(|it| it.ending == ending).count();
-        let delivered = histories.iter().map(|it| it.delivered.len()).sum();
-        let verdict = checker::check(&histories).inspect_err(|it| eprintln!("seed {seed}: {it:?}"));
-        let counts =
-            [verdict.is_err().into(), delivered, ended(Ending::Crashed), ended(Ending::ToldBehind)];
-        sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count as f64);
+        if let Err(violation) = checker::check(&histories) {
+            eprintln!("seed {seed}: {violation:?}");
+            violations += 1;
+        }
+        deliveries += histories.iter().map(|it| it.delivered.len()).sum::<usize>();
+        crashed += ended(Ending::Crashed);
+        behind += ended(Ending::ToldBehind);
     }
-    let measures = [
-        "runs with a violation",
-        "deliveries",
-        "members crashed",
-        "members told that they are behind",
+    let row = |measure, count: usize| Row::new("faults", measure, [("in 1000 runs", count as f64)]);
+    let rows = vec![
+        row(Measure::cost("runs with a violation"), violations)
+            .with_target_for_all(Target::Exactly(0.0)),
+        row(Measure::benefit("deliveries"), deliveries)
+            .with_target_for_all(Target::AtLeast(100_000.0)),
+        row(Measure::descriptive("members crashed"), crashed),
+        row(Measure::cost("members told that they are behind"), behind),
     ];
-    let mut rows = rows("faults", measures, &[sums]);
-    rows[0].figures[0].tolerance = Some(0.0..=0.0);
-    rows[1].figures[0].tolerance = at_least(100.0 * runs as f64);
-    Outcome { rows, plot: None }
+    let tables = vec![Table { caption: "weir's values under random faults:", rows }];
+    Findings { tables, ..Findings::default() }
 }

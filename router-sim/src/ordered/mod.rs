@@ -1,4 +1,4 @@
-//! Experiments on the protocol of Hosoya, Mizuno and Sato, whose paper has none.
+//! Experiments on the totally ordered multicast of Hosoya, Mizuno and Sato, whose paper has none.
 
 mod campus;
 mod checker;

@@ -7,21 +7,24 @@ use std::time::Duration;
 use router_common::units::Time;
 use router_protocols::ordered::{Group, Member, MemberConfig, Server, Write};
 
-use super::campus::Program;
+use super::campus::StationProgram;
 use super::checker::{Ending, History, MessageId};
 
+/// A time that no run reaches.
 pub(super) const NEVER: Time = Time(u64::MAX);
 
-pub(super) struct Serving {
+/// A server of the group, with a simulated disk.
+pub(super) struct ServerProgram {
     server: Server,
     pub(super) disk: Option<Vec<u8>>,
-    /// If set, it dies in its next write, with this part of an append on disk.
+    /// If set, the server dies during its next write, and this fraction of an append reaches the disk.
     pub(super) fatal_write: Option<f64>,
     is_dead: bool,
+    /// The most messages that the server has held at one time.
     pub(super) most_held: u64,
 }
 
-impl Serving {
+impl ServerProgram {
     pub(super) fn new(now: Time, group: &Group, own: usize, disk: Option<Vec<u8>>) -> Self {
         let server = Server::new(now, group.clone(), own, disk.as_deref());
         let server = server.expect("a crash leaves a journal that opens");
@@ -33,7 +36,7 @@ impl Serving {
     }
 }
 
-impl Program for Serving {
+impl StationProgram for ServerProgram {
     fn handle_packet(&mut self, now: Time, from: SocketAddr, bytes: &[u8]) {
         self.server.handle_packet(now, from, bytes).expect("all packets are of the group");
     }
@@ -61,40 +64,48 @@ impl Program for Serving {
 
 /// What a member's application does.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Habit {
-    /// When it sends, and the mean time between its messages; zero for as fast as it can.
+pub(super) struct Workload {
+    /// The time during which the application sends.
     pub(super) sends: Range<Time>,
+    /// The mean time between two messages, or zero to send as fast as the group allows.
     pub(super) interval: Duration,
+    /// The bytes of each message. A message is never too short for its sender, count and time.
     pub(super) size: usize,
-    /// When it reads nothing.
+    /// The time during which the application reads nothing.
     pub(super) pause: Range<Time>,
 }
 
-pub(super) struct Talking {
+/// A member of the group, with an application that notes all that it sends and is given.
+pub(super) struct MemberProgram {
     member: Member,
-    pub(super) habit: Habit,
+    pub(super) workload: Workload,
     next_message: Time,
     random: fastrand::Rng,
     pub(super) history: History,
-    /// For each delivery: when it was, and how long after the sending.
-    pub(super) latencies: Vec<(Time, Duration)>,
+    /// The time of each delivery, and how long after the sending of its message that was.
+    latencies: Vec<(Time, Duration)>,
 }
 
-impl Talking {
-    pub(super) fn new(now: Time, group: &Group, config: MemberConfig, habit: Habit) -> Self {
+impl MemberProgram {
+    pub(super) fn new(now: Time, group: &Group, config: MemberConfig, workload: Workload) -> Self {
         let (member, mut random) =
             (Member::new(now, group.clone(), config), fastrand::Rng::with_seed(config.id));
         Self {
             history: History { id: member.id(), ..History::default() },
-            next_message: habit.sends.start + habit.interval.mul_f64(random.f64()),
+            next_message: workload.sends.start + workload.interval.mul_f64(random.f64()),
             latencies: Vec::new(),
             member,
-            habit,
+            workload,
             random,
         }
     }
 
-    /// Whether it has nothing more to get into the sequence.
+    /// Returns the time from sending to delivery of each message that was delivered from `start` on.
+    pub(super) fn latencies_since(&self, start: Time) -> impl Iterator<Item = Duration> {
+        self.latencies.iter().filter(move |(at, _)| *at >= start).map(|&(_, latency)| latency)
+    }
+
+    /// Whether the member has no more messages that wait for a place in the group's order.
     pub(super) fn is_done(&self) -> bool {
         self.member.unconfirmed() == 0 || self.history.ending == Ending::ToldBehind
     }
@@ -118,20 +129,20 @@ impl Talking {
 
     fn write(&mut self, now: Time) {
         while now >= self.next_message
-            && self.habit.sends.contains(&now)
+            && self.workload.sends.contains(&now)
             && self.member.wants_data()
         {
             let words = [self.history.id, self.history.sent.len() as u64, now.0];
             let mut bytes = words.map(u64::to_be_bytes).concat();
-            bytes.resize(self.habit.size.max(bytes.len()), 0);
+            bytes.resize(self.workload.size.max(bytes.len()), 0);
             assert!(self.member.push(bytes.into()));
             self.history.sent.push(now);
-            self.next_message = now + self.habit.interval.mul_f64(2.0 * self.random.f64());
+            self.next_message = now + self.workload.interval.mul_f64(2.0 * self.random.f64());
         }
     }
 }
 
-impl Program for Talking {
+impl StationProgram for MemberProgram {
     fn handle_packet(&mut self, now: Time, _: SocketAddr, bytes: &[u8]) {
         self.member.handle_packet(now, bytes);
     }
@@ -143,7 +154,7 @@ impl Program for Talking {
         if self.history.joined.is_none() && self.member.joined().is_some() {
             self.history.joined = Some(now);
         }
-        if !self.habit.pause.contains(&now) {
+        if !self.workload.pause.contains(&now) {
             self.read(now);
         }
         let is_behind = self.history.ending == Ending::ToldBehind;

@@ -4,18 +4,19 @@ use router_common::units::Time;
 use router_protocols::ordered::WINDOW;
 use router_protocols::ordered::merge::{self, Front, Merge};
 
+use super::campus::ServerPlace;
 use super::checker::{Ending, History, MessageId, Violation, check};
-use super::experiments::{self, Narrowing};
-use super::faults::{Trial, storm};
-use super::stations::Habit;
+use super::experiments;
+use super::faults::{Trial, random_run};
+use super::stations::Workload;
 use crate::network::at;
-use crate::results::assert_holds;
+use crate::results::assert_no_faults;
 
 const SECOND: Duration = Duration::from_secs(1);
 
 #[test]
-fn a_thousand_storms_leave_one_order_without_duplicates_or_silent_gaps() {
-    assert_holds(experiments::storms(1, 1000));
+fn a_thousand_runs_with_faults_leave_one_order_without_duplicates_or_silent_gaps() {
+    assert_no_faults("ordered", experiments::random_faults);
 }
 
 #[test]
@@ -24,13 +25,13 @@ fn the_checker_catches_broken_merges() {
         let ready = fronts.iter().enumerate().filter(|(_, front)| front.is_ready);
         ready.min_by_key(|&(domain, front)| (front.round, domain)).map(|(domain, _)| domain)
     };
-    // This one is wrong only between messages of the same round.
+    // The following merge is wrong only between messages of the same round.
     let without_ties: Merge = |fronts: &[Front]| {
         let round = fronts.iter().map(|front| front.round).min()?;
         fronts.iter().position(|front| front.round == round && front.is_ready)
     };
     for broken in [impatient, without_ties] {
-        let caught = (1..=40).filter(|&seed| check(&storm(seed, broken)).is_err()).count();
+        let caught = (1..=40).filter(|&seed| check(&random_run(seed, broken)).is_err()).count();
         assert!(caught >= 15, "{caught}");
     }
 }
@@ -60,15 +61,18 @@ fn the_checker_catches_each_kind_of_fault() {
     }
 }
 
-fn sending(until: f64, interval: Duration) -> Habit {
-    Habit { sends: Time::ZERO..at(until), interval, ..Habit::default() }
+fn sending(until: f64, interval: Duration) -> Workload {
+    Workload { sends: Time::ZERO..at(until), interval, ..Workload::default() }
 }
 
-/// Each member sends in the domain of the server with its index.
-fn trial(servers: &[(usize, Option<usize>)], habits: &[Habit]) -> Trial {
-    let mut trial = Trial::new(1, servers, habits.len(), merge::earliest);
-    for (member, habit) in habits.iter().enumerate() {
-        trial.start_member(member, member % servers.len(), habit.clone());
+/// The first server of the first domain.
+const ROOT: ServerPlace = ServerPlace { domain: 0, parent: None };
+
+/// Starts `servers`, and a member for each of `workloads`. Members take the servers in turn.
+fn trial(servers: &[ServerPlace], workloads: &[Workload]) -> Trial {
+    let mut trial = Trial::new(1, servers, workloads.len(), merge::earliest);
+    for (member, workload) in workloads.iter().enumerate() {
+        trial.start_member(member, member % servers.len(), workload.clone());
     }
     trial
 }
@@ -78,35 +82,35 @@ fn endings(trial: &Trial) -> Vec<Ending> {
     trial.histories().iter().map(|history| history.ending).collect()
 }
 
-fn latest(trial: &Trial, member: usize, since: Time) -> Duration {
-    let station = trial.members[member].0.node.borrow();
-    let latencies = station.program.iter().flat_map(|it| &it.latencies);
-    latencies.filter(|(at, _)| *at >= since).map(|&(_, latency)| latency).max().unwrap()
+fn longest_latency(trial: &Trial, member: usize, since: Time) -> Duration {
+    trial.members[member].program().iter().flat_map(|it| it.latencies_since(since)).max().unwrap()
 }
 
 #[test]
 fn an_idle_domain_costs_one_tick_and_one_round_trip() {
-    let habits = [sending(9.0, SECOND / 10)];
-    let mut alone = trial(&[(0, None)], &habits);
-    let mut beside = trial(&[(0, None), (1, None)], &habits);
+    let workloads = [sending(9.0, SECOND / 10)];
+    let mut alone = trial(&[ROOT], &workloads);
+    let mut beside = trial(&[ROOT, ServerPlace { domain: 1, parent: None }], &workloads);
     alone.run_for(10 * SECOND);
     beside.run_for(10 * SECOND);
     // Two trunks of up to 20 ms lie between the domains.
     let round_trip = Duration::from_millis(80);
-    assert!(latest(&beside, 0, at(1.0)) <= latest(&alone, 0, at(1.0)) + round_trip + SECOND / 100);
+    assert!(
+        longest_latency(&beside, 0, at(1.0))
+            <= longest_latency(&alone, 0, at(1.0)) + round_trip + SECOND / 100
+    );
 }
 
 #[test]
 fn a_sender_that_dies_holding_numbers_delays_the_others_by_little_over_a_second() {
     let mut longest = Duration::ZERO;
     for micros in (0..1000).step_by(100) {
-        let mut trial =
-            trial(&[(0, None)], &[sending(4.0, SECOND / 50), sending(4.0, Duration::ZERO)]);
+        let mut trial = trial(&[ROOT], &[sending(4.0, SECOND / 50), sending(4.0, Duration::ZERO)]);
         trial.run_for(SECOND / 2 + Duration::from_micros(micros));
         trial.kill_member(1);
         trial.run_for(5 * SECOND);
         assert_eq!(endings(&trial), [Ending::Survived, Ending::Crashed]);
-        longest = longest.max(latest(&trial, 0, Time::ZERO));
+        longest = longest.max(longest_latency(&trial, 0, Time::ZERO));
     }
     assert!((SECOND..SECOND * 3 / 2).contains(&longest), "{longest:?}");
 }
@@ -114,8 +118,8 @@ fn a_sender_that_dies_holding_numbers_delays_the_others_by_little_over_a_second(
 #[test]
 fn a_pause_holds_the_senders_back_and_a_long_one_is_told_that_it_is_behind() {
     for (end, ending) in [(8.0, Ending::Survived), (30.0, Ending::ToldBehind)] {
-        let reader = Habit { pause: at(1.0)..at(end), ..Habit::default() };
-        let mut trial = trial(&[(0, None)], &[sending(end, SECOND / 3000), reader]);
+        let reader = Workload { pause: at(1.0)..at(end), ..Workload::default() };
+        let mut trial = trial(&[ROOT], &[sending(end, SECOND / 3000), reader]);
         trial.run_for(Duration::from_secs_f64(end + 3.0));
         assert_eq!(endings(&trial), [Ending::Survived, ending]);
         let (held, most) = trial.held()[0];
@@ -125,20 +129,24 @@ fn a_pause_holds_the_senders_back_and_a_long_one_is_told_that_it_is_behind() {
 
 #[test]
 fn the_region_and_the_subtree_of_a_dead_server_move_and_buffers_are_still_freed() {
-    let servers = [(0, None), (0, Some(0)), (1, Some(1))];
+    let servers = [
+        ROOT,
+        ServerPlace { domain: 0, parent: Some(0) },
+        ServerPlace { domain: 1, parent: Some(1) },
+    ];
     let mut trial = trial(&servers, &vec![sending(14.0, SECOND / 50); 3]);
-    trial.campus.weather.borrow_mut().loss = 0.05;
+    trial.campus.impairments.borrow_mut().loss = 0.05;
     trial.run_for(4 * SECOND);
     trial.kill_server(1);
     trial.run_for(13 * SECOND);
     assert_eq!(endings(&trial), [Ending::Survived; 3]);
     assert!(trial.held().iter().all(|&(held, _)| held == 0));
-    assert!(latest(&trial, 1, at(8.0)) < SECOND);
+    assert!(longest_latency(&trial, 1, at(8.0)) < SECOND);
 }
 
 #[test]
 fn a_sequence_server_that_has_lost_its_state_ends_its_members_and_serves_new_ones() {
-    let mut trial = trial(&[(0, None)], &[sending(9.0, SECOND / 50), Habit::default()]);
+    let mut trial = trial(&[ROOT], &[sending(9.0, SECOND / 50), Workload::default()]);
     trial.run_for(2 * SECOND);
     trial.kill_server(0).take();
     trial.start_server(0);
@@ -150,7 +158,7 @@ fn a_sequence_server_that_has_lost_its_state_ends_its_members_and_serves_new_one
 
 #[test]
 fn a_sequence_server_that_restarts_again_and_again_loses_nothing() {
-    let mut trial = trial(&[(0, None)], &[sending(3.0, SECOND / 50)]);
+    let mut trial = trial(&[ROOT], &[sending(3.0, SECOND / 50)]);
     trial.run_for(SECOND);
     for _ in 0..40 {
         trial.kill_server(0);
@@ -162,8 +170,6 @@ fn a_sequence_server_that_restarts_again_and_again_loses_nothing() {
 }
 
 #[test]
-fn both_controls_together_hold_their_figures() {
-    for place in [Narrowing::Near, Narrowing::Far] {
-        assert_holds(experiments::congestion(1, place));
-    }
+fn the_congestion_controls_are_no_worse_than_recorded() {
+    assert_no_faults("ordered", experiments::congestion);
 }

@@ -1,4 +1,4 @@
-//! The experiment of Qi and Tokuda (§4).
+//! The experiment of Qi and Tokuda on dropping by priority (their §4).
 
 pub mod experiments;
 mod programs;

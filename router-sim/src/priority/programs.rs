@@ -15,22 +15,28 @@ use router_protocols::repair::packet::{Body, Packet};
 
 use crate::host::{Program, Socket};
 use crate::network::Link;
-use crate::tree::{self, Fork, START};
+use crate::tree::{START, Tree, TreeRouter};
 
 const QUEUE_PACKETS: u32 = 20;
 
-pub(super) type Tree = tree::Tree<Sending, Receiving>;
+/// A tree with the sender of a file at its root and a receiver at each leaf.
+pub(super) type FileTree = Tree<Sending, Receiving>;
 
-/// A link of 10 ms, and what its router may be told about it.
-pub(super) fn link(kilobits: u64) -> (Link, LinkConfig) {
+/// Returns a link of `kilobits` per second and 10 ms.
+pub(super) fn link(kilobits: u64) -> Link {
     let (rate, delay) = (Rate::kbit(kilobits), Duration::from_millis(10));
-    let config =
-        LinkConfig { rate: Some(rate), buffer: Some(Buffer::Packets(QUEUE_PACKETS)), overhead: 0 };
-    (Link { rate, delay, queue: QUEUE_PACKETS as usize, ..Link::ROOMY }, config)
+    Link { rate, delay, queue: QUEUE_PACKETS as usize, ..Link::UNCONGESTED }
 }
 
-impl Tree {
-    pub(super) fn receivers(&mut self, parent: &Fork, links: impl IntoIterator<Item = Link>) {
+/// Returns the config that tells a router the rate and queue of a [`link`] of `kilobits` per second.
+pub(super) fn link_config(kilobits: u64) -> LinkConfig {
+    let buffer = Some(Buffer::Packets(QUEUE_PACKETS));
+    LinkConfig { rate: Some(Rate::kbit(kilobits)), buffer, overhead: 0 }
+}
+
+impl FileTree {
+    /// Adds a receiver under `parent` behind each of `links`.
+    pub(super) fn receivers(&mut self, parent: &TreeRouter, links: impl IntoIterator<Item = Link>) {
         for link in links {
             self.add_receiver(parent, link, Time::ZERO, |_| Receiving::default());
         }
@@ -50,7 +56,7 @@ impl Tree {
     }
 }
 
-/// Each packet of its file is filled with its number.
+/// The sender of a file in which each packet is filled with its own number.
 pub(super) struct Sending {
     pub(super) packets: u32,
     pub(super) rate: Rate,
@@ -121,12 +127,13 @@ impl Program for Sending {
     }
 }
 
+/// The receiver of a file, which checks the content and notes when the file is whole.
 #[derive(Default)]
 pub(super) struct Receiving {
     receiver: Option<Receiver>,
-    /// The packets that the first pass brought.
+    /// The numbers of the packets that arrived before the first round of repairs.
     pub(super) first_pass: Vec<u32>,
-    /// The repairs that came though it had them.
+    /// The number of repairs that brought a packet which the receiver had already.
     pub(super) needless: u32,
     is_damaged: bool,
     finished: Option<Time>,

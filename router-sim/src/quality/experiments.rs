@@ -1,258 +1,198 @@
-//! The paper's single link and its four links, under its own steps and under `direct`.
-//!
-//! The paper gives no curves. Ours are chosen so that the bottlenecks move as it describes.
+//! The single link and the four links of the paper on picture quality, under each policy.
 
-use std::ops::{Range, RangeInclusive};
+use std::ops::Range;
 
 use router_common::units::Rate;
 use router_protocols::Policy;
-use router_protocols::quality::{FlowState, Steps};
+use router_protocols::quality::Steps;
 
-use super::fair;
-use super::programs::GOP;
-use super::scenario::{Bottleneck, Run, Scenario, Video, simulate};
-use crate::results::{Figure, Outcome, Plot, Row, at_least, at_most};
+use super::analysis::{Analysis, NEAR};
+use super::topology::{Bottleneck, QualityLine, Topology, Video};
+use crate::results::{Comparison, Findings, Measure, Published, Row, Table, Target};
 
-/// What the figures are.
-pub const COLUMNS: [&str; 3] = ["stepwise", "stepwise, U = 30", "direct"];
-const CURVES: [[f64; 2]; 7] =
-    [[27.0, 2.0], [26.0, 2.0], [28.0, 1.8], [26.5, 2.2], [28.0, 2.1], [29.0, 2.0], [25.5, 2.4]];
-/// A flow has settled once its quality stays this near to the fair one, in decibels.
-const NEAR: f64 = 0.5;
-/// Steps swing about the fair quality for good, so qualities are judged by their mean over this long.
-const SMOOTHING: f64 = 2.0;
-/// The videos start at random within this many seconds.
-const STARTS: f64 = 10.0;
+/// Both experiments, as functions of the seed.
+pub const ALL: [fn(u64) -> Findings; 2] = [one_link, four_links];
 
-type Tolerance = Option<RangeInclusive<f64>>;
+const STEPWISE: &str = "stepwise";
+/// The heading for `stepwise` with an upward step (the paper's U) of 30 kbit/s in place of 10.
+const LARGE_STEPS: &str = "stepwise, U = 30";
+const DIRECT: &str = "direct";
 
-struct Runs {
-    scenario: Scenario,
-    runs: [Run; 3],
-    rows: Vec<Row>,
+/// The quality of each video. The paper gives no coefficients, so these are chosen to make the
+/// bottlenecks move as it describes.
+const QUALITIES: [QualityLine; 7] = [
+    QualityLine { base: 27.0, slope: 2.0 },
+    QualityLine { base: 26.0, slope: 2.0 },
+    QualityLine { base: 28.0, slope: 1.8 },
+    QualityLine { base: 26.5, slope: 2.2 },
+    QualityLine { base: 28.0, slope: 2.1 },
+    QualityLine { base: 29.0, slope: 2.0 },
+    QualityLine { base: 25.5, slope: 2.4 },
+];
+/// The videos start at random times before this second.
+const LAST_START: f64 = 10.0;
+
+const WHY_ONE_LINK_FILLS_LATER: &str = "The ratio is just over 1.1. Eq. 3 has the flows rise by full \
+    steps to the end, but the paper's router shrinks the steps as the link nears its limit, and a server \
+    changes its rate only every 0.4 s. Whether that is the whole cause is not known.";
+const WHY_L3_FILLS_SOONER: &str = "The time grows with the rate that flow 3 leaves behind, and that \
+    depends on the videos' quality lines, which the paper does not give. Also, the paper's times are \
+    approximate and last until a new steady state, and weir's end when the link first counts as full.";
+const WHY_THE_EQUATION_FAILS_ON_FOUR_LINKS: &str = "Eq. 3 lets every flow rise by the step that its \
+    rank on L3 earns it. But a server obeys the link with the least to spare, so flows that also \
+    cross L1 or L2 rise by less.";
+const WHY_NOTHING_IS_LOST: &str = "The larger step does overload the links more often, as the \
+    paper says, but never for long enough to fill a buffer of 1000 packets. Why the paper's buffer \
+    of the same size overflows is not known.";
+
+/// One topology's run for each column of the table.
+struct Variants<'a> {
+    experiment: &'static str,
+    runs: [(&'static str, Analysis<'a>); 3],
 }
 
-fn steps(column: usize) -> Steps {
-    Steps { up: Rate::kbit(if column == 1 { 30 } else { 10 }), ..Steps::default() }
-}
-
-fn moments(seconds: Range<f64>) -> impl DoubleEndedIterator<Item = f64> + Clone {
-    (0..((seconds.end - seconds.start) * 10.0) as u32)
-        .map(move |tenth| seconds.start + f64::from(tenth) / 10.0)
-}
-
-fn mean(values: impl Iterator<Item = f64> + Clone) -> f64 {
-    values.clone().sum::<f64>() / values.count() as f64
-}
-
-impl Runs {
-    fn new(scenario: Scenario, seed: u64) -> Self {
-        let policies = [Policy::Stepwise, Policy::Stepwise, Policy::Direct];
-        let runs = std::array::from_fn(|column| {
-            simulate(&scenario, policies[column], steps(column), seed)
-        });
-        Self { scenario, runs, rows: Vec::new() }
+impl<'a> Variants<'a> {
+    fn run(experiment: &'static str, topology: &'a Topology, seed: u64) -> Self {
+        let run = |policy, steps| Analysis::run(topology, policy, steps, seed);
+        let runs = [
+            (STEPWISE, run(Policy::Stepwise, Steps::default())),
+            (LARGE_STEPS, run(Policy::Stepwise, Steps { up: Rate::kbit(30), ..Steps::default() })),
+            (DIRECT, run(Policy::Direct, Steps::default())),
+        ];
+        Self { experiment, runs }
     }
 
-    fn row(
-        &mut self,
-        names: [&'static str; 3],
-        tolerances: [Tolerance; 3],
-        value: impl Fn(&Self, usize) -> f64,
-    ) {
-        let [experiment, measure, published] = names;
-        let figures = (0..)
-            .zip(tolerances)
-            .map(|(column, tolerance)| Figure { value: value(self, column), tolerance })
+    fn row(&self, measure: Measure, value: impl Fn(&Analysis<'_>) -> f64) -> Row {
+        Row::new(self.experiment, measure, self.runs.iter().map(|(name, run)| (name, value(run))))
+    }
+
+    /// Makes a row of the time that the videos take to settle from the start of `seconds`.
+    fn settling_row(&self, name: &'static str, seconds: &Range<f64>) -> Row {
+        self.row(Measure::cost(name), |run| run.settling_time(seconds.clone()))
+            .with_target(DIRECT, Target::AtMost(5.0))
+    }
+
+    /// Makes a row of the time that the bottleneck `link` takes to fill from `second` on, divided by
+    /// the time that the paper's eq. 3 predicts.
+    fn equation_row(&self, link: usize, second: f64) -> Row {
+        self.row(Measure::ideally(1.0, "time to fill the link, over eq. 3's"), |run| {
+            run.filling_time(link, second) / run.predicted_filling_time(link, second)
+        })
+    }
+
+    fn loss_row(&self) -> Row {
+        self.row(Measure::cost("packets lost"), |run| run.lost())
+            .with_target(DIRECT, Target::Exactly(0.0))
+    }
+
+    /// Completes the findings. After `rows` come the rows on the last quarter of each of `periods`,
+    /// which are the times in which no video starts or ends.
+    fn findings(
+        &self,
+        comparisons: Vec<Comparison>,
+        mut rows: Vec<Row>,
+        periods: &[Range<f64>],
+    ) -> Findings {
+        let steady: Vec<_> =
+            periods.iter().map(|it| it.end - (it.end - it.start) / 4.0..it.end).collect();
+        let error = self.row(Measure::cost("PSNR off the max-min solution, dB"), |run| {
+            steady.iter().map(|it| run.error(it.clone())).fold(0.0, f64::max)
+        });
+        let link_use = self.row(Measure::benefit("least use of a bottleneck, %"), |run| {
+            steady.iter().map(|it| run.least_use(it.clone())).fold(f64::INFINITY, f64::min)
+        });
+        rows.extend([
+            error
+                .with_target_for_all(Target::AtMost(2.0 * NEAR))
+                .with_target(DIRECT, Target::AtMost(NEAR)),
+            link_use
+                .with_target_for_all(Target::AtLeast(90.0))
+                .with_target(DIRECT, Target::AtLeast(95.0)),
+            self.row(Measure::cost("time above a link's rate, %"), |it| {
+                it.overloaded_time(&steady)
+            }),
+            self.loss_row(),
+        ]);
+        let plotted = self.runs.iter().filter(|(name, _)| *name != LARGE_STEPS);
+        let plots = plotted
+            .map(|(name, run)| run.plot(format!("{}, {name}", self.experiment), LAST_START))
             .collect();
-        self.rows.push(Row { experiment, measure, published, figures });
-    }
-
-    /// How far the worst video's mean quality over `seconds` lies from its fair one.
-    fn error(&self, column: usize, seconds: Range<f64>) -> f64 {
-        let error = |(index, (video, fair)): (usize, (&Video, Option<f64>))| {
-            let rate =
-                mean(moments(seconds.clone()).map(|second| self.runs[column].rate(index, second)));
-            Some((video.decibels_at(rate) - video.decibels_at(fair?)).abs())
-        };
-        let videos = self.scenario.videos.iter().zip(fair::rates(&self.scenario, seconds.start));
-        videos.enumerate().filter_map(error).fold(0.0, f64::max)
-    }
-
-    /// How long after its start all qualities first are near the fair ones. Under `direct` they
-    /// have to stay so in every GOP.
-    fn settling(&self, column: usize, seconds: Range<f64>) -> f64 {
-        let mut moments = moments(seconds.start..seconds.end - SMOOTHING);
-        let settled = match column {
-            2 => moments
-                .rfind(|&it| self.error(column, it..it + 0.11) > NEAR)
-                .map(|it| it + 0.1)
-                .or(Some(seconds.start)),
-            _ => moments.find(|&it| self.error(column, it..it + SMOOTHING) <= NEAR),
-        };
-        settled.map_or(f64::NAN, |second| second - seconds.start)
-    }
-
-    /// What the videos offer to a link at `second`, in bit/s.
-    fn load(&self, column: usize, link: usize, second: f64) -> f64 {
-        let videos = self.scenario.videos.iter().enumerate();
-        let crossing =
-            videos.filter(|(_, it)| it.links.contains(&link) && it.during.contains(&second));
-        crossing.map(|(index, _)| self.runs[column].rate(index, second)).sum()
-    }
-
-    /// The least use of any link that the fair rates fill, in percent.
-    fn least_use(&self, column: usize, seconds: Range<f64>) -> f64 {
-        let fair = fair::rates(&self.scenario, seconds.start);
-        let used = |(link, bottleneck): (usize, &Bottleneck)| {
-            let crossing =
-                self.scenario.videos.iter().zip(&fair).filter(|(it, _)| it.links.contains(&link));
-            let is_full =
-                crossing.filter_map(|(_, rate)| *rate).sum::<f64>() > 0.999e6 * bottleneck.megabits;
-            is_full.then(|| {
-                mean(moments(seconds.clone()).map(|it| self.load(column, link, it)))
-                    / 1e4
-                    / bottleneck.megabits
-            })
-        };
-        self.scenario.links.iter().enumerate().filter_map(used).fold(f64::INFINITY, f64::min)
-    }
-
-    /// The rows about the last quarter of each stretch in which no video starts or ends.
-    fn steady_rows(&mut self, name: &'static str, stretches: &[Range<f64>]) {
-        let ends = || stretches.iter().map(|it| it.end - (it.end - it.start) / 4.0..it.end);
-        self.row(
-            [name, "PSNR off the max-min solution, dB", ""],
-            [at_most(2.0 * NEAR), at_most(2.0 * NEAR), at_most(NEAR)],
-            |runs, column| ends().map(|it| runs.error(column, it)).fold(0.0, f64::max),
-        );
-        self.row(
-            [name, "least use of a bottleneck, %", ""],
-            [at_least(90.0), at_least(90.0), at_least(95.0)],
-            |runs, column| {
-                ends().map(|it| runs.least_use(column, it)).fold(f64::INFINITY, f64::min)
-            },
-        );
-        self.row([name, "time above a link's rate, %", ""], [None, None, None], |runs, column| {
-            let is_over = |second: f64| {
-                let mut links = runs.scenario.links.iter().enumerate();
-                links.any(|(link, it)| runs.load(column, link, second) > 1e6 * it.megabits)
-            };
-            100.0 * mean(ends().flat_map(moments).map(|second| f64::from(is_over(second))))
-        });
-        self.row(
-            [name, "packets lost", "some with U = 30"],
-            [None, None, Some(0.0..=0.0)],
-            |runs, column| runs.runs[column].lost as f64,
-        );
-    }
-
-    fn equation_row(&mut self, name: &'static str, tolerance: Tolerance, link: usize, second: f64) {
-        let names = [name, "time to fill the link, over eq. 3's", "1"];
-        self.row(names, [tolerance.clone(), tolerance, None], |runs, column| {
-            let [measured, predicted] = runs.refilling(column, link, second);
-            measured / predicted
-        });
-    }
-
-    fn plot(&self, title: &'static str, column: usize) -> Plot {
-        let mut curves = Vec::new();
-        for ((number, video), gops) in (1..).zip(&self.scenario.videos).zip(&self.runs[column].gops)
-        {
-            let gops = gops.iter().filter(|gop| gop.0 >= STARTS);
-            let points = gops.map(|&(second, rate)| (second, video.decibels_at(rate)));
-            curves.push((format!("{number}"), points.collect()));
-        }
-        Plot { title, axes: ["seconds", "PSNR, dB"], curves }
-    }
-
-    fn outcomes(self, titles: [&'static str; 2]) -> [Outcome; 2] {
-        let [stepwise, direct] =
-            [(titles[0], 0), (titles[1], 2)].map(|(title, column)| Some(self.plot(title, column)));
-        [Outcome { rows: self.rows, plot: stepwise }, Outcome { rows: Vec::new(), plot: direct }]
-    }
-
-    /// How long a link takes to have no more than the threshold to spare after `second`:
-    /// as measured, and by eq. 3 with the flow states that its router had meanwhile.
-    fn refilling(&self, column: usize, link: usize, second: f64) -> [f64; 2] {
-        if column == 2 {
-            return [f64::NAN; 2];
-        }
-        let spare = |second| {
-            self.scenario.links[link].megabits * 1e6 - 150e3 - self.load(column, link, second)
-        };
-        let full = moments(second..self.scenario.end).find(|&it| spare(it) <= 0.0);
-        let full = full.unwrap_or(f64::NAN);
-        let Steps { up, down } = steps(column);
-        let rise = |states: &[FlowState]| {
-            let count = |state| states.iter().filter(|&&it| it == state).count() as f64;
-            let (i, s, c) =
-                (states.len() as f64, count(FlowState::Stable), count(FlowState::Congested));
-            ((i + s + c + 1.0) * (i - s - c) / 2.0 + s) * up.0 as f64 - c * down.0 as f64
-        };
-        let states = self.runs[column].states[link]
-            .iter()
-            .filter(|(at, _)| (second + 1.0..full).contains(at));
-        [
-            full - second,
-            spare(second) * GOP.as_secs_f64() / mean(states.map(|(_, states)| rise(states))),
-        ]
+        let tables = vec![Table { caption: "weir's values under each policy:", rows }];
+        Findings { comparisons, tables, plots }
     }
 }
 
-fn videos(seed: u64, links: &[&[usize]], end: f64) -> Vec<Video> {
+/// Makes a video for each of `paths`, which lists the bottlenecks that it crosses.
+fn videos(seed: u64, paths: &[&[usize]], end: f64) -> Vec<Video> {
     let mut random = fastrand::Rng::with_seed(seed);
-    let video = |(links, curve): (&&[usize], [f64; 2])| Video {
+    let video = |(links, quality): (&&[usize], QualityLine)| Video {
         links: links.to_vec(),
-        curve,
-        during: STARTS * random.f64()..end,
+        quality,
+        during: LAST_START * random.f64()..end,
     };
-    links.iter().zip(CURVES).map(video).collect()
+    paths.iter().zip(QUALITIES).map(video).collect()
 }
 
-/// §3.2: five videos on 20 Mbit/s.
-pub fn one_link(seed: u64) -> [Outcome; 2] {
-    const NAME: &str = "5 flows on 20 Mbit/s";
-    let (end, links) = (200.0, vec![Bottleneck { ends: [0, 1], megabits: 20.0 }]);
-    let videos = videos(seed, &[&[0][..]; 5], end);
-    let last = videos.iter().map(|video| video.during.start).fold(0.0, f64::max);
-    let mut runs = Runs::new(Scenario { links, videos, end }, seed);
-    runs.row(
-        [NAME, "time to settle after the last start, s", ""],
-        [None, None, at_most(5.0)],
-        |runs, column| runs.settling(column, last..end),
-    );
-    runs.equation_row(NAME, Some(0.8..=1.25), 0, last);
-    runs.steady_rows(NAME, std::slice::from_ref(&(last..end)));
-    runs.outcomes(["One link, stepwise", "One link, direct"])
+/// The paper's §3.2: five videos on one link of 20 Mbit/s.
+pub fn one_link(seed: u64) -> Findings {
+    const LINK: usize = 0;
+    const END: f64 = 200.0;
+    let links = vec![Bottleneck { from: 0, to: 1, megabits: 20.0 }];
+    let topology = Topology { links, videos: videos(seed, &[&[LINK][..]; 5], END), end: END };
+    let all_on = topology.videos.iter().map(|video| video.during.start).fold(0.0, f64::max)..END;
+    let variants = Variants::run("5 flows on 20 Mbit/s", &topology, seed);
+    let equation = variants.equation_row(LINK, all_on.start);
+    let compare = |column| Comparison::new(&equation, column, Published::Value(1.0));
+    variants.findings(
+        vec![compare(STEPWISE).differs_because(WHY_ONE_LINK_FILLS_LATER), compare(LARGE_STEPS)],
+        vec![variants.settling_row("time to settle after the last start, s", &all_on), equation],
+        &[all_on],
+    )
 }
 
-/// §3.3: Table 3's links and flows. In the paper, flow 7 `joins` at 300 s and flow 3 `leaves` at 900.
-pub fn four_links(seed: u64, joins: f64, leaves: f64) -> [Outcome; 2] {
-    const NAME: &str = "7 flows on 4 links";
-    let links = [([0, 2], 7.0), ([1, 2], 8.0), ([2, 3], 20.0), ([3, 4], 9.0)];
-    let (end, links) =
-        (leaves + 150.0, links.map(|(ends, megabits)| Bottleneck { ends, megabits }).into());
-    let mut videos = videos(seed, &[&[2], &[2], &[2, 3], &[0, 2], &[1, 2, 3], &[1], &[0]], end);
-    (videos[6].during.start, videos[2].during.end) = (joins, leaves);
-    let mut runs = Runs::new(Scenario { links, videos, end }, seed);
-    runs.row(
-        [NAME, "time to settle after flow 7 joins, s", ""],
-        [None, None, at_most(5.0)],
-        |runs, column| runs.settling(column, joins..leaves),
-    );
-    runs.row(
-        [NAME, "time to settle after flow 3 leaves, s", ""],
-        [None, None, at_most(5.0)],
-        |runs, column| runs.settling(column, leaves..end),
-    );
-    runs.row(
-        [NAME, "time until L3 is full again, s", "about 50; 20"],
-        [Some(25.0..=100.0), Some(10.0..=40.0), None],
-        |runs, column| runs.refilling(column, 2, leaves)[0],
-    );
-    // Eq. 3 lets every unsaturated flow rise by its rank here, though L1 or L2 may give it less.
-    runs.equation_row(NAME, None, 2, leaves);
-    runs.steady_rows(NAME, &[STARTS..joins, joins..leaves, leaves..end]);
-    runs.outcomes(["Four links, stepwise", "Four links, direct"])
+/// The paper's §3.3: seven videos on the four links of its Table 3, which it calls L1 to L4.
+pub fn four_links(seed: u64) -> Findings {
+    const L1: usize = 0;
+    const L2: usize = 1;
+    const L3: usize = 2;
+    const L4: usize = 3;
+    const FLOW_7_JOINS: f64 = 300.0;
+    const FLOW_3_LEAVES: f64 = 900.0;
+    const END: f64 = 1050.0;
+    let links = vec![
+        Bottleneck { from: 0, to: 2, megabits: 7.0 },
+        Bottleneck { from: 1, to: 2, megabits: 8.0 },
+        Bottleneck { from: 2, to: 3, megabits: 20.0 },
+        Bottleneck { from: 3, to: 4, megabits: 9.0 },
+    ];
+    let mut videos =
+        videos(seed, &[&[L3], &[L3], &[L3, L4], &[L1, L3], &[L2, L3, L4], &[L2], &[L1]], END);
+    if let [_, _, flow_3, .., flow_7] = &mut videos[..] {
+        (flow_7.during.start, flow_3.during.end) = (FLOW_7_JOINS, FLOW_3_LEAVES);
+    }
+    let topology = Topology { links, videos, end: END };
+    let variants = Variants::run("7 flows on 4 links", &topology, seed);
+    let (all_on, without_flow_3) = (FLOW_7_JOINS..FLOW_3_LEAVES, FLOW_3_LEAVES..END);
+    let filling = variants.row(Measure::cost("time until L3 is full again, s"), |run| {
+        run.filling_time(L3, FLOW_3_LEAVES)
+    });
+    let equation = variants.equation_row(L3, FLOW_3_LEAVES);
+    let compare = |row, column, published, reason| {
+        Comparison::new(row, column, Published::Value(published)).differs_because(reason)
+    };
+    let comparisons = vec![
+        compare(&filling, STEPWISE, 50.0, WHY_L3_FILLS_SOONER),
+        compare(&filling, LARGE_STEPS, 20.0, WHY_L3_FILLS_SOONER),
+        compare(&equation, STEPWISE, 1.0, WHY_THE_EQUATION_FAILS_ON_FOUR_LINKS),
+        compare(&equation, LARGE_STEPS, 1.0, WHY_THE_EQUATION_FAILS_ON_FOUR_LINKS),
+        Comparison::new(&variants.loss_row(), LARGE_STEPS, Published::AboveZero)
+            .differs_because(WHY_NOTHING_IS_LOST),
+    ];
+    let rows = vec![
+        variants.settling_row("time to settle after flow 7 joins, s", &all_on),
+        variants.settling_row("time to settle after flow 3 leaves, s", &without_flow_3),
+        filling,
+        equation,
+    ];
+    variants.findings(comparisons, rows, &[LAST_START..FLOW_7_JOINS, all_on, without_flow_3])
 }

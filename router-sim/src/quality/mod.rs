@@ -1,9 +1,11 @@
-//! The experiments of Nguyen, Kobayashi, Yamaoka and Sakai (§3 and §4).
+//! The experiments of Nguyen, Kobayashi, Yamaoka and Sakai on picture quality (their §3 and §4).
 
+mod analysis;
 pub mod experiments;
 mod fair;
 mod programs;
-mod scenario;
+mod simulation;
+mod topology;
 
 #[cfg(test)]
 mod tests;

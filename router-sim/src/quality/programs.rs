@@ -9,23 +9,34 @@ use router_protocols::frame::UDP_OVERHEAD;
 use router_protocols::quality::rtp::{HEADER, Header, Reception};
 use router_protocols::quality::{Gop, Psnr, RateControl, RateLimits, Steps};
 
-use super::scenario::Video;
+use super::topology::Video;
 use crate::host::{Program, Socket};
 use crate::network::at;
 
+/// The length of a group of pictures (GOP). A server changes its rate only between two GOPs.
 pub(super) const GOP: Duration = Duration::from_millis(400);
 const PACKET: u32 = 1000;
 const LIMITS: RateLimits =
     RateLimits { start: Rate::kbit(2000), least: Rate::kbit(100), most: Rate::kbit(100_000) };
 
+/// The rate at which a server has sent one GOP.
+#[derive(Clone, Copy)]
+pub(super) struct GopRate {
+    /// The second of the run at which the GOP began.
+    pub(super) second: f64,
+    /// The GOP's rate in bit/s.
+    pub(super) rate: f64,
+}
+
+/// A server that sends filler at the rate which routers advise, and states its video's PSNR for that rate.
 pub(super) struct Server {
     video: Video,
     client: SocketAddr,
     control: RateControl,
     sequence: u16,
     next_gop: Time,
-    /// The second at which each GOP began, and its rate in bit/s.
-    pub(super) gops: Vec<(f64, f64)>,
+    /// Every GOP that the server has begun, in order.
+    pub(super) gops: Vec<GopRate>,
 }
 
 impl Server {
@@ -37,7 +48,7 @@ impl Server {
             control,
             sequence: 0,
             next_gop: at(start) + GOP,
-            gops: vec![(start, LIMITS.start.0 as f64)],
+            gops: vec![GopRate { second: start, rate: LIMITS.start.0 as f64 }],
         }
     }
 }
@@ -56,7 +67,8 @@ impl Program for Server {
         let second = (now - Time::ZERO).as_secs_f64();
         if now >= self.next_gop {
             let psnr = Psnr::from_decibels(self.video.decibels_at(rate.0 as f64));
-            self.gops.push((second, self.control.next_gop(now, Gop { rate, psnr }).0 as f64));
+            let next = self.control.next_gop(now, Gop { rate, psnr });
+            self.gops.push(GopRate { second, rate: next.0 as f64 });
             self.next_gop += GOP;
         }
         self.sequence = self.sequence.wrapping_add(1);
@@ -70,6 +82,7 @@ impl Program for Server {
     }
 }
 
+/// A client that counts the packets that arrive and those that are missing.
 #[derive(Default)]
 pub(super) struct Client(pub(super) Reception);
 

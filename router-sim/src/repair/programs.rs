@@ -12,9 +12,9 @@ use router_protocols::repair::{
 };
 
 use crate::host::{Program, Socket};
-use crate::network::Exit;
+use crate::network::PortId;
 
-/// The paper's size of data.
+/// The bytes of data in each packet, as in the paper.
 pub(super) const PAYLOAD: usize = 1000;
 
 fn send(socket: &mut Socket<'_, '_>, (to, payload): Transmit) {
@@ -25,7 +25,7 @@ fn send(socket: &mut Socket<'_, '_>, (to, payload): Transmit) {
     }
 }
 
-/// Sends all it can for a time. Each packet is filled with its count.
+/// A sender that sends all that its pace allows for a time. Each packet is filled with its count.
 pub(super) struct Sending {
     pace: Pace,
     during: Range<Time>,
@@ -86,32 +86,52 @@ impl Program for Sending {
     }
 }
 
-/// Reads the stream, and compares what it measures with the truth.
+/// A receiver's round-trip time to the source (srcRTT) at the moment of one repair.
+#[derive(Clone, Copy)]
+pub(super) struct RttSample {
+    /// The second of the run at which the repair arrived.
+    pub(super) second: f64,
+    /// What the receiver took its srcRTT to be, if it had an estimate.
+    pub(super) estimate: Option<Duration>,
+    /// The sum of the delays and queues of all links to the source and back.
+    pub(super) truth: Duration,
+}
+
+impl RttSample {
+    /// Returns the error of the estimate as a fraction of the truth. A missing estimate counts as zero.
+    pub(super) fn relative_error(&self) -> f64 {
+        self.estimate.unwrap_or_default().abs_diff(self.truth).div_duration_f64(self.truth)
+    }
+}
+
+/// A receiver that reads the stream, and compares the round trips that it measures with the true ones.
 pub(super) struct Receiving {
     probe_interval: Option<Duration>,
-    /// The links from the source to here, in both directions.
-    way: Vec<Exit>,
+    /// Both ends of each link between the source and the receiver.
+    path: Vec<PortId>,
     pub(super) receiver: Option<Receiver>,
-    /// How many packets it has read, each the right one.
+    /// The number of packets that the receiver has read with the right content.
     pub(super) read: u64,
+    /// How the stream has ended for the receiver, once it has.
     pub(super) end: Option<Result<(), Broken>>,
-    /// At each repair: the second, and the estimated and the true srcRTT.
-    pub(super) rtts: Vec<(f64, Option<Duration>, Duration)>,
-    /// The sum of each repair's delay over the true srcRTT.
+    /// One sample for each repair that the receiver has waited for.
+    pub(super) rtt_samples: Vec<RttSample>,
+    /// The sum of each repair's delay, divided by the true round-trip time to the source.
     pub(super) normalised_delays: f64,
+    /// The receiver's total time of waiting for repairs when this program last ran.
     repair_time: Duration,
 }
 
 impl Receiving {
-    pub(super) fn new(probe_interval: Option<Duration>, way: Vec<Exit>) -> Self {
-        let (rtts, repair_time) = (Vec::new(), Duration::ZERO);
+    pub(super) fn new(probe_interval: Option<Duration>, path: Vec<PortId>) -> Self {
+        let (rtt_samples, repair_time) = (Vec::new(), Duration::ZERO);
         Self {
             probe_interval,
-            way,
+            path,
             receiver: None,
             read: 0,
             end: None,
-            rtts,
+            rtt_samples,
             normalised_delays: 0.0,
             repair_time,
         }
@@ -144,9 +164,10 @@ impl Program for Receiving {
         let waited =
             stats.repair_time - std::mem::replace(&mut self.repair_time, stats.repair_time);
         if !waited.is_zero() {
-            let truth = self.way.iter().map(|&exit| socket.world.latency(exit)).sum();
+            let truth = self.path.iter().map(|&port| socket.world.latency(port)).sum();
             self.normalised_delays += waited.div_duration_f64(truth);
-            self.rtts.push(((now - Time::ZERO).as_secs_f64(), stats.source_rtt, truth));
+            let second = (now - Time::ZERO).as_secs_f64();
+            self.rtt_samples.push(RttSample { second, estimate: stats.source_rtt, truth });
         }
         while self.end.is_none()
             && let Poll::Ready(result) = receiver.poll_data(now)

@@ -4,24 +4,24 @@ use router_common::units::Rate;
 use router_protocols::repair::{ElementConfig, Pace};
 
 use super::experiments;
-use super::tree::Tree;
+use super::tree::StreamTree;
 use crate::network::{Link, at};
-use crate::results::assert_holds;
+use crate::results::assert_no_faults;
 
 #[test]
 fn naks_at_the_source_stay_flat_from_10_to_10_000_receivers() {
-    assert_holds(experiments::growth(1));
+    assert_no_faults("repair", experiments::growth);
 }
 
 #[test]
-fn the_small_tree_holds_its_ratios() {
-    assert_holds(experiments::small_tree(1..=5));
+fn the_small_tree_is_no_worse_than_recorded() {
+    assert_no_faults("repair", experiments::small_tree);
 }
 
-/// Two routers in a row and four receivers, with a tenth of everything lost on every link.
-fn lossy_tree(seed: u64, config: Option<ElementConfig>, pace: Pace) -> Tree {
-    let link = Link { delay: Duration::from_millis(10), loss: |_| 0.1, ..Link::ROOMY };
-    let mut tree = Tree::new(seed, config, pace, at(4.0)..at(8.0));
+/// Runs a tree of two routers in a row and four receivers, with a tenth of everything lost on every link.
+fn lossy_tree(seed: u64, config: Option<ElementConfig>, pace: Pace) -> StreamTree {
+    let link = Link { delay: Duration::from_millis(10), loss: |_| 0.1, ..Link::UNCONGESTED };
+    let mut tree = StreamTree::new(seed, config, pace, at(4.0)..at(8.0));
     let first = tree.router(None, link, 2);
     let second = tree.router(Some(&first), link, 3);
     for fork in [&first, &second, &second, &second] {
@@ -49,10 +49,11 @@ fn every_receiver_gets_everything_with_a_tenth_of_all_packets_lost_on_every_link
 fn a_cache_keeps_the_losses_below_it_from_the_source() {
     let repairs = |cache_bytes| {
         let config = Some(ElementConfig { cache_bytes, ..ElementConfig::default() });
-        let mut tree = Tree::new(1, config, Pace::Fixed(Rate::kbit(2000)), at(1.0)..at(3.0));
-        let router = tree.router(None, Link { delay: Duration::from_millis(40), ..Link::ROOMY }, 2);
+        let mut tree = StreamTree::new(1, config, Pace::Fixed(Rate::kbit(2000)), at(1.0)..at(3.0));
+        let router =
+            tree.router(None, Link { delay: Duration::from_millis(40), ..Link::UNCONGESTED }, 2);
         let loss = |frame: &[u8]| if frame.len() > 1000 { 0.1 } else { 0.0 };
-        (0..2).for_each(|_| tree.receiver(&router, Link { loss, ..Link::ROOMY }));
+        (0..2).for_each(|_| tree.receiver(&router, Link { loss, ..Link::UNCONGESTED }));
         tree.network.run_for(Duration::from_secs(10));
         assert!(tree.is_complete());
         tree.sent().repairs
@@ -64,12 +65,13 @@ fn a_cache_keeps_the_losses_below_it_from_the_source() {
 
 #[test]
 fn the_adaptive_pace_follows_the_slowest_receiver() {
-    let mut tree = Tree::new(1, Some(ElementConfig::default()), Pace::Adaptive, at(1.0)..at(31.0));
+    let mut tree =
+        StreamTree::new(1, Some(ElementConfig::default()), Pace::Adaptive, at(1.0)..at(31.0));
     let link = |kilobits| Link {
         rate: Rate::kbit(kilobits),
         delay: Duration::from_millis(10),
         queue: 20,
-        ..Link::ROOMY
+        ..Link::UNCONGESTED
     };
     let router = tree.router(None, link(100_000), 3);
     [20_000, 2000, 8000].into_iter().for_each(|kilobits| tree.receiver(&router, link(kilobits)));

@@ -10,12 +10,13 @@ use router_protocols::repair::{ElementConfig, Pace, ReceiverStats, SenderStats};
 use super::programs::{Receiving, Sending};
 use crate::network::{Handle, Link};
 use crate::router::Router;
-use crate::tree::Fork;
+use crate::tree::{Tree, TreeRouter};
 
-pub(super) type Tree = crate::tree::Tree<Sending, Receiving>;
+/// A tree with a PGM sender at its root and a PGM receiver at each leaf.
+pub(super) type StreamTree = Tree<Sending, Receiving>;
 
-impl Tree {
-    /// A source that sends data `during` that time.
+impl StreamTree {
+    /// Makes a tree with only a source, which sends data at `pace` in the time `during`.
     pub(super) fn new(
         seed: u64,
         config: Option<ElementConfig>,
@@ -25,25 +26,31 @@ impl Tree {
         Self::with_source(seed, Policy::Direct, config, Sending::new(pace, during))
     }
 
-    /// Adds a router with room for so many links below, under `parent` or else the source.
-    pub(super) fn router(&mut self, parent: Option<&Fork>, link: Link, links_below: usize) -> Fork {
+    /// Adds a router with `links_below` downstream ports, under `parent` or else under the source.
+    pub(super) fn router(
+        &mut self,
+        parent: Option<&TreeRouter>,
+        link: Link,
+        links_below: usize,
+    ) -> TreeRouter {
         self.add_router(parent, link, &vec![LinkConfig::default(); links_below])
     }
 
-    pub(super) fn receiver(&mut self, parent: &Fork, link: Link) {
+    pub(super) fn receiver(&mut self, parent: &TreeRouter, link: Link) {
         let probe_interval = self.config.and_then(|config| config.probe_interval);
-        self.add_receiver(parent, link, Time::ZERO, |way| Receiving::new(probe_interval, way));
+        self.add_receiver(parent, link, Time::ZERO, |path| Receiving::new(probe_interval, path));
     }
 
     pub(super) fn sent(&self) -> SenderStats {
         self.of_source(|it| Some(it.sender.as_ref()?.stats())).unwrap_or_default()
     }
 
+    /// Returns the `value` of each receiver that has started, from its program and its counters.
     pub(super) fn each<T>(&self, value: impl Fn(&Receiving, ReceiverStats) -> T) -> Vec<T> {
         self.of_receivers(|it| Some(value(it, it.receiver.as_ref()?.stats())))
     }
 
-    /// The probes of all routers and receivers.
+    /// Returns the number of round-trip probes that all routers and receivers have sent.
     pub(super) fn probes(&self) -> u64 {
         let of_router = |router: &Handle<Router>| -> u64 {
             router

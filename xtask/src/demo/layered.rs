@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use plotters::prelude::*;
-use router_sim::results::Plot;
+use router_sim::results::{Axes, Plot};
 use testbed::video_job::{self, GROUP, Reception, send_with_ffmpeg};
 use testbed::{Clip, Encoder, Footage, Frame, Score, Weir};
 
@@ -115,9 +115,9 @@ fn draw(
     let (left, right) = frames.split_horizontally(FRAME_WIDTH);
     draw_frame(&left, "Linux bridge", bridged)?;
     draw_frame(&right, "weir", routed)?;
-    let plot = |title, unit, name: &str, value: fn(&Sample) -> f64| Plot {
-        title,
-        axes: ["seconds", unit],
+    let plot = |title: &str, unit, name: &str, value: fn(&Sample) -> f64| Plot {
+        title: title.into(),
+        axes: Axes { x: "seconds", y: unit },
         curves: vec![(name.into(), samples.iter().map(|it| (it.second, value(it))).collect())],
     };
     let load =
