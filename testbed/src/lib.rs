@@ -34,7 +34,7 @@ pub use self::capture::tshark;
 pub use self::clip::{Clip, Frame, Score};
 pub use self::encoder::{Codec, Encoder, FRAME_RATE, FRAMES, Footage};
 pub use self::peers::python;
-pub use self::player::Player;
+pub use self::player::{Player, Recording};
 pub use self::process::{Process, Urgency, output};
 pub use self::tunnel::{Tunnel, TunnelEnd};
 pub use self::viewing::Viewing;

@@ -21,6 +21,14 @@ const NO_KEY_FRAME: &str = "Could not find codec parameters";
 /// that are shorter than an RTP header.
 const RTCP_BYE: [u8; 12] = [0x82, 203, 0, 2, 0, 0, 0, 0, 0, 0, 0, 0];
 
+/// What a [`Player`] leaves behind.
+pub struct Recording {
+    /// The recorded file. ffmpeg writes none if no key frame has come whole.
+    pub path: PathBuf,
+    /// The warnings that ffmpeg has logged.
+    pub complaints: String,
+}
+
 /// An ffmpeg that records a stream, to be decoded afterwards. A live decoder that fell behind on a
 /// busy machine would lose packets that the network had delivered.
 pub struct Player<'a> {
@@ -64,8 +72,8 @@ impl<'a> Player<'a> {
         Ok(player)
     }
 
-    /// Waits for the stream to end, and returns the recording and what ffmpeg complained of.
-    pub fn finish(mut self) -> Result<(PathBuf, String)> {
+    /// Waits for the stream to end, and then ends ffmpeg.
+    pub fn finish(mut self) -> Result<Recording> {
         let mut last = (0, Instant::now());
         wait_until("the stream to end", || {
             let bytes = self.bench.device_counter(&self.node, "eth0", "rx", "bytes")?;
@@ -85,6 +93,6 @@ impl<'a> Player<'a> {
         if !complaints.contains(NO_KEY_FRAME) {
             ending?;
         }
-        Ok((self.recording, complaints))
+        Ok(Recording { path: self.recording, complaints })
     }
 }

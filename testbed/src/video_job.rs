@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow};
 
 use crate::encoder::Program;
-use crate::{Bench, Clip, Frame, Player, Process, Score, Weir, wait_until};
+use crate::{Bench, Clip, Frame, Player, Process, Recording, Score, Weir, wait_until};
 
 /// The group and port on which the sample config expects the stream.
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5004);
@@ -118,7 +118,7 @@ pub fn play_to(
 
 /// Waits for the stream at `player` to end, and compares the player's recording with `clip`.
 pub fn receive(player: Player<'_>, clip: &Clip) -> Result<Reception> {
-    let (recording, complaints) = player.finish()?;
+    let Recording { path: recording, complaints } = player.finish()?;
     let has_recorded = recording.metadata().is_ok_and(|file| file.len() > 0);
     let frames = if has_recorded { clip.decode(&recording)? } else { Vec::new() };
     let saw_gaps = complaints.contains("RTP: missed");

@@ -50,7 +50,7 @@ impl Soak {
             mix.finish()?;
             let base_losses = mix.layers.trace().base_losses();
             drop(mix);
-            let score = clip.score(&clip.decode(&player.finish()?.0)?);
+            let score = clip.score(&clip.decode(&player.finish()?.path)?);
             println!(
                 "{:4} s: files whole, {} frames intact, {} damaged, {} kB; {}",
                 start.elapsed().as_secs(),
