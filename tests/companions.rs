@@ -25,7 +25,8 @@ fn is_gapless(packets: &Packets) -> bool {
     packets.windows(2).all(|pair| sequence(&pair[1]) == sequence(&pair[0]).wrapping_add(1))
 }
 
-/// A router whose table for the group has these `layers` and no port, with `down0` pinned.
+/// Starts a router whose table for the group has these `layers` and no port, and pins `down0` to the
+/// base layer.
 fn router<'a>(bench: &'a Bench, forwarding: &str, layers: &str) -> Result<Weir<'a>> {
     let table = format!(
         "{{ group = '{}', layers = '{layers}', outputs = ['down0', 'down1'] }}",
@@ -40,7 +41,7 @@ fn router<'a>(bench: &'a Bench, forwarding: &str, layers: &str) -> Result<Weir<'
     Ok(weir)
 }
 
-/// What arrives at `port` behind the pinned output and behind the open one, while `is_done` is false.
+/// Returns what arrives at `port` behind the pinned output and behind the open one, until `is_done`.
 fn receive(
     bench: &Bench,
     port: u16,
@@ -77,7 +78,8 @@ fn play(bench: &Bench, port: u16, pipeline: &str) -> Result<[Packets; 2]> {
 
 const OPUS: &str = "audiotestsrc wave=pink-noise num-buffers=130 ! opusenc ! rtpopuspay pt=97";
 
-/// Three seconds of H.264 in which three frames of four are unreferenced, as RTP.
+/// Returns a GStreamer pipeline for three seconds of H.264 in RTP, in which three frames of four are
+/// unreferenced.
 fn h264() -> Result<String> {
     let path = clip(Encoder::THREE_B, Footage::Handheld)?.path;
     Ok(format!(

@@ -1,6 +1,6 @@
 //! Stock encoders with their default settings, across links too narrow for their referenced frames.
 //!
-//! These are a few cells of `cargo xtask bench video`, and the ways of running weir that it leaves out.
+//! The tests repeat a few cells of `cargo xtask bench video`, and the ways of running weir that it leaves out.
 
 use std::path::Path;
 
@@ -17,7 +17,8 @@ pub fn clip(encoder: Encoder, footage: Footage) -> Result<Clip> {
     Clip::encode(encoder, footage, Path::new(env!("CARGO_TARGET_TMPDIR")))
 }
 
-/// Each receiver has at least its `percents` of the frames, each perfect and at its time, and met no gap.
+/// Asserts that each receiver has at least its entry of `percents` of the frames, each perfect and at
+/// its time, and has met no gap in the sequence numbers.
 fn assert_clean(receptions: &[Reception], percents: &[usize]) {
     println!("{:?}", receptions.iter().map(|it| it.score).collect::<Vec<_>>());
     for (Reception { score, saw_gaps, .. }, percent) in receptions.iter().zip(percents) {
@@ -29,7 +30,8 @@ fn assert_clean(receptions: &[Reception], percents: &[usize]) {
     }
 }
 
-/// Plays a clip across `links`, each a percentage of its rate and the percentage of frames to cross it.
+/// Plays a clip across `links`. Each link is given by its rate as a percentage of the clip's, and by
+/// the percentage of the frames that has to cross it.
 fn stays_clean(
     encoder: Encoder,
     footage: Footage,
@@ -47,7 +49,8 @@ fn stays_clean(
     Ok(())
 }
 
-/// For links at which no router that only drops reaches 55, 35 or 15%: more than the first GOP's start.
+/// The percentage of frames that has to cross a link at which no router that only drops can reach the
+/// usual target. It asks for more than the start of the first GOP.
 const SOME: usize = 4;
 
 #[test]
@@ -141,7 +144,7 @@ fn send_to_port(bench: &Bench, clip: &Clip, port: u16, times: u8) -> Result<Proc
     ]))
 }
 
-/// What `weir show streams` says of the stream to `port`, and of its first output.
+/// Returns what `weir show streams` says of the stream to `port`, and of its first output.
 fn stream(weir: &Weir<'_>, port: u16) -> Result<(Value, Value)> {
     let stream =
         weir.show("streams")?.into_iter().find(|it| it["port"] == port).unwrap_or_default();

@@ -11,7 +11,8 @@ use testbed::{Bench, Codec, Process, Weir, wait_for};
 use crate::support::{STAR, binary, star_config, start};
 use crate::video::clip;
 
-/// Explains what `source` sends until `words` are in the answer, and returns that.
+/// Repeats `weir explain` for `source` while calling `send`, and returns the first answer that
+/// contains `words`.
 fn explain_until(
     weir: &Weir<'_>,
     source: &str,
@@ -34,7 +35,7 @@ fn sending(socket: &UdpSocket, size: usize) -> impl FnMut() -> Result<()> {
     move || Ok(socket.send_to(&vec![0; size], GROUP).map(drop)?)
 }
 
-/// The exit code, and the findings.
+/// Runs a `weir doctor` command, and returns its exit code and its findings.
 fn doctor(command: &mut Command) -> Result<(Option<i32>, Vec<Value>)> {
     let mut process = Process::start(command.arg("--json"))?;
     let (code, mut report) =

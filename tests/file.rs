@@ -11,7 +11,7 @@ use testbed::{Process, output, wait_until};
 
 use crate::support::binary;
 
-/// A bridge to two leaves that is never in the way.
+/// Makes a bridge with fast links to two leaves, and an input file of `size` bytes.
 fn lan(size: usize) -> Result<Star> {
     let star = Star::new(binary(), "bridged", &[1_000_000; 2])?;
     fs::write(star.input(), noise(size))?;
@@ -24,7 +24,7 @@ fn assert_fails(process: &mut Process, cause: &str) -> Result<()> {
     Ok(())
 }
 
-/// Waits until so many bytes have come to the first leaf.
+/// Waits until more than `bytes` bytes have come to the first leaf.
 fn wait_for_bytes(star: &Star, bytes: u64) -> Result<()> {
     wait_until("some of the file", || Ok(star.wire(0)?.0 > bytes))
 }

@@ -15,9 +15,11 @@ use crate::support::{STAR, announce, binary, joins, star_config, start};
 
 const TABLES: &str = r#"stream = [{ group = "239.1.0.0/16", layers = "frame-marking" }]
     reliable = [{ group = "239.2.2.2", port = 5555 }]"#;
+/// The number of packets of each kind in one round of the flood.
 const EACH: u16 = 4000;
 
-/// New streams, new sessions, and requests to stop the victim's stream, sound and damaged.
+/// Floods the router from the node `left` with new streams, new PGM sessions, joins, and both sound
+/// and damaged requests to stop the victim's stream.
 fn flood(bench: &Bench, round: u16) -> Result<()> {
     let (tap, mut random) = (bench.tap("left", "eth0")?, fastrand::Rng::with_seed(round.into()));
     let rtp = Header { ssrc: 1, sequence: 1, timestamp: 1, is_last: true, statement: None }
@@ -52,7 +54,7 @@ fn flood(bench: &Bench, round: u16) -> Result<()> {
         std::thread::sleep(std::time::Duration::from_micros(200));
     }
     let first = 20_000 * u32::from(round);
-    announce(bench, ("left", "eth0"), [10, 0, 1, 2], &joins(first..first + 20_000))
+    announce(bench, "left", "eth0", [10, 0, 1, 2], &joins(first..first + 20_000))
 }
 
 #[test]
@@ -86,7 +88,7 @@ fn floods_of_joins_sources_and_forged_requests_are_capped_and_leave_another_link
     deliver_anew(&bench)
 }
 
-/// A new member of a new stream is still served, and that stream still has state.
+/// Checks that the router still has room for a new stream, by having it thinned for a new member.
 fn deliver_anew(bench: &Bench) -> Result<()> {
     let receiver = Receiver::start(bench, "right", binary(), "239.1.1.2:5004", "--max-layer 2")?;
     let _sender = layered::send(bench, "above", binary(), "239.1.1.2:5004", "")?;

@@ -64,8 +64,8 @@ fn jumbo_frames_go_where_they_fit_and_every_refusal_is_logged_once_with_its_cure
     let (sender, timid) = (bench.sender("above", 8)?, bench.sender("above", 1)?);
     deliver(&sender, GROUP, &right, "small")?;
     bench.run("left", "ip address add 10.0.0.99/32 dev eth0")?;
-    let astray = bench.enter("left", || Ok(std::net::UdpSocket::bind("10.0.0.99:0")?))?;
-    astray.set_multicast_ttl_v4(8)?;
+    let forger = bench.enter("left", || Ok(std::net::UdpSocket::bind("10.0.0.99:0")?))?;
+    forger.set_multicast_ttl_v4(8)?;
     let cures = [
         "down1: * too_big: larger than this output's MTU; send smaller",
         "up0: * ttl: arrived with TTL 1; raise",
@@ -80,7 +80,7 @@ fn jumbo_frames_go_where_they_fit_and_every_refusal_is_logged_once_with_its_cure
         deliver(&sender, GROUP, &left, &"x".repeat(8000))?;
         timid.send_to(b"x", GROUP)?;
         sender.send_to(b"x", "239.9.9.9:4000")?;
-        astray.send_to(b"x", GROUP)?;
+        forger.send_to(b"x", GROUP)?;
         rounds += 1;
         Ok(rounds > 50 && cures.iter().all(|cure| count(cure) > 0))
     })?;
@@ -88,7 +88,7 @@ fn jumbo_frames_go_where_they_fit_and_every_refusal_is_logged_once_with_its_cure
     Ok(())
 }
 
-/// Another weir plays the other program.
+/// A second weir stands in for the foreign XDP and TC programs.
 #[test]
 fn other_programs_on_a_device_are_never_displaced() -> Result<()> {
     let bench = Bench::with(STAR)?;
@@ -144,7 +144,8 @@ fn sixty_four_interfaces_carry_ten_thousand_groups() -> Result<()> {
     for port in 0..63 {
         announce(
             &bench,
-            ("below", &format!("eth{port}")),
+            "below",
+            &format!("eth{port}"),
             [10, 0, 1, 2],
             &joins(160 * port..160 * (port + 1)),
         )?;

@@ -27,7 +27,7 @@ fn hosts_of_both_mld_versions_join_and_leave_and_get_fragments_and_unfinished_ch
     bench.script("bench.sh", "ipv6")?;
     bench.run("above", "ethtool --features eth0 tx on")?;
     bench.run("left", "sysctl net.ipv6.conf.eth0.force_mld_version=1")?;
-    // This one joined before the router came, so only a query finds it.
+    // The right host has joined before the router came, so only a query finds it.
     let right = member(&bench, "right")?;
     let weir = start(&bench, "router", &star_config(""))?;
     let (sender, left) =
@@ -70,7 +70,8 @@ fn a_source_list_is_reported_upstream_and_the_lower_address_queries() -> Result<
     wait_until("the election", || Ok(weir.interface("down0")?["other_mld_querier"] == "fe80::1"))
 }
 
-/// In IPv4 the first router marks each frame with its layer. Here it announces which layers it sends.
+/// In IPv4 the first router marks each frame with its layer. In IPv6 it leaves the header alone, and
+/// announces which layers it sends.
 #[test]
 fn two_routers_thin_a_stream_once_and_leave_its_flow_label_alone() -> Result<()> {
     let bench = Bench::with(
@@ -102,7 +103,7 @@ fn two_routers_thin_a_stream_once_and_leave_its_flow_label_alone() -> Result<()>
             timestamps.insert(bytes[4..8].to_vec());
         }
         while let Ok(size) = tap.read(&mut bytes) {
-            // Nothing else is this long.
+            // Only the frames of the video are this long.
             labels.extend((size > 1000).then(|| bytes[14..18].to_vec()));
         }
         Ok(has_ended)

@@ -9,14 +9,14 @@ use testbed::{Bench, Process, Weir, dumbbell, output, wait_until};
 
 use crate::support::{binary, failure, start};
 
-/// The paper's stream, on its way to the narrow receiver.
-struct Run<'a> {
+/// A running router, and a stream of five constant-rate layers through it to the narrow receiver.
+struct LayeredStream<'a> {
     weir: Weir<'a>,
     receiver: Receiver,
     _sender: Process,
 }
 
-impl<'a> Run<'a> {
+impl<'a> LayeredStream<'a> {
     fn start(bench: &'a Bench, config: &str) -> Result<Self> {
         Ok(Self {
             weir: start(bench, "router", config)?,
@@ -42,7 +42,7 @@ fn config(policy: &str, kilobits: u64) -> String {
 #[test]
 fn layers_make_way_for_cross_traffic_and_come_back_after_it() -> Result<()> {
     let bench = video_job::bench("routed", 2000)?;
-    let run = Run::start(&bench, &config("direct", 2000))?;
+    let run = LayeredStream::start(&bench, &config("direct", 2000))?;
     run.wait_for_layers(5, 5)?;
     let _member = bench.member("narrow", Scenario::CROSS_GROUP, None)?;
     let cross =
@@ -59,7 +59,7 @@ fn layers_make_way_for_cross_traffic_and_come_back_after_it() -> Result<()> {
 fn layers_follow_a_qdisc_as_it_narrows_and_widens() -> Result<()> {
     let bench = video_job::bench("bridged", 100_000)?;
     bench.script("bench.sh", "shape router:down0 600 500")?;
-    let run = Run::start(&bench, &config("direct", 0).replace("rate =", "#"))?;
+    let run = LayeredStream::start(&bench, &config("direct", 0).replace("rate =", "#"))?;
     run.wait_for_layers(3, 4)?;
     bench.script("bench.sh", "shape router:down0 3000 500")?;
     run.wait_for_layers(5, 5)?;
@@ -70,7 +70,7 @@ fn layers_follow_a_qdisc_as_it_narrows_and_widens() -> Result<()> {
 #[test]
 fn stepwise_drops_a_layer_probes_for_it_and_then_waits_longer() -> Result<()> {
     let bench = video_job::bench("routed", 1100)?;
-    let run = Run::start(&bench, &config("stepwise", 1100))?;
+    let run = LayeredStream::start(&bench, &config("stepwise", 1100))?;
     wait_until(
         "a failed ADD",
         || Ok(run.weir.interface("down0")?["add_interval_seconds"] == 10.0),
@@ -81,15 +81,15 @@ fn stepwise_drops_a_layer_probes_for_it_and_then_waits_longer() -> Result<()> {
         "{}",
         run.weir.log()
     );
-    assert_eq!(run.weir.drops("down0", "shed")?, 0, "the paper has no guard");
+    assert_eq!(run.weir.drops("down0", "shed")?, 0, "`stepwise` has no early drop");
     run.weir.ask("set rate down0 2mbit")?;
     run.wait_for_layers(5, 5)
 }
 
 #[test]
-fn the_guard_alone_protects_the_base_layer_when_the_controller_is_dead() -> Result<()> {
+fn early_drop_alone_protects_the_base_layer_when_the_controller_is_dead() -> Result<()> {
     let bench = video_job::bench("routed", 2000)?;
-    let mut run = Run::start(&bench, &config("direct", 2000))?;
+    let mut run = LayeredStream::start(&bench, &config("direct", 2000))?;
     let _member = bench.member("narrow", Scenario::CROSS_GROUP, None)?;
     wait_until("the join", || run.weir.has_members("down0", "239.2.2.2"))?;
     run.wait_for_layers(5, 5)?;
@@ -104,7 +104,7 @@ fn the_guard_alone_protects_the_base_layer_when_the_controller_is_dead() -> Resu
 #[test]
 fn an_operator_pins_caps_and_changes_the_rate() -> Result<()> {
     let bench = video_job::bench("routed", 5000)?;
-    let run = Run::start(&bench, &config("direct", 5000))?;
+    let run = LayeredStream::start(&bench, &config("direct", 5000))?;
     run.weir.ask("set layer down0 239.1.1.1 --cap 4")?;
     run.wait_for_layers(4, 4)?;
     run.weir.ask("set layer down0 239.1.1.1:5004 --source 10.0.0.2 --pin 2")?;
@@ -143,7 +143,7 @@ fn a_receiver_reports_real_loss_by_layer_and_says_when_nothing_came() -> Result<
         "{message}"
     );
 
-    // Every second packet whose frame marking says layer 2.
+    // The filter drops every second packet whose frame marking says layer 2.
     bench.filter("sink", "input", "udp dport 5004 @th,205,3 1 numgen inc mod 2 0 drop")?;
     let _sender =
         layered::send(&bench, "source", binary(), GROUP, "--layers 400kbit,400kbit,400kbit")?;

@@ -15,7 +15,7 @@ use crate::support::{STAR, binary, failure, loses_nothing, star_config, start};
 
 const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 5, 5, 5), 4000);
 
-/// No program or flag is on the router's devices, and no pin or mount is left.
+/// Asserts that no program or flag is on the router's devices, and that no pin or mount is left.
 fn assert_untouched(bench: &Bench, weir: &Weir<'_>) -> Result<()> {
     let links = bench.run("router", "ip link")?;
     assert!(!links.contains("xdp") && !links.contains("ALLMULTI"), "{links}");
@@ -44,7 +44,8 @@ fn detach_leaves_the_machine_as_it_was_with_or_without_a_controller() -> Result<
     weir.ask("detach").map(drop)
 }
 
-/// Runs `work` on a router with a stream to `left`. That must lose nothing, and upstream hear no leave.
+/// Runs `work` on a router with a stream to `left`. The stream must lose nothing, and the
+/// upstream link must hear no leave.
 fn goes_unnoticed(work: impl FnOnce(&Bench, &mut Weir<'_>) -> Result<()> + Send) -> Result<()> {
     let bench = Bench::with(STAR)?;
     let mut weir = start(&bench, "router", &star_config(""))?;

@@ -1,6 +1,6 @@
 //! The real binary and real peers in network namespaces, a module for each scenario.
 //!
-//! These need root. `cargo xtask test` installs the peers.
+//! The scenarios need root. `cargo xtask test` installs the peers.
 
 mod command_line;
 mod companions;

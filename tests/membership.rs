@@ -14,7 +14,7 @@ const ADDRESS: &str = "239.5.5.5";
 fn joins_and_leaves(version: u8) -> Result<()> {
     let bench = Bench::with(STAR)?;
     bench.run("left", &format!("sysctl net.ipv4.conf.eth0.force_igmp_version={version}"))?;
-    // This one joined before the router came, so only a query finds it.
+    // The right host has joined before the router came, so only a query finds it.
     let right = bench.member("right", GROUP, None)?;
     let weir = start(&bench, "router", &star_config(""))?;
     let (sender, left) = (bench.sender("above", 8)?, bench.member("left", GROUP, None)?);
@@ -109,7 +109,7 @@ fn the_lower_address_queries_and_hosts_of_each_version_come_and_go_unnoticed() -
     let group = (*GROUP.ip()).into();
     loses_nothing(&sender, GROUP, &left, || {
         for message in [Message::LegacyJoin(group), Message::LegacyLeave(group)] {
-            announce(&bench, ("right", "eth0"), [10, 0, 1, 9], &message)?;
+            announce(&bench, "right", "eth0", [10, 0, 1, 9], &message)?;
         }
         wait_until("the IGMPv2 host to have gone", || {
             Ok(weir.show("groups")?[0]["learned"] == "igmpv3")
@@ -132,7 +132,7 @@ fn a_leave_followed_at_once_by_a_join_loses_nothing() -> Result<()> {
     let record = |change| GroupRecord { group: (*GROUP.ip()).into(), change, sources: [].into() };
     loses_nothing(&sender, GROUP, &member, || {
         let report = Message::Report([Change::ToInclude, Change::ToExclude].map(record).into());
-        announce(&bench, ("left", "eth0"), [10, 0, 1, 2], &report)?;
+        announce(&bench, "left", "eth0", [10, 0, 1, 2], &report)?;
         let before = weir.interface("down0")?["packets"].as_u64().unwrap_or(0);
         wait_until("twice the time of a leave", || {
             Ok(weir.interface("down0")?["packets"].as_u64() > Some(before + 500))

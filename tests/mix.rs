@@ -3,12 +3,14 @@
 use anyhow::Result;
 use testbed::mix::{Addressing, IPV4, IPV6, Mix};
 use testbed::star::Star;
-use testbed::{Bench, Tunnel, TunnelEnd, wait_until};
+use testbed::{Bench, Tunnel, TunnelEnd, Urgency};
 
-use crate::support::{binary, start};
+use crate::support::{binary, measure, start};
 
-/// `down0` leads to `leaf0`, and carries 3 Mbit/s.
+/// Runs all five mechanisms at once on `bench`, whose router's `down0` has to lead to `leaf0` and
+/// carry 3 Mbit/s.
 fn every_mechanism_works(bench: &Bench, addressing: &Addressing, forwarding: &str) -> Result<()> {
+    Urgency::Timely.adopt()?;
     let interfaces = r#"{ name = "up0", upstream = true }, { name = "down0", rate = "3mbit" }, { name = "down1" }"#;
     let weir = start(bench, "router", &format!("interface = [{interfaces}]{}", addressing.tables))?;
     assert_eq!(weir.interface("up0")?["forwarding"], forwarding);
@@ -22,7 +24,9 @@ fn every_mechanism_works(bench: &Bench, addressing: &Addressing, forwarding: &st
     mix.finish()?;
     assert!(weir.drops("down0", "thinned")? + weir.drops("up0", "unwanted_layer")? > 0);
     assert!(weir.drops("down0", "low_priority")? > 0 && weir.drops("down1", "spared_repair")? > 0);
-    wait_until("every layer", || Ok(mix.layers.lately().rate().0 > 1_400_000))?;
+    // The layered stream is given three seconds to take up the room that the transfers have left.
+    let rate = measure(&mix.layers, 3.0..6.0)?.rate();
+    assert!(rate.0 > 1_400_000, "{rate}");
     assert_eq!(mix.layers.trace().base_losses(), 0.0);
     assert!(mix.video.stdout().contains(r#""advised":true"#));
     let sessions = weir.show("repair")?;
@@ -39,7 +43,8 @@ fn in_ipv6_under_xdp() -> Result<()> {
     every_mechanism_works(&star.bench, &IPV6, "xdp")
 }
 
-/// The source's link and the narrow one have no Ethernet header, and the third has.
+/// Runs all five mechanisms with tun devices, which have no Ethernet header, as the source's link and
+/// the narrow one. The third link is Ethernet.
 fn across_tunnels(addressing: &Addressing, script: Option<&str>) -> Result<()> {
     let bench = Bench::with(
         "link router:down1=10.0.2.1/24 leaf1:eth0=10.0.2.2/24\nlink source:idle leaf0:idle",

@@ -1,4 +1,4 @@
-//! What needs kernel features that many machines lack. `cargo xtask vm` runs these.
+//! Scenarios that need kernel features which many machines lack. `cargo xtask vm` runs them.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
@@ -37,7 +37,7 @@ fn video_stays_clean_over_smcroutes_routes() -> Result<()> {
     Ok(())
 }
 
-/// The trunk is listed too, and must take nothing of its VLANs.
+/// The config lists the trunk beside its VLAN devices, and the trunk must take none of their packets.
 #[test]
 #[ignore = "needs VLAN devices"]
 fn streams_are_routed_and_thinned_from_one_vlan_of_a_trunk_to_another() -> Result<()> {

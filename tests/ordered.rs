@@ -16,7 +16,7 @@ use crate::support::{STAR, binary, failure, star_config, start};
 
 const PAIR: &str = "link one:eth0=10.0.0.2/24 two:eth0=10.0.0.3/24";
 
-/// A group file on a bench.
+/// The file that describes an ordered group, and the bench on which its nodes run.
 struct Group<'a> {
     bench: &'a Bench,
     file: PathBuf,
@@ -39,7 +39,7 @@ impl<'a> Group<'a> {
         logged(Process::start(&mut self.command(node, "serve", options))?, "serving")
     }
 
-    /// A member that has joined, and its stdin.
+    /// Starts a member on `node`, waits until it has joined, and returns it with its stdin.
     fn join(&self, node: &str, options: &str) -> Result<(Process, PipeWriter)> {
         let (reader, writer) = std::io::pipe()?;
         let member = Process::start_with(&mut self.command(node, "join", options), reader.into())?;
@@ -47,6 +47,7 @@ impl<'a> Group<'a> {
     }
 }
 
+/// Waits until `process` has logged `words` or has ended, and hands it back.
 fn logged(mut process: Process, words: &str) -> Result<Process> {
     wait_until(words, || Ok(process.stderr().contains(words) || process.has_finished()?))?;
     Ok(process)
@@ -170,7 +171,7 @@ fn a_region_moves_when_its_server_dies_and_a_stopped_member_is_told_that_it_is_b
     bench.filter("two", "input", "ip protocol udp numgen random mod 100 < 2 drop")?;
     drop(second);
     stopped.signal(Signal::STOP)?;
-    // It is far more than a window, and than the stopped member's socket holds.
+    // The text is far more than a window, and than the stopped member's socket holds.
     let text: String = (0..20_000).map(|count| format!("{count:0300}\n")).collect();
     let expected = text.clone();
     thread::spawn(move || stdin.write_all(text.as_bytes()));
@@ -210,18 +211,14 @@ fn the_group_and_a_tcp_flow_each_get_a_third_of_a_bottleneck() -> Result<()> {
         }
         Ok::<_, std::io::Error>(bytes)
     };
-    // Both still deliver what their slow starts have left waiting for repairs.
+    // At first TCP and the group still deliver what their slow starts have left waiting for repairs.
     read_for(4)?;
-    let (before, start, mut bytes) = (lines(&listener), Instant::now(), 0);
-    // Twelve seconds hold few sawteeth. Where they leave doubt, the same measurement goes on.
-    for _ in 0..6 {
-        bytes += read_for(12)?;
-        let share = |bytes: usize| bytes as f64 * 8.0 / start.elapsed().as_secs_f64() / 4e6;
-        let (tcp, ordered) = (share(bytes), share(1000 * (lines(&listener) - before)));
-        println!("of the link, in payload: TCP {tcp:.2}, the group {ordered:.2}");
-        if tcp > 1.0 / 3.0 && ordered > 1.0 / 3.0 {
-            return Ok(());
-        }
-    }
-    anyhow::bail!("one of them has less than a third")
+    // The window is long because the shares swing with TCP's sawtooth, which takes several seconds.
+    let (before, start) = (lines(&listener), Instant::now());
+    let bytes = read_for(60)?;
+    let share = |bytes: usize| bytes as f64 * 8.0 / start.elapsed().as_secs_f64() / 4e6;
+    let (tcp, ordered) = (share(bytes), share(1000 * (lines(&listener) - before)));
+    println!("of the link, in payload: TCP {tcp:.2}, the group {ordered:.2}");
+    assert!(tcp > 1.0 / 3.0 && ordered > 1.0 / 3.0);
+    Ok(())
 }

@@ -61,7 +61,7 @@ fn lossy_tree() -> Result<Tree> {
     Ok(tree)
 }
 
-/// Every PGM frame on the wires decodes in tshark without a complaint, with good checksums.
+/// Asserts that every PGM frame on the wires decodes in tshark without a complaint, with good checksums.
 fn assert_tshark_agrees(tree: &Tree) -> Result<()> {
     let mut frames: Vec<Crossing> =
         tree.trunks.iter().chain(&tree.branches).flat_map(|it| it.record()).collect();
@@ -118,7 +118,7 @@ fn our_receiver_reads_openpgm() -> Result<()> {
     for forwarding in ["xdp", "kernel"] {
         let tree = Tree::new(forwarding, 1, 1)?;
         tree.trunks[0].lose(losing(1, 0.05, 0.05));
-        // On the bridge, the two meet without weir.
+        // On the bridge, OpenPGM and our receiver meet without a router of ours.
         let routers = if forwarding == "xdp" { tree.start(binary(), "")? } else { Vec::new() };
         carry(
             &tree,

@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use testbed::layered::{self, Receiver};
 use testbed::pgm::{GROUP, Tree};
 use testbed::star::{Star, noise};
-use testbed::{Process, Weir, video_job, wait_until};
+use testbed::{Process, Urgency, Weir, video_job, wait_until};
 
 use crate::support::binary;
 
@@ -20,12 +20,13 @@ fn star(kind: &str, kilobits: &[u64], size: usize) -> Result<Star> {
     Ok(star)
 }
 
+/// Returns what `weir show priority` says of the output with this `index` of the first transfer.
 fn output(weir: &Weir<'_>, index: usize) -> Result<serde_json::Value> {
     Ok(weir.show("priority")?.first().map(|it| it["outputs"][index].clone()).unwrap_or_default())
 }
 
-/// `cargo xtask bench file` has the times. Here, each link carries the file about once and drops
-/// nothing, and each receiver is done long before the next slower one can be.
+/// Checks that each link carries the file about once and drops next to nothing, and that each receiver
+/// is done before the next slower one. `cargo xtask bench file` measures the times.
 fn each_gets_its_own_rate(kind: &str, head: &str) -> Result<()> {
     const SIZE: u64 = 3_000_000;
     let star = star(kind, &[40_000, 10_000, 4000], SIZE as usize)?;
@@ -91,7 +92,7 @@ fn through_a_plain_bridge_the_sender_backs_off_and_completes() -> Result<()> {
     Ok(())
 }
 
-/// No router is told of the narrow link, so its receiver's CR messages have to find it.
+/// No router is told of the narrow link, so its receiver's congestion reports have to find it.
 #[test]
 fn a_narrow_leaf_empties_the_link_between_two_routers_and_outlives_their_controllers() -> Result<()>
 {
@@ -140,13 +141,14 @@ fn video_on_the_same_link_keeps_its_base_layer() -> Result<()> {
     assert_eq!(video.trace().base_losses(), 0.0);
     assert!(
         during.rate().0 > 1_200_000,
-        "it asks for less than half, so it keeps most upper layers too"
+        "the video asks for less than half of the link, so it keeps most upper layers too"
     );
     star.require_identical(&star.output(0))
 }
 
 #[test]
 fn tcp_and_the_file_each_keep_a_third_of_what_video_leaves() -> Result<()> {
+    Urgency::Timely.adopt()?;
     let star = star("routed", &[10_000], 40_000_000)?;
     let weir = star.start(r#"stream = [{ group = "239.1.1.1", layers = "frame-marking" }]"#)?;
     let video = Receiver::start(&star.bench, "leaf0", binary(), video_job::GROUP, "")?;
@@ -158,6 +160,9 @@ fn tcp_and_the_file_each_keep_a_third_of_what_video_leaves() -> Result<()> {
 
     let listener = star.bench.enter("leaf0", || Ok(TcpListener::bind("10.0.1.2:5001")?))?;
     let mut upload = star.bench.enter("source", || Ok(TcpStream::connect("10.0.1.2:5001")?))?;
+    if let Ok(cc) = std::env::var("CC_TRY") {
+        rustix::net::sockopt::set_tcp_congestion(&upload, &cc)?;
+    }
     let (mut download, _) = listener.accept()?;
     download.set_read_timeout(Some(Duration::from_secs(30)))?;
     let writer =
@@ -171,12 +176,13 @@ fn tcp_and_the_file_each_keep_a_third_of_what_video_leaves() -> Result<()> {
     drop(download);
     assert!(writer.join().is_ok());
     let video = video.trace().over(since..layered::unix_time());
-    let left = 10e6 - video.rate().0 as f64;
+    let (left, base) = (10e6 - video.rate().0 as f64, video.layers[0]);
     println!(
         "video {}, {} of its base lost; TCP {tcp:.0}, file {file:.0} bit/s",
         video.rate(),
-        video.layers[0].lost
+        base.lost
     );
     assert!(tcp > left / 3.0 && file > left / 3.0);
+    assert!(base.received > 0 && base.lost == 0, "{base:?}");
     Ok(())
 }

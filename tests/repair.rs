@@ -50,7 +50,7 @@ fn on_a_bridge_without_an_address_the_source_hears_of_each_loss_once() -> Result
     merges_and_steers("kernel")
 }
 
-/// Shows that the bench and its counting can tell the difference.
+/// This negative control shows that the bench counts many NAKs and repairs where nothing merges them.
 #[test]
 fn without_weir_each_loss_floods_the_source() -> Result<()> {
     let tree = Tree::with_shared_loss("kernel")?;
@@ -61,7 +61,8 @@ fn without_weir_each_loss_floods_the_source() -> Result<()> {
     Ok(())
 }
 
-/// Two routers in a row, with a tenth of all NAKs, NCFs and repairs lost on every link.
+/// Carries ZeroMQ through two routers in a row, with a tenth of all NAKs, confirmations and repairs
+/// lost on every link. With `kills`, the controllers are killed along the way.
 fn survives(forwarding: &'static str, transport: &str, kills: bool) -> Result<()> {
     let tree = Tree::new(forwarding, 2, 2)?;
     for (seed, wire) in (1..).zip(tree.trunks.iter().chain(&tree.branches)) {
@@ -125,7 +126,7 @@ fn with_a_cache_losses_below_the_router_never_reach_the_source() -> Result<()> {
     Ok(())
 }
 
-/// The newest packet that has crossed the trunk.
+/// Returns the session and the number of the newest data packet that has crossed the trunk.
 fn lead(tree: &Tree) -> Option<(Tsi, Sequence)> {
     tree.trunks[0].record().iter().rev().find_map(|crossing| {
         match Packet::parse(pgm::bytes(&crossing.frame)?) {
@@ -150,7 +151,7 @@ fn a_flood_of_naks_starves_no_other_branch_and_takes_no_memory() -> Result<()> {
             wait_for("some data", || Ok(lead(&tree).filter(|(_, number)| number.0 > 300)))?;
         let mut random = fastrand::Rng::with_seed(1);
         for count in 0..6000 {
-            // Every other one is far outside the window.
+            // Every other NAK is far outside the window.
             let most = if count % 2 == 0 { 300 + count / 6 } else { u32::MAX };
             let numbers = (0..63).map(|_| Sequence(random.u32(..most))).collect();
             let body = Body::Nak(NakList {

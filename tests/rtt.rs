@@ -13,15 +13,18 @@ use testbed::{Process, Weir, wait_for, wait_until};
 use crate::pipe::pipe;
 use crate::support::binary;
 
-struct Run<'a> {
+/// A pipe through two routers, in which single packets can be lost on demand.
+struct LossyPipe<'a> {
     routers: Vec<Weir<'a>>,
     receiver: Process,
     input: PipeWriter,
+    /// When set, the last link loses the next packet of data and clears the flag.
     loses_next: Arc<AtomicBool>,
 }
 
-impl Run<'_> {
-    /// Has one packet lost and repaired, and returns the srcRTT of the receiver and of each router.
+impl LossyPipe<'_> {
+    /// Has one packet lost and repaired, and returns the round trip to the source in ms as the
+    /// first router, the second router and the receiver then estimate it.
     fn repair(&mut self) -> Result<[f64; 3]> {
         let estimates = |log: String| -> Vec<f64> {
             let estimate = |line: &str| {
@@ -70,20 +73,16 @@ fn source_rtts_are_true_and_follow_a_step_within_three_repairs() -> Result<()> {
             .is_some_and(|it| it["samples"].as_u64() >= Some(3) && it["source_rtt_ms"].is_f64()))
     })?;
     let probes = routers[1].show("rtt")?[0]["probes"].clone();
-    let mut run = Run { routers, receiver, input, loses_next };
+    let mut run = LossyPipe { routers, receiver, input, loses_next };
     for step in [[60, 40, 20], [160, 40, 20], [160, 100, 50], [90, 50, 20]] {
         let truth = set(step);
-        let mut is_true = || {
-            let estimates = run.repair()?;
-            println!("{estimates:?} for {truth:?}");
-            Ok(estimates
-                .iter()
-                .zip(truth)
-                .all(|(estimate, truth)| (estimate - truth).abs() <= truth / 10.0))
-        };
-        let found: Result<bool> =
-            (0..3).try_fold(false, |found, _| if found { Ok(true) } else { is_true() });
-        assert!(found?, "{step:?}");
+        // The first two repairs carry the new delays down the tree, and the third is judged.
+        run.repair()?;
+        run.repair()?;
+        let estimates = run.repair()?;
+        println!("{estimates:?} for {truth:?}");
+        let is_near = |(estimate, truth): (&f64, f64)| (estimate - truth).abs() <= truth / 10.0;
+        assert!(estimates.iter().zip(truth).all(is_near), "{estimates:?} for {truth:?}");
     }
     let rtt = &run.routers[1].show("rtt")?[0];
     assert!(rtt["outputs"][0]["longest_rtt_ms"].as_f64() >= Some(20.0), "{rtt}");

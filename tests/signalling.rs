@@ -1,17 +1,18 @@
 //! Several routers: unwanted layers stop at the highest one that can stop them.
 
 use std::net::SocketAddrV4;
+use std::time::Instant;
 
 use anyhow::Result;
 use router_sim::layered::Scenario;
 use testbed::layered::{self, Receiver};
 use testbed::video_job::{self, GROUP};
-use testbed::{Bench, Codec, Weir, wait_until};
+use testbed::{Bench, Codec, Urgency, Weir, wait_until};
 
-use crate::support::{binary, start};
+use crate::support::{binary, measure, start};
 use crate::video::{assert_clean, clip};
 
-/// A config with `up0` upstream and these other interfaces, as inline tables.
+/// Returns a config with `up0` upstream, followed by the inline tables in `downstream`.
 fn config(layers: &str, downstream: &str) -> String {
     format!(
         r#"forwarding = "xdp"
@@ -40,6 +41,7 @@ fn wait_for_top(receiver: &Receiver, layer: u8) -> Result<()> {
 /// ```
 #[test]
 fn a_narrow_leaf_empties_the_links_above_it_with_a_fifth_of_all_signalling_lost() -> Result<()> {
+    Urgency::Timely.adopt()?;
     let bench = Bench::with(
         "link top:up0=10.0.0.1/24 source:eth0=10.0.0.2/24
          link top:down0=10.0.1.1/24 trunk:in
@@ -74,11 +76,18 @@ fn a_narrow_leaf_empties_the_links_above_it_with_a_fifth_of_all_signalling_lost(
         layered::send(&bench, "source", binary(), b, "")?,
     ];
     let shared_equally = || {
-        wait_until("equal shares of the trunk", || {
-            Ok([&leaf, &other]
-                .iter()
-                .all(|it| (1_050_000..1_350_000).contains(&it.lately().rate().0)))
-        })
+        // Half of the trunk holds four layers of a stream, and part of the fifth.
+        for (group, receiver) in [(a, &leaf), (b, &other)] {
+            wait_until("the trunk to be shared", || {
+                Ok(top.output(&group.ip().to_string(), "down0")?["forwarded_layer"] == 4)
+            })?;
+            wait_for_top(receiver, 5)?;
+        }
+        for receiver in [&leaf, &other] {
+            let rate = measure(receiver, 1.0..4.0)?.rate();
+            assert!((1_050_000..1_350_000).contains(&rate.0), "{rate}");
+        }
+        anyhow::Ok(())
     };
     shared_equally()?;
 
@@ -86,15 +95,14 @@ fn a_narrow_leaf_empties_the_links_above_it_with_a_fifth_of_all_signalling_lost(
     bottom.ask("set rate down0 300kbit")?;
     wait_for_limit(&middle, a, "down0", 3)?;
     wait_for_limit(&top, a, "down0", 3)?;
-    wait_until("layers 4 and 5 to leave the lower link", || {
-        let bytes = || bench.device_counter("bottom", "up0", "rx", "bytes");
-        let (before, start) = (bytes()?, std::time::Instant::now());
-        std::thread::sleep(std::time::Duration::from_secs(1));
-        Ok((bytes()? - before) as f64 * 8.0 / start.elapsed().as_secs_f64() < 450e3)
-    })?;
-    // With A at 400 kbit/s, all of B fits on the trunk.
-    wait_until("B to have it all", || Ok(other.lately().rate().0 > 1_550_000))?;
+    wait_for_limit(&top, b, "down0", 5)?;
     wait_for_top(&leaf, 3)?;
+    let bytes = || bench.device_counter("bottom", "up0", "rx", "bytes");
+    let (before, start) = (bytes()?, Instant::now());
+    let of_b = measure(&other, 1.0..4.0)?;
+    let lower_link = (bytes()? - before) as f64 * 8.0 / start.elapsed().as_secs_f64();
+    assert!(lower_link < 450e3, "layers 4 and 5 of A have left the lower link: {lower_link}");
+    assert!(of_b.rate().0 > 1_550_000, "with A at 400 kbit/s, all of B fits the trunk: {of_b:?}");
 
     bench.script("bench.sh", "shape wire:out 5000 500")?;
     bottom.ask("set rate down0 5mbit")?;
@@ -138,6 +146,7 @@ fn on_a_shared_link_the_most_demanding_wins_and_requests_expire() -> Result<()> 
 /// A weir without streams stands in for the plain router.
 #[test]
 fn signalling_crosses_a_plain_router_where_the_config_allows() -> Result<()> {
+    Urgency::Timely.adopt()?;
     let bench = Bench::with(
         "link top:up0=10.0.0.1/24 source:eth0=10.0.0.2/24
          link top:down0=10.0.1.1/24 plain:up0=10.0.1.2/24
@@ -158,14 +167,13 @@ fn signalling_crosses_a_plain_router_where_the_config_allows() -> Result<()> {
     wait_for_top(&leaf, 2)?;
     drop(top);
 
-    // Otherwise there may be stock players behind the plain router, so everything goes on.
+    // Without `signalled` there may be stock players behind the plain router, so every layer goes on.
     let _top = start(&bench, "top", &config("frame-marking", r#"{ name = "down0" }"#))?;
-    let whole_seconds =
-        || leaf.trace().0.iter().rev().take_while(|(_, it)| it.layers[4].thinned == 0).count() / 20;
     wait_for_top(&leaf, 5)?;
-    wait_until("three seconds of all layers", || {
-        Ok(whole_seconds() > 3 && leaf.lately().rate().0 > 1_500_000)
-    })
+    // The first packet of a layer that returns reports all that was thinned before it.
+    let report = measure(&leaf, 1.0..5.0)?;
+    assert!(report.layers[4].thinned == 0 && report.rate().0 > 1_500_000, "{report:?}");
+    Ok(())
 }
 
 #[test]

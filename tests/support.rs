@@ -2,25 +2,28 @@
 
 use std::io::{Read, Write};
 use std::net::{SocketAddrV4, TcpStream, ToSocketAddrs, UdpSocket};
+use std::ops::Range;
 use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Result;
+use router_protocols::layered::Report;
 use router_protocols::membership::{Change, GroupRecord, Message, wire};
+use testbed::layered::{Receiver, unix_time};
 use testbed::{Bench, Process, Weir, wait_until};
 
 pub fn binary() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_weir"))
 }
 
-/// A router with one host above it and two below.
+/// The script for a bench with a router, one host above it and two below.
 pub const STAR: &str = "
     link router:up0=10.0.0.1/24 above:eth0=10.0.0.2/24
     link router:down0=10.0.1.1/24 left:eth0=10.0.1.2/24
     link router:down1=10.0.2.1/24 right:eth0=10.0.2.2/24";
 
-/// A config for [`STAR`], after `head`.
+/// Returns a config that starts with `head`, and then lists the interfaces of [`STAR`].
 pub fn star_config(head: &str) -> String {
     format!(
         r#"{head}
@@ -32,7 +35,17 @@ pub fn start<'a>(bench: &'a Bench, node: &str, config: &str) -> Result<Weir<'a>>
     Weir::start(bench, node, binary(), config)
 }
 
-/// Everything that is waiting in `socket`.
+/// Waits for the end of a window that is given in `seconds` from now, and returns one report on what
+/// `receiver` has got during that window.
+pub fn measure(receiver: &Receiver, seconds: Range<f64>) -> Result<Report> {
+    let now = unix_time();
+    wait_until("the end of the measurement", || {
+        Ok(receiver.trace().0.last().is_some_and(|&(end, _)| end > now + seconds.end))
+    })?;
+    Ok(receiver.trace().over(now + seconds.start..now + seconds.end))
+}
+
+/// Returns every datagram that is waiting in `socket`.
 pub fn drain(socket: &UdpSocket) -> Vec<Vec<u8>> {
     let mut buffer = [0; 65_536];
     std::iter::from_fn(|| socket.recv(&mut buffer).ok().map(|size| buffer[..size].to_vec()))
@@ -56,7 +69,7 @@ pub fn deliver(
     Ok(received)
 }
 
-/// The exit code of `command`, and what it logged.
+/// Runs `command` to its end, and returns its exit code and what it has logged.
 pub fn failure(command: &mut Command) -> Result<(Option<i32>, String)> {
     let mut process = Process::start(command)?;
     Ok((process.wait()?.code(), process.stderr()))
@@ -86,10 +99,11 @@ pub fn loses_nothing(
     Ok(())
 }
 
-/// Sends a membership message from `node`, as if from `host`.
+/// Sends a membership message by `device` of `node`, with the source address `host`.
 pub fn announce(
     bench: &Bench,
-    (node, device): (&str, &str),
+    node: &str,
+    device: &str,
     host: [u8; 4],
     message: &Message,
 ) -> Result<()> {
@@ -100,8 +114,8 @@ pub fn announce(
     Ok(())
 }
 
-/// A report that joins the groups with these numbers, counted from 239.16.0.0.
-pub fn joins(numbers: std::ops::Range<u32>) -> Message {
+/// Returns an IGMP report that joins the groups with these numbers, counted from 239.16.0.0.
+pub fn joins(numbers: Range<u32>) -> Message {
     let group = |number: u32| std::net::Ipv4Addr::from_bits(0xef10_0000 + number).into();
     Message::Report(
         numbers
@@ -114,7 +128,7 @@ pub fn joins(numbers: std::ops::Range<u32>) -> Message {
     )
 }
 
-/// The router's whole reply to an HTTP request.
+/// Sends an HTTP request for `path` to `address` from the router's node, and returns the whole reply.
 pub fn get(bench: &Bench, address: &str, path: &str) -> Result<String> {
     let (mut socket, mut reply) =
         (bench.enter("router", || Ok(TcpStream::connect(address)?))?, String::new());
@@ -123,7 +137,7 @@ pub fn get(bench: &Bench, address: &str, path: &str) -> Result<String> {
     Ok(reply)
 }
 
-/// The page of metrics that the router serves at the default address.
+/// Returns the page of metrics that the router serves at the default address.
 pub fn metrics(bench: &Bench) -> Result<String> {
     Ok(get(bench, "127.0.0.1:9547", "/metrics")?
         .split_once("\r\n\r\n")

@@ -12,14 +12,15 @@ pub fn clip(codec: Codec) -> Result<Clip> {
     Clip::get(codec, Path::new(env!("CARGO_TARGET_TMPDIR")))
 }
 
-/// The narrow receiver has at least `percent` of the frames, all perfect; the roomy one has all.
-pub fn assert_clean([narrow, roomy]: &[Reception; 2], percent: usize) {
+/// Asserts that the receiver behind the narrow link has at least `percent` of the frames, all perfect,
+/// and that the receiver behind the wide link has every frame.
+pub fn assert_clean([narrow, wide]: &[Reception; 2], percent: usize) {
     let Score { intact, damaged, sent } = narrow.score;
-    println!("narrow {:?}, roomy {:?}", narrow.score, roomy.score);
+    println!("narrow {:?}, wide {:?}", narrow.score, wide.score);
     assert_eq!(damaged, 0);
     assert!(intact * 100 >= sent * percent && intact < sent, "{intact} of {sent} frames");
-    assert_eq!(roomy.score, Score { intact: sent, damaged: 0, sent });
-    assert!(!narrow.saw_gaps && !roomy.saw_gaps);
+    assert_eq!(wide.score, Score { intact: sent, damaged: 0, sent });
+    assert!(!narrow.saw_gaps && !wide.saw_gaps);
 }
 
 /// Has `send` play `clip` through `weir`, and expects 55% of it at the narrow receiver.
@@ -79,15 +80,15 @@ fn h264_from_gstreamer() -> Result<()> {
     })
 }
 
-/// Shows that the bench and the scoring can tell the difference.
+/// This negative control shows that the scoring finds damaged frames where a bridge drops at random.
 #[test]
 fn without_weir_the_narrow_receiver_is_damaged() -> Result<()> {
     let clip = clip(Codec::H264)?;
     let bench = video_job::bench("bridged", video_job::narrow_kilobits(&clip))?;
-    let [narrow, roomy] =
+    let [narrow, wide] =
         video_job::play(&bench, &clip, None, || send_with_ffmpeg(&bench, &clip), || Ok(()))?;
     assert!(narrow.score.damaged > 50 && narrow.saw_gaps, "{:?}", narrow.score);
-    assert_eq!(roomy.score.intact, roomy.score.sent);
+    assert_eq!(wide.score.intact, wide.score.sent);
     Ok(())
 }
 
