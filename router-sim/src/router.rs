@@ -254,7 +254,7 @@ mod tests {
         let router = network.add(router);
         for _ in [UPSTREAM, below] {
             let neighbour = network.add(Router::new(Policy::Direct, &[]));
-            network.connect(&router, &neighbour, Link::ROOMY);
+            network.connect(&router, &neighbour, Link::UNCONGESTED);
         }
         let mut sizes_after = |seconds| {
             network.run_for(Duration::from_secs(seconds));
