@@ -7,7 +7,7 @@ use core::time::Duration;
 
 use crate::atomic;
 use crate::maps::layered::Layer;
-use crate::maps::{Interface, Link, LoadMut, Queue, Slot, State};
+use crate::maps::{Interface, Link, LoadMut, Queue, Settings, Slot, State};
 use crate::units::{Rate, Time};
 
 /// How many packets the average queue is taken over. Each has a weight of 0.05, the paper's
@@ -26,9 +26,36 @@ pub(crate) struct Output<'a> {
 impl Output<'_> {
     /// Adds `packets` frames of `bytes` in all to the load and the queue of the interface's link.
     #[inline(always)]
-    pub(crate) fn send(&self, state: &mut impl State, packets: u32, bytes: u32, layer: Layer) {
+    pub(crate) fn send(
+        &self,
+        settings: &impl Settings,
+        state: &mut impl State,
+        packets: u32,
+        bytes: u32,
+        layer: Layer,
+    ) {
         if let Some(load) = state.load(self.slot) {
-            self.interface.link.send(load, self.now, packets, bytes, layer);
+            let steady_backlog = || settings.cut_settings(self.slot).steady_backlog;
+            self.interface.link.send_steady(load, self.now, packets, bytes, layer, steady_backlog);
+        }
+    }
+
+    /// Adds `packets` frames of TCP or QUIC, which have `bytes` in all, to the load and the queue of
+    /// the interface's link. They stay out of the steady queue.
+    #[inline(always)]
+    pub(crate) fn send_elastic(&self, state: &mut impl State, packets: u32, bytes: u32) {
+        let link = &self.interface.link;
+        let bytes = link.on_the_wire(packets, bytes);
+        state.count_elastic(self.slot, bytes);
+        if let Some(mut load) = state.load(self.slot) {
+            link.enqueue(
+                &mut load,
+                self.now,
+                packets,
+                bytes,
+                link.rate.nanos_for(bytes),
+                Layer::NONE,
+            );
         }
     }
 }
@@ -64,8 +91,9 @@ impl Link {
     ///
     /// A qdisc is read only every tick, and several key frames can come within one. So from each
     /// reading on, its queue is followed as a virtual one, at the measured capacity.
+    /// `steady_backlog` is that reading.
     #[inline(always)]
-    pub(crate) fn steady_queue(&self, waiting: &Queue, now: Time) -> u64 {
+    pub(crate) fn steady_queue(&self, waiting: &Queue, steady_backlog: u32, now: Time) -> u64 {
         if self.rate != Rate::ZERO {
             self.until(waiting.steady_empty_at, now)
         } else if !self.is_fresh(now) {
@@ -73,14 +101,21 @@ impl Link {
         } else if waiting.steady_since == self.fresh_until {
             self.capacity.bytes_in_nanos(waiting.steady_empty_at.0.saturating_sub(now.0))
         } else {
-            self.steady_backlog.into()
+            steady_backlog.into()
         }
     }
 
     /// Whether a frame of `bytes` would find the link's queue full, even without TCP and QUIC.
     #[inline(always)]
-    pub(crate) fn would_overflow(&self, waiting: &Queue, now: Time, bytes: u32) -> bool {
-        let (queue, bytes) = (self.steady_queue(waiting, now), bytes.wrapping_add(self.overhead));
+    pub(crate) fn would_overflow(
+        &self,
+        waiting: &Queue,
+        steady_backlog: u32,
+        now: Time,
+        bytes: u32,
+    ) -> bool {
+        let (queue, bytes) =
+            (self.steady_queue(waiting, steady_backlog, now), bytes.wrapping_add(self.overhead));
         self.overflows(queue, bytes)
     }
 
@@ -131,7 +166,22 @@ impl Link {
     /// Adds `packets` frames of `layer`, which have `bytes` in all and leave now, to the link's
     /// totals and queue.
     #[inline(always)]
-    pub fn send(&self, mut load: LoadMut<'_>, now: Time, packets: u32, bytes: u32, layer: Layer) {
+    pub fn send(&self, load: LoadMut<'_>, now: Time, packets: u32, bytes: u32, layer: Layer) {
+        self.send_steady(load, now, packets, bytes, layer, || self.backlog);
+    }
+
+    /// Adds frames that are neither TCP nor QUIC to the link's totals, its queue and its steady queue.
+    /// `steady_backlog` looks up the part of the qdisc's backlog that is not due to those two.
+    #[inline(always)]
+    fn send_steady(
+        &self,
+        mut load: LoadMut<'_>,
+        now: Time,
+        packets: u32,
+        bytes: u32,
+        layer: Layer,
+        steady_backlog: impl FnOnce() -> u32,
+    ) {
         let bytes = self.on_the_wire(packets, bytes);
         let mut cost = self.rate.nanos_for(bytes);
         self.enqueue(&mut load, now, packets, bytes, cost, layer);
@@ -143,24 +193,15 @@ impl Link {
         } else if self.capacity != Rate::ZERO {
             cost = self.capacity.nanos_for(bytes);
             if core::mem::replace(&mut waiting.steady_since, self.fresh_until) != self.fresh_until {
-                waiting.steady_empty_at =
-                    Time(now.0 + self.capacity.nanos_for(self.steady_backlog));
+                waiting.steady_empty_at = Time(now.0 + self.capacity.nanos_for(steady_backlog()));
             }
         } else {
             return;
         }
-        if !self.overflows(self.steady_queue(waiting, now), bytes) {
+        // The steady queue is being followed by now, so no reading is needed.
+        if !self.overflows(self.steady_queue(waiting, 0, now), bytes) {
             enqueue(&mut waiting.steady_empty_at, now, cost);
         }
-    }
-
-    /// Adds `packets` frames of TCP or QUIC, which have `bytes` in all and leave now, to the link's
-    /// totals and queue. They stay out of the steady queue.
-    #[inline(always)]
-    pub fn send_elastic(&self, mut load: LoadMut<'_>, now: Time, packets: u32, bytes: u32) {
-        let bytes = self.on_the_wire(packets, bytes);
-        load.totals.elastic_bytes += u64::from(bytes);
-        self.enqueue(&mut load, now, packets, bytes, self.rate.nanos_for(bytes), Layer::NONE);
     }
 
     #[inline(always)]

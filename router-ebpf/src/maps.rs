@@ -12,8 +12,8 @@ use router_common::maps::sizes::{
     MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_ROUTES, MAX_SESSIONS, MAX_STREAMS,
 };
 use router_common::maps::{
-    Counter, FlowCacheEntry, HeaderRewrite, Interface, LoadMut, Outputs, Queue, Reason, RouteKey,
-    Rules, Settings, Slot, State, Totals, Watch,
+    Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface, InterfaceEntry, LoadMut,
+    Outputs, Queue, Reason, RouteKey, Rules, Settings, Slot, State, TotalsEntry, Watch,
 };
 use router_common::pipeline::Scratch;
 use router_common::priority::{Allowance, Need, NeedKey};
@@ -30,7 +30,7 @@ const RING_BYTES: u32 = 8 << 20;
 #[map]
 static SLOTS: HashMap<u32, Slot> = HashMap::with_max_entries(SLOT_COUNT, 0);
 #[map]
-static INTERFACES: Array<Interface> = Array::with_max_entries(SLOT_COUNT, 0);
+static INTERFACES: Array<InterfaceEntry> = Array::with_max_entries(SLOT_COUNT, 0);
 #[map]
 static EPOCH: Array<u32> = Array::with_max_entries(1, 0);
 #[map]
@@ -46,7 +46,7 @@ static LIMITS: HashMap<GateKey, Limit> = HashMap::with_max_entries(MAX_GATES, BP
 #[map]
 static QUEUES: Array<Queue> = Array::with_max_entries(SLOT_COUNT, 0);
 #[map]
-static TOTALS: PerCpuArray<Totals> = PerCpuArray::with_max_entries(SLOT_COUNT, 0);
+static TOTALS: PerCpuArray<TotalsEntry> = PerCpuArray::with_max_entries(SLOT_COUNT, 0);
 #[map]
 static FLOW_CACHE: PerCpuArray<FlowCacheEntry> =
     PerCpuArray::with_max_entries(FLOW_CACHE_ENTRIES, 0);
@@ -163,7 +163,12 @@ impl Settings for Maps {
 
     #[inline(always)]
     fn interface(&self, slot: Slot) -> Option<&Interface> {
-        INTERFACES.get(slot.0.into()).filter(|interface| interface.ifindex != 0)
+        INTERFACES.get(slot.0.into()).map(|it| &it.interface).filter(|it| it.ifindex != 0)
+    }
+
+    #[inline(always)]
+    fn cut_settings(&self, slot: Slot) -> CutSettings {
+        INTERFACES.get(slot.0.into()).map(|it| it.cutting).unwrap_or_default()
     }
 
     #[inline(always)]
@@ -212,7 +217,14 @@ impl State for Maps {
             (QUEUES.get_ptr_mut(slot.0.into())?, TOTALS.get_ptr_mut(slot.0.into())?);
         // SAFETY: an array's values are never freed, and both are plain data that is valid whatever
         // another CPU writes.
-        Some(unsafe { LoadMut { queue: &mut *queue, totals: &mut *totals } })
+        Some(unsafe { LoadMut { queue: &mut *queue, totals: &mut (*totals).totals } })
+    }
+
+    #[inline(always)]
+    fn count_elastic(&mut self, slot: Slot, bytes: u32) {
+        if let Some(totals) = entry(self, TOTALS.get_ptr_mut(slot.0.into())) {
+            totals.elastic_bytes += u64::from(bytes);
+        }
     }
 
     #[inline(always)]

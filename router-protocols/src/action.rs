@@ -3,12 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use router_common::address::Address;
-use router_common::interface::{Outputs, Slot};
 use router_common::layered::{GateKey, Limit, StreamKey};
-use router_common::link::Link;
+use router_common::maps::{CutSettings, Link, Outputs, Slot};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::repair::{BranchKey, Rtt, Tsi};
+use router_common::wire::Address;
 
 use crate::decision::Decision;
 
@@ -41,4 +40,7 @@ pub enum Action {
     RemoveAccount(GateKey),
     /// Tell the operator that the layers of a stream have changed at an output.
     Report(Decision),
+    /// Set when GOPs are cut short on the link beyond an interface. The data plane learns of it with
+    /// the next [`Action::SetLink`] for that interface.
+    SetCutting(Slot, CutSettings),
 }

@@ -7,7 +7,7 @@
 use std::net::IpAddr;
 
 use bytes::BufMut;
-use router_common::address::Address;
+use router_common::wire::Address;
 
 use crate::parse::{ParseError, Reader};
 

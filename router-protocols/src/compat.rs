@@ -6,19 +6,17 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use router_common::interface::Slot;
 use router_common::layered::StreamKey;
-use router_common::link::Load;
+use router_common::maps::{Load, Slot, TotalsEntry};
 use router_common::units::{Rate, Time};
 
 use crate::layered::{Flow, Override, Selector, Thinner, TooManyOverrides};
-use crate::link::{Monitor, Qdisc};
+use crate::link::{LinkReading, Monitor, Qdisc};
 use crate::parse::ParseError;
 use crate::{layered, membership, quality};
 
 /// A message could not be read. [`ParseError`] also says why.
 #[deprecated(note = "use `ParseError`, which says what was wrong")]
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("malformed message")]
 pub struct Malformed;
@@ -161,7 +159,6 @@ pub type PriorityController = crate::priority::Limiter;
 pub type QualityController = crate::quality::Advisor;
 
 #[deprecated(note = "use `controller::Controller`, and `layered::Thinner` in its status")]
-#[doc(hidden)]
 #[derive(Debug)]
 pub struct LayeredController {
     thinner: Thinner,
@@ -201,7 +198,9 @@ impl LayeredController {
 
     pub fn handle_load(&mut self, now: Time, slot: Slot, load: Load, qdisc: Option<Qdisc>) {
         if let Some(monitor) = self.links.get_mut(slot.index()) {
-            let link = monitor.handle_load(now, load, qdisc);
+            // A `Load` does not tell QUIC from other UDP.
+            let counts = TotalsEntry::new(load.totals, load.totals.tcp_bytes);
+            let link = monitor.handle_load(now, LinkReading::new(load.queue, counts), qdisc);
             self.thinner.handle_link(now, slot, monitor, link);
         }
     }
@@ -212,10 +211,10 @@ impl LayeredController {
 pub mod router {
     use std::mem::swap;
 
-    use router_common::interface::Slot;
     use router_common::layered::{GateKey, Stream, StreamKey};
+    use router_common::maps::Slot;
     use router_common::quality::Account;
-    use router_common::repair::{Record, Rtt, Session, Tsi};
+    use router_common::repair::{PuntedPacket, Rtt, Session, Tsi};
     use router_common::units::Time;
 
     use super::LayeredController;
@@ -287,7 +286,7 @@ pub mod router {
         pub fn handle_notice(
             &mut self,
             now: Time,
-            record: &Record,
+            record: &PuntedPacket,
             session: &Session,
             longest_below: Rtt,
         ) -> Result<(), Malformed> {

@@ -6,8 +6,7 @@ use etherparse::{
     IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader, NetSlice,
     PacketBuilder, PacketBuilderStep, SlicedPacket, TransportSlice,
 };
-use router_common::address::Address;
-use router_common::checksum;
+use router_common::wire::{Address, checksum};
 
 /// How many bytes the headers of Ethernet, IPv4 and UDP add to a payload.
 pub const UDP_OVERHEAD: usize = 42;

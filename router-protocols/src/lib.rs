@@ -23,6 +23,7 @@ pub mod quality;
 pub mod repair;
 
 #[expect(deprecated, reason = "a released name keeps its path")]
+#[doc(hidden)]
 pub use self::compat::{Malformed, router};
 pub use self::parse::{Format, ParseError};
 pub use self::policy::Policy;

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use router_common::address::Address;
+use router_common::wire::Address;
 
 /// The addresses and the state of one interface, which are all that control messages need of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

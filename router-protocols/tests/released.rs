@@ -5,9 +5,9 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use router_common::layered::{Layer, StreamKey};
-use router_common::repair::pgm::{KIND, kind};
 use router_common::repair::{Sequence, Tsi};
 use router_common::units::Rate;
+use router_common::wire::pgm::{KIND, kind};
 use router_protocols::layered::{self, Announcement, Plan};
 use router_protocols::membership::{self, Change, Record};
 use router_protocols::repair::wire::{Body, List, Options, Packet};

@@ -4,15 +4,13 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use bytemuck::Zeroable;
-use router_common::address::Address;
-use router_common::egress::{self, Departure};
-use router_common::ingress::{self, Memo, Verdict};
-use router_common::interface::{Interface, Slot};
 use router_common::layered::{Classifier, Codec};
+use router_common::maps::{Interface, Rule, Rules, Slot, State as _};
+use router_common::pipeline::egress::{self, Departure};
+use router_common::pipeline::{Scratch, Verdict, ingress};
 use router_common::quality::DEFAULT_EXTENSION_ID;
-use router_common::rule::{Rule, Rules};
-use router_common::tables::State as _;
 use router_common::units::Time;
+use router_common::wire::Address;
 use router_protocols::controller::{Controller, ControllerConfig, Effect, Port};
 use router_protocols::frame::UDP_OVERHEAD;
 use router_protocols::link::LinkConfig;
@@ -91,7 +89,8 @@ impl Router {
 
     fn start(config: ControllerConfig) -> Self {
         let mut tables = Tables::default();
-        tables.settings.interfaces = (0..config.links.len() as u8).map(Slot).map(entry).collect();
+        tables.settings.interfaces =
+            (0..config.links.len() as u8).map(Slot).map(entry).map(Into::into).collect();
         let controller = Controller::new(Time::ZERO, config.clone(), &mut tables);
         Self { controller, drops_at_random: false, config, tables }
     }
@@ -122,8 +121,15 @@ impl Router {
         let Tables { settings, state } = &mut self.tables;
         let departure =
             Departure { slot, arrival: Slot::NONE, segments: 1, wire_bytes: frame.len() as u32 };
-        if egress::tc(&mut frame[..], settings, state, departure, world.now(), &mut Memo::zeroed())
-            .is_ok()
+        if egress::tc(
+            &mut frame[..],
+            settings,
+            state,
+            departure,
+            world.now(),
+            &mut Scratch::zeroed(),
+        )
+        .is_ok()
         {
             world.send(slot.index(), frame);
         }

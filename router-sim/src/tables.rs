@@ -3,23 +3,19 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use bytemuck::Zeroable;
-use router_common::address::Address;
-use router_common::copies::Ticket;
-use router_common::counter::{Counter, Reason};
-use router_common::interface::{Interface, Outputs, Slot};
 use router_common::layered::{FragmentVerdict, Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::link::{Load, Loading};
-use router_common::packet::Packet;
-use router_common::plan::Plan;
+use router_common::maps::{
+    self, Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface, InterfaceEntry, LoadMut,
+    Outputs, Reason, RouteKey, Rules, Slot, Watch,
+};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{
-    Branch, BranchKey, Notice, Record, Repair, RepairKey, Rtt, Session, Tsi,
+    Branch, BranchKey, Notice, PuntedPacket, Repair, RepairKey, Rtt, Session, Tsi,
 };
-use router_common::rule::{RouteKey, Rules};
-use router_common::tables;
-use router_common::watch::Watch;
+use router_common::wire::{Address, Packet};
 use router_protocols::controller::{KeyedMap, MapAccess, MapError};
+use router_protocols::link::LinkReading;
 
 /// The maps that the controller writes. All sources lie upstream, and all groups have the same rules.
 #[derive(Debug, Default)]
@@ -27,7 +23,7 @@ pub struct Settings {
     /// The number of times that routes have changed. A change invalidates the flow cache.
     pub epoch: u32,
     /// The interfaces, in the order of their slots.
-    pub interfaces: Vec<Interface>,
+    pub interfaces: Vec<InterfaceEntry>,
     /// The outputs for each group and source.
     pub routes: BTreeMap<RouteKey, Outputs>,
     /// The rules that apply to every group.
@@ -42,13 +38,17 @@ pub struct Settings {
     pub needs: BTreeMap<NeedKey, Need>,
 }
 
-impl tables::Settings for Settings {
+impl maps::Settings for Settings {
     fn epoch(&self) -> u32 {
         self.epoch
     }
 
     fn interface(&self, slot: Slot) -> Option<&Interface> {
-        self.interfaces.get(slot.index())
+        self.interfaces.get(slot.index()).map(|entry| &entry.interface)
+    }
+
+    fn cut_settings(&self, slot: Slot) -> CutSettings {
+        self.interfaces.get(slot.index()).map(|entry| entry.cutting).unwrap_or_default()
     }
 
     fn route(&self, key: &RouteKey) -> Option<Outputs> {
@@ -84,7 +84,7 @@ impl tables::Settings for Settings {
 #[derive(Debug, Default)]
 pub struct State {
     /// The queue and the running totals of each link.
-    pub loads: BTreeMap<Slot, Load>,
+    pub loads: BTreeMap<Slot, LinkReading>,
     /// The state of each layered stream.
     pub streams: BTreeMap<StreamKey, Stream>,
     /// The state of each gate, which is one layered stream at one output.
@@ -98,12 +98,12 @@ pub struct State {
     /// The state of each `quality` flow at each output.
     pub accounts: BTreeMap<GateKey, Account>,
     /// The packets that have been copied to the controller, oldest first.
-    pub notices: VecDeque<Record>,
+    pub notices: VecDeque<PuntedPacket>,
     /// The packets that were not forwarded, counted by interface and reason.
     pub counters: BTreeMap<(Slot, Reason), Counter>,
-    plans: BTreeMap<u32, Plan>,
+    plans: BTreeMap<u32, FlowCacheEntry>,
     /// The pending header rewrite. One is enough, because each copy leaves before the next is made.
-    ticket: Option<Ticket>,
+    ticket: Option<HeaderRewrite>,
     fragment_verdicts: BTreeMap<u32, FragmentVerdict>,
 }
 
@@ -115,19 +115,24 @@ fn find<K: Ord, V: Zeroable>(
     (map.contains_key(&key) || create()).then(|| map.entry(key).or_insert_with(V::zeroed))
 }
 
-impl tables::State for State {
+impl maps::State for State {
     type SessionView = Box<Session>;
 
-    fn load(&mut self, slot: Slot) -> Option<Loading<'_>> {
-        Some(self.loads.entry(slot).or_default().loading())
+    fn load(&mut self, slot: Slot) -> Option<LoadMut<'_>> {
+        let LinkReading { queue, totals, .. } = self.loads.entry(slot).or_default();
+        Some(LoadMut { queue, totals })
     }
 
-    fn flow_cache_entry(&mut self, place: u32) -> Option<&mut Plan> {
-        Some(self.plans.entry(place).or_insert_with(Plan::zeroed))
+    fn count_elastic(&mut self, slot: Slot, bytes: u32) {
+        self.loads.entry(slot).or_default().elastic_bytes += u64::from(bytes);
     }
 
-    fn header_rewrite(&mut self, _: u16) -> Option<&mut Ticket> {
-        Some(self.ticket.get_or_insert_with(Ticket::zeroed))
+    fn flow_cache_entry(&mut self, place: u32) -> Option<&mut FlowCacheEntry> {
+        Some(self.plans.entry(place).or_insert_with(FlowCacheEntry::zeroed))
+    }
+
+    fn header_rewrite(&mut self, _: u16) -> Option<&mut HeaderRewrite> {
+        Some(self.ticket.get_or_insert_with(HeaderRewrite::zeroed))
     }
 
     fn fragment_verdict(&mut self, place: u32) -> Option<&mut FragmentVerdict> {
@@ -171,7 +176,8 @@ impl tables::State for State {
     }
 
     fn notify<P: Packet + ?Sized>(&mut self, notice: &Notice, packet: &P) {
-        let mut record = Record { notice: *notice, size: packet.size().into(), ..Record::zeroed() };
+        let mut record =
+            PuntedPacket { notice: *notice, size: packet.size().into(), ..PuntedPacket::zeroed() };
         self.notices.extend(packet.copy_to(&mut record.frame).map(|()| record));
     }
 
@@ -232,12 +238,12 @@ impl MapAccess for Tables {
         self.settings.rules.as_ref()
     }
 
-    fn load(&self, slot: Slot) -> Result<Load, MapError> {
+    fn load(&self, slot: Slot) -> Result<LinkReading, MapError> {
         Ok(self.state.loads.get(&slot).copied().unwrap_or_default())
     }
 
-    fn set_interface(&mut self, slot: Slot, interface: Interface) -> Result<(), MapError> {
-        *self.settings.interfaces.get_mut(slot.index()).ok_or("no such interface")? = interface;
+    fn set_interface(&mut self, slot: Slot, entry: InterfaceEntry) -> Result<(), MapError> {
+        *self.settings.interfaces.get_mut(slot.index()).ok_or("no such interface")? = entry;
         Ok(())
     }
 
@@ -246,7 +252,7 @@ impl MapAccess for Tables {
         Ok(())
     }
 
-    fn next_notice(&mut self) -> Option<Record> {
+    fn next_notice(&mut self) -> Option<PuntedPacket> {
         self.state.notices.pop_front()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use router_common::interface::Slot;
+use router_common::maps::Slot;
 use router_common::units::Time;
 use router_protocols::controller::Status;
 

@@ -93,7 +93,14 @@ impl SourceState {
             verdict = FrameVerdict::dropped(Reason::Thinned);
         }
         info.verdict = bundle::overrule(info, verdict, &mut self.filter);
-        if info.verdict.passes() && link.would_overflow(&info.queue, info.now, info.whole_size()) {
+        if info.verdict.passes()
+            && link.would_overflow(
+                &info.queue,
+                info.cutting.steady_backlog,
+                info.now,
+                info.whole_size(),
+            )
+        {
             self.filter.overflow.add(info.class.frame);
         }
         if info.classifier.rewrites() {

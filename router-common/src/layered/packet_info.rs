@@ -7,7 +7,7 @@ use super::fragment::Fragment;
 use super::frames::Order;
 use super::spread;
 use crate::maps::layered::{Classifier, Forecast, FrameId, FrameVerdict, GateKey, Layer, Limit};
-use crate::maps::{Numbers, Outputs, Queue, Slot};
+use crate::maps::{CutSettings, Numbers, Outputs, Queue, Slot};
 use crate::units::Time;
 use crate::verifier::verified_apart;
 use crate::wire::packet::Span;
@@ -152,6 +152,8 @@ pub(crate) struct PacketInfo {
     pub(super) forecast: Forecast,
     /// A copy of the queue on the link beyond the gate that the packet is at.
     pub(super) queue: Queue,
+    /// A copy of the settings for cutting on the link beyond the gate that the packet is at.
+    pub(super) cutting: CutSettings,
     pub(super) reader: PayloadReader,
 }
 

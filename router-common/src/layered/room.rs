@@ -110,14 +110,15 @@ impl Room {
             takes_key: true,
             is_key_due: !next_key.is_past(now, FRAME_TIME) & !now.is_past(next_key, FRAME_TIME),
         };
-        let may_cut = info.classifier.cuts() && !limit.is_pinned() && link.base_room != 0;
+        let may_cut = info.classifier.cuts() && !limit.is_pinned() && info.cutting.base_room != 0;
         if !may_cut || !info.forecast.can_resume(now) {
             return room;
         }
         // A cut ahead of an overflow rests on a forecast, and costs the rest of the GOP if that is wrong.
         // So a link that has been carrying everything is left to go on as it would without weir.
-        let is_sufficient =
-            link.is_sufficient != 0 && link.is_fresh(now) && now >= info.forecast.measured_at;
+        let is_sufficient = info.cutting.is_sufficient != 0
+            && link.is_fresh(now)
+            && now >= info.forecast.measured_at;
         if is_sufficient && overflow < Overflow::LATER_FRAME {
             return room;
         }
@@ -126,9 +127,9 @@ impl Room {
         // nothing but those.
         let is_overloaded = limit.budget().is_some()
             || !link.is_fresh(now) && link.has_standing_queue(&info.queue, now);
-        let is_oversize =
-            overflow == Overflow::KEY_FRAME_ONLY && info.forecast.key_bytes > link.base_room;
-        if !is_overloaded && (link.is_buffer_known == 0 || is_oversize) {
+        let is_oversize = overflow == Overflow::KEY_FRAME_ONLY
+            && info.forecast.key_bytes > info.cutting.base_room;
+        if !is_overloaded && (info.cutting.is_buffer_known == 0 || is_oversize) {
             return room;
         }
         let fits = budget_use.fits(link, info, is_overloaded);
@@ -162,9 +163,9 @@ impl BudgetUse {
     fn fits(&self, link: &Link, info: &PacketInfo, is_overloaded: bool) -> u64 {
         let (now, forecast, budget) = (info.now, &info.forecast, info.limit.budget());
         let mut queue = Bucket {
-            waiting: opaque(link.steady_queue(&info.queue, now)),
-            depth: link.base_room.into(),
-            drain: link.base_capacity,
+            waiting: opaque(link.steady_queue(&info.queue, info.cutting.steady_backlog, now)),
+            depth: info.cutting.base_room.into(),
+            drain: info.cutting.base_capacity,
         };
         let mut fits = FRAME | KEY;
         if let Some(budget) = budget {
@@ -173,7 +174,8 @@ impl BudgetUse {
             queue.depth = opaque(queue.depth.min(budget.burst.into()));
             // Of the streams that share a queue, the one that has used more of its budget makes way first.
             // Otherwise the one with the larger frames would always be cut, and the other have the link.
-            let is_shared = budget.rate.0 < link.base_capacity.0 - link.base_capacity.0 / 4;
+            let is_shared =
+                budget.rate.0 < info.cutting.base_capacity.0 - info.cutting.base_capacity.0 / 4;
             let forgone = (queue.depth / 3 * own.waiting.min(own.depth)).checked_div(own.depth);
             queue.depth = opaque(queue.depth - forgone.filter(|_| is_shared).unwrap_or(0));
         }

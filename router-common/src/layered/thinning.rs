@@ -48,6 +48,7 @@ pub(crate) fn thin(
     (info.key.slot, info.renumbered) = (slot, info.numbers);
     let Some(load) = state.load(slot) else { return Ok(()) };
     info.queue = *load.queue;
+    info.cutting = settings.cut_settings(slot);
     let Some(gate) = state.gate(&info.key) else {
         state.count(slot, Reason::TableFull, info.size);
         return Ok(());

@@ -3,13 +3,13 @@
 //!
 //! No update takes a lock. Each entry is safe to share in one of these ways:
 //!
-//! Settings are written by the controller alone. Flow cache entries, header rewrites, totals and
-//! counters exist once for each CPU. A stream, its gates, a session and an account are written by
-//! the one CPU to which the NIC hands their flow. The controller only reads and removes those.
-//!
-//! A link's queue, a packet's repair state and a branch are written by any CPU. Where a lost update
-//! would lose a repair or miscount a NAK, they are changed atomically. Their other fields are
-//! estimates, which a race spoils only for a moment.
+//! - The controller alone writes the [`Settings`].
+//! - Flow cache entries, header rewrites, totals and counters exist once for each CPU.
+//! - A stream, its gates, a session and an account are written by the one CPU to which the NIC hands
+//!   their flow. The controller only reads and removes them.
+//! - Any CPU may write a link's queue, a packet's repair state, a branch and the verdict on a
+//!   fragment. Where a lost update would lose a repair or miscount NAKs or queued bytes, the field
+//!   is changed atomically. The other fields are estimates, which a race spoils only for a moment.
 
 use core::ops::Deref;
 
@@ -17,7 +17,7 @@ use super::counter::Reason;
 use super::flow_cache::FlowCacheEntry;
 use super::interface::{Interface, Outputs, Slot};
 use super::layered::{FragmentVerdict, Gate, GateKey, Limit, Stream, StreamKey};
-use super::link::LoadMut;
+use super::link::{CutSettings, LoadMut};
 use super::priority::{Allowance, Need, NeedKey};
 use super::quality::Account;
 use super::repair::{Branch, BranchKey, Notice, Repair, RepairKey, Session};
@@ -39,6 +39,12 @@ pub trait Settings {
     #[inline(always)]
     fn has_room(&self, slot: Slot) -> bool {
         self.interface(slot).is_none_or(|interface| interface.is_crowded == 0)
+    }
+
+    /// When GOPs are cut short on the link beyond the interface in `slot`. By default they never are.
+    #[inline(always)]
+    fn cut_settings(&self, _slot: Slot) -> CutSettings {
+        CutSettings::default()
     }
 
     /// The interfaces that have members for the source and group in `key`.
@@ -70,6 +76,12 @@ pub trait State {
 
     /// The queue and the running totals of the link beyond the interface in `slot`.
     fn load(&mut self, slot: Slot) -> Option<LoadMut<'_>>;
+
+    /// Adds `bytes` to the total of TCP and QUIC on the link beyond the interface in `slot`. By
+    /// default no such total is kept.
+    #[inline(always)]
+    fn count_elastic(&mut self, _slot: Slot, _bytes: u32) {}
+
     /// This CPU's flow cache entry at an `index` below [`super::sizes::FLOW_CACHE_ENTRIES`].
     ///
     /// Every implementation needs this, or nothing is forwarded. It has a default only for the sake

@@ -4,7 +4,7 @@ use core::ops::{BitOr, BitOrAssign};
 
 use bytemuck::{Pod, Zeroable};
 
-use super::link::Link;
+use super::link::{CutSettings, Link};
 use crate::verifier::opaque;
 use crate::wire::Address;
 
@@ -165,5 +165,26 @@ impl Interface {
     #[inline(always)]
     pub(crate) fn is_bridged_to(&self, other: &Self) -> bool {
         self.bridge != 0 && self.bridge == other.bridge
+    }
+}
+
+/// A value of the map `INTERFACES`: all that the controller writes about one interface in one step.
+///
+/// [`Interface`] and [`Link`] can gain no field without breaking programs that construct them, so
+/// further settings stand here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[non_exhaustive]
+#[repr(C)]
+pub struct InterfaceEntry {
+    /// The interface and its link.
+    pub interface: Interface,
+    /// When GOPs are cut short on the link.
+    pub cutting: CutSettings,
+}
+
+impl From<Interface> for InterfaceEntry {
+    /// The entry of an interface on which nothing is cut.
+    fn from(interface: Interface) -> Self {
+        Self { interface, cutting: CutSettings::default() }
     }
 }

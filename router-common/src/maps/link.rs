@@ -18,8 +18,6 @@ pub struct Link {
     pub rate: Rate,
     /// What the link carries, as configured or as measured; zero if that is unknown.
     pub capacity: Rate,
-    /// What is left of `capacity` for base layers, beside the traffic that does not adapt.
-    pub base_capacity: Rate,
     /// The controller's heartbeat. After this time the controller counts as dead: `backlog` is out
     /// of date, and NAKs are no longer merged.
     pub fresh_until: Time,
@@ -38,13 +36,24 @@ pub struct Link {
     pub backlog: u32,
     /// The average queue at which the link counts as congested (the paper's qmax).
     pub congested_at: u32,
+}
+
+/// What the controller tells the gates on a link about cutting groups of pictures (GOPs) short.
+/// Sizes are in bytes. With the default, nothing is cut.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[non_exhaustive]
+#[repr(C)]
+pub struct CutSettings {
+    /// What is left of the link's capacity for base layers, beside the traffic that does not adapt.
+    pub base_capacity: Rate,
     /// How much of the queue base layers may take before their GOPs are cut; zero turns cutting off.
     pub base_room: u32,
-    /// The part of `backlog` that there would be without TCP and QUIC.
+    /// The part of [`Link::backlog`] that there would be without TCP and QUIC.
     pub steady_backlog: u32,
-    /// Non-zero if the config or the qdisc has told `buffer`, so that it is no guess.
+    /// Non-zero if the config or the qdisc has told [`Link::buffer`], so that it is no guess.
     pub is_buffer_known: u32,
-    /// Non-zero if all that is offered has long fitted the link's rate, and has not overflowed its queue.
+    /// Non-zero if all that is offered has long fitted the link's rate, and has not overflowed its
+    /// queue.
     pub is_sufficient: u32,
 }
 
@@ -137,8 +146,6 @@ pub struct Totals {
     pub flow_bytes: u64,
     /// The part of `bytes` in TCP.
     pub tcp_bytes: u64,
-    /// The part of `bytes` in TCP and QUIC.
-    pub elastic_bytes: u64,
     /// The bytes that early drop and cuts have kept off the link. They are no part of `bytes`.
     pub shed_bytes: u64,
     /// How many packets have found the virtual queue full. The link has probably dropped them.
@@ -146,4 +153,25 @@ pub struct Totals {
     /// How many packets have found the link congested. It is a count, so that no peak hides between
     /// two readings.
     pub congested: u64,
+}
+
+/// A value of the map `TOTALS`: all that one CPU has counted for a link.
+///
+/// [`Totals`] can gain no field without breaking programs that construct it, so further counts stand
+/// here.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[non_exhaustive]
+#[repr(C)]
+pub struct TotalsEntry {
+    /// The totals by kind of traffic.
+    pub totals: Totals,
+    /// The part of [`Totals::bytes`] in elastic traffic, which adapts its rate: TCP and QUIC.
+    pub elastic_bytes: u64,
+}
+
+impl TotalsEntry {
+    /// An entry with these counts.
+    pub fn new(totals: Totals, elastic_bytes: u64) -> Self {
+        Self { totals, elastic_bytes }
+    }
 }

@@ -79,7 +79,7 @@ pub fn assist<P: Packet + ?Sized>(
     let datagram = Datagram::parse(packet).map_err(|_| Reason::Malformed)?;
     output.assist(packet, &datagram, settings, state, None)?;
     output.account(packet, &datagram, settings, state)?;
-    output.send(state, 1, packet.size(), Layer::NONE);
+    output.send(settings, state, 1, packet.size(), Layer::NONE);
     Ok(())
 }
 
@@ -215,11 +215,13 @@ pub fn tc_account<P: Packet + ?Sized>(
         output.account(packet, &datagram, settings, state)?;
         is_elastic = datagram::is_quic(packet, &datagram);
     }
-    if !is_elastic {
-        output.send(state, segments, wire_bytes, layer);
-    } else if let Some(load) = state.load(slot) {
-        load.totals.tcp_bytes += if is_tcp { wire_bytes.into() } else { 0 };
-        interface.link.send_elastic(load, now, segments, wire_bytes);
+    if is_tcp && let Some(load) = state.load(slot) {
+        load.totals.tcp_bytes += u64::from(wire_bytes);
+    }
+    if is_elastic {
+        output.send_elastic(state, segments, wire_bytes);
+    } else {
+        output.send(settings, state, segments, wire_bytes, layer);
     }
     Ok(())
 }

@@ -112,7 +112,7 @@ fn count_load<P: Packet + ?Sized>(
     if !P::IS_SOCKET_BUFFER
         && let Some(interface) = settings.interface(slot)
     {
-        Output { slot, interface, now }.send(state, 1, packet.size(), Layer::NONE);
+        Output { slot, interface, now }.send(settings, state, 1, packet.size(), Layer::NONE);
     }
 }
 

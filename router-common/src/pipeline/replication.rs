@@ -130,6 +130,7 @@ impl Replication {
             return state.count(slot, reason, self.info.size);
         }
         Output { slot, interface, now: self.info.now }.send(
+            settings,
             state,
             1,
             self.info.size,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use router_common::repair::Sequence;
-use router_common::repair::pgm::{KIND, kind};
+use router_common::wire::pgm::{KIND, kind};
 use router_protocols::repair::{self as protocol, SenderConfig};
 use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, oneshot, watch};

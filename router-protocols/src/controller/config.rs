@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use router_common::interface::{Outputs, Slot};
+use router_common::maps::{Outputs, Slot};
 
 use crate::Policy;
 use crate::link::LinkConfig;

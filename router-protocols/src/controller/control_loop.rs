@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use router_common::interface::{Interface, Slot};
 use router_common::layered::{GateKey, StreamKey};
+use router_common::maps::{Interface, Slot};
 use router_common::repair::{BranchKey, Rtt, Session, Tsi};
 use router_common::units::{Rate, Time};
 
@@ -76,7 +76,7 @@ impl Controller {
     /// to the data plane together with what it measures of the interface's link.
     pub fn handle_interface(&mut self, now: Time, slot: Slot, port: Port, entry: Interface) {
         self.mechanisms.handle_port(now, slot, port);
-        self.writer.interfaces.insert(slot, entry);
+        self.writer.interfaces.insert(slot, entry.into());
     }
 
     /// Notes that the interface in `slot` has no device.

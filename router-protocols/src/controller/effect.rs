@@ -2,9 +2,9 @@
 
 use std::net::SocketAddr;
 
-use router_common::address::Address;
-use router_common::interface::Slot;
+use router_common::maps::Slot;
 use router_common::repair::Tsi;
+use router_common::wire::Address;
 
 use super::maps::MapError;
 use crate::ParseError;

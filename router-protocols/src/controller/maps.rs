@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use router_common::address::Address;
-use router_common::interface::{Interface, Outputs, Slot};
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::link::Load;
+use router_common::maps::{InterfaceEntry, Outputs, RouteKey, Rules, Slot};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
-use router_common::repair::{Branch, BranchKey, Record, Rtt, Session, Tsi};
-use router_common::rule::{RouteKey, Rules};
+use router_common::repair::{Branch, BranchKey, PuntedPacket, Rtt, Session, Tsi};
+use router_common::wire::Address;
+
+use crate::link::LinkReading;
 
 /// Why a map could not be read or written. In the kernel, the usual reason is that it is full.
 pub type MapError = Box<dyn std::error::Error + Send + Sync>;
@@ -43,14 +43,14 @@ pub trait MapAccess {
     /// The configured rules of the longest prefix that holds `group`.
     fn rules(&self, group: Address) -> Option<&Rules>;
     /// The queue and the running totals of the link beyond the interface in `slot`.
-    fn load(&self, slot: Slot) -> Result<Load, MapError>;
+    fn load(&self, slot: Slot) -> Result<LinkReading, MapError>;
     /// Replaces what the data plane knows about the interface in `slot`.
-    fn set_interface(&mut self, slot: Slot, interface: Interface) -> Result<(), MapError>;
+    fn set_interface(&mut self, slot: Slot, entry: InterfaceEntry) -> Result<(), MapError>;
     /// Makes the data plane forget its cached forwarding decisions, so that changed routes apply to
     /// flows that are under way.
     fn invalidate_flow_cache(&mut self) -> Result<(), MapError>;
     /// Takes the oldest of the packets that the data plane has copied to the controller.
-    fn next_notice(&mut self) -> Option<Record>;
+    fn next_notice(&mut self) -> Option<PuntedPacket>;
 }
 
 /// One map from keys to values, as [`MapAccess`] lends it.

@@ -4,10 +4,10 @@
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr};
 
-use router_common::interface::Slot;
 use router_common::layered::{GateKey, SIGNALLING_PORT, Stream, StreamKey};
+use router_common::maps::Slot;
 use router_common::quality::Account;
-use router_common::repair::{BranchKey, Record, Rtt, Session, Tsi};
+use router_common::repair::{BranchKey, PuntedPacket, Rtt, Session, Tsi};
 use router_common::units::Time;
 
 use super::status::Status;
@@ -123,7 +123,7 @@ impl Mechanisms {
     pub(crate) fn handle_notice(
         &mut self,
         now: Time,
-        record: &Record,
+        record: &PuntedPacket,
         session: &Session,
         longest_below: Rtt,
     ) -> Result<(), ParseError> {

@@ -1,6 +1,6 @@
 //! Quotas, which keep one downstream interface from filling a map that all interfaces share.
 
-use router_common::interface::{Outputs, Slot};
+use router_common::maps::{Outputs, Slot};
 
 /// The most layered streams that get state among those that arrive by one downstream interface.
 pub const STREAM_QUOTA: usize = 1024;

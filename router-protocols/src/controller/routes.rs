@@ -3,10 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use router_common::address::Address;
-use router_common::interface::Outputs;
-use router_common::rule::RouteKey;
+use router_common::maps::{Outputs, RouteKey};
 use router_common::units::Time;
+use router_common::wire::Address;
 
 use super::effect::MapFailure;
 use super::maps::{KeyedMap, MapAccess};

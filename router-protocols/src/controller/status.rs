@@ -1,6 +1,6 @@
 //! The state of a controller, for those who only read it.
 
-use router_common::interface::Slot;
+use router_common::maps::Slot;
 
 use crate::layered::Thinner;
 use crate::link::Monitor;

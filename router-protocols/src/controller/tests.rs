@@ -3,20 +3,18 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use bytemuck::Zeroable;
-use router_common::address::Address;
-use router_common::interface::{Interface, Outputs, Slot};
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::link::Load;
+use router_common::maps::{Interface, InterfaceEntry, Load, Outputs, RouteKey, Rule, Rules, Slot};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
-use router_common::repair::{Branch, BranchKey, Record, Rtt, Session, Tsi};
-use router_common::rule::{RouteKey, Rule, Rules};
+use router_common::repair::{Branch, BranchKey, PuntedPacket, Rtt, Session, Tsi};
 use router_common::units::Time;
+use router_common::wire::Address;
 
 use super::routes::INHERITANCE;
 use super::schedule::IDLE_TICK;
 use super::*;
-use crate::link::{LinkConfig, TICK};
+use crate::link::{LinkConfig, LinkReading, TICK};
 
 const UPSTREAM: Slot = Slot(0);
 const NEAR: Slot = Slot(1);
@@ -69,19 +67,23 @@ impl MapAccess for MemoryMaps {
         self.rules.as_ref()
     }
 
-    fn load(&self, _: Slot) -> Result<Load, MapError> {
-        Ok(Load::default())
+    fn load(&self, _: Slot) -> Result<LinkReading, MapError> {
+        Ok(LinkReading::default())
     }
 
-    fn set_interface(&mut self, slot: Slot, interface: Interface) -> Result<(), MapError> {
-        if self.is_broken { Err("broken".into()) } else { self.interfaces.set(slot, interface) }
+    fn set_interface(&mut self, slot: Slot, entry: InterfaceEntry) -> Result<(), MapError> {
+        if self.is_broken {
+            Err("broken".into())
+        } else {
+            self.interfaces.set(slot, entry.interface)
+        }
     }
 
     fn invalidate_flow_cache(&mut self) -> Result<(), MapError> {
         Ok(())
     }
 
-    fn next_notice(&mut self) -> Option<Record> {
+    fn next_notice(&mut self) -> Option<PuntedPacket> {
         None
     }
 }

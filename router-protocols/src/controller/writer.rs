@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use router_common::interface::{Interface, Slot};
 use router_common::layered::{GateKey, StreamKey};
-use router_common::link::Link;
+use router_common::maps::{InterfaceEntry, Link, Slot};
 use router_common::repair::{BranchKey, Tsi};
 
 use super::effect::{Effect, MapFailure};
@@ -20,7 +19,7 @@ use crate::decision::RateChange;
 pub(super) struct Writer {
     /// The entry of each interface that is present. Every write fills in the entry's link and
     /// whether it has reached a quota.
-    pub(super) interfaces: BTreeMap<Slot, Interface>,
+    pub(super) interfaces: BTreeMap<Slot, InterfaceEntry>,
     pub(super) at_quota: AtQuota,
     pub(super) routes: Routes,
 }
@@ -40,6 +39,9 @@ impl Writer {
             Action::Report(decision) => emit(Effect::LayersChanged(decision)),
             Action::SetRoutes(group, routes) => self.routes.set(maps, group, routes)?,
             Action::SetLink(slot, link) => self.set_link(maps, slot, link)?,
+            Action::SetCutting(slot, cutting) => {
+                self.interfaces.entry(slot).and_modify(|entry| entry.cutting = cutting);
+            }
             Action::SetLimit(gate, limit) => {
                 maps.limits().set(gate, limit).map_err(MapFailure::Limits)?;
             }
@@ -72,8 +74,9 @@ impl Writer {
         slot: Slot,
         link: Link,
     ) -> Result<(), MapFailure> {
-        let Some(&entry) = self.interfaces.get(&slot) else { return Ok(()) };
-        let entry = Interface { link, is_crowded: self.at_quota.contains(slot).into(), ..entry };
+        let Some(mut entry) = self.interfaces.get(&slot).copied() else { return Ok(()) };
+        entry.interface.link = link;
+        entry.interface.is_crowded = self.at_quota.contains(slot).into();
         maps.set_interface(slot, entry).map_err(MapFailure::Interface)
     }
 }

@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use router_common::interface::Slot;
 use router_common::layered::{Layer, Limit, StreamKey};
-use router_common::link::Link;
+use router_common::maps::{CutSettings, Slot};
 use router_common::units::{Rate, Time};
 
 use super::budgets::Budgets;
@@ -35,7 +34,7 @@ pub(super) struct Direct {
     /// How often the link has overflowed while it counted as sufficient.
     relapses: u32,
     /// Whether all streams have long fitted the link without an overflow. The data plane is told
-    /// this as [`Link::is_sufficient`].
+    /// this as [`CutSettings::is_sufficient`].
     is_sufficient: bool,
 }
 
@@ -89,10 +88,10 @@ impl Direct {
     }
 
     /// Adds this policy's part to what the data plane is told about the link.
-    pub(super) fn describe(&self, link: &mut Link) {
-        link.is_sufficient = self.is_sufficient.into();
+    pub(super) fn describe(&self, cutting: &mut CutSettings) {
+        cutting.is_sufficient = self.is_sufficient.into();
         if self.budgets.is_futile() {
-            link.base_room = 0;
+            cutting.base_room = 0;
         }
     }
 

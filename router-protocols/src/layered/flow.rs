@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use router_common::interface::Slot;
 use router_common::layered::{
     Budget, Classifier, Codec, GateKey, LONGEST_GOP, Layer, Limit, MEASURING_TIME, Obstacle, Stream,
 };
+use router_common::maps::Slot;
 use router_common::units::{Rate, Time};
 
 use super::message::{Announcement, LIFETIME, Message, Request, Signal};

@@ -5,9 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytes::BufMut;
-use router_common::address::Address;
 use router_common::layered::{Layer, SIGNALLING_MAGIC, SIGNALLING_PORT, StreamKey};
 use router_common::units::Rate;
+use router_common::wire::Address;
 
 use crate::address::{get_mapped, put_mapped};
 use crate::frame;

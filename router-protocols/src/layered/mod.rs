@@ -24,6 +24,7 @@ pub use self::receiver::{LayerReport, Receiver, Report};
 pub use self::sender::{BadProfile, Sender, StreamProfile};
 pub use self::thinner::{SAMPLE_INTERVAL, Thinner};
 #[expect(deprecated, reason = "a released name keeps its path")]
+#[doc(hidden)]
 pub use crate::compat::LayeredController as Controller;
 #[expect(deprecated, reason = "a released name keeps its path")]
 pub use crate::compat::old_layered::{BadPlan, Plan};

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use router_common::address::Address;
-use router_common::interface::Slot;
 use router_common::layered::{Layer, StreamKey};
+use router_common::maps::Slot;
+use router_common::wire::Address;
 
 const MAX_OVERRIDES: usize = 4096;
 

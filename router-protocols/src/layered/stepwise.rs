@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
-use router_common::interface::Slot;
 use router_common::layered::{Layer, Limit};
+use router_common::maps::Slot;
 use router_common::units::Time;
 
 use super::flow::{Branch, Flow};

@@ -5,9 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use router_common::interface::{Outputs, Slot};
 use router_common::layered::{GateKey, Layer, Limit, SIGNALLING_PORT, Stream, StreamKey};
-use router_common::link::Link;
+use router_common::maps::{Outputs, Slot};
 use router_common::units::{Rate, Time};
 
 use super::direct::Direct;
@@ -18,7 +17,7 @@ use super::stepwise::Stepwise;
 use crate::Policy;
 use crate::action::Action;
 use crate::decision::{Cause, Decision};
-use crate::link::{Monitor, TICK};
+use crate::link::{LinkSettings, Monitor, TICK};
 use crate::port::Port;
 
 /// How often the controller reads the layered streams, the PGM sessions and the `quality` flows.
@@ -154,18 +153,24 @@ impl Thinner {
 
     /// Takes the `monitor` of `slot` just after a reading, and the `link` that the reading has given.
     /// The policy adds its own part to `link`, which then goes to the data plane.
-    pub(crate) fn handle_link(&mut self, now: Time, slot: Slot, monitor: &Monitor, mut link: Link) {
+    pub(crate) fn handle_link(
+        &mut self,
+        now: Time,
+        slot: Slot,
+        monitor: &Monitor,
+        LinkSettings { mut link, mut cutting }: LinkSettings,
+    ) {
         let Some(Output { allocator, .. }) = self.outputs.get_mut(slot.index()) else { return };
         match allocator {
             Allocator::Stepwise(stepwise) => {
-                (link.guard, link.base_room) = (0, 0);
+                (link.guard, cutting.base_room) = (0, 0);
                 if stepwise.handle_queue(now, monitor, slot, self.flows.values_mut()) {
                     self.write_limits();
                 }
             }
-            Allocator::Direct(direct) => direct.describe(&mut link),
+            Allocator::Direct(direct) => direct.describe(&mut cutting),
         }
-        self.actions.push_back(Action::SetLink(slot, link));
+        self.actions.extend([Action::SetCutting(slot, cutting), Action::SetLink(slot, link)]);
         self.announce(slot);
     }
 

@@ -3,7 +3,10 @@
 mod capacity;
 mod config;
 mod monitor;
+mod reading;
 
 pub use self::config::{Buffer, LinkConfig, Qdisc};
 pub(crate) use self::monitor::{Competition, Steering};
 pub use self::monitor::{Monitor, TICK};
+pub use self::reading::LinkReading;
+pub(crate) use self::reading::LinkSettings;

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use router_common::link::{Link, Load, Totals};
+use router_common::maps::{CutSettings, Link, Totals};
 use router_common::units::{Rate, Time};
 
 use super::capacity::Capacity;
 use super::config::{Buffer, LinkConfig, Qdisc};
+use super::reading::{LinkReading, LinkSettings};
 use crate::meter::{Meter, Peak};
 
 /// The time between two rounds of the controller while there is traffic to control. Every link is
@@ -98,7 +99,7 @@ pub(crate) struct Steering {
 pub struct Monitor {
     config: LinkConfig,
     /// The previous reading, and when it was taken.
-    previous: Option<(Time, Load)>,
+    previous: Option<(Time, LinkReading)>,
     measured_capacity: Capacity,
     /// The moving average of the size of a packet.
     packet_size: f64,
@@ -253,7 +254,12 @@ impl Monitor {
     }
 
     /// Takes a reading of the link, and returns what the data plane should know about the link.
-    pub(crate) fn handle_load(&mut self, now: Time, load: Load, qdisc: Option<Qdisc>) -> Link {
+    pub(crate) fn handle_load(
+        &mut self,
+        now: Time,
+        load: LinkReading,
+        qdisc: Option<Qdisc>,
+    ) -> LinkSettings {
         let qdisc = qdisc.filter(|_| self.config.rate.is_none());
         let mut link = Link {
             rate: self.config.rate.unwrap_or_default(),
@@ -283,12 +289,14 @@ impl Monitor {
         let average = load.queue.average as f64;
         self.average_queue = if packets > 0.0 { average } else { average.min(self.queue) };
         self.is_congested = since(|load| load.congested) > 0.0;
-        self.meter(now, &load.totals);
+        self.meter(now, &load.totals, load.elastic_bytes);
         let fixed = since(|load| load.bytes) - since(|load| load.upper_bytes);
         self.follow_bursts(now - then, fixed, since(|load| load.base_bytes));
-        self.follow_elastic(now - then, since(|load| load.bytes), since(|load| load.elastic_bytes));
-        link.steady_backlog = link.backlog.min(self.steady_queue as u32);
-        link.base_capacity = self.base_capacity().unwrap_or_default();
+        let elastic = load.elastic_bytes.saturating_sub(before.elastic_bytes) as f64;
+        self.follow_elastic(now - then, since(|load| load.bytes), elastic);
+        let mut cutting = CutSettings::default();
+        cutting.steady_backlog = link.backlog.min(self.steady_queue as u32);
+        cutting.base_capacity = self.base_capacity().unwrap_or_default();
         let largest_burst = self.bursts.record(now, self.base_burst as u64) as f64;
         if let Some(buffer) = self.buffer {
             self.early_drop_room = self.room_for_upper_layers(buffer, largest_burst, BUSY_SHARE);
@@ -300,8 +308,8 @@ impl Monitor {
                 self.room_for_upper_layers(buffer, largest_burst, 0.5)
             };
             link.congested_at = (CONGESTED * buffer) as u32;
-            (link.buffer, link.base_room) = (buffer as u32, buffer as u32);
-            link.is_buffer_known =
+            (link.buffer, cutting.base_room) = (buffer as u32, buffer as u32);
+            cutting.is_buffer_known =
                 self.config.buffer.or(qdisc.and_then(|it| it.limit)).is_some().into();
             link.guard = room as u32;
             // For a virtual queue, the data plane itself knows the part without upper layers, and
@@ -309,7 +317,7 @@ impl Monitor {
             let fixed = if qdisc.is_some() { self.fixed_queue } else { f64::INFINITY };
             link.burst = fixed.min(buffer * MOST_FILL - room) as u32;
         }
-        link
+        LinkSettings { link, cutting }
     }
 
     /// The link's buffer in bytes: the smaller of what the config and the qdisc state, or else the
@@ -328,10 +336,10 @@ impl Monitor {
         smallest.or_else(|| bytes(DEFAULT_BUFFER)).map(|buffer| buffer.max(2.0 * FULL_FRAME))
     }
 
-    fn meter(&mut self, now: Time, load: &Totals) {
+    fn meter(&mut self, now: Time, load: &Totals, elastic_bytes: u64) {
         self.sent.record(now, SentBytes { all: load.bytes, base_layers: load.base_bytes });
         let cross = load.bytes.saturating_sub(load.base_bytes + load.upper_bytes);
-        let Totals { tcp_bytes, elastic_bytes, file_bytes, flow_bytes, upper_bytes, .. } = *load;
+        let Totals { tcp_bytes, file_bytes, flow_bytes, upper_bytes, .. } = *load;
         let unyielding = cross.saturating_sub(elastic_bytes + file_bytes + flow_bytes);
         self.cross.record(now, CrossBytes { all: cross, unyielding });
         let rest = cross.saturating_sub(tcp_bytes + file_bytes + flow_bytes);
@@ -392,6 +400,7 @@ impl Monitor {
 #[cfg(test)]
 mod tests {
     use router_common::layered::Layer;
+    use router_common::maps::{Load, TotalsEntry};
 
     use super::*;
 
@@ -407,15 +416,17 @@ mod tests {
         fn new() -> Self {
             let (rate, buffer) = (Some(Rate::kbit(800)), Some(Buffer::Time(TICK * 80)));
             let mut monitor = Monitor::new(LinkConfig { rate, buffer, overhead: 0 });
-            let link = monitor.handle_load(Time::ZERO, Load::default(), None);
+            let link = monitor.handle_load(Time::ZERO, LinkReading::default(), None).link;
             Self { monitor, link, load: Load::default(), now: Time::ZERO }
         }
 
         fn run(&mut self, ticks: u32, bytes: u32, layer: Layer) {
             for _ in 0..ticks {
-                self.link.send(self.load.loading(), self.now, bytes.div_ceil(1000), bytes, layer);
+                self.link.send(self.load.as_mut(), self.now, bytes.div_ceil(1000), bytes, layer);
                 self.now += TICK;
-                self.link = self.monitor.handle_load(self.now, self.load, None);
+                let reading =
+                    LinkReading::new(self.load.queue, TotalsEntry::new(self.load.totals, 0));
+                self.link = self.monitor.handle_load(self.now, reading, None).link;
             }
         }
     }
@@ -445,6 +456,9 @@ mod tests {
     #[test]
     fn a_link_with_neither_rate_nor_qdisc_has_no_early_drop() {
         let config = LinkConfig { buffer: Some(Buffer::Packets(20)), ..LinkConfig::default() };
-        assert_eq!(Monitor::new(config).handle_load(Time::ZERO, Load::default(), None).guard, 0);
+        assert_eq!(
+            Monitor::new(config).handle_load(Time::ZERO, LinkReading::default(), None).link.guard,
+            0
+        );
     }
 }

@@ -4,9 +4,9 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 
-use router_common::address::Address;
-use router_common::interface::{Outputs, Slot};
+use router_common::maps::{Outputs, Slot};
 use router_common::units::Time;
+use router_common::wire::Address;
 
 use super::filter::Filter;
 use super::group::Group;

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use router_common::address::is_routed_group;
 use router_common::units::Time;
+use router_common::wire::is_routed_group;
 
 use super::filter::Filter;
 use super::group::{Deadlines, Group, Subscriber};

@@ -2,9 +2,9 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use router_common::address::Address;
-use router_common::interface::{Outputs, Slot};
+use router_common::maps::{Outputs, Slot};
 use router_common::units::Time;
+use router_common::wire::Address;
 
 use super::*;
 

@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use router_common::priority::Mark;
 use router_common::units::Time;
+use router_common::wire::pgm::PriorityOption;
 
 use super::message::CongestionReport;
 use crate::meter::Peak;
@@ -53,7 +53,11 @@ impl Detector {
     }
 
     /// Takes the priority mark of a data packet, and returns the congestion report to send, if any.
-    pub(super) fn handle_mark(&mut self, now: Time, mark: &Mark) -> Option<CongestionReport> {
+    pub(super) fn handle_mark(
+        &mut self,
+        now: Time,
+        mark: &PriorityOption,
+    ) -> Option<CongestionReport> {
         let apart = ((now - Time::ZERO).as_micros() as u32).wrapping_sub(mark.timestamp);
         let delay = apart.wrapping_sub(*self.offset.get_or_insert(apart)) as i32;
         self.is_queued |=

@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use router_common::priority::Mark;
 use router_common::units::{Rate, Time};
+use router_common::wire::pgm::PriorityOption;
 
 use super::message::{CongestionReport, Content, LIFETIME, Progress, Response};
 use crate::Policy;
@@ -34,7 +34,7 @@ const LEAST_RATE: Rate = Rate::kbit(48);
 const MOST_REQUESTERS: usize = 4096;
 
 /// The lowest limit that a transfer can get. It is above zero, so that every transfer ends.
-pub(super) fn least_limit(mark: &Mark) -> u32 {
+pub(super) fn least_limit(mark: &PriorityOption) -> u32 {
     mark.limit_for(LEAST_RATE).max(1)
 }
 
@@ -61,7 +61,7 @@ impl Governor {
         changed: Time::ZERO,
     };
 
-    pub(super) fn limit(&self, mark: &Mark) -> u32 {
+    pub(super) fn limit(&self, mark: &PriorityOption) -> u32 {
         self.limit.min(mark.table)
     }
 
@@ -71,7 +71,7 @@ impl Governor {
         &mut self,
         now: Time,
         policy: Policy,
-        mark: &Mark,
+        mark: &PriorityOption,
         report: CongestionReport,
     ) {
         let target = match policy {
@@ -87,7 +87,7 @@ impl Governor {
 
     /// Raises the limit if a rise is due. `mark.limit` is the limit under which packets arrive from
     /// upstream.
-    pub(super) fn handle_timeout(&mut self, now: Time, policy: Policy, mark: &Mark) {
+    pub(super) fn handle_timeout(&mut self, now: Time, policy: Policy, mark: &PriorityOption) {
         if now - self.changed < TIMEOUT || self.limit >= mark.table {
             return;
         }
@@ -132,7 +132,7 @@ impl Requesters {
         &mut self,
         now: Time,
         policy: Policy,
-        mark: &Mark,
+        mark: &PriorityOption,
         response: &Response<'_>,
     ) -> bool {
         let is_new = !self.known.contains_key(&response.id);
@@ -159,7 +159,7 @@ impl Requesters {
         is_new
     }
 
-    pub(super) fn handle_timeout(&mut self, now: Time, policy: Policy, mark: &Mark) {
+    pub(super) fn handle_timeout(&mut self, now: Time, policy: Policy, mark: &PriorityOption) {
         self.overflowed = self.overflowed.filter(|&at| now - at <= LIFETIME);
         self.known.retain(|_, (heard, wish)| {
             if let Wish::Host(governor) = wish {
@@ -169,7 +169,7 @@ impl Requesters {
         });
     }
 
-    fn limits(&self, mark: &Mark, of_hosts: bool) -> impl Iterator<Item = u32> {
+    fn limits(&self, mark: &PriorityOption, of_hosts: bool) -> impl Iterator<Item = u32> {
         self.known.values().filter_map(move |(_, wish)| match wish {
             Wish::Host(governor) => of_hosts.then(|| governor.limit(mark)),
             Wish::Router(limit) => (!of_hosts).then_some(mark.table.min(*limit)),
@@ -178,14 +178,14 @@ impl Requesters {
 
     /// The highest limit that any requester wants. A router uses it, so that nobody can slow a
     /// neighbour down.
-    pub(super) fn most(&self, mark: &Mark) -> Option<u32> {
+    pub(super) fn most(&self, mark: &PriorityOption) -> Option<u32> {
         let overflow = self.overflowed.map(|_| mark.table);
         self.limits(mark, true).chain(self.limits(mark, false)).chain(overflow).max()
     }
 
     /// The limit for the sender to use. Hosts may lie behind plain routers, which drop at random,
     /// so the slowest host counts. A weir that wants more overrides it.
-    pub(super) fn safe(&self, mark: &Mark) -> Option<u32> {
+    pub(super) fn safe(&self, mark: &PriorityOption) -> Option<u32> {
         self.limits(mark, false).chain(self.limits(mark, true).min()).max()
     }
 }
@@ -196,8 +196,12 @@ mod tests {
 
     #[test]
     fn stepwise_halves_rises_with_time_and_stops_at_twice_its_value_while_less_comes_from_above() {
-        let from_above =
-            |limit| Mark { limit, table: 1024, bytes_per_second: 1 << 30, ..Mark::default() };
+        let from_above = |limit| PriorityOption {
+            limit,
+            table: 1024,
+            bytes_per_second: 1 << 30,
+            ..PriorityOption::default()
+        };
         let (mut governor, mut now) = (Governor::OPEN, Time::ZERO);
         for limit in [1024, 1024, 512, 256] {
             governor.handle_congestion(

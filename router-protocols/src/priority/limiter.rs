@@ -13,10 +13,11 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use bytemuck::Zeroable;
-use router_common::interface::Slot;
-use router_common::priority::{Allowance, CHUNK, Mark, Need, NeedKey};
+use router_common::maps::Slot;
+use router_common::priority::{Allowance, CHUNK, Need, NeedKey};
 use router_common::repair::{BranchKey, Session, Tsi};
 use router_common::units::{Rate, Time};
+use router_common::wire::pgm::PriorityOption;
 
 use super::governor::{Governor, Requesters, least_limit};
 use super::message::{CongestionReport, Content, Needs, Progress, REFRESH, Response};
@@ -88,7 +89,7 @@ impl Branch {
 
     /// Under `stepwise`, halves the limit while `link` is congested and raises it otherwise.
     /// Returns the limit.
-    fn follow_queue(&mut self, now: Time, mark: &Mark, link: &Monitor) -> u32 {
+    fn follow_queue(&mut self, now: Time, mark: &PriorityOption, link: &Monitor) -> u32 {
         let limit = self.allowance.map_or(mark.table, |it| it.limit).min(mark.limit);
         if link.is_congested() && limit > 0 && now - self.halved >= HALVING_INTERVAL {
             self.halved = now;
@@ -111,7 +112,7 @@ pub struct Transfer {
     pub branches: BTreeMap<Slot, Branch>,
     /// The limit that the node upstream was last asked for, and when.
     pub wanted: Option<(u32, Time)>,
-    mark: Mark,
+    mark: PriorityOption,
     arrival: Slot,
     since: Time,
 }
@@ -120,7 +121,7 @@ pub struct Transfer {
 struct Claimant<'a> {
     tsi: Tsi,
     branch: &'a mut Branch,
-    mark: Mark,
+    mark: PriorityOption,
     /// The highest limit that anybody beyond the link wants.
     wish: u32,
 }
@@ -300,7 +301,7 @@ fn note(
     count: &mut usize,
     key: BranchKey,
     needs: &Needs<'_>,
-    mark: &Mark,
+    mark: &PriorityOption,
 ) -> Option<Action> {
     // The sender's source path messages name the round for which it collects needs.
     if needs.round.wrapping_sub(mark.round) > 1 || needs.chunk > u32::MAX / CHUNK {

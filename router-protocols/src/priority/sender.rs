@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use router_common::priority::Mark;
 use router_common::repair::{Sequence, Tsi};
 use router_common::units::{Rate, Time};
+use router_common::wire::pgm::PriorityOption;
 
 use super::governor::Requesters;
 use super::message::{Collection, Content, Manifest, Offer, PAYLOAD, Progress, Response};
@@ -124,7 +124,7 @@ pub struct Sender {
     config: SenderConfig,
     phase: Phase,
     /// The priority option for the next packet, except for its priority and its timestamp.
-    mark: Mark,
+    mark: PriorityOption,
     /// The next packet's place in its pass or round.
     place: u32,
     round: RepairRound,
@@ -156,7 +156,12 @@ impl Sender {
             (config.table.size(), (config.rate.0 / 8).clamp(1, u32::MAX.into()) as u32);
         Self {
             phase: Phase::Opening { until: config.receivers.is_none().then_some(now + OPENING) },
-            mark: Mark { limit: table, table, bytes_per_second, ..Mark::default() },
+            mark: PriorityOption {
+                limit: table,
+                table,
+                bytes_per_second,
+                ..PriorityOption::default()
+            },
             place: 0,
             round: RepairRound::new(config.manifest.packets()),
             roster: Roster::default(),
@@ -267,7 +272,7 @@ impl Sender {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
             // Nothing lies above the sender that could hold its receivers' limits back.
-            let open = Mark { limit: self.mark.table, ..self.mark };
+            let open = PriorityOption { limit: self.mark.table, ..self.mark };
             self.requesters.handle_timeout(now, self.config.policy, &open);
             self.mark.limit = self.requesters.safe(&open).unwrap_or(self.mark.limit);
         }
@@ -401,8 +406,11 @@ impl Sender {
         read(offset, &mut payload[..length])?;
         let is_repair = self.phase == Phase::Repairing;
         let priority = self.config.table.priority_below(self.mark.limit, self.place);
-        let mark =
-            Some(Mark { priority, timestamp: (now - Time::ZERO).as_micros() as u32, ..self.mark });
+        let mark = Some(PriorityOption {
+            priority,
+            timestamp: (now - Time::ZERO).as_micros() as u32,
+            ..self.mark
+        });
         let body = Body::Data {
             is_repair,
             number: Sequence(number),

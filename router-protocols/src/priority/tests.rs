@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use bytemuck::Zeroable;
 use proptest::prelude::*;
-use router_common::interface::Slot;
-use router_common::priority::Mark;
+use router_common::maps::Slot;
 use router_common::repair::{BranchKey, Session, Tsi};
 use router_common::units::{Rate, Time};
+use router_common::wire::pgm::PriorityOption;
 
 use super::message::{Collection, CongestionReport, Content, Needs, Offer, Response};
 use super::*;
@@ -26,8 +26,13 @@ fn response(id: u64, content: Content<'_>) -> Vec<u8> {
 
 fn controller() -> Limiter {
     let (mut controller, mut session) = (Limiter::new(Policy::Direct, 1), Session::zeroed());
-    session.mark =
-        Mark { limit: 1000, table: 1000, round: 1, bytes_per_second: 1 << 24, ..Mark::default() };
+    session.mark = PriorityOption {
+        limit: 1000,
+        table: 1000,
+        round: 1,
+        bytes_per_second: 1 << 24,
+        ..PriorityOption::default()
+    };
     controller.handle_session(Time::ZERO, TSI, &session);
     controller
 }

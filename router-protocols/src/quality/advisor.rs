@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use router_common::interface::Slot;
 use router_common::layered::{GateKey, StreamKey};
+use router_common::maps::Slot;
 use router_common::quality::Account;
 use router_common::units::Time;
 

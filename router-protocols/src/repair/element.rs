@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use router_common::repair::pgm::{MAX_LIST, option};
-use router_common::repair::{Notice, Record, RepairKey, Rtt, Sequence, Session, Tsi};
+use router_common::repair::{Notice, PuntedPacket, RepairKey, Rtt, Sequence, Session, Tsi};
 use router_common::units::Time;
+use router_common::wire::pgm::{MAX_LIST, option};
 
 use super::cache::Cache;
 use super::envelope::{End, Envelope};
@@ -251,7 +251,7 @@ impl Element {
         &mut self,
         now: Time,
         ports: &[Port],
-        record: &'a Record,
+        record: &'a PuntedPacket,
         session: &Session,
         longest_below: Rtt,
     ) -> Result<Option<&'a [u8]>, ParseError> {

@@ -4,7 +4,7 @@
 use std::net::SocketAddr;
 
 use etherparse::{IpNumber, LinkSlice, SlicedPacket, TransportSlice};
-use router_common::repair::pgm;
+use router_common::wire::pgm;
 
 use crate::{Format, ParseError, frame};
 

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use router_common::repair::Rtt;
-use router_common::repair::pgm::MAX_LIST;
 use router_common::units::Time;
+use router_common::wire::pgm::MAX_LIST;
 
 use super::uplink::{Uplink, patience};
 

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use bytes::BufMut;
-use router_common::repair::pgm::{IPV4, IPV6};
+use router_common::wire::pgm::{IPV4, IPV6};
 
 use crate::address::{get_plain, put_plain};
 use crate::parse::{ParseError, Reader};

@@ -16,9 +16,8 @@
 use std::net::IpAddr;
 
 use bytes::BufMut;
-use router_common::priority::Mark;
-use router_common::repair::pgm::{MAX_LIST, kind, option};
 use router_common::repair::{Rtt, Sequence};
+use router_common::wire::pgm::{MAX_LIST, PriorityOption, kind, option};
 
 use super::nla::Nla;
 use crate::parse::{Format, ParseError, Reader};
@@ -30,7 +29,7 @@ const OPT_PGMCC_DATA: u8 = 0x12;
 const OPT_PGMCC_FEEDBACK: u8 = 0x13;
 /// The length of OPT_LENGTH, and of what comes before the value in every other option.
 const OPTION_HEADER: u8 = 4;
-/// A [`Mark`] as the priority option carries it.
+/// A [`PriorityOption`] as the priority option carries it.
 type MarkWords = [u32; 7];
 
 /// The PGM options that weir knows. Others are skipped when a packet is read.
@@ -39,7 +38,7 @@ pub struct Options {
     /// weir's RTT option, which measures round-trip times.
     pub timing: Option<Timing>,
     /// weir's priority option, by which routers thin a file transfer.
-    pub mark: Option<Mark>,
+    pub mark: Option<PriorityOption>,
     /// The sequence number of the session's first packet (OPT_JOIN).
     pub first: Option<Sequence>,
     /// Whether the session is starting (OPT_SYN).

@@ -19,9 +19,9 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use bytes::BufMut;
-use router_common::checksum;
-use router_common::repair::pgm::{CHECKSUM, HEADER, KIND, flag, kind};
 use router_common::repair::{Sequence, Tsi};
+use router_common::wire::checksum;
+use router_common::wire::pgm::{CHECKSUM, HEADER, KIND, flag, kind};
 
 use super::nla::Nla;
 pub use super::options::{Congestion, Options, Timing};

@@ -6,9 +6,9 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
-use router_common::repair::pgm::option;
 use router_common::repair::{Sequence, Tsi};
 use router_common::units::Time;
+use router_common::wire::pgm::option;
 
 use super::Transmit;
 use super::acker::Acknowledger;

@@ -5,9 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
-use router_common::repair::pgm::option;
 use router_common::repair::{AgeingMax, Rtt, Sequence, Tsi};
 use router_common::units::{Rate, Time};
+use router_common::wire::pgm::option;
 
 use super::packet::{Body, NakList, Options, Packet, Timing};
 use super::pgmcc::Pgmcc;

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use bytemuck::Zeroable;
 use router_common::layered::{SIGNALLING_PORT, StreamKey};
-use router_common::priority::Mark;
 use router_common::repair::Sequence;
 use router_common::units::{Rate, Time};
+use router_common::wire::pgm::PriorityOption;
 use router_protocols::membership::{self, Change, GroupRecord, Message, Query};
 use router_protocols::quality::rtp::{Header, Reception};
 use router_protocols::quality::{Advice, Gop, Notice, Psnr};
@@ -123,7 +123,12 @@ pub(super) fn pgm_samples() -> Vec<(u8, Vec<u8>)> {
         NakList { numbers: vec![Sequence(0), Sequence(1)], source: SOURCE, group: GROUP.ip() },
         [1, 2].map(Sequence),
     );
-    let mark = Some(Mark { limit: 4, table: 4, bytes_per_second: 125_000, ..Mark::default() });
+    let mark = Some(PriorityOption {
+        limit: 4,
+        table: 4,
+        bytes_per_second: 125_000,
+        ..PriorityOption::default()
+    });
     let congestion = Some(repair::packet::Congestion { timestamp: 1, loss: 9, address: SOURCE });
     let timing = Some(repair::packet::Timing {
         flags: 0,

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use bytemuck::Zeroable;
-use router_common::checksum;
 use router_common::layered::{Classifier, Codec, Layer, SIGNALLING_PORT};
+use router_common::maps::Rule;
 use router_common::repair::Sequence;
-use router_common::rule::Rule;
 use router_common::units::{Rate, Time};
+use router_common::wire::checksum;
 use router_protocols::link::LinkConfig;
 use router_protocols::membership::{self, Proxy};
 use router_protocols::quality::rtp::{Header, Reception};
@@ -102,7 +102,7 @@ pub(super) fn router(input: &[u8]) {
 }
 
 pub(super) fn memberships(input: &[u8]) {
-    let (mut proxy, slot) = (Proxy::default(), router_common::interface::Slot);
+    let (mut proxy, slot) = (Proxy::default(), router_common::maps::Slot);
     proxy.configure(Time::ZERO, Some(slot(0)), slot(1).into(), [].into());
     for (now, choice, bytes) in packets(input) {
         if let Ok(message) = membership::wire::parse(bytes, choice & 2 != 0) {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytemuck::Zeroable;
 use router_common::layered::Classifier;
-use router_common::rule::Rule;
+use router_common::maps::Rule;
 use router_common::units::{Rate, Time};
 use router_protocols::Policy;
 use router_protocols::frame::UDP_OVERHEAD;

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
-use router_common::interface::Slot;
 use router_common::layered::Layer;
+use router_common::maps::Slot;
 use router_common::units::{Rate, Time};
 use router_protocols::Policy;
 use router_protocols::frame::{self, Payload};

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use router_common::interface::Slot;
+use router_common::maps::Slot;
 use router_protocols::Policy;
 use router_protocols::link::LinkConfig;
 use router_protocols::priority::Sender;

@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
-use router_common::interface::Slot;
+use router_common::maps::Slot;
 use router_common::units::{Rate, Time};
 use router_protocols::Policy;
 use router_protocols::link::{Buffer, LinkConfig};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use router_common::interface::{Outputs, Slot};
+use router_common::maps::{Outputs, Slot};
 use router_protocols::link::LinkConfig;
 
 use super::file;

@@ -16,10 +16,9 @@ use std::path::Path;
 
 use anyhow::Result;
 use ipnet::IpNet;
-use router_common::address::Address;
-use router_common::interface::{Outputs, Slot};
 use router_common::layered::StreamKey;
-use router_common::rule::Rules;
+use router_common::maps::{Outputs, Rules, Slot};
+use router_common::wire::Address;
 use router_protocols::Policy;
 use router_protocols::link::LinkConfig;
 use router_protocols::membership::Filter;

@@ -4,10 +4,10 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use ipnet::IpNet;
-use router_common::address::Address;
 use router_common::layered::Classifier;
-use router_common::rule::{Rule, Rules};
-use router_common::tables::MAX_PREFIXES;
+use router_common::maps::sizes::MAX_PREFIXES;
+use router_common::maps::{Rule, Rules};
+use router_common::wire::Address;
 
 use super::stream::{Role, Stream};
 

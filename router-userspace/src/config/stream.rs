@@ -1,8 +1,8 @@
 //! The tables of the config that name traffic: `[[stream]]`, `[[reliable]]` and `[[quality]]`.
 
 use ipnet::IpNet;
-use router_common::interface::Outputs;
 use router_common::layered::{Classifier, Codec};
+use router_common::maps::Outputs;
 use router_common::quality::DEFAULT_EXTENSION_ID;
 use toml::Spanned;
 

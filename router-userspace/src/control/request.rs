@@ -3,8 +3,7 @@
 use std::net::IpAddr;
 
 use bytemuck::Zeroable;
-use router_common::rule::RouteKey;
-use router_common::watch::Watch;
+use router_common::maps::{RouteKey, Watch};
 use serde::{Deserialize, Serialize};
 
 use super::report::Topic;

@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::Result;
-use router_common::counter::Reason;
-use router_common::interface::Slot;
+use router_common::maps::{Reason, Slot};
 use router_common::units::Time;
 use tracing::{info, warn};
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytemuck::Zeroable;
-use router_common::interface::{Interface, Outputs, Slot};
+use router_common::maps::{Interface, Outputs, Slot};
 use tokio::time::Instant;
 use tracing::{info, warn};
 
@@ -15,7 +15,7 @@ use super::mode;
 use super::topology::{self, Devices};
 use crate::config::{Config, Forwarding};
 use crate::dataplane::migration::{self, OLD_LAYOUT};
-use crate::dataplane::{Hooks, Maps, Pins, Programs, Record, Touched};
+use crate::dataplane::{AttachRecord, Hooks, Maps, Pins, Programs, Touched};
 use crate::netlink::{self, Device, Netlink};
 use crate::{machine, terminal};
 
@@ -41,7 +41,7 @@ pub struct Attachment {
     pub relearning: Option<Instant>,
     programs: Programs,
     pins: Pins,
-    record: Record,
+    record: AttachRecord,
     /// The forwarding mode whose programs this process has put on each device, by the device's index.
     attached: BTreeMap<u32, Forwarding>,
     /// What has been logged about interfaces that are not in use.
@@ -54,7 +54,7 @@ impl Attachment {
     pub async fn open(config: &Config, netlink: &Netlink, pins: Pins) -> Result<Self> {
         let earlier = pins.read_record().filter(|_| pins.is_mounted());
         ensure!(
-            earlier.as_ref().is_none_or(Record::is_of_this_namespace),
+            earlier.as_ref().is_none_or(AttachRecord::is_of_this_namespace),
             "this state directory belongs to a router in another network namespace; \
              run `weir detach` on it, or use another --state-dir"
         );
@@ -72,7 +72,7 @@ impl Attachment {
             result => result?,
         };
         let mut attachment = Self {
-            record: earlier.clone().unwrap_or(Record::new(Forwarding::Xdp)),
+            record: earlier.clone().unwrap_or(AttachRecord::new(Forwarding::Xdp)),
             relearning: is_foreign.then(|| Instant::now() + RELEARNING),
             devices: Devices::new(),
             attached: BTreeMap::new(),
@@ -99,12 +99,12 @@ impl Attachment {
     }
 
     /// Gives the replication groups to the busiest sets of outputs. Call it a few times a second.
-    pub fn assign_fans(&mut self) -> Result<()> {
+    pub fn assign_replication_groups(&mut self) -> Result<()> {
         if self.forwarding() != Forwarding::Xdp || self.attached.is_empty() {
             return Ok(());
         }
         let index = |slot| self.devices.get(&slot).map(|device| device.index);
-        self.maps.assign_fans(index, self.programs.xdp("weir_xdp_out")?.fd()?)
+        self.maps.assign_replication_groups(index, self.programs.xdp("weir_xdp_out")?.fd()?)
     }
 
     /// Notes devices that have been deleted, and whose indexes may since have been given to others.
@@ -212,8 +212,10 @@ impl Attachment {
         }
         self.record.slots = config.placement();
         for (slot, entry) in topology::interface_entries(config, devices) {
-            let link = self.maps.interfaces.get(slot)?.link;
-            self.maps.interfaces.set(slot, Interface { link, ..entry })?;
+            // What an earlier controller has measured of the link holds until the next tick.
+            let mut known = self.maps.interfaces.get(slot)?;
+            known.interface = Interface { link: known.interface.link, ..entry };
+            self.maps.interfaces.set(slot, known)?;
         }
         let slots: BTreeMap<u32, Slot> =
             devices.iter().map(|(&slot, it)| (it.index, slot)).collect();
@@ -266,7 +268,7 @@ impl Attachment {
         }
         if !fresh.is_empty() {
             self.pins.write_record(&self.record)?;
-            self.maps.forget_fans();
+            self.maps.forget_replication_groups();
         }
         let mut failures = Vec::new();
         // Every output has to be ready before the first input copies to it.
@@ -306,7 +308,7 @@ impl Attachment {
         self.maps.slots.retain(is_used);
         for slot in Outputs::ALL.iter() {
             if !self.devices.contains_key(&slot) {
-                self.maps.interfaces.set(slot, Interface::zeroed())?;
+                self.maps.interfaces.set(slot, Zeroable::zeroed())?;
             }
             if !self.devices.contains_key(&slot) || self.forwarding() != Forwarding::Xdp {
                 self.maps.remove_device(slot);

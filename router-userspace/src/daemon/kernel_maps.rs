@@ -1,15 +1,14 @@
 //! The BPF maps, as the controller reaches them.
 
 use bytemuck::Pod;
-use router_common::address::Address;
-use router_common::interface::{Interface, Outputs, Slot};
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::link::Load;
+use router_common::maps::{InterfaceEntry, Outputs, RouteKey, Rules, Slot};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
-use router_common::repair::{Branch, BranchKey, Record, Rtt, Session, Tsi};
-use router_common::rule::{RouteKey, Rules};
+use router_common::repair::{Branch, BranchKey, PuntedPacket, Rtt, Session, Tsi};
+use router_common::wire::Address;
 use router_protocols::controller::{KeyedMap, MapAccess, MapError};
+use router_protocols::link::LinkReading;
 
 use crate::config::Config;
 use crate::dataplane::{Maps, Table};
@@ -72,19 +71,19 @@ impl MapAccess for KernelMaps<'_> {
         self.config.rules_of(group)
     }
 
-    fn load(&self, slot: Slot) -> Result<Load, MapError> {
+    fn load(&self, slot: Slot) -> Result<LinkReading, MapError> {
         Ok(self.maps.load(slot)?)
     }
 
-    fn set_interface(&mut self, slot: Slot, interface: Interface) -> Result<(), MapError> {
-        Ok(self.maps.interfaces.set(slot, interface)?)
+    fn set_interface(&mut self, slot: Slot, entry: InterfaceEntry) -> Result<(), MapError> {
+        Ok(self.maps.interfaces.set(slot, entry)?)
     }
 
     fn invalidate_flow_cache(&mut self) -> Result<(), MapError> {
         Ok(self.maps.publish()?)
     }
 
-    fn next_notice(&mut self) -> Option<Record> {
+    fn next_notice(&mut self) -> Option<PuntedPacket> {
         self.maps.notices.next()
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bytemuck::Zeroable;
-use router_common::interface::Slot;
+use router_common::maps::Slot;
 use router_common::units::Time;
 use router_protocols::controller::{Controller, ControllerConfig, Effect};
 use router_protocols::link::Qdisc;
@@ -157,7 +157,7 @@ impl Daemon {
         self.flush();
         if now >= self.next_regrouping {
             self.next_regrouping = now + REGROUPING_INTERVAL;
-            let result = self.attachment.assign_fans();
+            let result = self.attachment.assign_replication_groups();
             self.warn_of(result);
         }
         wait

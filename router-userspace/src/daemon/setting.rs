@@ -1,8 +1,8 @@
 //! Puts the changes of `weir set` in force.
 
 use anyhow::{Context, Result, anyhow, ensure};
-use router_common::interface::Slot;
 use router_common::layered::Layer;
+use router_common::maps::Slot;
 use router_protocols::controller::Controller;
 use router_protocols::layered::{Override, Selector};
 

@@ -9,9 +9,9 @@ use anyhow::{Context, Result};
 use libc::{
     BPF_ABS, BPF_B, BPF_H, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MSH, BPF_RET, BPF_W,
 };
-use router_common::interface::Slot;
 use router_common::layered::SIGNALLING_PORT;
-use router_common::packet::ETHERNET;
+use router_common::maps::Slot;
+use router_common::wire::ETHERNET;
 use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;

@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use router_common::address::Address;
-use router_common::interface::{self, Outputs, Slot};
-use router_common::link::Link;
+use router_common::maps::{self, Link, Outputs, Slot};
+use router_common::wire::Address;
 
 use crate::config::Config;
 use crate::netlink::{Device, Route};
@@ -15,13 +14,10 @@ use crate::netlink::{Device, Route};
 pub type Devices = BTreeMap<Slot, Device>;
 
 /// What the data plane is told about each interface, before anything is known of its link.
-pub fn interface_entries(
-    config: &Config,
-    devices: &Devices,
-) -> BTreeMap<Slot, interface::Interface> {
+pub fn interface_entries(config: &Config, devices: &Devices) -> BTreeMap<Slot, maps::Interface> {
     let mtu = |device: &Device| u16::try_from(device.mtu).unwrap_or(u16::MAX);
     let smallest_mtu = devices.values().map(mtu).min().unwrap_or(0);
-    let entry = |slot: Slot, device: &Device| interface::Interface {
+    let entry = |slot: Slot, device: &Device| maps::Interface {
         link: Link::default(),
         always: config.upstream().map_or(Outputs::NONE, Outputs::from),
         ifindex: device.index,

@@ -14,8 +14,8 @@ use ipnet::IpNet;
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
 use router_common::maps::sizes::REPLICATION_GROUPS;
 use router_common::maps::{
-    Counter, Interface, Load, Outputs, Queue, Reason, ReplicationGroup, RouteKey, Rules, Slot,
-    Totals, Watch,
+    Counter, InterfaceEntry, Outputs, Queue, Reason, ReplicationGroup, RouteKey, Rules, Slot,
+    TotalsEntry, Watch,
 };
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
@@ -23,6 +23,7 @@ use router_common::repair::{
     Branch, BranchKey, PuntedPacket, Repair, RepairKey, Rtt, Session, Tsi,
 };
 use router_common::wire::Address;
+use router_protocols::link::LinkReading;
 
 use super::syscall;
 use crate::config::{MAPPED_BITS, prefix_bits};
@@ -144,8 +145,9 @@ impl PerCpu<Counter> {
 }
 
 impl Maps {
-    pub fn load(&self, slot: Slot) -> Result<Load, MapError> {
-        Ok(Load { queue: self.queues.get(slot)?, totals: self.totals.sum(slot.0.into())? })
+    /// The queue and the totals of the link beyond the interface in `slot`.
+    pub fn load(&self, slot: Slot) -> Result<LinkReading, MapError> {
+        Ok(LinkReading::new(self.queues.get(slot)?, self.totals.sum(slot.0.into())?))
     }
 
     /// Forgets what an earlier interface in `slot` has counted.
@@ -153,7 +155,7 @@ impl Maps {
         Reason::ALL
             .iter()
             .try_for_each(|reason| self.counters.set(reason.counter(slot), Counter::default()))?;
-        self.totals.set(slot.0.into(), Totals::default())?;
+        self.totals.set(slot.0.into(), TotalsEntry::default())?;
         Ok(self.queues.set(slot, Queue::default())?)
     }
 
@@ -224,7 +226,7 @@ macro_rules! maps {
 
 maps! {
     slots: "SLOTS" Table<u32, Slot> = Table,
-    interfaces: "INTERFACES" PerSlot<Interface> = PerSlot,
+    interfaces: "INTERFACES" PerSlot<InterfaceEntry> = PerSlot,
     devices: "DEVICES" DevMap<MapData> = std::convert::identity,
     routes: "ROUTES" Table<RouteKey, Outputs> = Table,
     reverse_paths: "REVERSE_PATHS" Prefixes<Outputs> = Prefixes,
@@ -234,7 +236,7 @@ maps! {
     watch: "WATCH" Single<Watch> = Single,
     sets: "SETS" Table<Outputs, ReplicationGroup> = Table,
     queues: "QUEUES" PerSlot<Queue> = PerSlot,
-    totals: "TOTALS" PerCpu<Totals> = PerCpu,
+    totals: "TOTALS" PerCpu<TotalsEntry> = PerCpu,
     streams: "STREAMS" Table<StreamKey, Stream> = Table,
     gates: "GATES" Table<GateKey, Gate> = Table,
     up_rtts: "UP_RTTS" Table<Tsi, Rtt> = Table,

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use aya::maps::{Map, MapData};
 use router_common::layered::layout_1::{OldGate, OldStream};
 use router_common::layered::{GateKey, StreamKey};
-use router_common::maps::{Counter, Outputs, Reason, Totals};
+use router_common::maps::{Counter, Outputs, Reason, Totals, TotalsEntry};
 
 use super::Maps;
 use super::maps::{PerCpu, Table};
@@ -42,38 +42,14 @@ pub fn convert(old: &Path, maps: &mut Maps) -> Result<()> {
             .with_context(|| format!("cannot read the map {name}"))
     };
     let counters = PerCpu::<Counter>::new(open("COUNTERS")?)?;
-    let totals = PerCpu::<[u64; 10]>::new(open("TOTALS")?)?;
+    let totals = PerCpu::<Totals>::new(open("TOTALS")?)?;
     for slot in Outputs::ALL.iter() {
         for (index, reason) in (slot.index() * OLD_REASONS..).zip(&Reason::ALL[..OLD_REASONS]) {
             maps.counters.set(reason.counter(slot), counters.sum(index as u32)?)?;
         }
-        let [
-            packets,
-            bytes,
-            base_bytes,
-            upper_bytes,
-            file_bytes,
-            flow_bytes,
-            tcp_bytes,
-            shed_bytes,
-            overflows,
-            congested,
-        ] = totals.sum(slot.0.into())?;
-        let elastic_bytes = tcp_bytes;
-        let new = Totals {
-            packets,
-            bytes,
-            base_bytes,
-            upper_bytes,
-            file_bytes,
-            flow_bytes,
-            tcp_bytes,
-            elastic_bytes,
-            shed_bytes,
-            overflows,
-            congested,
-        };
-        maps.totals.set(slot.0.into(), new)?;
+        // The old programs did not tell QUIC from other UDP.
+        let totals = totals.sum(slot.0.into())?;
+        maps.totals.set(slot.0.into(), TotalsEntry::new(totals, totals.tcp_bytes))?;
     }
     for (key, stream) in Table::<StreamKey, OldStream>::new(open("STREAMS")?)?.entries() {
         stream.upgraded().map_or(Ok(()), |stream| maps.streams.set(key, stream))?;

@@ -21,7 +21,7 @@ use tokio::io::unix::AsyncFd;
 pub use self::attach::Hooks;
 pub use self::maps::{Maps, Table};
 pub use self::pins::Pins;
-pub use self::record::{Record, Touched};
+pub use self::record::{AttachRecord, Touched};
 pub use self::snapshot::Snapshot;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EMBEDDED_OBJECT"));

@@ -10,7 +10,7 @@ use router_common::LAYOUT_VERSION;
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
 
-use super::{Record, syscall};
+use super::{AttachRecord, syscall};
 use crate::state_dir::{Lock, StateDir};
 
 const LINK_PREFIX: &str = "link_";
@@ -69,11 +69,11 @@ impl Pins {
             })
     }
 
-    pub fn read_record(&self) -> Option<Record> {
+    pub fn read_record(&self) -> Option<AttachRecord> {
         serde_json::from_slice(&fs::read(&self.record).ok()?).ok()
     }
 
-    pub fn write_record(&self, record: &Record) -> Result<()> {
+    pub fn write_record(&self, record: &AttachRecord) -> Result<()> {
         let draft = self.record.with_extension("new");
         fs::write(&draft, serde_json::to_vec_pretty(record)?)
             .and_then(|()| fs::rename(&draft, &self.record))

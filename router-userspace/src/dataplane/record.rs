@@ -11,7 +11,7 @@ use crate::config::{Forwarding, Placement};
 const VERSION: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Record {
+pub struct AttachRecord {
     version: u32,
     /// The layout of the maps that the attached programs read.
     layout: u32,
@@ -31,7 +31,7 @@ pub struct Touched {
     pub added_clsact: bool,
 }
 
-impl Record {
+impl AttachRecord {
     pub fn new(forwarding: Forwarding) -> Self {
         let (slots, devices) = (Placement::new(), BTreeMap::new());
         Self {

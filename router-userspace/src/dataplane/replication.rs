@@ -22,14 +22,14 @@ struct Set {
 impl Maps {
     /// Takes the devmaps away from all sets of outputs. Call it before the device in a slot
     /// changes.
-    pub fn forget_fans(&mut self) {
+    pub fn forget_replication_groups(&mut self) {
         self.sets.clear();
     }
 
     /// Reads how many packets each set of outputs has had since the last call, and gives the
     /// devmaps to the busiest. `index` gives the ifindex of the device in a slot, and `program` is
     /// the egress program.
-    pub fn assign_fans(
+    pub fn assign_replication_groups(
         &mut self,
         index: impl Fn(Slot) -> Option<u32>,
         program: &ProgramFd,

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use ipnet::IpNet;
 use router_common::layered::{GateKey, Limit};
-use router_common::maps::{Interface, Outputs, RouteKey, Rules, Settings, Slot};
+use router_common::maps::{
+    CutSettings, Interface, InterfaceEntry, Outputs, RouteKey, Rules, Settings, Slot,
+};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::repair::{BranchKey, Rtt, Tsi};
 use router_common::wire::Address;
@@ -15,7 +17,7 @@ use crate::config::longest_match;
 
 /// A copy of the maps that routing and thinning read. It has none of the settings for PGM.
 pub struct Snapshot {
-    interfaces: Vec<Interface>,
+    interfaces: Vec<InterfaceEntry>,
     routes: BTreeMap<RouteKey, Outputs>,
     paths: BTreeMap<IpNet, Outputs>,
     rules: BTreeMap<IpNet, Rules>,
@@ -43,7 +45,11 @@ impl Settings for Snapshot {
     }
 
     fn interface(&self, slot: Slot) -> Option<&Interface> {
-        self.interfaces.get(slot.index()).filter(|interface| interface.ifindex != 0)
+        self.interfaces.get(slot.index()).map(|it| &it.interface).filter(|it| it.ifindex != 0)
+    }
+
+    fn cut_settings(&self, slot: Slot) -> CutSettings {
+        self.interfaces.get(slot.index()).map(|it| it.cutting).unwrap_or_default()
     }
 
     fn route(&self, key: &RouteKey) -> Option<Outputs> {

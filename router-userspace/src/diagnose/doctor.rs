@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use aya::util::KernelVersion;
-use router_common::counter::Reason;
+use router_common::maps::Reason;
 use serde::Serialize;
 
 use super::offloads::Offloads;

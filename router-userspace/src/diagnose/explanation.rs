@@ -3,12 +3,9 @@
 use std::net::IpAddr;
 
 use anyhow::{Result, ensure};
-use router_common::counter::Reason;
-use router_common::interface::{Outputs, Slot};
 use router_common::layered::{GateKey, Obstacle, StreamKey};
-use router_common::plan::{self, Way};
-use router_common::tables::Settings;
-use router_common::watch::Watch;
+use router_common::maps::{ForwardingDecision, Outputs, Reason, Settings, Slot, Watch};
+use router_common::pipeline::forwarding;
 
 use super::{codec, thinning};
 use crate::config::Forwarding;
@@ -48,7 +45,7 @@ pub fn explain(
         "another `weir explain` ran at the same time; try again"
     );
     let settings = status.maps.snapshot()?;
-    let sides = plan::accepting(&settings, &wanted.key.source);
+    let sides = forwarding::accepting(&settings, &wanted.key.source);
     let arrival = [Outputs(watch.arrivals.0 & sides.0), watch.arrivals, sides]
         .into_iter()
         .find_map(|it| it.iter().next());
@@ -87,8 +84,8 @@ impl Case<'_> {
         StreamKey::new(self.traffic.source.into(), self.traffic.group.into(), self.port)
     }
 
-    fn forwarding_decision(&self) -> Option<Way> {
-        Way::of(&self.settings, &self.stream(), self.arrival?)
+    fn forwarding_decision(&self) -> Option<ForwardingDecision> {
+        ForwardingDecision::of(&self.settings, &self.stream(), self.arrival?)
     }
 
     /// Why nothing arrives, if nothing does.
@@ -121,14 +118,14 @@ impl Case<'_> {
     /// Why the traffic is refused at its input, whoever has joined, if it is refused.
     fn refusal(&self) -> Option<Diagnosis> {
         let is_bridged = self.status.devices.get(&self.arrival?)?.bridge.is_some();
-        let reason = plan::refusal(&self.stream().source, self.ttl?).filter(|_| !is_bridged);
+        let reason = forwarding::refusal(&self.stream().source, self.ttl?).filter(|_| !is_bridged);
         let reason = reason.or(self
             .forwarding_decision()?
             .refusal()
             .filter(|&it| it == Reason::ReversePath && self.is_routed_by_weir()))?;
         let (arrival, expected) = (
             self.name(self.arrival),
-            plan::accepting(&self.settings, &self.stream().source).iter().next(),
+            forwarding::accepting(&self.settings, &self.stream().source).iter().next(),
         );
         Some(Diagnosis::new(
             reason.name(),

@@ -1,7 +1,7 @@
 //! What is left out of a video at one output and why, or why a video that does not fit is left whole.
 
-use router_common::counter::Reason;
 use router_common::layered::{GateKey, Layer};
+use router_common::maps::Reason;
 use router_protocols::Policy;
 use router_protocols::controller::Status;
 use router_protocols::layered::{Branch, Cause, Flow};

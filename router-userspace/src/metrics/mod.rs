@@ -5,8 +5,7 @@ mod server;
 use anyhow::Result;
 use prometheus::core::Collector;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
-use router_common::counter::Reason;
-use router_common::interface::Slot;
+use router_common::maps::{Reason, Slot};
 use router_common::repair::BranchKey;
 use router_protocols::link::Monitor;
 

@@ -1,7 +1,7 @@
 //! `weir show drops`.
 
 use anyhow::Result;
-use router_common::counter::{Counter, Reason};
+use router_common::maps::{Counter, Reason};
 
 use super::listing::Listing;
 use crate::control::report::DropEntry;

@@ -1,11 +1,9 @@
 //! `weir show maps`: what the kernel holds, not what the controller believes.
 
 use anyhow::Result;
-use router_common::interface::{Outputs, Slot};
 use router_common::layered::{Codec, GateKey};
-use router_common::link::Totals;
+use router_common::maps::{Outputs, Rule, Slot, Totals};
 use router_common::repair::{BranchKey, Repair};
-use router_common::rule::Rule;
 use serde_json::{Value, json};
 
 use super::cells::joined;
@@ -45,7 +43,7 @@ impl<'a> Decoder<'a> {
         let maps = self.status.maps;
         for (index, slot) in maps.slots.entries() {
             self.add("SLOTS", &index, json!({ "slot": slot.0, "interface": self.name(slot) }));
-            let (entry, load) = (maps.interfaces.get(slot)?, maps.load(slot)?);
+            let (entry, load) = (maps.interfaces.get(slot)?.interface, maps.load(slot)?);
             let (name, link) = (self.name(slot), entry.link);
             let mac = entry.mac.map(|byte| format!("{byte:02x}")).join(":");
             self.add("INTERFACES", &name, json!({

@@ -1,7 +1,7 @@
 //! `weir show priority`.
 
 use anyhow::Result;
-use router_common::interface::Slot;
+use router_common::maps::Slot;
 use router_common::repair::{BranchKey, Session, Tsi};
 use router_protocols::priority::Branch;
 

@@ -10,8 +10,8 @@ use aya::maps::HashMap;
 use aya::programs::{TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use router_common::LAYOUT_VERSION;
-use router_common::priority::Mark;
 use router_common::repair::{Sequence, Tsi};
+use router_common::wire::pgm::PriorityOption;
 use router_protocols::frame;
 use router_protocols::repair::packet::{Body, NakList, Options, Packet};
 use testbed::load::{PORT, Pattern};
@@ -75,7 +75,7 @@ fn udp(from: [u8; 4], to: impl Into<SocketAddr>, payload: &[u8]) -> Vec<u8> {
     frame::udp([2; 6], (from, 4000).into(), to.into(), payload).unwrap_or_default()
 }
 
-fn pgm(id: &[u8; 6], body: Body<'_>, mark: Option<Mark>) -> Vec<u8> {
+fn pgm(id: &[u8; 6], body: Body<'_>, mark: Option<PriorityOption>) -> Vec<u8> {
     let options = Options { mark, ..Options::default() };
     Packet { tsi: Tsi { id: *id, port: 1 }, port: 1, body, options }.encode()
 }
@@ -146,8 +146,13 @@ fn compare(
     let spm = Body::Spm { number, trail, lead: number, path: SOURCE.into() };
     let asked =
         NakList { numbers: vec![number], source: SOURCE.into(), group: (*GROUP.ip()).into() };
-    let mark =
-        Mark { priority: 15, limit: 8, table: 16, bytes_per_second: 1000, ..Mark::default() };
+    let mark = PriorityOption {
+        priority: 15,
+        limit: 8,
+        table: 16,
+        bytes_per_second: 1000,
+        ..PriorityOption::default()
+    };
     let data = Body::Data { is_repair: false, number, trail, payload: b"data" };
     run(from_above, &udp(SOURCE, GROUP, &pgm(b"a pipe", spm, None)), 1)?;
     let nak =

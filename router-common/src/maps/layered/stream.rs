@@ -38,12 +38,12 @@ pub struct Stream {
     pub(crate) evidence: [Evidence; TRACKS + CANDIDATES],
     /// How the stream's layers are found.
     pub classifier: Classifier,
+    /// How many candidates there have been. Each new one takes the place of the oldest.
+    pub(crate) candidates: u8,
     /// The interface that the stream comes by.
     pub arrival: Slot,
     /// The [bits](Layer::bit) of the layers that have had frames which others depend on.
     pub referenced: u8,
-    /// How many candidates there have been. Each new one takes the place of the oldest.
-    pub(crate) candidates: u8,
     padding: u8,
 }
 

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use ipnet::IpNet;
-use router_common::address::is_routed_group;
+use router_common::wire::is_routed_group;
 
 /// Where metrics are served, unless the config says otherwise.
 pub const METRICS_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9547);
