@@ -158,6 +158,7 @@ pub type PriorityController = crate::priority::Limiter;
 #[doc(hidden)]
 pub type QualityController = crate::quality::Advisor;
 
+/// The layered streams together with the link monitors, which the controller now owns.
 #[deprecated(note = "use `controller::Controller`, and `layered::Thinner` in its status")]
 #[derive(Debug)]
 pub struct LayeredController {
@@ -165,6 +166,10 @@ pub struct LayeredController {
     links: Vec<Monitor>,
 }
 
+#[expect(
+    missing_docs,
+    reason = "each method forwards to the one of its name in `Thinner` or `Monitor`"
+)]
 impl LayeredController {
     pub fn flows(&self) -> &BTreeMap<StreamKey, Flow> {
         self.thinner.flows()

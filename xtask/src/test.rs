@@ -52,7 +52,9 @@ pub fn check(shell: &Shell) -> Result<()> {
     let rebuilt = ebpf::build(shell)?;
     cmd!(shell, "cargo check --workspace --all-targets --locked").run()?;
     cmd!(shell, "cargo clippy --workspace --all-targets --locked -- -D warnings").run()?;
-    cargo_test(shell).args(["--lib", "--bins", "--example", "xtask"]).run()?;
+    cargo_test(shell)
+        .args(["--lib", "--bins", "--test", "released", "--example", "xtask"])
+        .run()?;
     cargo_test(shell).args(["--doc", "--exclude", "router-ebpf"]).run()?;
     if shell.read_binary_file(&rebuilt)? == shell.read_binary_file(OBJECT)? {
         eprintln!("The eBPF sources build to exactly the committed object.");
