@@ -195,7 +195,7 @@ fn bundles_of_one_frame_are_thinned_and_those_of_several_are_named() -> Result<(
     let weir = start(&bench, "router", &video_job::config("h264", 100_000))?;
     weir.ask(&format!("set layer down0 {} --pin 1", GROUP.ip()))?;
     let (sender, mut next) = (bench.sender("source", 8)?, 0);
-    let members = [bench.member("narrow", GROUP, None)?, bench.member("roomy", GROUP, None)?];
+    let members = [bench.member("narrow", GROUP, None)?, bench.member("wide", GROUP, None)?];
     let mut received = [Vec::new(), Vec::new()];
     let mut send = |frames: u16| {
         next += frames;

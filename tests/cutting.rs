@@ -110,7 +110,7 @@ fn a_second_router_cuts_further_what_the_first_has_cut() -> Result<()> {
          link first:down0=10.0.3.1/24 wire:in
          link wire:out second:up0=10.0.3.2/24
          link second:down0=10.0.1.1/24 narrow:eth0=10.0.1.2/24
-         link second:down1=10.0.2.1/24 roomy:eth0=10.0.2.2/24
+         link second:down1=10.0.2.1/24 wide:eth0=10.0.2.2/24
          bridge wire in out
          shape wire:out {trunk} 500
          shape second:down0 {leaf} 500"

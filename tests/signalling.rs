@@ -196,7 +196,7 @@ fn a_bridge_with_an_address_signals_too() -> Result<()> {
 fn stock_video_stays_clean_through_two_routers_that_both_thin() -> Result<()> {
     let bench = Bench::with(
         "link first:up0=10.0.0.1/24 source:eth0=10.0.0.2/24
-         link first:down1=10.0.2.1/24 roomy:eth0=10.0.2.2/24
+         link first:down1=10.0.2.1/24 wide:eth0=10.0.2.2/24
          link first:down0=10.0.3.1/24 second:up0=10.0.3.2/24
          link second:down0=10.0.1.1/24 narrow:eth0=10.0.1.2/24",
     )?;

@@ -12,7 +12,7 @@ use router_common::maps::sizes::{
     MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_ROUTES, MAX_SESSIONS, MAX_STREAMS,
 };
 use router_common::maps::{
-    Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface, InterfaceEntry, LoadMut,
+    Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface, InterfaceSettings, LoadMut,
     Outputs, Queue, Reason, RouteKey, Rules, Settings, Slot, State, TotalsEntry, Watch,
 };
 use router_common::pipeline::Scratch;
@@ -30,7 +30,7 @@ const RING_BYTES: u32 = 8 << 20;
 #[map]
 static SLOTS: HashMap<u32, Slot> = HashMap::with_max_entries(SLOT_COUNT, 0);
 #[map]
-static INTERFACES: Array<InterfaceEntry> = Array::with_max_entries(SLOT_COUNT, 0);
+static INTERFACES: Array<InterfaceSettings> = Array::with_max_entries(SLOT_COUNT, 0);
 #[map]
 static EPOCH: Array<u32> = Array::with_max_entries(1, 0);
 #[map]

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use bytemuck::Zeroable;
 use router_common::layered::{FragmentVerdict, Gate, GateKey, Limit, Stream, StreamKey};
 use router_common::maps::{
-    self, Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface, InterfaceEntry, LoadMut,
-    Outputs, Reason, RouteKey, Rules, Slot, Watch,
+    self, Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface, InterfaceSettings,
+    LoadMut, Outputs, Reason, RouteKey, Rules, Slot, Watch,
 };
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
@@ -23,7 +23,7 @@ pub struct Settings {
     /// The number of times that routes have changed. A change invalidates the flow cache.
     pub epoch: u32,
     /// The interfaces, in the order of their slots.
-    pub interfaces: Vec<InterfaceEntry>,
+    pub interfaces: Vec<InterfaceSettings>,
     /// The outputs for each group and source.
     pub routes: BTreeMap<RouteKey, Outputs>,
     /// The rules that apply to every group.
@@ -101,9 +101,9 @@ pub struct State {
     pub notices: VecDeque<PuntedPacket>,
     /// The packets that were not forwarded, counted by interface and reason.
     pub counters: BTreeMap<(Slot, Reason), Counter>,
-    plans: BTreeMap<u32, FlowCacheEntry>,
+    flow_cache: BTreeMap<u32, FlowCacheEntry>,
     /// The pending header rewrite. One is enough, because each copy leaves before the next is made.
-    ticket: Option<HeaderRewrite>,
+    header_rewrite: Option<HeaderRewrite>,
     fragment_verdicts: BTreeMap<u32, FragmentVerdict>,
 }
 
@@ -127,16 +127,16 @@ impl maps::State for State {
         self.loads.entry(slot).or_default().elastic_bytes += u64::from(bytes);
     }
 
-    fn flow_cache_entry(&mut self, place: u32) -> Option<&mut FlowCacheEntry> {
-        Some(self.plans.entry(place).or_insert_with(FlowCacheEntry::zeroed))
+    fn flow_cache_entry(&mut self, index: u32) -> Option<&mut FlowCacheEntry> {
+        Some(self.flow_cache.entry(index).or_insert_with(FlowCacheEntry::zeroed))
     }
 
     fn header_rewrite(&mut self, _: u16) -> Option<&mut HeaderRewrite> {
-        Some(self.ticket.get_or_insert_with(HeaderRewrite::zeroed))
+        Some(self.header_rewrite.get_or_insert_with(HeaderRewrite::zeroed))
     }
 
-    fn fragment_verdict(&mut self, place: u32) -> Option<&mut FragmentVerdict> {
-        Some(self.fragment_verdicts.entry(place).or_insert_with(FragmentVerdict::zeroed))
+    fn fragment_verdict(&mut self, index: u32) -> Option<&mut FragmentVerdict> {
+        Some(self.fragment_verdicts.entry(index).or_insert_with(FragmentVerdict::zeroed))
     }
 
     fn stream(&mut self, key: &StreamKey, create: impl FnOnce() -> bool) -> Option<&mut Stream> {
@@ -242,7 +242,7 @@ impl MapAccess for Tables {
         Ok(self.state.loads.get(&slot).copied().unwrap_or_default())
     }
 
-    fn set_interface(&mut self, slot: Slot, entry: InterfaceEntry) -> Result<(), MapError> {
+    fn set_interface(&mut self, slot: Slot, entry: InterfaceSettings) -> Result<(), MapError> {
         *self.settings.interfaces.get_mut(slot.index()).ok_or("no such interface")? = entry;
         Ok(())
     }

@@ -12,7 +12,7 @@ use crate::{Bench, Clip, Frame, Player, Process, Recording, Score, Weir, wait_un
 /// The group and port on which the sample config expects the stream.
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5004);
 /// The nodes of `video.sh` that receive: one behind the narrow link, and one behind a wide link.
-pub const RECEIVERS: [&str; 2] = ["narrow", "roomy"];
+pub const RECEIVERS: [&str; 2] = ["narrow", "wide"];
 const SAMPLE_CONFIG: &str = include_str!("../../docs/weir.toml");
 
 /// The rate of the narrow link for `clip`: 85% of the clip's own.

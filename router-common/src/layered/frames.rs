@@ -11,7 +11,7 @@ use super::renumbering::WINDOW;
 use crate::maps::layered::{Frame, FrameId, Frames};
 use crate::units::Time;
 use crate::wire::rtp::{self, Header};
-use crate::wire::video::{Content, Field, Flags};
+use crate::wire::video::{Field, Flags, PayloadInfo};
 
 /// No frame takes this long to arrive. If the timestamp has not changed by then, the sender never
 /// changes it.
@@ -64,7 +64,7 @@ impl Frames {
 
     /// The frame of a packet that is [`Order::Newest`]. That frame is the current one from then on.
     #[inline(never)]
-    pub(super) fn place(&mut self, header: &Header, content: &Content, now: Time) -> FrameId {
+    pub(super) fn place(&mut self, header: &Header, content: &PayloadInfo, now: Time) -> FrameId {
         let flags = content.flags;
         if flags.contains(Flags::SYNTAX) {
             self.syntax = content.syntax;

@@ -2,7 +2,7 @@
 
 use super::frames::Order;
 use crate::maps::layered::Parameters;
-use crate::wire::video::{Content, Flags};
+use crate::wire::video::{Flags, PayloadInfo};
 
 /// A source that has sent parameter sets with so many frames in a row does so with every frame.
 const ROUTINE_FRAMES: u8 = 8;
@@ -14,7 +14,7 @@ impl Parameters {
     /// A picture parameter set that comes unchanged with every frame says no more than a delimiter,
     /// and counts as one.
     #[inline(always)]
-    pub(super) fn flags(&mut self, content: &Content, sequence: u16, order: Order) -> Flags {
+    pub(super) fn flags(&mut self, content: &PayloadInfo, sequence: u16, order: Order) -> Flags {
         let (mut flags, fingerprint) = (content.flags, content.fingerprint);
         if order == Order::Behind {
             let is_copy = sequence == self.last_sequence && fingerprint == self.last;

@@ -11,7 +11,7 @@ use crate::maps::layered::{GateKey, Layer, Limit, Track};
 use crate::units::Time;
 use crate::verifier::verified_apart;
 use crate::wire::rtp::{self, Header};
-use crate::wire::video::{self, Codec, Content, Flags};
+use crate::wire::video::{self, Codec, Flags, PayloadInfo};
 
 /// After a source has been silent for this long, another may take its track.
 const SILENCE: Duration = Duration::from_millis(300);
@@ -91,7 +91,7 @@ impl Track {
         }
         let content = &mut info.reader.content;
         if content.flags.contains(Flags::INVALID) {
-            *content = Content::zeroed();
+            *content = PayloadInfo::zeroed();
             content.flags = Flags::NEEDED;
         }
         if content.flags.contains(Flags::PARAMETERS) {

@@ -175,14 +175,14 @@ impl Interface {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[non_exhaustive]
 #[repr(C)]
-pub struct InterfaceEntry {
+pub struct InterfaceSettings {
     /// The interface and its link.
     pub interface: Interface,
     /// When GOPs are cut short on the link.
     pub cutting: CutSettings,
 }
 
-impl From<Interface> for InterfaceEntry {
+impl From<Interface> for InterfaceSettings {
     /// The entry of an interface on which nothing is cut.
     fn from(interface: Interface) -> Self {
         Self { interface, cutting: CutSettings::default() }

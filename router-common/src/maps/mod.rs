@@ -21,7 +21,7 @@ mod watch;
 pub use self::access::{Settings, State};
 pub use self::counter::{Counter, Reason};
 pub use self::flow_cache::{FlowCacheEntry, ForwardingDecision};
-pub use self::interface::{Interface, InterfaceEntry, Outputs, Slot};
+pub use self::interface::{Interface, InterfaceSettings, Outputs, Slot};
 pub(crate) use self::link::Reservation;
 pub use self::link::{CutSettings, Link, Load, LoadMut, Queue, Totals, TotalsEntry};
 pub(crate) use self::replication::Numbers;

@@ -5,7 +5,7 @@ use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use bytemuck::{Pod, Zeroable};
 
-use super::checksum::{self, Change};
+use super::checksum::{self, SumChange};
 use super::packet::Packet;
 
 /// An IPv6 address in network byte order; IPv4 is held as `::ffff:a.b.c.d`.
@@ -82,14 +82,14 @@ impl Address {
         packet: &mut P,
         offset: usize,
         is_ipv6: bool,
-    ) -> Option<Change> {
+    ) -> Option<SumChange> {
         let old = Self::load(packet, offset, is_ipv6)?.sum();
         if is_ipv6 {
             packet.store::<16>(offset, bytemuck::cast(*self))?;
         } else {
             packet.store(offset, self.0[3].to_ne_bytes())?;
         }
-        Some(Change { old, new: self.sum() })
+        Some(SumChange { old, new: self.sum() })
     }
 
     /// What the address adds to an Internet checksum. The `ffff` in front of an IPv4 address adds

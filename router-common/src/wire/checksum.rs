@@ -2,7 +2,7 @@
 
 /// What an edit has done to the sum of the 16-bit words that it has touched.
 #[derive(Clone, Copy)]
-pub(crate) struct Change {
+pub(crate) struct SumChange {
     pub(crate) old: u16,
     pub(crate) new: u16,
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::maps::{InterfaceEntry, Outputs, RouteKey, Rules, Slot};
+use router_common::maps::{InterfaceSettings, Outputs, RouteKey, Rules, Slot};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{Branch, BranchKey, PuntedPacket, Rtt, Session, Tsi};
@@ -45,7 +45,7 @@ pub trait MapAccess {
     /// The queue and the running totals of the link beyond the interface in `slot`.
     fn load(&self, slot: Slot) -> Result<LinkReading, MapError>;
     /// Replaces what the data plane knows about the interface in `slot`.
-    fn set_interface(&mut self, slot: Slot, entry: InterfaceEntry) -> Result<(), MapError>;
+    fn set_interface(&mut self, slot: Slot, entry: InterfaceSettings) -> Result<(), MapError>;
     /// Makes the data plane forget its cached forwarding decisions, so that changed routes apply to
     /// flows that are under way.
     fn invalidate_flow_cache(&mut self) -> Result<(), MapError>;

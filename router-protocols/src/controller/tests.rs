@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use bytemuck::Zeroable;
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::maps::{Interface, InterfaceEntry, Load, Outputs, RouteKey, Rule, Rules, Slot};
+use router_common::maps::{
+    Interface, InterfaceSettings, Load, Outputs, RouteKey, Rule, Rules, Slot,
+};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{Branch, BranchKey, PuntedPacket, Rtt, Session, Tsi};
@@ -71,7 +73,7 @@ impl MapAccess for MemoryMaps {
         Ok(LinkReading::default())
     }
 
-    fn set_interface(&mut self, slot: Slot, entry: InterfaceEntry) -> Result<(), MapError> {
+    fn set_interface(&mut self, slot: Slot, entry: InterfaceSettings) -> Result<(), MapError> {
         if self.is_broken {
             Err("broken".into())
         } else {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use router_common::layered::{GateKey, StreamKey};
-use router_common::maps::{InterfaceEntry, Link, Slot};
+use router_common::maps::{InterfaceSettings, Link, Slot};
 use router_common::repair::{BranchKey, Tsi};
 
 use super::effect::{Effect, MapFailure};
@@ -19,7 +19,7 @@ use crate::decision::RateChange;
 pub(super) struct Writer {
     /// The entry of each interface that is present. Every write fills in the entry's link and
     /// whether it has reached a quota.
-    pub(super) interfaces: BTreeMap<Slot, InterfaceEntry>,
+    pub(super) interfaces: BTreeMap<Slot, InterfaceSettings>,
     pub(super) at_quota: AtQuota,
     pub(super) routes: Routes,
 }

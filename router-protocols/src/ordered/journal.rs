@@ -1,4 +1,4 @@
-//! A sequence server's verdicts as it stores them (docs/wire.md).
+//! A sequence server's rulings as it stores them (docs/wire.md).
 
 use bytes::BufMut;
 
@@ -39,7 +39,7 @@ pub enum BadJournal {
     Damaged,
 }
 
-/// One record of the journal: the verdicts on consecutive numbers, and the server's state after
+/// One record of the journal: the rulings on consecutive numbers, and the server's state after
 /// them.
 ///
 /// ```text
@@ -122,7 +122,7 @@ impl Segment {
             let next = match Self::parse(reader) {
                 Ok(next) => next,
                 Err(error) if Self::parse(reader).is_ok() => return Err(error),
-                // A crash can cut the last segment short, and then nobody has heard of its verdicts.
+                // A crash can cut the last segment short, and then nobody has heard of its rulings.
                 Err(_) => break,
             };
             if next.first != whole.end() {

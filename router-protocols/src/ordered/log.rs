@@ -24,14 +24,14 @@ pub(super) struct Message {
 
 /// What a sequence server has decided, for good, about a number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(super) enum Ruling {
     /// No member delivers anything for the number.
     Void,
     /// Every member delivers the number's message, in the given round.
     Kept(Round),
 }
 
-/// The verdict on a number, together with the message if that is kept.
+/// The ruling on a number, together with the message if that is kept.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Entry {
     Void,
@@ -39,10 +39,10 @@ pub(super) enum Entry {
 }
 
 impl Entry {
-    pub(super) fn verdict(&self) -> Verdict {
+    pub(super) fn ruling(&self) -> Ruling {
         match self {
-            Self::Void => Verdict::Void,
-            Self::Kept(round, _) => Verdict::Kept(*round),
+            Self::Void => Ruling::Void,
+            Self::Kept(round, _) => Ruling::Kept(*round),
         }
     }
 }
@@ -53,31 +53,31 @@ pub(super) struct Head {
     /// The numbers below this are stable: no node needs their messages, and servers have dropped
     /// them.
     pub(super) trail: Number,
-    /// The numbers below this have their verdicts.
+    /// The numbers below this have their rulings.
     pub(super) end: Number,
     /// The numbers below `end` have this round or an earlier one. All further numbers will have a
     /// later round.
     pub(super) horizon: Round,
 }
 
-/// What has arrived for one number. The verdict and the message come in separate packets.
+/// What has arrived for one number. The ruling and the message come in separate packets.
 #[derive(Clone, Debug, Default)]
 struct LogCell {
-    verdict: Option<Verdict>,
+    ruling: Option<Ruling>,
     message: Option<Message>,
 }
 
 impl LogCell {
     fn entry(&self) -> Option<Entry> {
-        Some(match self.verdict? {
-            Verdict::Void => Entry::Void,
-            Verdict::Kept(round) => Entry::Kept(round, self.message.clone()?),
+        Some(match self.ruling? {
+            Ruling::Void => Entry::Void,
+            Ruling::Kept(round) => Entry::Kept(round, self.message.clone()?),
         })
     }
 
     /// Whether nothing more is needed for the number.
     fn is_whole(&self) -> bool {
-        self.verdict.is_some_and(|it| it == Verdict::Void || self.message.is_some())
+        self.ruling.is_some_and(|it| it == Ruling::Void || self.message.is_some())
     }
 }
 
@@ -128,12 +128,12 @@ impl Log {
         self.cells.get(usize::try_from(number.checked_sub(self.start)?).ok()?)
     }
 
-    /// Stores the verdict on `number`, its message, or both. A part that the log already has is not
+    /// Stores the ruling on `number`, its message, or both. A part that the log already has is not
     /// replaced.
     pub(super) fn insert(
         &mut self,
         number: Number,
-        verdict: Option<Verdict>,
+        ruling: Option<Ruling>,
         message: Option<Message>,
     ) {
         let index = number.checked_sub(self.start).filter(|&it| it < CAPACITY && self.start != 0);
@@ -142,7 +142,7 @@ impl Log {
             self.cells.resize(index + 1, LogCell::default());
         }
         let cell = &mut self.cells[index];
-        (cell.verdict, cell.message) = (cell.verdict.or(verdict), cell.message.take().or(message));
+        (cell.ruling, cell.message) = (cell.ruling.or(ruling), cell.message.take().or(message));
         if cell.is_whole() {
             self.gaps.remove(&number);
         }
@@ -150,26 +150,26 @@ impl Log {
 
     pub(super) fn insert_entry(&mut self, number: Number, entry: Entry) {
         match entry {
-            Entry::Void => self.insert(number, Some(Verdict::Void), None),
+            Entry::Void => self.insert(number, Some(Ruling::Void), None),
             Entry::Kept(round, message) => {
-                self.insert(number, Some(Verdict::Kept(round)), Some(message));
+                self.insert(number, Some(Ruling::Kept(round)), Some(message));
             }
         }
     }
 
-    /// Stores the verdicts of a commit. `runs` cover the numbers below `end`, the highest first.
-    pub(super) fn insert_runs(&mut self, mut end: Number, runs: &[(u16, Verdict)]) {
-        for &(count, verdict) in runs {
+    /// Stores the rulings of a commit. `runs` cover the numbers below `end`, the highest first.
+    pub(super) fn insert_runs(&mut self, mut end: Number, runs: &[(u16, Ruling)]) {
+        for &(count, ruling) in runs {
             let first = end.saturating_sub(count.into());
             for number in first.max(self.start)..end.min(self.start + CAPACITY) {
-                self.insert(number, Some(verdict), None);
+                self.insert(number, Some(ruling), None);
             }
             end = first;
         }
     }
 
-    pub(super) fn verdict(&self, number: Number) -> Option<Verdict> {
-        self.cell(number)?.verdict
+    pub(super) fn ruling(&self, number: Number) -> Option<Ruling> {
+        self.cell(number)?.ruling
     }
 
     pub(super) fn entry(&self, number: Number) -> Option<Entry> {

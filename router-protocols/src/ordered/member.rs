@@ -9,7 +9,7 @@ use router_common::units::Time;
 use super::group::{Group, MOST_SERVERS, Rejected};
 use super::inbox::Inbox;
 use super::limits::{ACK_INTERVAL, DEATH, MAX_MESSAGE};
-use super::log::{Entry, Log, Verdict};
+use super::log::{Entry, Log, Ruling};
 use super::merge::{self, Front, Merge};
 use super::outbox::Outbox;
 use super::report::LossReport;
@@ -336,7 +336,7 @@ impl Member {
             let Some(Entry::Kept(round, message)) = self.inbox.logs[domain].entry(number) else {
                 return Ok(None);
             };
-            self.pass(domain, Verdict::Kept(round));
+            self.pass(domain, Ruling::Kept(round));
             self.passed[domain] = round;
             if round > start {
                 return Ok(Some(Delivery {
@@ -355,12 +355,12 @@ impl Member {
     fn front(&mut self, domain: usize) -> Front {
         loop {
             let log = &self.inbox.logs[domain];
-            let round = match log.verdict(log.start()) {
-                Some(Verdict::Void) => {
-                    self.pass(domain, Verdict::Void);
+            let round = match log.ruling(log.start()) {
+                Some(Ruling::Void) => {
+                    self.pass(domain, Ruling::Void);
                     continue;
                 }
-                Some(Verdict::Kept(round)) => round,
+                Some(Ruling::Kept(round)) => round,
                 None if log.start() >= log.head.end => Round(log.head.horizon.0 + 1),
                 None => self.passed[domain],
             };
@@ -368,11 +368,11 @@ impl Member {
         }
     }
 
-    /// Moves past the first number in a domain's log, on which `verdict` was given.
-    fn pass(&mut self, domain: usize, verdict: Verdict) {
+    /// Moves past the first number in a domain's log, on which `ruling` was given.
+    fn pass(&mut self, domain: usize, ruling: Ruling) {
         let log = &mut self.inbox.logs[domain];
         if domain == self.outbox.domain {
-            self.outbox.handle_verdict(log.start(), verdict);
+            self.outbox.handle_verdict(log.start(), ruling);
         }
         log.advance(log.start() + 1);
         self.unacknowledged += 1;

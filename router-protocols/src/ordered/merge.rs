@@ -7,7 +7,7 @@ use super::sequence::Round;
 pub struct Front {
     /// The earliest round that the message can have.
     pub round: Round,
-    /// Whether the message has arrived with its verdict. If so, its round is exactly `round`.
+    /// Whether the message has arrived with its ruling. If so, its round is exactly `round`.
     pub is_ready: bool,
 }
 

@@ -1,7 +1,7 @@
 //! `ordered`: every member may send, and all deliver the same messages in the same order.
 //!
 //! The members are divided into *domains*. Each domain has a *sequence server*, which issues a
-//! number for every message, and then multicasts its *verdict* on that number: the message is kept,
+//! number for every message, and then multicasts its *ruling* on that number: the message is kept,
 //! in a certain *round*, or the number is void. Members deliver the kept messages by round, then by
 //! domain, then by number. A number is *stable* once no node needs its message any more.
 //!

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use router_common::units::Time;
 
 use super::group::Group;
-use super::log::{Message, Verdict};
+use super::log::{Message, Ruling};
 use super::round_trip::RoundTrip;
 use super::sequence::Number;
 use super::throttle::{CongestionWindow, Controls, GroupRate};
@@ -40,7 +40,7 @@ pub(super) struct Outbox {
     controls: Controls,
     pub(super) window: CongestionWindow,
     pub(super) pace: GroupRate,
-    /// The messages that have been sent under a number and await their verdicts, in order.
+    /// The messages that have been sent under a number and await their rulings, in order.
     numbered: VecDeque<Data>,
     /// The messages that have no number yet, in order.
     waiting: VecDeque<Bytes>,
@@ -170,15 +170,15 @@ impl Outbox {
         self.numbered.range(before..).cloned().collect()
     }
 
-    /// Takes the verdict on a number of the member's own domain. Verdicts have to be given in
+    /// Takes the ruling on a number of the member's own domain. Verdicts have to be given in
     /// order.
-    pub(super) fn handle_verdict(&mut self, number: Number, verdict: Verdict) {
+    pub(super) fn handle_verdict(&mut self, number: Number, ruling: Ruling) {
         // A grant may come after its numbers have been voided.
         self.last_number = self.last_number.max(number);
         if self.numbered.front().is_none_or(|data| data.number != number) {
             return;
         }
-        if verdict != Verdict::Void {
+        if ruling != Ruling::Void {
             self.numbered.pop_front();
             return;
         }

@@ -9,13 +9,13 @@ use router_common::units::Time;
 use super::group::Group;
 use super::journal::{self, BadJournal, Segment, Write};
 use super::limits::{HEARTBEAT, WINDOW};
-use super::log::{Entry, Head, Log, Message, Verdict};
+use super::log::{Entry, Head, Log, Message, Ruling};
 use super::report::micros;
 use super::round_trip::{Retry, back_off};
 use super::sequence::{Number, Round};
 use super::wire::{Commit, Data, Grant, Outgoing, Packet, Request};
 
-/// The most numbers that are issued beyond the last verdict on disk. A restart voids that many
+/// The most numbers that are issued beyond the last ruling on disk. A restart voids that many
 /// numbers, so every later release has to void at least as many.
 const OUTSTANDING: usize = 1024;
 /// The least time between two commits. A domain without messages delays the other domains by at
@@ -31,7 +31,7 @@ const LONGEST_TIMEOUT: Duration = Duration::from_secs(1);
 /// How many rounds ahead each write sets the ceiling on disk, so that an idle domain seldom has to
 /// write.
 const LEASE: u64 = 4096;
-/// How many runs of equal verdicts each commit carries. The older ones are repeats, in case a
+/// How many runs of equal rulings each commit carries. The older ones are repeats, in case a
 /// commit was lost.
 const RUNS: usize = 6;
 /// The journal is written anew once it is this many bytes longer than twice its size at the last
@@ -53,7 +53,7 @@ struct KnownSender {
     is_waiting: bool,
 }
 
-/// The numbers that were issued for one request, and that have no verdict yet.
+/// The numbers that were issued for one request, and that have no ruling yet.
 #[derive(Debug)]
 struct Allocation {
     address: SocketAddr,
@@ -68,7 +68,7 @@ struct Allocation {
     reminder: Option<Retry>,
 }
 
-/// The part of a sequence server that issues its domain's numbers and gives the verdicts on them.
+/// The part of a sequence server that issues its domain's numbers and gives the rulings on them.
 #[derive(Debug)]
 pub(super) struct Sequencer {
     pub(super) domain: usize,
@@ -82,9 +82,9 @@ pub(super) struct Sequencer {
     next_number: Number,
     /// The highest round that the journal on disk allows this server to name.
     ceiling: Round,
-    /// The latest verdicts, the newest first, each with the count of consecutive numbers that share
+    /// The latest rulings, the newest first, each with the count of consecutive numbers that share
     /// it.
-    runs: VecDeque<(u16, Verdict)>,
+    runs: VecDeque<(u16, Ruling)>,
     last_commit: Time,
     /// How long after the last commit the next one leaves, even if it has no news.
     commit_interval: Duration,
@@ -144,12 +144,12 @@ impl Sequencer {
 
     fn append(&mut self, log: &mut Log, entry: Entry) {
         match self.runs.front_mut() {
-            Some((count, verdict))
-                if *verdict == entry.verdict() && usize::from(*count) < OUTSTANDING =>
+            Some((count, ruling))
+                if *ruling == entry.ruling() && usize::from(*count) < OUTSTANDING =>
             {
                 *count += 1;
             }
-            _ => self.runs.push_front((1, entry.verdict())),
+            _ => self.runs.push_front((1, entry.ruling())),
         }
         self.runs.truncate(RUNS);
         log.insert_entry(log.head.end, entry);
@@ -281,7 +281,7 @@ impl Sequencer {
         }
     }
 
-    /// Gives the verdicts that can be given, catches up with the `latest` round of any domain, and
+    /// Gives the rulings that can be given, catches up with the `latest` round of any domain, and
     /// multicasts a commit if one is due.
     fn commit(&mut self, now: Time, log: &mut Log, latest: Round, out: &mut Outgoing) {
         let (before, round) = (log.head, latest.max(Round(log.head.horizon.0 + 1)));
@@ -291,7 +291,7 @@ impl Sequencer {
         {
             allocation.first += 1;
             self.allocations.pop_front_if(|allocation| allocation.messages.is_empty());
-            let holds = |after| after == 0 || matches!(log.verdict(after), Some(Verdict::Kept(_)));
+            let holds = |after| after == 0 || matches!(log.ruling(after), Some(Ruling::Kept(_)));
             let message = message.filter(|&(after, _)| holds(after));
             self.append(
                 log,

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::{BufMut, Bytes};
 
 use super::limits::MAX_MESSAGE;
-use super::log::{Entry, Head, Message, Verdict};
+use super::log::{Entry, Head, Message, Ruling};
 use super::report::{LossCount, LossReport};
 use super::sequence::{Number, Round};
 use crate::parse::{Format, ParseError, Reader, UNKNOWN};
@@ -50,7 +50,7 @@ pub(super) enum Packet {
         /// A bit for each of the 32 serials below `serial`, set if it has arrived.
         earlier: u32,
     },
-    /// A sequence server multicasts its latest verdicts.
+    /// A sequence server multicasts its latest rulings.
     Commit(Commit),
     /// The heartbeat of a server that has no commits to send.
     Alive { server: u8 },
@@ -104,16 +104,16 @@ pub(super) struct Data {
     pub(super) message: Message,
 }
 
-/// A sequence server's progress, and its verdicts on the latest numbers.
+/// A sequence server's progress, and its rulings on the latest numbers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Commit {
     pub(super) domain: usize,
     pub(super) head: Head,
     /// The sequence server's clock in microseconds, from which nodes measure queueing delay.
     pub(super) clock: u32,
-    /// The verdicts on the numbers below the head's end, the highest first. Each verdict comes with
+    /// The rulings on the numbers below the head's end, the highest first. Each ruling comes with
     /// the count of consecutive numbers that share it.
-    pub(super) runs: Vec<(u16, Verdict)>,
+    pub(super) runs: Vec<(u16, Ruling)>,
 }
 
 /// A node's acknowledgement to the server above it.
@@ -162,8 +162,8 @@ impl Packet {
             Self::Commit(Commit { domain, head, clock, runs }) => {
                 put(out, &[kind::COMMIT, *domain as u8, runs.len() as u8], &head.words());
                 out.put_u32(*clock);
-                for (count, verdict) in runs {
-                    put(out, &count.to_be_bytes(), &[verdict.word()]);
+                for (count, ruling) in runs {
+                    put(out, &count.to_be_bytes(), &[ruling.word()]);
                 }
             }
             Self::Alive { server } => put(out, &[kind::ALIVE, *server], &[]),
@@ -266,8 +266,8 @@ impl Head {
     }
 }
 
-impl Verdict {
-    /// The verdict as the wire has it: the round, or zero for a void number.
+impl Ruling {
+    /// The ruling as the wire has it: the round, or zero for a void number.
     fn word(self) -> u64 {
         match self {
             Self::Void => 0,
@@ -289,7 +289,7 @@ fn put_message(out: &mut Vec<u8>, Message { sender, bytes }: &Message) {
 }
 
 pub(super) fn put_entry(out: &mut Vec<u8>, entry: &Entry) {
-    out.put_u64(entry.verdict().word());
+    out.put_u64(entry.ruling().word());
     if let Entry::Kept(_, message) = entry {
         put_message(out, message);
     }
@@ -334,10 +334,10 @@ fn get_head(reader: &mut Reader<'_>) -> Result<Head, ParseError> {
     Ok(Head { trail, end, horizon: Round(get_number(reader, "horizon")?) })
 }
 
-fn get_verdict(reader: &mut Reader<'_>) -> Result<Verdict, ParseError> {
+fn get_verdict(reader: &mut Reader<'_>) -> Result<Ruling, ParseError> {
     Ok(match get_number(reader, "round")? {
-        0 => Verdict::Void,
-        round => Verdict::Kept(Round(round)),
+        0 => Ruling::Void,
+        round => Ruling::Kept(Round(round)),
     })
 }
 
@@ -351,8 +351,8 @@ fn get_message(reader: &mut Reader<'_>) -> Result<Message, ParseError> {
 
 pub(super) fn get_entry(reader: &mut Reader<'_>) -> Result<Entry, ParseError> {
     Ok(match get_verdict(reader)? {
-        Verdict::Void => Entry::Void,
-        Verdict::Kept(round) => Entry::Kept(round, get_message(reader)?),
+        Ruling::Void => Entry::Void,
+        Ruling::Kept(round) => Entry::Kept(round, get_message(reader)?),
     })
 }
 

@@ -77,14 +77,14 @@ pub struct Simulated {
 /// Runs `scenario` in the simulator.
 pub fn simulate(scenario: &Scenario, seed: u64) -> Simulated {
     let (mut senders, mut receivers) = (Host::default(), Host::default());
-    for (number, (start, plan)) in scenario.streams.iter().enumerate() {
-        senders.install(at(*start), Scenario::group(number), Sending::new(plan.clone()));
+    for (number, (start, profile)) in scenario.streams.iter().enumerate() {
+        senders.install(at(*start), Scenario::group(number), Sending::new(profile.clone()));
         receivers.install(Time::ZERO, Scenario::group(number), Receiving::new(Layer::TOP));
     }
     if let Some((start, rate)) = scenario.cross_traffic
-        && let Ok(plan) = StreamProfile::new(vec![rate], PACKET_SIZE)
+        && let Ok(profile) = StreamProfile::new(vec![rate], PACKET_SIZE)
     {
-        senders.install(at(start), Scenario::CROSS_GROUP, Sending::new(plan));
+        senders.install(at(start), Scenario::CROSS_GROUP, Sending::new(profile));
         receivers.install(Time::ZERO, Scenario::CROSS_GROUP, Receiving::new(Layer::TOP));
     }
     let (link, config) = bottleneck(scenario.rate, scenario.delay);

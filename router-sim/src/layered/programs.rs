@@ -11,13 +11,13 @@ use crate::host::{Program, Socket};
 
 /// A sender of constant-rate layers.
 pub(super) struct Sending {
-    plan: StreamProfile,
+    profile: StreamProfile,
     sender: Option<Sender>,
 }
 
 impl Sending {
-    pub(super) fn new(plan: StreamProfile) -> Self {
-        Self { plan, sender: None }
+    pub(super) fn new(profile: StreamProfile) -> Self {
+        Self { profile, sender: None }
     }
 }
 
@@ -31,7 +31,7 @@ impl Program for Sending {
         let sender = self.sender.get_or_insert_with(|| {
             let (source, group) = (socket.world.address(0), socket.group);
             let stream = StreamKey::new(source.into(), (*group.ip()).into(), group.port());
-            Sender::new(now, stream, self.plan.clone(), socket.world.random().u64(..))
+            Sender::new(now, stream, self.profile.clone(), socket.world.random().u64(..))
         });
         while let Some((port, payload)) = sender.poll_transmit(now) {
             socket.multicast(port, &payload);

@@ -27,10 +27,11 @@ fn kilobits(trace: &Trace, from: f64, to: f64) -> u64 {
 
 #[test]
 fn direct_is_max_min_fair_for_unequal_streams_in_any_order() {
-    let plan = |kbits: &[u64]| {
+    let profile = |kbits: &[u64]| {
         StreamProfile::new(kbits.iter().copied().map(Rate::kbit).collect(), 1000).unwrap()
     };
-    let plans = [plan(&[100, 100]), plan(&[100, 100, 200, 400, 800]), plan(&[500, 1000, 1500])];
+    let profiles =
+        [profile(&[100, 100]), profile(&[100, 100, 200, 400, 800]), profile(&[500, 1000, 1500])];
     for starts in [
         [1.0, 6.0, 11.0],
         [1.0, 11.0, 6.0],
@@ -39,7 +40,7 @@ fn direct_is_max_min_fair_for_unequal_streams_in_any_order() {
         [6.0, 11.0, 1.0],
         [11.0, 6.0, 1.0],
     ] {
-        let streams = starts.into_iter().zip(plans.clone()).collect();
+        let streams = starts.into_iter().zip(profiles.clone()).collect();
         let Simulated { traces, .. } =
             simulate(&Scenario { streams, ..Scenario::new(Policy::Direct, 2200, &[], 25.0) }, 1);
         for (trace, fair) in traces.iter().zip([200, 1000, 1000]) {

@@ -73,7 +73,7 @@ pub async fn run(path: &Path, state_dir: StateDir) -> Result<()> {
                 Request::Set(setting) => drop(call.answer(daemon.set(&setting))),
                 Request::Watch(traffic) => drop(call.answer(daemon.watch(traffic))),
                 Request::Explain(traffic) => drop(call.answer(daemon.explain(traffic).await)),
-                Request::Decisions { since } => drop(call.answer(Ok(daemon.journal.since(since)))),
+                Request::Decisions { since } => drop(call.answer(Ok(daemon.decisions.since(since)))),
                 Request::Reload => drop(call.answer(reload(&mut daemon, path).await)),
                 Request::Detach => return detach(daemon, server, call).await,
             },

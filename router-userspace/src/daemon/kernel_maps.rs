@@ -2,7 +2,7 @@
 
 use bytemuck::Pod;
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
-use router_common::maps::{InterfaceEntry, Outputs, RouteKey, Rules, Slot};
+use router_common::maps::{InterfaceSettings, Outputs, RouteKey, Rules, Slot};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{Branch, BranchKey, PuntedPacket, Rtt, Session, Tsi};
@@ -11,7 +11,7 @@ use router_protocols::controller::{KeyedMap, MapAccess, MapError};
 use router_protocols::link::LinkReading;
 
 use crate::config::Config;
-use crate::dataplane::{Maps, Table};
+use crate::dataplane::{HashTable, Maps};
 
 /// The BPF maps, lent to the controller for one call.
 pub struct KernelMaps<'a> {
@@ -75,7 +75,7 @@ impl MapAccess for KernelMaps<'_> {
         Ok(self.maps.load(slot)?)
     }
 
-    fn set_interface(&mut self, slot: Slot, entry: InterfaceEntry) -> Result<(), MapError> {
+    fn set_interface(&mut self, slot: Slot, entry: InterfaceSettings) -> Result<(), MapError> {
         Ok(self.maps.interfaces.set(slot, entry)?)
     }
 
@@ -88,24 +88,24 @@ impl MapAccess for KernelMaps<'_> {
     }
 }
 
-impl<K: Pod, V: Pod> KeyedMap<K, V> for Table<K, V> {
+impl<K: Pod, V: Pod> KeyedMap<K, V> for HashTable<K, V> {
     fn get(&self, key: K) -> Option<V> {
-        Table::get(self, key)
+        HashTable::get(self, key)
     }
 
     fn set(&mut self, key: K, value: V) -> Result<(), MapError> {
-        Ok(Table::set(self, key, value)?)
+        Ok(HashTable::set(self, key, value)?)
     }
 
     fn remove(&mut self, key: K) {
-        Table::remove(self, key);
+        HashTable::remove(self, key);
     }
 
     fn entries(&self) -> Vec<(K, V)> {
-        Table::entries(self)
+        HashTable::entries(self)
     }
 
     fn retain(&mut self, keep: impl Fn(&K) -> bool) {
-        Table::retain(self, keep);
+        HashTable::retain(self, keep);
     }
 }

@@ -4,8 +4,8 @@
 mod alarms;
 mod attachment;
 mod clock;
+mod decision_log;
 mod event_loop;
-mod journal;
 mod kernel_maps;
 mod mode;
 mod process;

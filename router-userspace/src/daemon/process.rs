@@ -15,7 +15,7 @@ use tracing::{debug, warn};
 
 use super::attachment::{Attachment, Occasion};
 use super::clock::now;
-use super::journal::{Journal, LimitChange};
+use super::decision_log::{DecisionLog, LimitChange};
 use super::kernel_maps::KernelMaps;
 use super::sockets::{Frames, Sockets};
 use super::{setting, topology};
@@ -39,7 +39,7 @@ const NOTICES_AT_ONCE: usize = 64;
 pub struct Daemon {
     pub config: Config,
     pub attachment: Attachment,
-    pub journal: Journal,
+    pub decisions: DecisionLog,
     /// The server for Prometheus, if the config asks for one.
     pub metrics: Option<metrics::Server>,
     controller: Controller,
@@ -69,7 +69,7 @@ impl Daemon {
             queued_devices: Vec::new(),
             next_regrouping: Time::ZERO,
             quiet_until: Time::ZERO,
-            journal: Journal::default(),
+            decisions: DecisionLog::default(),
             metrics,
             config,
             netlink,
@@ -248,7 +248,7 @@ impl Daemon {
         let slot = change.gate.slot;
         if let Some((name, link)) = self.config.name(slot).zip(self.controller.status().link(slot))
         {
-            self.journal.record(change, name, link);
+            self.decisions.record(change, name, link);
         }
     }
 

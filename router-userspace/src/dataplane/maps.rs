@@ -14,7 +14,7 @@ use ipnet::IpNet;
 use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
 use router_common::maps::sizes::REPLICATION_GROUPS;
 use router_common::maps::{
-    Counter, InterfaceEntry, Outputs, Queue, Reason, ReplicationGroup, RouteKey, Rules, Slot,
+    Counter, InterfaceSettings, Outputs, Queue, Reason, ReplicationGroup, RouteKey, Rules, Slot,
     TotalsEntry, Watch,
 };
 use router_common::priority::{Allowance, Need, NeedKey};
@@ -36,9 +36,9 @@ struct Plain<T>(T);
 // SAFETY: `bytemuck::Pod` promises no padding and no invalid bit patterns, which is what aya asks.
 unsafe impl<T: Pod> aya::Pod for Plain<T> {}
 
-pub struct Table<K, V>(maps::HashMap<MapData, Plain<K>, Plain<V>>);
+pub struct HashTable<K, V>(maps::HashMap<MapData, Plain<K>, Plain<V>>);
 
-impl<K: Pod, V: Pod> Table<K, V> {
+impl<K: Pod, V: Pod> HashTable<K, V> {
     pub(super) fn new(map: Map) -> Result<Self, MapError> {
         map.try_into().map(Self)
     }
@@ -225,27 +225,27 @@ macro_rules! maps {
 }
 
 maps! {
-    slots: "SLOTS" Table<u32, Slot> = Table,
-    interfaces: "INTERFACES" PerSlot<InterfaceEntry> = PerSlot,
+    slots: "SLOTS" HashTable<u32, Slot> = HashTable,
+    interfaces: "INTERFACES" PerSlot<InterfaceSettings> = PerSlot,
     devices: "DEVICES" DevMap<MapData> = std::convert::identity,
-    routes: "ROUTES" Table<RouteKey, Outputs> = Table,
+    routes: "ROUTES" HashTable<RouteKey, Outputs> = HashTable,
     reverse_paths: "REVERSE_PATHS" Prefixes<Outputs> = Prefixes,
     rules: "RULES" Prefixes<Rules> = Prefixes,
-    limits: "LIMITS" Table<GateKey, Limit> = Table,
+    limits: "LIMITS" HashTable<GateKey, Limit> = HashTable,
     epoch: "EPOCH" maps::Array<MapData, u32> = std::convert::identity,
     watch: "WATCH" Single<Watch> = Single,
-    sets: "SETS" Table<Outputs, ReplicationGroup> = Table,
+    sets: "SETS" HashTable<Outputs, ReplicationGroup> = HashTable,
     queues: "QUEUES" PerSlot<Queue> = PerSlot,
     totals: "TOTALS" PerCpu<TotalsEntry> = PerCpu,
-    streams: "STREAMS" Table<StreamKey, Stream> = Table,
-    gates: "GATES" Table<GateKey, Gate> = Table,
-    up_rtts: "UP_RTTS" Table<Tsi, Rtt> = Table,
-    allowances: "ALLOWANCES" Table<BranchKey, Allowance> = Table,
-    needs: "NEEDS" Table<NeedKey, Need> = Table,
-    sessions: "SESSIONS" Table<Tsi, Session> = Table,
-    branches: "BRANCHES" Table<BranchKey, Branch> = Table,
-    repairs: "REPAIRS" Table<RepairKey, Repair> = Table,
-    accounts: "ACCOUNTS" Table<GateKey, Account> = Table,
+    streams: "STREAMS" HashTable<StreamKey, Stream> = HashTable,
+    gates: "GATES" HashTable<GateKey, Gate> = HashTable,
+    up_rtts: "UP_RTTS" HashTable<Tsi, Rtt> = HashTable,
+    allowances: "ALLOWANCES" HashTable<BranchKey, Allowance> = HashTable,
+    needs: "NEEDS" HashTable<NeedKey, Need> = HashTable,
+    sessions: "SESSIONS" HashTable<Tsi, Session> = HashTable,
+    branches: "BRANCHES" HashTable<BranchKey, Branch> = HashTable,
+    repairs: "REPAIRS" HashTable<RepairKey, Repair> = HashTable,
+    accounts: "ACCOUNTS" HashTable<GateKey, Account> = HashTable,
     notices: "NOTICES" Notices = Notices,
     counters: "COUNTERS" PerCpu<Counter> = PerCpu,
 }

@@ -10,7 +10,7 @@ use router_common::layered::{GateKey, StreamKey};
 use router_common::maps::{Counter, Outputs, Reason, Totals, TotalsEntry};
 
 use super::Maps;
-use super::maps::{PerCpu, Table};
+use super::maps::{HashTable, PerCpu};
 
 /// The earlier map layout whose state is taken over.
 pub const OLD_LAYOUT: u32 = 1;
@@ -51,10 +51,10 @@ pub fn convert(old: &Path, maps: &mut Maps) -> Result<()> {
         let totals = totals.sum(slot.0.into())?;
         maps.totals.set(slot.0.into(), TotalsEntry::new(totals, totals.tcp_bytes))?;
     }
-    for (key, stream) in Table::<StreamKey, OldStream>::new(open("STREAMS")?)?.entries() {
+    for (key, stream) in HashTable::<StreamKey, OldStream>::new(open("STREAMS")?)?.entries() {
         stream.upgraded().map_or(Ok(()), |stream| maps.streams.set(key, stream))?;
     }
-    for (key, gate) in Table::<GateKey, OldGate>::new(open("GATES")?)?.entries() {
+    for (key, gate) in HashTable::<GateKey, OldGate>::new(open("GATES")?)?.entries() {
         maps.gates.set(key, gate.upgraded())?;
     }
     Ok(())

@@ -19,7 +19,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub use self::attach::Hooks;
-pub use self::maps::{Maps, Table};
+pub use self::maps::{HashTable, Maps};
 pub use self::pins::Pins;
 pub use self::record::{AttachRecord, Touched};
 pub use self::snapshot::Snapshot;

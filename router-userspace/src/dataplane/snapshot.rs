@@ -6,7 +6,7 @@ use anyhow::Result;
 use ipnet::IpNet;
 use router_common::layered::{GateKey, Limit};
 use router_common::maps::{
-    CutSettings, Interface, InterfaceEntry, Outputs, RouteKey, Rules, Settings, Slot,
+    CutSettings, Interface, InterfaceSettings, Outputs, RouteKey, Rules, Settings, Slot,
 };
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::repair::{BranchKey, Rtt, Tsi};
@@ -17,7 +17,7 @@ use crate::config::longest_match;
 
 /// A copy of the maps that routing and thinning read. It has none of the settings for PGM.
 pub struct Snapshot {
-    interfaces: Vec<InterfaceEntry>,
+    interfaces: Vec<InterfaceSettings>,
     routes: BTreeMap<RouteKey, Outputs>,
     paths: BTreeMap<IpNet, Outputs>,
     rules: BTreeMap<IpNet, Rules>,

@@ -39,9 +39,9 @@ pub(super) fn detach_link(pin: &Path) -> io::Result<()> {
 /// Empties the entry of a devmap at the index `place`.
 pub(super) fn remove_device(devices: BorrowedFd<'_>, place: u32) -> io::Result<()> {
     #[repr(C)]
-    struct Element(i32, u32, u64);
+    struct MapKey(i32, u32, u64);
     // SAFETY: a devmap's keys are 32 bits long.
-    unsafe { bpf(MAP_DELETE_ELEM, &mut Element(devices.as_raw_fd(), 0, &raw const place as u64)) }
+    unsafe { bpf(MAP_DELETE_ELEM, &mut MapKey(devices.as_raw_fd(), 0, &raw const place as u64)) }
         .map(drop)
 }
 

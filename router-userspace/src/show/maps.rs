@@ -82,11 +82,11 @@ impl<'a> Decoder<'a> {
             let key = format!("{} > {}", key.source, key.group);
             self.add("ROUTES", &key, json!({ "outputs": self.names(outputs) }));
         }
-        for (outputs, fan) in maps.sets.entries() {
+        for (outputs, group) in maps.sets.entries() {
             self.add(
                 "SETS",
                 &joined(&self.names(outputs)),
-                json!({ "fan": (fan.number != 0).then_some(fan.number) }),
+                json!({ "fan": (group.number != 0).then_some(group.number) }),
             );
         }
         for (sources, sides) in maps.reverse_paths.entries() {

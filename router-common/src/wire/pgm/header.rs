@@ -6,7 +6,7 @@ use super::constants::{CHECKSUM, HEADER, IPV4, IPV6, KIND, flag, kind, option};
 use super::identifiers::{Sequence, Tsi};
 use super::rtt::Rtt;
 use crate::verifier::opaque;
-use crate::wire::checksum::{self, Change};
+use crate::wire::checksum::{self, SumChange};
 use crate::wire::packet::USUAL_PAYLOAD;
 use crate::wire::{Address, Datagram, Packet};
 
@@ -185,7 +185,7 @@ impl Pgm {
         address: &Address,
     ) -> Option<()> {
         let at = self.find_address(packet, datagram, at)?;
-        let Change { old, new } = address.store(packet, at, datagram.is_ipv6())?;
+        let SumChange { old, new } = address.store(packet, at, datagram.is_ipv6())?;
         self.mend(packet, datagram, old, new)
     }
 

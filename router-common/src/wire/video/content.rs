@@ -57,7 +57,7 @@ bitflags! {
         /// The packet's SEI lists the encoder's settings, and with those it makes no key frames
         /// after the first.
         const ONE_KEY_ONLY = 1 << 16;
-        /// The packet holds a sequence parameter set, from which [`Content::syntax`] has been read.
+        /// The packet holds a sequence parameter set, from which [`PayloadInfo::syntax`] has been read.
         const SYNTAX = 1 << 17;
 
         /// The packet cannot belong to the codec that it was read as.
@@ -78,7 +78,7 @@ bitflags! {
         /// The packet holds the start of a slice that is not its picture's first.
         const LATER_SLICE = 1 << 24;
         /// The picture is the key frame of an open GOP, and can be rewritten to tell a decoder of a
-        /// cut before it; see [`Content::splice_mask`] and [`Content::order_field`].
+        /// cut before it; see [`PayloadInfo::splice_mask`] and [`PayloadInfo::order_field`].
         const SPLICEABLE = 1 << 25;
     }
 }
@@ -103,7 +103,7 @@ impl Flags {
 /// What the payload of one RTP packet holds.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Content {
+pub(crate) struct PayloadInfo {
     /// In H.264, the first eight bytes of the header of a picture's first slice; zero in a packet
     /// without one.
     pub(crate) slice_header: u64,

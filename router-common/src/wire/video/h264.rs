@@ -8,7 +8,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::bits::Bits;
-use super::content::{Content, Flags, OrderField, Syntax};
+use super::content::{Flags, OrderField, PayloadInfo, Syntax};
 use super::rbsp::Rbsp;
 use super::sei;
 use super::unit::{Packing, Unit, UnitKind};
@@ -56,7 +56,7 @@ fn kind(header: u16) -> u8 {
 /// The flags of `unit`, whose body starts with the eight bytes `start`. A picture's first slice
 /// header is noted in `content`.
 #[inline(always)]
-pub(super) fn read(content: &mut Content, unit: Unit, start: u64) -> Flags {
+pub(super) fn read(content: &mut PayloadInfo, unit: Unit, start: u64) -> Flags {
     match kind(unit.header) {
         SLICE | IDR_SLICE => slice(content, unit, start),
         SEI => sei::unit(start),
@@ -74,7 +74,7 @@ pub(super) fn read(content: &mut Content, unit: Unit, start: u64) -> Flags {
 /// The flags of a slice whose header starts with the eight bytes `start`. That header begins with
 /// the number of the slice's first macroblock, and the slice's type (§7.3.3).
 #[inline(always)]
-fn slice(content: &mut Content, unit: Unit, start: u64) -> Flags {
+fn slice(content: &mut PayloadInfo, unit: Unit, start: u64) -> Flags {
     const B: u64 = 1;
     const I: u64 = 2;
     const SI: u64 = 4;
@@ -205,7 +205,7 @@ fn skip_to_frame_number(header: &mut Bits) -> u32 {
 /// Nothing is noted for an IDR picture or for interlaced video. Nor is it for counts of more than
 /// nine bits: those hardly ever wrap, and might come to need emulation prevention if rewritten.
 #[inline(always)]
-pub(crate) fn find_order_field(content: &mut Content, syntax: Syntax) {
+pub(crate) fn find_order_field(content: &mut PayloadInfo, syntax: Syntax) {
     let is_short = (1..=9).contains(&syntax.order_bits) & (syntax.frame_number_bits <= 6);
     let has_count = !content.flags.contains(Flags::KEY);
     let start =

@@ -5,7 +5,7 @@
 //! FU header         | S | E | type (6) |                        follows a header of type 49
 //! ```
 
-use super::content::{Content, Flags, Syntax};
+use super::content::{Flags, PayloadInfo, Syntax};
 use super::rbsp::Rbsp;
 use super::sei;
 use super::unit::{Packing, Unit, UnitKind};
@@ -57,7 +57,7 @@ pub(super) fn packing(first: u64) -> Packing {
 /// The flags of `unit`, whose body starts with the eight bytes `start`. A picture's sub-layer is
 /// noted in `content`.
 #[inline(always)]
-pub(super) fn read(content: &mut Content, unit: Unit, start: u64) -> Flags {
+pub(super) fn read(content: &mut PayloadInfo, unit: Unit, start: u64) -> Flags {
     let kind = kind(unit.header);
     // The first bit of a slice is `first_slice_segment_in_pic_flag`.
     let is_first = start >> 63 != 0;

@@ -4,7 +4,7 @@
 //! | S | E | I | D | B | TID (3) |
 //! ```
 
-use super::content::{Content, Flags};
+use super::content::{Flags, PayloadInfo};
 
 const START: u8 = 0x80;
 const END: u8 = 0x40;
@@ -16,7 +16,7 @@ const SUBLAYER: u8 = 0x07;
 /// Reads the first byte of a packet's frame marking. `has_marker` is the marker bit of its RTP
 /// header.
 #[inline(always)]
-pub(super) fn read(content: &mut Content, marks: u8, has_marker: bool) {
+pub(super) fn read(content: &mut PayloadInfo, marks: u8, has_marker: bool) {
     let has = |bit: u8| marks & bit != 0;
     content.sublayer = marks & SUBLAYER;
     // Nothing says whether a GOP is open, but the timestamps show any leading pictures.

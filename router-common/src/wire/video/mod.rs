@@ -19,7 +19,7 @@ mod vp9;
 
 pub use self::codec::Codec;
 pub(crate) use self::codec::Codecs;
-pub(crate) use self::content::{Content, Flags, Syntax};
+pub(crate) use self::content::{Flags, PayloadInfo, Syntax};
 pub(crate) use self::h264::{Field, find_order_field};
 pub(crate) use self::reader::PayloadReader;
 pub(crate) use self::vp8::LONG_PICTURE_ID;

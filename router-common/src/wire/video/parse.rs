@@ -3,7 +3,7 @@
 use bytemuck::Zeroable;
 
 use super::codec::{Codec, Codecs};
-use super::content::{Content, Flags};
+use super::content::{Flags, PayloadInfo};
 use super::reader::PayloadReader;
 use super::{marking, nal, vp8, vp9};
 use crate::verifier::verified_apart;
@@ -26,7 +26,7 @@ impl PayloadReader {
     /// bit of the RTP header.
     #[inline(always)]
     pub(crate) fn read(&mut self, has_marker: bool) {
-        self.content = Content::zeroed();
+        self.content = PayloadInfo::zeroed();
         match self.codec.only() {
             Some(Codec::H264 | Codec::H265) => nal::read_units(self),
             Some(Codec::Vp8) => vp8::read_vp8(&mut self.content, &self.payload),

@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::codec::{Codec, Codecs};
-use super::content::Content;
+use super::content::PayloadInfo;
 use super::payload_copy::PayloadCopy;
 use super::rbsp::Rbsp;
 use crate::wire::Packet;
@@ -16,7 +16,7 @@ use crate::wire::rtp::Header;
 #[repr(C)]
 pub(crate) struct PayloadReader {
     /// What has been found in the payload so far.
-    pub(crate) content: Content,
+    pub(crate) content: PayloadInfo,
     /// Where in the payload the next NAL unit starts.
     pub(super) next_unit: u32,
     /// The codec that the packet is read as. Until reading starts, it is the set of all that it may

@@ -9,7 +9,7 @@
 //! ```
 
 use super::bits::Bits;
-use super::content::{Content, Flags};
+use super::content::{Flags, PayloadInfo};
 use super::payload_copy::PayloadCopy;
 use crate::verifier::{opaque, verified_apart};
 
@@ -36,7 +36,7 @@ const UNKNOWN_VERSION: u64 = 0x08;
 const START_CODE: u64 = 0x9d_01_2a;
 
 verified_apart! {
-    pub(super) fn read_vp8(content: &mut Content, payload: &PayloadCopy) {
+    pub(super) fn read_vp8(content: &mut PayloadInfo, payload: &PayloadCopy) {
         let mut descriptor = Descriptor::new(payload);
         let first = descriptor.byte_if(true);
         let fields = descriptor.byte_if(first & EXTENDED != 0);

@@ -12,7 +12,7 @@
 //! ```
 
 use super::bits::Bits;
-use super::content::{Content, Flags};
+use super::content::{Flags, PayloadInfo};
 use super::payload_copy::PayloadCopy;
 use super::vp8::Descriptor;
 use crate::verifier::verified_apart;
@@ -37,7 +37,7 @@ const FRAME_MARKER: u64 = 0b10;
 const SYNC_CODE: u64 = 0x49_83_42;
 
 verified_apart! {
-    pub(super) fn read_vp9(content: &mut Content, payload: &PayloadCopy) {
+    pub(super) fn read_vp9(content: &mut PayloadInfo, payload: &PayloadCopy) {
         let mut descriptor = Descriptor::new(payload);
         let first = descriptor.byte_if(true);
         let has = |bit: u64| first & bit != 0;

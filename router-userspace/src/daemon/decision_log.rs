@@ -59,13 +59,13 @@ impl LimitChange {
 
 /// The latest decisions, numbered from zero since the daemon started.
 #[derive(Default)]
-pub struct Journal {
+pub struct DecisionLog {
     kept: VecDeque<DecisionEntry>,
     /// How many decisions there have been, including the forgotten ones.
     count: u64,
 }
 
-impl Journal {
+impl DecisionLog {
     /// Records and logs a `change` at the output called `interface`, beyond which lies `link`.
     pub fn record(&mut self, change: LimitChange, interface: &str, link: &Monitor) {
         let stream = change.gate.stream;
