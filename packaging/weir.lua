@@ -55,7 +55,7 @@ local ordered_fields = {
     { count, member, asked, number },
     { domain, number, { "after", "Number that must be kept", 8 }, serial, member, { "length", "Length", 2 } },
     { serial, { "received", "Earlier serials", 4 } },
-    { domain, count, { "lowest", "Lowest number held", 8 }, { "next", "First without a verdict", 8 }, { "horizon", "Horizon", 8 } },
+    { domain, count, { "lowest", "Lowest number held", 8 }, { "next", "First without a ruling", 8 }, { "horizon", "Horizon", 8 } },
     { server },
     { member, echo },
     { server, echo },

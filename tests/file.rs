@@ -26,7 +26,7 @@ fn assert_fails(process: &mut Process, cause: &str) -> Result<()> {
 
 /// Waits until more than `bytes` bytes have come to the first leaf.
 fn wait_for_bytes(star: &Star, bytes: u64) -> Result<()> {
-    wait_until("some of the file", || Ok(star.wire(0)?.0 > bytes))
+    wait_until("some of the file", || Ok(star.wire(0)?.bytes > bytes))
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn two_gigabytes_arrive_with_under_100_mb_of_memory_at_each_end() -> Result<()> 
     for step in 1..=21 {
         wait_until("the next 100 MB", || {
             most = ends.iter().filter_map(|end| end.peak_memory().ok()).fold(most, u64::max);
-            Ok(ends[0].has_finished()? || step < 21 && star.wire(0)?.0 > step * SIZE / 19)
+            Ok(ends[0].has_finished()? || step < 21 && star.wire(0)?.bytes > step * SIZE / 19)
         })?;
     }
     ends.iter_mut().try_for_each(|end| end.finish().map(drop))?;
@@ -101,7 +101,7 @@ fn an_interrupted_receiver_resumes_and_a_late_one_completes() -> Result<()> {
     let mut resumed = star.receive(0)?;
     resumed.finish()?;
     assert!(resumed.stderr().contains("MiB is here already"), "{}", resumed.stderr());
-    assert!(star.wire(0)?.0 < 6_500_000, "what it had was not sent again");
+    assert!(star.wire(0)?.bytes < 6_500_000, "what it had was not sent again");
     star.receive(1)?.finish()?;
     (0..2).try_for_each(|leaf| star.require_identical(&star.output(leaf)))?;
     assert!(!star.bench.file("output0.weir-part").exists());

@@ -9,7 +9,7 @@ use anyhow::Result;
 use rustix::process::Signal;
 use testbed::layered::{self, Receiver};
 use testbed::pgm::{GROUP, Tree};
-use testbed::star::{Star, noise};
+use testbed::star::{Star, WireCounts, noise};
 use testbed::{Process, Urgency, Weir, video_job, wait_until};
 
 use crate::support::binary;
@@ -41,7 +41,7 @@ fn each_gets_its_own_rate(kind: &str, head: &str) -> Result<()> {
     assert_eq!(sender.finish()?.matches("finished after").count(), 3);
     println!("{}{}", sender.stdout(), weir.ask("show priority")?);
     for leaf in 0..3 {
-        let (bytes, drops) = star.wire(leaf)?;
+        let WireCounts { bytes, drops } = star.wire(leaf)?;
         assert!(
             bytes < SIZE * 115 / 100 && drops < 20,
             "leaf {leaf}: {bytes} bytes, {drops} drops"
@@ -87,7 +87,7 @@ fn through_a_plain_bridge_the_sender_backs_off_and_completes() -> Result<()> {
         star.require_identical(&star.output(leaf))?;
     }
     sender.finish()?;
-    let (bytes, _) = star.wire(1)?;
+    let bytes = star.wire(1)?.bytes;
     assert!(bytes < 7_000_000, "{bytes} bytes; at the full rate it would be ten times the file");
     Ok(())
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use router_common::repair::{Sequence, Tsi};
 use router_protocols::repair::packet::{self, Body, NakList, Packet};
 use rustix::process::Signal;
-use testbed::pgm::{self, GROUP, Traffic, Tree, losing};
+use testbed::pgm::{self, GROUP, PerLoss, Traffic, Tree, losing};
 use testbed::{Weir, wait_for, wait_until};
 
 use crate::support::binary;
@@ -21,7 +21,7 @@ fn merges_and_steers(forwarding: &'static str) -> Result<()> {
     let tree = Tree::with_shared_loss(forwarding)?;
     let mut routers = tree.start(binary(), "")?;
     tree.carry_zeromq(&mut routers, "epgm", 4000, |_| Ok(()))?;
-    let (naks, repairs) = tree.ratios();
+    let PerLoss { naks, repairs } = tree.ratios();
     println!(
         "{naks:.2} NAKs and {repairs:.2} repairs for each loss\n{}",
         routers[0].ask("show repair")?
@@ -55,7 +55,7 @@ fn on_a_bridge_without_an_address_the_source_hears_of_each_loss_once() -> Result
 fn without_weir_each_loss_floods_the_source() -> Result<()> {
     let tree = Tree::with_shared_loss("kernel")?;
     tree.carry_zeromq(&mut [], "epgm", 4000, |_| Ok(()))?;
-    let (naks, repairs) = tree.ratios();
+    let PerLoss { naks, repairs } = tree.ratios();
     println!("{naks:.2} NAKs and {repairs:.2} repairs for each loss");
     assert!(naks > 4.0 && repairs > 4.0);
     Ok(())

@@ -86,6 +86,14 @@ pub struct Tree {
     forwarding: &'static str,
 }
 
+/// The repair traffic of a run, for each packet that was lost.
+pub struct PerLoss {
+    /// The NAKs that reached the source, for each packet that was lost anywhere.
+    pub naks: f64,
+    /// The most repairs that any branch got, for each packet that was lost on it or above it.
+    pub repairs: f64,
+}
+
 impl Tree {
     /// Builds a chain of `routers`, with `leaves` below the last. For `forwarding = "kernel"` the
     /// routers are bridges without an address. In the other modes the routers do not forward
@@ -222,9 +230,8 @@ impl Tree {
         receivers.into_iter().try_for_each(|mut receiver| receiver.finish().map(drop))
     }
 
-    /// The NAKs that reach the source for each packet lost anywhere, and the most repairs that a
-    /// branch gets for each packet lost on it or above.
-    pub fn ratios(&self) -> (f64, f64) {
+    /// The NAKs and the repairs that the losses so far have cost.
+    pub fn ratios(&self) -> PerLoss {
         let above: BTreeSet<u32> =
             self.trunks.iter().flat_map(|wire| Traffic::of(wire).lost).collect();
         let branches: Vec<_> = self.branches.iter().map(Traffic::of).collect();
@@ -233,7 +240,10 @@ impl Tree {
         let repairs =
             |branch: &Traffic| branch.repairs as f64 / above.union(&branch.lost).count() as f64;
         let naks = Traffic::of(&self.trunks[0]).naks;
-        (naks as f64 / anywhere.len() as f64, branches.iter().map(repairs).fold(0.0, f64::max))
+        PerLoss {
+            naks: naks as f64 / anywhere.len() as f64,
+            repairs: branches.iter().map(repairs).fold(0.0, f64::max),
+        }
     }
 
     /// A tree of one router and four leaves, with a round trip of 80 ms to the source. It loses 2%

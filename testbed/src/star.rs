@@ -25,6 +25,14 @@ pub struct Star {
     weir: PathBuf,
 }
 
+/// What the narrow link to one leaf has counted.
+pub struct WireCounts {
+    /// The bytes that have been offered to the link.
+    pub bytes: u64,
+    /// The packets that the link has dropped.
+    pub drops: u64,
+}
+
 impl Star {
     /// Builds a bench with a leaf behind a wire of each rate in `kilobits`. `kind` is "routed" or
     /// "bridged", and `weir` is the binary that the router and the hosts run.
@@ -134,13 +142,13 @@ impl Star {
     }
 
     /// The bytes that have entered a leaf's wire, and the packets that the wire has dropped.
-    pub fn wire(&self, leaf: usize) -> Result<(u64, u64)> {
+    pub fn wire(&self, leaf: usize) -> Result<WireCounts> {
         let node = format!("wire{leaf}");
         let qdiscs: serde_json::Value =
             serde_json::from_str(&self.bench.run(&node, "tc -j -s qdisc show dev out")?)?;
-        Ok((
-            self.bench.device_counter(&node, "in", "rx", "bytes")?,
-            qdiscs[0]["drops"].as_u64().unwrap_or(u64::MAX),
-        ))
+        Ok(WireCounts {
+            bytes: self.bench.device_counter(&node, "in", "rx", "bytes")?,
+            drops: qdiscs[0]["drops"].as_u64().unwrap_or(u64::MAX),
+        })
     }
 }

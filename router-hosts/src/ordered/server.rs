@@ -1,4 +1,4 @@
-//! A server, and the file in which a sequence server keeps its verdicts.
+//! A server, and the file in which a sequence server keeps its rulings.
 
 use std::convert::Infallible;
 use std::fs::{self, File};
@@ -125,7 +125,7 @@ fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
     Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
 }
 
-/// The file in which a sequence server stores its verdicts.
+/// The file in which a sequence server stores its rulings.
 #[derive(Debug)]
 struct Journal {
     path: PathBuf,

@@ -372,7 +372,7 @@ impl Member {
     fn pass(&mut self, domain: usize, ruling: Ruling) {
         let log = &mut self.inbox.logs[domain];
         if domain == self.outbox.domain {
-            self.outbox.handle_verdict(log.start(), ruling);
+            self.outbox.handle_ruling(log.start(), ruling);
         }
         log.advance(log.start() + 1);
         self.unacknowledged += 1;

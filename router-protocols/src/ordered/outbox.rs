@@ -170,9 +170,9 @@ impl Outbox {
         self.numbered.range(before..).cloned().collect()
     }
 
-    /// Takes the ruling on a number of the member's own domain. Verdicts have to be given in
+    /// Takes the ruling on a number of the member's own domain. Rulings have to be given in
     /// order.
-    pub(super) fn handle_verdict(&mut self, number: Number, ruling: Ruling) {
+    pub(super) fn handle_ruling(&mut self, number: Number, ruling: Ruling) {
         // A grant may come after its numbers have been voided.
         self.last_number = self.last_number.max(number);
         if self.numbered.front().is_none_or(|data| data.number != number) {

@@ -224,7 +224,7 @@ impl Packet {
                 let (domain, runs) = (get_domain(reader, domains)?, reader.u8("count of runs")?);
                 let (head, clock) = (get_head(reader)?, reader.u32("clock")?);
                 let runs =
-                    list(runs.into(), || Ok((reader.u16("run length")?, get_verdict(reader)?)))?;
+                    list(runs.into(), || Ok((reader.u16("run length")?, get_ruling(reader)?)))?;
                 Self::Commit(Commit { domain, head, clock, runs })
             }
             kind::ALIVE => Self::Alive { server: reader.u8("server")? },
@@ -334,7 +334,7 @@ fn get_head(reader: &mut Reader<'_>) -> Result<Head, ParseError> {
     Ok(Head { trail, end, horizon: Round(get_number(reader, "horizon")?) })
 }
 
-fn get_verdict(reader: &mut Reader<'_>) -> Result<Ruling, ParseError> {
+fn get_ruling(reader: &mut Reader<'_>) -> Result<Ruling, ParseError> {
     Ok(match get_number(reader, "round")? {
         0 => Ruling::Void,
         round => Ruling::Kept(Round(round)),
@@ -350,7 +350,7 @@ fn get_message(reader: &mut Reader<'_>) -> Result<Message, ParseError> {
 }
 
 pub(super) fn get_entry(reader: &mut Reader<'_>) -> Result<Entry, ParseError> {
-    Ok(match get_verdict(reader)? {
+    Ok(match get_ruling(reader)? {
         Ruling::Void => Entry::Void,
         Ruling::Kept(round) => Entry::Kept(round, get_message(reader)?),
     })

@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use plotters::prelude::*;
 use router_sim::results::{Axes, Plot};
-use testbed::video_job::{self, GROUP, Reception, send_with_ffmpeg};
+use testbed::video_job::{self, GROUP, RECEIVERS, Reception, send_with_ffmpeg};
 use testbed::{Clip, Encoder, Footage, Frame, Score, Weir};
 
 use crate::markdown;
@@ -56,7 +56,7 @@ pub fn run(Prepared { weir, directory }: &Prepared) -> Result<()> {
 
     let mut rows = Vec::new();
     for (router, receptions) in [("Linux bridge", &without), ("weir", &with)] {
-        for (receiver, reception) in ["narrow", "wide"].into_iter().zip(receptions) {
+        for (receiver, reception) in RECEIVERS.into_iter().zip(receptions) {
             let Score { intact, damaged, sent } = reception.score;
             let counts =
                 [intact, damaged, sent.saturating_sub(intact + damaged)].map(|it| it.to_string());

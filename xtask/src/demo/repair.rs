@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
-use testbed::pgm::Tree;
+use testbed::pgm::{PerLoss, Tree};
 
 use crate::markdown;
 
@@ -15,7 +15,7 @@ pub fn run(weir: &Path) -> Result<()> {
         let tree = Tree::with_shared_loss(forwarding)?;
         let mut routers = if name == "weir" { tree.start(weir, "")? } else { Vec::new() };
         tree.carry_zeromq(&mut routers, "epgm", MESSAGES, |_| Ok(()))?;
-        let (naks, repairs) = tree.ratios();
+        let PerLoss { naks, repairs } = tree.ratios();
         anyhow::Ok(vec![name.into(), format!("{naks:.2}"), format!("{repairs:.2}")])
     };
     let rows = [row("a Linux bridge", "kernel")?, row("weir", "xdp")?];
