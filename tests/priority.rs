@@ -160,9 +160,6 @@ fn tcp_and_the_file_each_keep_a_third_of_what_video_leaves() -> Result<()> {
 
     let listener = star.bench.enter("leaf0", || Ok(TcpListener::bind("10.0.1.2:5001")?))?;
     let mut upload = star.bench.enter("source", || Ok(TcpStream::connect("10.0.1.2:5001")?))?;
-    if let Ok(cc) = std::env::var("CC_TRY") {
-        rustix::net::sockopt::set_tcp_congestion(&upload, &cc)?;
-    }
     let (mut download, _) = listener.accept()?;
     download.set_read_timeout(Some(Duration::from_secs(30)))?;
     let writer =

@@ -42,11 +42,17 @@ pub(super) fn write(cells: &[(CellName, String)]) -> String {
         );
         previous = experiment;
     }
-    let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max();
-    let widths: Vec<_> = (0..headings.len()).filter_map(width).collect();
-    let padded = |line: &Vec<&str>| {
-        let cells = line.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}"));
-        format!("| {} |\n", cells.collect::<Vec<_>>().join(" | "))
+    align_table(&lines)
+}
+
+/// Writes `lines` of equally many cells as the rows of a Markdown table, with aligned columns.
+pub fn align_table(lines: &[Vec<impl AsRef<str>>]) -> String {
+    let width = |column: usize| lines.iter().map(|it| it[column].as_ref().chars().count()).max();
+    let widths: Vec<_> = (0..lines.first().map_or(0, Vec::len)).filter_map(width).collect();
+    let padded = |line: &Vec<_>| {
+        let cells = line.iter().map(AsRef::<str>::as_ref).zip(&widths);
+        let cells: Vec<_> = cells.map(|(cell, &width)| format!("{cell:width$}")).collect();
+        format!("| {} |\n", cells.join(" | "))
     };
     lines.iter().map(padded).collect()
 }

@@ -13,6 +13,7 @@ mod published;
 
 pub use self::figure::{Figure, Measure, Row, SLACK, Target};
 pub use self::findings::{Findings, Table};
+pub use self::markdown::align_table;
 #[cfg(test)]
 pub(crate) use self::page::assert_no_faults;
 pub use self::page::{PAGE, RECORDED_SEED, Recorded, Tally, replace_block};
