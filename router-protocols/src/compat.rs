@@ -332,7 +332,9 @@ pub mod router {
         }
 
         pub fn poll_action(&mut self) -> Option<Action> {
-            self.lend(Mechanisms::poll_action)
+            // A released program has no map for the settings of cutting, so its GOPs stay whole.
+            let is_released = |action: &Action| !matches!(action, Action::SetCutting(..));
+            self.lend(|it| std::iter::from_fn(|| it.poll_action()).find(is_released))
         }
     }
 }
