@@ -40,7 +40,7 @@ pub fn table(headings: &[&str], rows: impl Iterator<Item = Vec<String>>) -> Stri
     columns(headings, rows).trim_fmt()
 }
 
-/// The same, but the last column is wrapped where stdout is a terminal that is too narrow.
+/// Columns of harmless text, of which the last is wrapped if stdout is a terminal that is too narrow.
 pub fn wrapped_table(headings: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
     let mut table = columns(headings, rows);
     if let Ok(size) = rustix::termios::tcgetwinsize(io::stdout())

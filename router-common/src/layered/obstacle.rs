@@ -2,6 +2,7 @@
 
 /// What keeps a stream from being cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Obstacle {
     /// The stream's table in the config has `cut = false`.
     Config,

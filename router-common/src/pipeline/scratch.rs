@@ -8,6 +8,7 @@ use crate::repair::Nak;
 /// What one stage of a program leaves for the next. Each CPU has one, in a map, as it would not fit
 /// BPF's stack.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[non_exhaustive]
 #[repr(C)]
 pub struct Scratch {
     /// The NAK or NCF that [`super::ingress::merge`] is to merge.

@@ -88,7 +88,7 @@ impl Budgets {
         }
         let Some(rate) = left.0.checked_div(claims.len() as u64).map(Rate) else { return false };
         let burst = (buffer - kept.min(buffer / 2)) as u32;
-        claims.into_iter().for_each(|claim| claim.branch.budget = Some(Budget { rate, burst }));
+        claims.into_iter().for_each(|claim| claim.branch.budget = Some(Budget::new(rate, burst)));
         true
     }
 

@@ -56,7 +56,7 @@ impl FrameVerdict {
         self.0 & Self::FINAL != 0
     }
 
-    /// The same verdict, of which the verifier knows nothing.
+    /// This verdict, in such a way that the verifier knows nothing of it.
     #[inline(always)]
     pub(crate) fn opaque(self) -> Self {
         Self(opaque(self.0.into()) as u8)

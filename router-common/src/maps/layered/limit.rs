@@ -9,12 +9,20 @@ use crate::units::Rate;
 
 /// The part of a link that one stream gets when the base layers on that link do not all fit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Budget {
     /// The mean rate that the stream may have.
     pub rate: Rate,
     /// How far the stream may fill the link's queue, in bytes. The rest is kept for streams that
     /// are not cut.
     pub burst: u32,
+}
+
+impl Budget {
+    /// A budget of this mean `rate`, whose stream may fill `burst` bytes of the link's queue.
+    pub fn new(rate: Rate, burst: u32) -> Self {
+        Self { rate, burst }
+    }
 }
 
 /// How much of a stream may pass a gate. Limits compare by how many layers that is.
