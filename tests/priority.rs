@@ -160,14 +160,23 @@ fn tcp_and_the_file_each_keep_a_third_of_what_video_leaves() -> Result<()> {
 
     let listener = star.bench.enter("leaf0", || Ok(TcpListener::bind("10.0.1.2:5001")?))?;
     let mut upload = star.bench.enter("source", || Ok(TcpStream::connect("10.0.1.2:5001")?))?;
+    // BBR keeps the queue short. CUBIC fills it, and the link then drops packets of every kind.
+    rustix::net::sockopt::set_tcp_congestion(&upload, "bbr")?;
     let (mut download, _) = listener.accept()?;
     download.set_read_timeout(Some(Duration::from_secs(30)))?;
     let writer =
         std::thread::spawn(move || (0..1000).try_for_each(|_| upload.write_all(&[0; 65_536])));
-    let (before, start, since, mut bytes) = (passed()?, Instant::now(), layered::unix_time(), 0);
-    while start.elapsed() < Duration::from_secs(6) {
-        bytes += download.read(&mut [0; 65_536])?;
-    }
+    let mut read_for = |seconds| {
+        let (start, mut bytes) = (Instant::now(), 0);
+        while start.elapsed() < Duration::from_secs(seconds) {
+            bytes += download.read(&mut [0; 65_536])?;
+        }
+        anyhow::Ok(bytes)
+    };
+    // TCP's slow start overshoots the link, whatever else is on it, so it is over before the window.
+    read_for(4)?;
+    let (before, start, since) = (passed()?, Instant::now(), layered::unix_time());
+    let bytes = read_for(20)?;
     let rate = |bytes: u64| bytes as f64 * 8.0 / start.elapsed().as_secs_f64();
     let (tcp, file) = (rate(bytes as u64), rate((passed()? - before) * 1300));
     drop(download);
