@@ -189,7 +189,11 @@ fn the_group_and_a_tcp_flow_each_get_a_third_of_a_bottleneck() -> Result<()> {
     let star = Star::new(binary(), "bridged", &[4000])?;
     star.bench.script("bench.sh", "shape wire0:out 4000 100")?;
     let group = Group::new(&star.bench, "group.toml", "server = [{ address = '10.0.0.2' }]")?;
-    let (_server, (listener, _stdin)) = (group.serve("source", "")?, group.join("leaf0", "")?);
+    // The server syncs its state before each commit. On a disk that a compiler is writing to, that
+    // would limit the group, and not the link.
+    let memory = tempfile::tempdir_in("/dev/shm")?;
+    let state = format!("--state {}", memory.path().join("state").display());
+    let (_server, (listener, _stdin)) = (group.serve("source", &state)?, group.join("leaf0", "")?);
     fs::write(star.input(), format!("{:01000}\n", 0).repeat(10_000))?;
     let send = |_| {
         let input = Stdio::from(fs::File::open(star.input())?);
