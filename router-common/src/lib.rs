@@ -10,7 +10,7 @@
 //! | modules | hold |
 //! |---|---|
 //! | [`pipeline`] | a packet's way through the router: ingress, flow cache, replication and egress |
-//! | [`layered`], [`repair`], [`priority`], [`quality`] | each mechanism's verdicts, over its own map entries |
+//! | [`layered`], [`repair`], [`priority`], [`quality`], [`channel`] | the verdicts of each mechanism and of admission control, over their own map entries |
 //! | `queue` | the model of the queue on each link |
 //! | [`maps`] | the keys and values of the maps, and the traits that reach them |
 //! | [`wire`] | bounds-checked reading and editing of headers |
@@ -21,6 +21,7 @@
 #![cfg_attr(target_arch = "bpf", expect(internal_features, reason = "BPF has no stable atomics"))]
 
 mod atomic;
+pub mod channel;
 mod compat;
 pub mod layered;
 pub mod maps;
@@ -38,4 +39,4 @@ pub use self::compat::root::*;
 
 /// The version of the keys and values in [`maps`]. Any change to one of those needs a new version,
 /// so that maps which an earlier weir has pinned are never read with the wrong layout.
-pub const LAYOUT_VERSION: u32 = 3;
+pub const LAYOUT_VERSION: u32 = 4;

@@ -205,7 +205,7 @@ impl Link {
     }
 
     #[inline(always)]
-    fn on_the_wire(&self, packets: u32, bytes: u32) -> u32 {
+    pub(crate) fn on_the_wire(&self, packets: u32, bytes: u32) -> u32 {
         bytes.wrapping_add(self.overhead.wrapping_mul(packets))
     }
 

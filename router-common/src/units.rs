@@ -17,6 +17,12 @@ impl Time {
     /// The clock's start.
     pub const ZERO: Self = Self(0);
 
+    /// The moment `period` after this one. Unlike `+`, this needs no 128-bit arithmetic, which BPF lacks.
+    #[inline(always)]
+    pub(crate) fn after(self, period: Duration) -> Self {
+        Self(self.0.wrapping_add(period.as_nanos() as u64))
+    }
+
     /// Whether more than `period` lies between `earlier` and this moment.
     #[inline(always)]
     pub(crate) fn is_past(self, earlier: Self, period: Duration) -> bool {
@@ -81,6 +87,12 @@ impl Rate {
     #[must_use]
     pub fn scaled(self, factor: f64) -> Self {
         Self((self.0 as f64 * factor) as u64)
+    }
+
+    /// The rate that carries `bytes` in `nanos` nanoseconds, to a microsecond.
+    #[inline(always)]
+    pub(crate) fn of_nanos(bytes: u32, nanos: u64) -> Self {
+        Self(u64::from(bytes) * 8_000_000 / (nanos / 1000).max(1))
     }
 
     /// How many nanoseconds `bytes` take at this rate.

@@ -6,14 +6,19 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
 use bytemuck::Pod;
-use router_common::layered::{FragmentVerdict, Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::channel::{Admission, AdmissionKey, Channel};
+use router_common::layered::{
+    FragmentVerdict, Gate, GateKey, Limit, Multiplex, MultiplexGate, Stream, StreamKey, VideoPids,
+};
 use router_common::maps::sizes::{
-    FLOW_CACHE_ENTRIES, FRAGMENT_VERDICTS, HEADER_REWRITES, MAX_ACCOUNTS, MAX_BRANCHES, MAX_GATES,
+    DATAGRAM_EDITS, FLOW_CACHE_ENTRIES, FRAGMENT_VERDICTS, HEADER_REWRITES, MAX_ACCOUNTS,
+    MAX_ADMISSIONS, MAX_BRANCHES, MAX_CHANNELS, MAX_GATES, MAX_MULTIPLEX_GATES, MAX_MULTIPLEXES,
     MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_ROUTES, MAX_SESSIONS, MAX_STREAMS,
 };
 use router_common::maps::{
-    Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface, InterfaceSettings, LoadMut,
-    Outputs, Queue, Reason, RouteKey, Rules, Settings, Slot, State, TotalsEntry, Watch,
+    ChannelSettings, Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface,
+    InterfaceSettings, LoadMut, Outputs, Queue, Reason, RouteKey, Rules, Settings, Slot, State,
+    TotalsEntry, Watch,
 };
 use router_common::pipeline::Scratch;
 use router_common::priority::{Allowance, Need, NeedKey};
@@ -21,6 +26,7 @@ use router_common::quality::Account;
 use router_common::repair::{
     Branch, BranchKey, Notice, PuntedPacket, Repair, RepairKey, Rtt, Session, Tsi,
 };
+use router_common::wire::mpegts::DatagramEdit;
 use router_common::wire::{Address, Packet};
 
 const SLOT_COUNT: u32 = Slot::COUNT as u32;
@@ -42,6 +48,12 @@ static REVERSE_PATHS: LpmTrie<Address, Outputs> = LpmTrie::with_max_entries(MAX_
 static RULES: LpmTrie<Address, Rules> = LpmTrie::with_max_entries(MAX_PREFIXES, 0);
 #[map]
 static LIMITS: HashMap<GateKey, Limit> = HashMap::with_max_entries(MAX_GATES, BPF_F_NO_PREALLOC);
+#[map]
+static VIDEO_PIDS: HashMap<StreamKey, VideoPids> =
+    HashMap::with_max_entries(MAX_MULTIPLEXES, BPF_F_NO_PREALLOC);
+#[map]
+static ADMISSIONS: HashMap<AdmissionKey, Admission> =
+    HashMap::with_max_entries(MAX_ADMISSIONS, BPF_F_NO_PREALLOC);
 
 #[map]
 static QUEUES: Array<Queue> = Array::with_max_entries(SLOT_COUNT, 0);
@@ -62,7 +74,16 @@ static STREAMS: HashMap<StreamKey, Stream> =
 #[map]
 static GATES: HashMap<GateKey, Gate> = HashMap::with_max_entries(MAX_GATES, BPF_F_NO_PREALLOC);
 #[map]
-static FRAGMENTS: Array<FragmentVerdict> = Array::with_max_entries(FRAGMENT_VERDICTS, 0);
+static MULTIPLEXES: HashMap<StreamKey, Multiplex> =
+    HashMap::with_max_entries(MAX_MULTIPLEXES, BPF_F_NO_PREALLOC);
+#[map]
+static MULTIPLEX_GATES: HashMap<GateKey, MultiplexGate> =
+    HashMap::with_max_entries(MAX_MULTIPLEX_GATES, BPF_F_NO_PREALLOC);
+#[map]
+static EDITS: PerCpuArray<DatagramEdit> = PerCpuArray::with_max_entries(DATAGRAM_EDITS, 0);
+#[map]
+static CHANNELS: HashMap<RouteKey, Channel> =
+    HashMap::with_max_entries(MAX_CHANNELS, BPF_F_NO_PREALLOC);
 #[map]
 static UP_RTTS: HashMap<Tsi, Rtt> = HashMap::with_max_entries(MAX_SESSIONS, BPF_F_NO_PREALLOC);
 #[map]
@@ -86,13 +107,16 @@ static NOTICES: RingBuf = RingBuf::with_byte_size(RING_BYTES, 0);
 static COUNTERS: PerCpuArray<Counter> = PerCpuArray::with_max_entries(Reason::COUNTERS, 0);
 
 /// The zeroes that new map entries are copied from, since the stack has no room for an entry.
-static ZEROES: [u64; 128] = [0; 128];
+///
+/// It is mutable only so that it takes no room in the object file, and is never written.
+static mut ZEROES: Zeroes = [0; _];
+type Zeroes = [u64; size_of::<Multiplex>() / 8];
 
 #[inline(always)]
 fn zeroed<V: Pod>() -> &'static V {
-    const { assert!(size_of::<V>() <= size_of_val(&ZEROES) && align_of::<V>() <= align_of::<u64>()) };
-    // SAFETY: `ZEROES` is large enough and aligned, and zeroes are valid for plain data.
-    unsafe { &*ZEROES.as_ptr().cast() }
+    const { assert!(size_of::<V>() <= size_of::<Zeroes>() && align_of::<V>() <= align_of::<u64>()) };
+    // SAFETY: `ZEROES` is large enough, aligned and never written, and zeroes are valid for plain data.
+    unsafe { &*(&raw const ZEROES).cast() }
 }
 
 pub(crate) struct Maps;
@@ -172,6 +196,22 @@ impl Settings for Maps {
     }
 
     #[inline(always)]
+    fn channel_settings(&self, slot: Slot) -> ChannelSettings {
+        INTERFACES.get(slot.0.into()).map(|it| it.channels).unwrap_or_default()
+    }
+
+    #[inline(always)]
+    fn admission(&self, key: &AdmissionKey) -> Option<Admission> {
+        copy(&ADMISSIONS, key)
+    }
+
+    #[inline(always)]
+    fn video_pids(&self, key: &StreamKey) -> Option<&VideoPids> {
+        // SAFETY: the value is plain data, and stays allocated while this program runs.
+        unsafe { VIDEO_PIDS.get(key) }
+    }
+
+    #[inline(always)]
     fn route(&self, key: &RouteKey) -> Option<Outputs> {
         copy(&ROUTES, key)
     }
@@ -228,6 +268,33 @@ impl State for Maps {
     }
 
     #[inline(always)]
+    fn count_unicast(&mut self, slot: Slot, bytes: u32) {
+        if let Some(totals) = entry(self, TOTALS.get_ptr_mut(slot.0.into())) {
+            totals.unicast_bytes += u64::from(bytes);
+        }
+    }
+
+    #[inline(always)]
+    fn channel(&mut self, key: &RouteKey, create: impl FnOnce() -> bool) -> Option<&mut Channel> {
+        entry(self, find!(CHANNELS, key, create()))
+    }
+
+    #[inline(always)]
+    fn multiplex(&mut self, key: &StreamKey, create: bool) -> Option<&mut Multiplex> {
+        entry(self, find!(MULTIPLEXES, key, create))
+    }
+
+    #[inline(always)]
+    fn multiplex_gate(&mut self, key: &GateKey) -> Option<&mut MultiplexGate> {
+        entry(self, find!(MULTIPLEX_GATES, key, true))
+    }
+
+    #[inline(always)]
+    fn datagram_edit(&mut self, serial: u16) -> Option<&mut DatagramEdit> {
+        entry(self, EDITS.get_ptr_mut(u32::from(serial) % DATAGRAM_EDITS))
+    }
+
+    #[inline(always)]
     fn flow_cache_entry(&mut self, index: u32) -> Option<&mut FlowCacheEntry> {
         entry(self, FLOW_CACHE.get_ptr_mut(index))
     }
@@ -249,7 +316,12 @@ impl State for Maps {
 
     #[inline(always)]
     fn fragment_verdict(&mut self, index: u32) -> Option<&mut FragmentVerdict> {
-        entry(self, FRAGMENTS.get_ptr_mut(index))
+        /// The verdicts last for moments, so they need not be pinned, nor take up one of a program's 64 maps.
+        // SAFETY: zeroes are valid for plain data.
+        static mut FRAGMENTS: [FragmentVerdict; FRAGMENT_VERDICTS as usize] =
+            unsafe { core::mem::zeroed() };
+        let index = core::hint::black_box(index as usize) % FRAGMENT_VERDICTS as usize;
+        entry(self, Some((&raw mut FRAGMENTS).cast::<FragmentVerdict>().wrapping_add(index)))
     }
 
     #[inline(always)]

@@ -5,7 +5,8 @@ use core::intrinsics::is_val_statically_known;
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::helpers::generated::{
-    bpf_skb_change_head, bpf_skb_load_bytes, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
+    bpf_skb_change_head, bpf_skb_change_tail, bpf_skb_load_bytes, bpf_xdp_adjust_tail,
+    bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
 use aya_ebpf::programs::{TcContext, XdpContext};
 use router_common::wire::{ETHERNET, Packet};
@@ -105,14 +106,26 @@ impl Packet for XdpPacket<'_> {
     }
 
     #[inline(always)]
-    fn store<const N: usize>(&mut self, offset: usize, mut bytes: [u8; N]) -> Option<()> {
+    fn store<const N: usize>(&mut self, offset: usize, bytes: [u8; N]) -> Option<()> {
         if is_val_statically_known(offset) {
             // SAFETY: the pointer is null or within the packet, which this program alone holds.
             return unsafe { self.at(offset).as_mut() }.map(|place| by_words::write(place, bytes));
         }
-        let (frame, from) = (self.context.ctx, bytes.as_mut_ptr().cast());
-        // SAFETY: the context is live, and `from` holds `N` bytes.
+        self.store_part(offset, &bytes)
+    }
+
+    #[inline(always)]
+    fn store_part<const N: usize>(&mut self, offset: usize, bytes: &[u8; N]) -> Option<()> {
+        let (frame, from) = (self.context.ctx, bytes.as_ptr().cast_mut().cast());
+        // SAFETY: the context is live, and `from` holds `N` bytes, which the helper only reads.
         (unsafe { bpf_xdp_store_bytes(frame, offset as u32, from, N as u32) } == 0).then_some(())
+    }
+
+    #[inline(always)]
+    fn truncate(&mut self, size: usize) -> Option<()> {
+        let change = (size as u32).wrapping_sub(self.size()) as i32;
+        // SAFETY: the context is live, and no pointer into the frame is held.
+        (unsafe { bpf_xdp_adjust_tail(self.context.ctx, change) } == 0).then_some(())
     }
 
     #[inline(always)]
@@ -191,7 +204,19 @@ impl Packet for TcPacket<'_> {
 
     #[inline(always)]
     fn store<const N: usize>(&mut self, offset: usize, bytes: [u8; N]) -> Option<()> {
-        self.context.store(self.real(offset), &bytes, 0).ok()
+        self.store_part(offset, &bytes)
+    }
+
+    #[inline(always)]
+    fn store_part<const N: usize>(&mut self, offset: usize, bytes: &[u8; N]) -> Option<()> {
+        self.context.store(self.real(offset), bytes, 0).ok()
+    }
+
+    #[inline(always)]
+    fn truncate(&mut self, size: usize) -> Option<()> {
+        // SAFETY: the buffer is live, and no pointer into it is held.
+        (unsafe { bpf_skb_change_tail(self.context.skb.skb, self.real(size) as u32, 0) } == 0)
+            .then_some(())
     }
 
     #[inline(always)]

@@ -129,10 +129,18 @@ fn forward(buffer: *mut __sk_buff, missing: usize) -> i32 {
 fn leave(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let context = TcContext::new(buffer);
     let Some(slot) = device(&context) else { return NEXT };
+    if maps::scratch().is_none_or(|scratch| scratch.is_resent(context.len())) {
+        return NEXT;
+    }
     let verdict = leave_assisted(buffer, missing, slot)
+        .and_then(|()| leave_admitted(slot))
+        .and_then(|()| leave_mpegts(buffer, missing, slot))
         .and_then(|()| leave_thinned(buffer, missing, slot))
         .and_then(|()| leave_counted(buffer, missing, slot));
-    let Err(reason) = verdict else { return NEXT };
+    let Err(reason) = verdict else {
+        let resends = maps::scratch().is_some_and(|scratch| scratch.resends(context.len()));
+        return if resends { carry_out(Verdict::Send(slot)) } else { NEXT };
+    };
     Maps.count(slot, reason, context.len());
     // SAFETY: the context is live.
     let ifindex = unsafe { (*buffer).ifindex };
@@ -160,6 +168,18 @@ fn leave_assisted(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> Result<
     let (mut packet, departure) =
         (TcPacket::new(&context, missing), Departure { arrival, ..departure(&context, slot) });
     egress::tc_assist(&mut packet, &Maps, &mut Maps, departure, now(), scratch)
+}
+
+#[inline(never)]
+fn leave_admitted(slot: Slot) -> Result<(), Reason> {
+    let Some(scratch) = maps::scratch() else { return Ok(()) };
+    egress::tc_admit(&Maps, &mut Maps, slot, scratch)
+}
+
+#[inline(never)]
+fn leave_mpegts(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> Result<(), Reason> {
+    let (context, Some(scratch)) = (TcContext::new(buffer), maps::scratch()) else { return Ok(()) };
+    egress::tc_thin_mpegts(&mut TcPacket::new(&context, missing), &Maps, &mut Maps, slot, scratch)
 }
 
 #[inline(never)]

@@ -28,15 +28,11 @@ fn weir_xdp_in(context: XdpContext) -> u32 {
         settle_checksum(frame);
         action = if stage == Stage::Feedback { feedback(frame) } else { route(frame) };
     }
-    let action = match action {
+    match action {
         CHOOSE => choose(frame),
         MERGE => merge(frame),
         action => action,
-    };
-    if action == XDP_DROP {
-        debug!(&context, "dropped on arrival at device {}", context.ingress_ifindex());
     }
-    action
 }
 
 #[inline(always)]
@@ -119,14 +115,23 @@ fn weir_xdp_test(context: XdpContext) -> u32 {
 fn leave(context: &XdpContext, ifindex: u32) -> u32 {
     let Some(slot) = maps::slot(ifindex) else { return XDP_DROP };
     let mut packet = XdpPacket::new(context);
-    let verdict = egress::address(&mut packet, &Maps, slot, |_, rest| match rest {
-        EgressWork::Renumber(serial) => renumber(context.ctx, slot, serial),
-        EgressWork::Assist => assist(context.ctx, slot),
+    let edited = egress::pending_edit(&packet, slot).map_or(Ok(()), |it| edit(context.ctx, it));
+    let verdict = edited.and_then(|()| {
+        egress::address(&mut packet, &Maps, slot, |_, rest| match rest {
+            EgressWork::Renumber(serial) => renumber(context.ctx, slot, serial),
+            EgressWork::Assist => assist(context.ctx, slot),
+        })
     });
     let Err(reason) = verdict else { return XDP_PASS };
     Maps.count(slot, reason, packet.size());
     debug!(context, "dropped at device {} for reason {}", ifindex, reason as u8);
     XDP_DROP
+}
+
+#[inline(never)]
+fn edit(frame: *mut xdp_md, serial: u16) -> Result<(), Reason> {
+    let scratch = maps::scratch().ok_or(Reason::LateCopy)?;
+    egress::edit(&mut XdpPacket::new(&XdpContext::new(frame)), &mut Maps, serial, scratch)
 }
 
 #[inline(never)]

@@ -5,6 +5,7 @@
 
 mod action;
 mod address;
+pub mod channel;
 mod compat;
 pub mod controller;
 mod decision;
@@ -19,6 +20,7 @@ mod parse;
 mod policy;
 mod port;
 pub mod priority;
+pub mod programs;
 pub mod quality;
 pub mod repair;
 

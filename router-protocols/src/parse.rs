@@ -52,6 +52,8 @@ pub enum Format {
     Ordered,
     /// The file in which a sequence server of `weir ordered` keeps its decisions.
     SequencerState,
+    /// The program association table or a program map table of MPEG-TS (ITU-T H.222.0).
+    ProgramTable,
 }
 
 impl Format {
@@ -78,6 +80,7 @@ impl fmt::Display for Format {
             Self::QualityNotice => "quality notice",
             Self::Ordered => "ordered packet",
             Self::SequencerState => "sequence server's state",
+            Self::ProgramTable => "MPEG-TS table",
         })
     }
 }

@@ -3,16 +3,21 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use bytemuck::Zeroable;
-use router_common::layered::{FragmentVerdict, Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::channel::{Admission, AdmissionKey, Channel};
+use router_common::layered::{
+    FragmentVerdict, Gate, GateKey, Limit, Multiplex, MultiplexGate, Stream, StreamKey, VideoPids,
+};
+use router_common::maps::sizes::DATAGRAM_EDITS;
 use router_common::maps::{
-    self, Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface, InterfaceSettings,
-    LoadMut, Outputs, Reason, RouteKey, Rules, Slot, Watch,
+    self, ChannelSettings, Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface,
+    InterfaceSettings, LoadMut, Outputs, Reason, RouteKey, Rules, Slot, Watch,
 };
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{
     Branch, BranchKey, Notice, PuntedPacket, Repair, RepairKey, Rtt, Session, Tsi,
 };
+use router_common::wire::mpegts::DatagramEdit;
 use router_common::wire::{Address, Packet};
 use router_protocols::controller::{KeyedMap, MapAccess, MapError};
 use router_protocols::link::LinkReading;
@@ -30,6 +35,10 @@ pub struct Settings {
     pub rules: Option<Rules>,
     /// The layers of each stream that may leave by each output.
     pub limits: BTreeMap<GateKey, Limit>,
+    /// The videos that the tables of each stream of MPEG-TS list.
+    pub video_pids: BTreeMap<StreamKey, VideoPids>,
+    /// How much of its link's queue each channel may fill at each output with admission control.
+    pub admissions: BTreeMap<AdmissionKey, Admission>,
     /// The round-trip time to the next PGM node upstream, for each session.
     pub up_rtts: BTreeMap<Tsi, Rtt>,
     /// How much of each file transfer each output may forward.
@@ -49,6 +58,18 @@ impl maps::Settings for Settings {
 
     fn cut_settings(&self, slot: Slot) -> CutSettings {
         self.interfaces.get(slot.index()).map(|entry| entry.cutting).unwrap_or_default()
+    }
+
+    fn channel_settings(&self, slot: Slot) -> ChannelSettings {
+        self.interfaces.get(slot.index()).map(|entry| entry.channels).unwrap_or_default()
+    }
+
+    fn admission(&self, key: &AdmissionKey) -> Option<Admission> {
+        self.admissions.get(key).copied()
+    }
+
+    fn video_pids(&self, key: &StreamKey) -> Option<&VideoPids> {
+        self.video_pids.get(key)
     }
 
     fn route(&self, key: &RouteKey) -> Option<Outputs> {
@@ -89,6 +110,12 @@ pub struct State {
     pub streams: BTreeMap<StreamKey, Stream>,
     /// The state of each gate, which is one layered stream at one output.
     pub gates: BTreeMap<GateKey, Gate>,
+    /// The state of each stream of MPEG-TS.
+    pub multiplexes: BTreeMap<StreamKey, Multiplex>,
+    /// The state of each stream of MPEG-TS at each output.
+    pub multiplex_gates: BTreeMap<GateKey, MultiplexGate>,
+    /// What has arrived of each channel.
+    pub channels: BTreeMap<RouteKey, Channel>,
     /// The state of each PGM session.
     pub sessions: BTreeMap<Tsi, Session>,
     /// The state of each PGM session at each output.
@@ -105,6 +132,7 @@ pub struct State {
     /// The pending header rewrite. One is enough, because each copy leaves before the next is made.
     header_rewrite: Option<HeaderRewrite>,
     fragment_verdicts: BTreeMap<u32, FragmentVerdict>,
+    datagram_edits: BTreeMap<u32, DatagramEdit>,
 }
 
 fn find<K: Ord, V: Zeroable>(
@@ -125,6 +153,26 @@ impl maps::State for State {
 
     fn count_elastic(&mut self, slot: Slot, bytes: u32) {
         self.loads.entry(slot).or_default().elastic_bytes += u64::from(bytes);
+    }
+
+    fn count_unicast(&mut self, slot: Slot, bytes: u32) {
+        self.loads.entry(slot).or_default().unicast_bytes += u64::from(bytes);
+    }
+
+    fn channel(&mut self, key: &RouteKey, create: impl FnOnce() -> bool) -> Option<&mut Channel> {
+        find(&mut self.channels, *key, create)
+    }
+
+    fn multiplex(&mut self, key: &StreamKey, create: bool) -> Option<&mut Multiplex> {
+        find(&mut self.multiplexes, *key, || create)
+    }
+
+    fn multiplex_gate(&mut self, key: &GateKey) -> Option<&mut MultiplexGate> {
+        find(&mut self.multiplex_gates, *key, || true)
+    }
+
+    fn datagram_edit(&mut self, serial: u16) -> Option<&mut DatagramEdit> {
+        find(&mut self.datagram_edits, u32::from(serial) % DATAGRAM_EDITS, || true)
     }
 
     fn flow_cache_entry(&mut self, index: u32) -> Option<&mut FlowCacheEntry> {
@@ -208,6 +256,26 @@ impl MapAccess for Tables {
 
     fn limits(&mut self) -> &mut impl KeyedMap<GateKey, Limit> {
         &mut self.settings.limits
+    }
+
+    fn multiplexes(&mut self) -> &mut impl KeyedMap<StreamKey, Multiplex> {
+        &mut self.state.multiplexes
+    }
+
+    fn multiplex_gates(&mut self) -> &mut impl KeyedMap<GateKey, MultiplexGate> {
+        &mut self.state.multiplex_gates
+    }
+
+    fn video_pids(&mut self) -> &mut impl KeyedMap<StreamKey, VideoPids> {
+        &mut self.settings.video_pids
+    }
+
+    fn channels(&mut self) -> &mut impl KeyedMap<RouteKey, Channel> {
+        &mut self.state.channels
+    }
+
+    fn admissions(&mut self) -> &mut impl KeyedMap<AdmissionKey, Admission> {
+        &mut self.settings.admissions
     }
 
     fn sessions(&mut self) -> &mut impl KeyedMap<Tsi, Session> {

@@ -4,16 +4,16 @@
 //! passes from each key frame on, for as long as there is room. Then the GOP is cut: nothing passes
 //! until a key frame for which there is room again.
 
-use super::packet_info::{Class, PacketInfo};
+use super::packet_info::PacketInfo;
 use super::room::Room;
 use crate::maps::Reason;
-use crate::maps::layered::{FrameFilter, FrameVerdict, JudgedFrame, Layer, Overflow};
+use crate::maps::layered::{Class, FrameFilter, FrameVerdict, JudgedFrame, Layer, Overflow};
 use crate::verifier::opaque;
 use crate::wire::video::Flags;
 
 impl FrameFilter {
     #[inline(always)]
-    fn verdict(&self, class: &Class) -> FrameVerdict {
+    pub(super) fn verdict(&self, class: &Class) -> FrameVerdict {
         let entry = self.entries[class.frame_id.index()];
         if entry.frame == class.frame_id { entry.verdict } else { FrameVerdict::NONE }
     }
@@ -75,8 +75,9 @@ impl FrameFilter {
         verdict.opaque()
     }
 
+    /// Cuts the GOP here, and returns the verdict on the rest of it.
     #[inline(always)]
-    fn cut(&mut self) -> FrameVerdict {
+    pub(super) fn cut(&mut self) -> FrameVerdict {
         self.is_cut = 1;
         FrameVerdict::dropped(Reason::Cut)
     }

@@ -11,7 +11,7 @@ use super::renumbering::WINDOW;
 use crate::maps::layered::{Frame, FrameId, Frames};
 use crate::units::Time;
 use crate::wire::rtp::{self, Header};
-use crate::wire::video::{Field, Flags, PayloadInfo};
+use crate::wire::video::{self, Field, Flags, PayloadInfo};
 
 /// No frame takes this long to arrive. If the timestamp has not changed by then, the sender never
 /// changes it.
@@ -69,7 +69,7 @@ impl Frames {
         if flags.contains(Flags::SYNTAX) {
             self.syntax = content.syntax;
         }
-        let field = Field::of(content.slice_header, self.syntax);
+        let field = video::field_of(content, self.syntax);
         if self.is_second_field(flags, field, header) {
             if header.timestamp != self.timestamp {
                 self.ids.push(header.timestamp, self.current.0);

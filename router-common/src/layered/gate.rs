@@ -5,7 +5,9 @@ use bytemuck::Zeroable;
 use super::bundle;
 use super::packet_info::PacketInfo;
 use super::room::Room;
-use crate::maps::layered::{FrameVerdict, Gate, GateKey, Limit, Numbering, SourceState, TRACKS};
+use crate::maps::layered::{
+    BudgetUse, FrameFilter, FrameVerdict, Gate, GateKey, Limit, Numbering, SourceState, TRACKS,
+};
 use crate::maps::{Link, Reason};
 use crate::verifier::{self, verified_apart};
 use crate::wire::video::Flags;
@@ -37,10 +39,20 @@ impl Gate {
         info.was_judged = (is_video && !source.filter.is_settled(&info.class)).into();
         if info.was_judged != 0 {
             info.limit = limit(&info.key);
-            judge(self, info, link);
+            let source = &mut self.sources[verifier::index::<TRACKS>(info.class.track)];
+            judge(&mut source.filter, &mut self.budget_use, &self.passed.bytes, info, link);
         }
         pass(self, info, link);
         info.verdict.result()
+    }
+
+    /// Counts a packet that has lost some or all of its `bytes` by this `verdict`.
+    #[inline(always)]
+    pub(super) fn count_dropped(&mut self, verdict: FrameVerdict, bytes: u32) {
+        self.thinned.add(bytes);
+        if verdict.is_cut() {
+            self.cut.add(bytes);
+        }
     }
 
     #[inline(always)]
@@ -51,12 +63,11 @@ impl Gate {
 
 verified_apart! {
     /// Decides about the frame of a packet, as far as the packets that have come of it allow.
-    fn judge(gate: &mut Gate, info: &mut PacketInfo, link: &Link) {
-        gate.budget_use.settle(gate.passed.bytes, info);
-        let overflow = gate.source(info).filter.overflow;
-        let room = Room::new(link, &gate.budget_use, info, overflow);
-        let verdict = gate.source(info).filter.judge(info, room);
-        gate.budget_use.follow(info, verdict);
+    /// `passed` is the running total of the bytes that have passed its gate.
+    pub(super) fn judge(filter: &mut FrameFilter, budget_use: &mut BudgetUse, passed: &u64, info: &mut PacketInfo, link: &Link) {
+        budget_use.settle(*passed, info);
+        let verdict = filter.judge(info, Room::new(link, budget_use, info, filter.overflow));
+        budget_use.follow(info, verdict);
     }
 
     /// Gives a packet its verdict and its numbers, and counts it.
@@ -65,10 +76,7 @@ verified_apart! {
         if info.verdict.passes() {
             gate.passed.add(info.whole_size());
         } else {
-            gate.thinned.add(info.whole_size());
-        }
-        if info.verdict.is_cut() {
-            gate.cut.add(info.whole_size());
+            gate.count_dropped(info.verdict, info.whole_size());
         }
     }
 }

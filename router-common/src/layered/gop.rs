@@ -52,6 +52,7 @@ impl Forecast {
 
 impl Gops {
     /// Whether the source refreshes its picture gradually, or has said that it sends one key frame only.
+    #[inline(always)]
     pub(super) fn lacks_keys(&self) -> bool {
         self.keys_to_trust != 0
     }
@@ -90,6 +91,12 @@ impl Gops {
         let patience = (2 * forecast.period).max(LEAST_PATIENCE.as_nanos() as u64);
         let is_trusted = self.keys_to_trust == 0 && length <= longest;
         forecast.trusted_until = Time(if is_trusted { now.0 + patience } else { 0 });
+    }
+
+    /// Adds `bytes` to the size of the current frame.
+    #[inline(always)]
+    pub(super) fn add(&mut self, bytes: u32) {
+        self.current_bytes = self.current_bytes.saturating_add(bytes);
     }
 
     /// Notes the end of the current frame, which had these `flags`, and updates the forecast sizes.

@@ -13,6 +13,8 @@ mod gate;
 mod gop;
 mod later_fragments;
 pub mod layout_1;
+pub(crate) mod mpegts;
+mod mpegts_info;
 mod numbering;
 mod obstacle;
 mod packet_info;
@@ -29,11 +31,13 @@ mod track;
 
 pub use self::gop::{LONGEST_GOP, MEASURING_TIME};
 pub(crate) use self::later_fragments::follow as follow_first_fragment;
+pub use self::mpegts::NULL_LAYER;
 pub use self::obstacle::Obstacle;
 pub(crate) use self::packet_info::{PacketInfo, Transit};
 pub use self::signalling::{SIGNALLING_MAGIC, SIGNALLING_PORT};
 pub(crate) use self::signalling::{classifier, is_announcement};
 pub(crate) use self::thinning::{classify, thin, thin_in_place};
+pub use crate::maps::layered::mpegts::{Multiplex, MultiplexGate, VideoPids};
 pub use crate::maps::layered::{
     Budget, Classifier, FragmentVerdict, Gate, GateKey, Layer, Limit, Stream, StreamKey,
 };

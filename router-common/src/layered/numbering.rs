@@ -7,10 +7,9 @@ use super::packet_info::{InnerField, PacketInfo};
 use super::renumbering::WINDOW;
 use crate::maps::layered::{FrameId, Numbering, PictureOrder, Renumbering};
 use crate::verifier::verified_apart;
-use crate::wire::rtp;
+use crate::wire::rtp::{self, SEQUENCE_BITS};
 use crate::wire::video::{Flags, LONG_PICTURE_ID};
 
-const SEQUENCE_BITS: u32 = 16;
 /// What is added to the first protected number of FEC that is wrong but cannot be dropped, so that
 /// it names no packet.
 const FAR_AWAY: u16 = 0x8000;

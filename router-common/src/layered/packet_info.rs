@@ -5,8 +5,10 @@ use bytemuck::{Pod, Zeroable};
 
 use super::fragment::Fragment;
 use super::frames::Order;
+use super::mpegts_info::MpegTsInfo;
 use super::spread;
-use crate::maps::layered::{Classifier, Forecast, FrameId, FrameVerdict, GateKey, Layer, Limit};
+use crate::maps::layered::mpegts::Surroundings;
+use crate::maps::layered::{Class, Classifier, Forecast, FrameVerdict, GateKey, Layer, Limit};
 use crate::maps::{CutSettings, Numbers, Outputs, Queue, Slot};
 use crate::units::Time;
 use crate::verifier::verified_apart;
@@ -45,31 +47,6 @@ impl Numbers {
         }
         rewrite::set_payload_word(packet, payload, start + usize::from(inner_at), self.inner)
     }
-}
-
-/// What classification has found out about a packet.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Class {
-    /// The flags of the packet itself.
-    pub(super) packet: Flags,
-    /// The flags of the packet's frame, as far as they are known.
-    pub(super) frame: Flags,
-    /// Where in the RTP packet [`Numbers::inner`] lies; zero if the packet has no such word.
-    pub(super) inner_at: u16,
-    /// The layer of the packet's frame, or the base layer while that is unknown. It is
-    /// [`Layer::NONE`] if no gate is to see the packet.
-    pub(super) layer: Layer,
-    /// The highest layer that a frame of the packet's source can be in.
-    pub(super) top: Layer,
-    pub(super) frame_id: FrameId,
-    /// The index of the track that follows the packet's source.
-    pub(super) track: u8,
-    /// The generation of the track that follows the packet's source.
-    pub(super) generation: u8,
-    /// For a packet that is surely the first of its frame, the fewest packets that a frame of its
-    /// source has had; otherwise zero.
-    pub(super) fewest_packets: u8,
 }
 
 /// The start and the end of a part of a packet, in a form that a map can hold.
@@ -146,7 +123,11 @@ pub(crate) struct PacketInfo {
     pub(super) is_newest: u8,
     /// The verdict that the latest gate has given the packet.
     pub(super) verdict: FrameVerdict,
-    padding: [u8; 7],
+    /// The verdict on the start of the packet's picture, if the rest has to follow that; otherwise none.
+    pub(super) binding: FrameVerdict,
+    /// Non-zero if the packet has been classified as MPEG-TS.
+    pub(super) is_mpegts: u8,
+    padding: [u8; 5],
     pub(super) fragment: Fragment,
     /// What to expect of the next frames of the packet's source.
     pub(super) forecast: Forecast,
@@ -154,6 +135,8 @@ pub(crate) struct PacketInfo {
     pub(super) queue: Queue,
     /// A copy of the settings for cutting on the link beyond the gate that the packet is at.
     pub(super) cutting: CutSettings,
+    pub(super) surroundings: Surroundings,
+    pub(crate) mpegts: MpegTsInfo,
     pub(super) reader: PayloadReader,
 }
 
@@ -163,7 +146,7 @@ impl PacketInfo {
     pub(crate) fn clear(&mut self, Transit { now, arrival, outputs }: Transit, size: u32) {
         (self.now, self.arrival, self.outputs, self.size) = (now, arrival, outputs, size);
         (self.classifier, self.class.layer) = (Classifier::NONE, Layer::NONE);
-        self.fragment = Fragment::WHOLE;
+        (self.fragment, self.is_mpegts) = (Fragment::WHOLE, 0);
     }
 
     /// Notes what the IP and UDP headers say of a packet, and the `classifier` that is to read it, if any.
@@ -182,6 +165,7 @@ impl PacketInfo {
         (self.mark, self.is_markable) = (datagram.mark(packet)?, datagram.is_markable().into());
         (self.is_in_mixed_bundle, self.follows_in_bundle) = (0, 0);
         (self.classifier, self.verdict) = (classifier, FrameVerdict::NONE);
+        (self.binding, self.surroundings) = (FrameVerdict::NONE, Surroundings::zeroed());
         Some(())
     }
 
@@ -262,6 +246,24 @@ impl PacketInfo {
     #[inline(always)]
     pub(crate) fn is_located(&self) -> bool {
         self.classifier != Classifier::NONE
+    }
+
+    /// Whether the packet has been classified as MPEG-TS, and so goes through the gates for that.
+    #[inline(always)]
+    pub(crate) fn is_mpegts(&self) -> bool {
+        self.is_mpegts != 0
+    }
+
+    /// Whether the packet's stream may be MPEG-TS.
+    #[inline(always)]
+    pub(crate) fn may_be_mpegts(&self) -> bool {
+        self.classifier.reads_mpeg_ts()
+    }
+
+    /// Notes that `slot` gets no copy of the packet, so that it does not count as an output of its stream.
+    #[inline(always)]
+    pub(crate) fn leave_out(&mut self, slot: Slot) {
+        self.outputs = self.outputs.without(slot);
     }
 
     /// Whether the packet is an IP fragment other than the first.

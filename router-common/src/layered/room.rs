@@ -5,6 +5,7 @@ use core::time::Duration;
 use bytemuck::Zeroable;
 
 use super::packet_info::PacketInfo;
+use crate::maps::layered::mpegts::Surroundings;
 use crate::maps::layered::{Budget, BudgetUse, FrameVerdict, Layer, Overflow};
 use crate::maps::{Link, Reservation};
 use crate::units::{Rate, Time};
@@ -73,6 +74,26 @@ impl Bucket {
         u64::from(bytes).min(self.depth - self.depth / 8)
     }
 
+    /// How much the queue grows by a frame of `bytes` that arrives at `pace`, since it drains meanwhile. A
+    /// part of the frame is always reckoned with, as no sender keeps its pace exactly.
+    #[inline(always)]
+    fn growth(self, bytes: u32, pace: Rate) -> u32 {
+        let drained = u64::from(bytes).wrapping_mul(self.drain.0 >> 10).checked_div(pace.0 >> 10);
+        bytes - opaque(drained.unwrap_or(0).min((bytes - bytes / 4).into())) as u32
+    }
+
+    /// What is left of this queue for a video, beside the rest of its multiplex.
+    #[inline(always)]
+    fn beside(self, surroundings: &Surroundings) -> Self {
+        let drain = Rate(opaque(self.drain.0.saturating_sub(surroundings.side_rate.0)));
+        let pending = Self { drain, ..self }.growth(surroundings.pending, surroundings.pace);
+        Self {
+            waiting: self.waiting + u64::from(pending),
+            depth: opaque(self.depth - u64::from(surroundings.side_burst).min(self.depth / 4)),
+            drain,
+        }
+    }
+
     #[inline(always)]
     fn takes(self, bytes: u32) -> bool {
         self.waiting + self.room_for(bytes) <= self.depth
@@ -89,7 +110,29 @@ impl Bucket {
     }
 }
 
+/// The highest layer in which early drop lets a frame start at the gate that `info` is at.
+#[inline(always)]
+pub(super) fn early_drop_layer(link: &Link, info: &PacketInfo) -> Layer {
+    let makes_way = info.now < info.queue.cutting_until && !info.limit.is_pinned();
+    if makes_way { Layer::BASE } else { link.early_drop_layer(&info.queue, info.now) }
+}
+
 impl Room {
+    /// The room for a frame whose start has had this `verdict`, which the rest has to follow.
+    #[inline(always)]
+    fn bound_by(verdict: FrameVerdict) -> Self {
+        let passes = opaque(verdict.passes().into()) != 0;
+        let layer = if passes { Layer::TOP } else { Layer::BASE };
+        Self {
+            layer,
+            share: 0,
+            early_drop_layer: layer,
+            takes_frame: passes,
+            takes_key: passes,
+            is_key_due: false,
+        }
+    }
+
     /// The room for the frame of the packet in `info`, whose GOP has had this `overflow` so far.
     #[inline(always)]
     pub(super) fn new(
@@ -99,13 +142,13 @@ impl Room {
         overflow: Overflow,
     ) -> Self {
         let (now, limit, next_key) = (info.now, info.limit, info.forecast.next_key());
-        let makes_way = now < info.queue.cutting_until && !limit.is_pinned();
-        let early_drop_layer =
-            if makes_way { Layer::BASE } else { link.early_drop_layer(&info.queue, now) };
+        if info.binding != FrameVerdict::NONE {
+            return Self::bound_by(info.binding);
+        }
         let mut room = Self {
             layer: limit.layer,
             share: limit.share,
-            early_drop_layer: Layer(opaque(early_drop_layer.0.into()) as u8),
+            early_drop_layer: Layer(opaque(early_drop_layer(link, info).0.into()) as u8),
             takes_frame: true,
             takes_key: true,
             is_key_due: !next_key.is_past(now, FRAME_TIME) & !now.is_past(next_key, FRAME_TIME),
@@ -216,16 +259,17 @@ impl BudgetUse {
     /// some to spare: a key frame that is refused by a hair costs a whole GOP.
     #[inline(always)]
     fn fits_in(bucket: Bucket, info: &PacketInfo, is_overloaded: bool) -> u64 {
-        let forecast = &info.forecast;
+        let (forecast, bucket) = (&info.forecast, bucket.beside(&info.surroundings));
+        let growth = |bytes| bucket.growth(bytes, info.surroundings.pace);
         let until_key = forecast.next_key().0.saturating_sub(info.now.0);
         // In a deep queue, a wide margin costs few frames.
-        let key_bytes =
-            forecast.key_bytes.max(forecast.widest_key_bytes().min((bucket.depth * 2 / 5) as u32));
+        let key_bytes = growth(forecast.key_bytes)
+            .max(growth(forecast.widest_key_bytes()).min((bucket.depth * 2 / 5) as u32));
         let with_spare = key_bytes.saturating_add((bucket.depth / 8) as u32);
         let spares_key = !is_overloaded
             || until_key == 0
             || bucket.still_takes(forecast.frame_bytes, until_key, with_spare);
-        opaque(FRAME * u64::from(bucket.takes(forecast.frame_bytes) && spares_key))
+        opaque(FRAME * u64::from(bucket.takes(growth(forecast.frame_bytes)) && spares_key))
             | opaque(KEY * u64::from(bucket.takes(key_bytes)))
     }
 

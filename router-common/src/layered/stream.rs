@@ -6,35 +6,26 @@ use super::frames::Order;
 use super::obstacle::Obstacle;
 use super::packet_info::PacketInfo;
 use super::renumbering::WINDOW;
-use crate::maps::layered::{
-    CANDIDATES, Evidence, GateKey, Layer, Limit, RecentOutputs, Stream, TRACKS, Track,
-};
-use crate::maps::{Outputs, Slot};
+use crate::maps::layered::mpegts::Findings;
+use crate::maps::layered::{CANDIDATES, Evidence, GateKey, Layer, Limit, Stream, TRACKS, Track};
+use crate::maps::{Outputs, RecentOutputs, Slot};
 use crate::verifier::{self, opaque, verified_apart};
 use crate::wire::rtp;
 use crate::wire::video::{Codec, Codecs, Flags, fec};
 
-/// An interface counts as an output of a stream for between one and two of these periods after its
-/// last packet.
-const OUTPUT_MEMORY: Duration = Duration::from_millis(250);
-
-impl RecentOutputs {
-    #[inline(always)]
-    fn age(&mut self) {
-        self.older = core::mem::take(&mut self.newer);
-    }
-}
+/// In MPEG-TS whose packets straddle datagrams, a datagram starts with a TS packet at least this often.
+const STRAY: Duration = Duration::from_secs(2);
 
 impl Stream {
     /// The interfaces that the stream has lately been routed to, whether it was thinned there or
     /// not.
     pub fn outputs(&self) -> Outputs {
-        self.routed.newer | self.routed.older
+        self.routed.get()
     }
 
     /// The outputs at which the stream has lately lost frames of its base layer to a cut.
     pub fn cut_outputs(&self) -> Outputs {
-        self.cut.newer | self.cut.older
+        self.cut.get()
     }
 
     /// The codec of the stream's video; none if it has not been shown to hold any.
@@ -42,13 +33,31 @@ impl Stream {
         self.video().map(|(_, codec)| codec)
     }
 
+    /// Whether the stream is MPEG-TS. It then has no [codec](Self::codec), as each of its programs has its
+    /// own.
+    pub fn is_mpeg_ts(&self) -> bool {
+        self.findings().is_some()
+    }
+
+    /// Whether the stream is MPEG-TS with at least one scrambled video.
+    pub fn is_scrambled(&self) -> bool {
+        self.findings().is_some_and(Findings::is_scrambled)
+    }
+
+    fn findings(&self) -> Option<&Findings> {
+        Some(&self.mpegts).filter(|findings| findings.is_current(self.last_seen))
+    }
+
     /// What keeps the stream's GOPs from being cut, if anything does.
     pub fn obstacle(&self) -> Option<Obstacle> {
+        if let Some(findings) = self.findings() {
+            return findings.obstacle(self.classifier);
+        }
         let (now, Some((track, _))) = (self.last_seen, self.video()) else {
             return Some(Obstacle::NoKeyFrames);
         };
         let obstacles = [
-            (now < track.bundled_until, Obstacle::Bundles),
+            (now < track.whole_until, Obstacle::Bundles),
             (!self.classifier.cuts(), Obstacle::Config),
             (track.gops.lacks_keys(), Obstacle::IntraRefresh),
             (!track.can_be_cut(now), Obstacle::NoKeyFrames),
@@ -59,17 +68,19 @@ impl Stream {
     /// The room in bytes that a gate wants in a queue before it lets the stream's largest kind of
     /// frame start.
     pub fn burst(&self) -> u32 {
-        self.video().map_or(0, |(track, _)| track.gops.forecast.widest_key_bytes())
+        self.video().map_or(self.mpegts.burst, |(track, _)| track.gops.forecast.widest_key_bytes())
     }
 
     /// The size of the stream's last key frame in bytes; zero before the first key frame.
     pub fn key_frame_size(&self) -> u32 {
-        self.video().map_or(0, |(track, _)| track.gops.last_key_bytes)
+        self.video().map_or(self.mpegts.key_bytes, |(track, _)| track.gops.last_key_bytes)
     }
 
     /// The length of the stream's recent GOPs; zero if that is not known.
     pub fn gop(&self) -> Duration {
-        Duration::from_nanos(self.video().map_or(0, |(track, _)| track.gops.forecast.period))
+        Duration::from_nanos(
+            self.video().map_or(self.mpegts.gop, |(track, _)| track.gops.forecast.period),
+        )
     }
 
     /// Makes a stream that has no state yet go on with the source `ssrc`, which is known to send
@@ -85,24 +96,24 @@ impl Stream {
         let tracks = self.tracks.iter().zip(&self.evidence);
         let known =
             tracks.filter_map(|(track, it)| Some((track, it.recognised().and(allowed).only()?)));
-        known.max_by_key(|(track, _)| track.last_seen)
+        known.max_by_key(|(track, _)| track.last_seen).filter(|_| !self.is_mpeg_ts())
     }
 
     /// Notes that the gate of `slot` has cut the stream.
     #[inline(always)]
     pub(super) fn handle_cut(&mut self, slot: Slot) {
-        self.cut.newer |= slot.into();
+        self.cut.add(slot.into());
     }
 
     /// Notes when and where a packet of the stream crosses the router.
     #[inline(always)]
-    fn follow(&mut self, info: &PacketInfo) {
-        if info.now.is_past(self.aged, OUTPUT_MEMORY) {
+    pub(super) fn follow(&mut self, info: &PacketInfo) {
+        if info.now.is_past(self.aged, RecentOutputs::PERIOD) {
             self.aged = info.now;
             self.routed.age();
             self.cut.age();
         }
-        self.routed.newer |= info.outputs;
+        self.routed.add(info.outputs);
         (self.last_seen, self.arrival, self.classifier) = (info.now, info.arrival, info.classifier);
     }
 
@@ -121,6 +132,7 @@ impl Stream {
         info.reader.read_bodies();
         let track = &mut self.tracks[verifier::index::<TRACKS>(info.class.track)];
         track.classify(info, upstream);
+        track.gops.add(if info.order() == Order::Newest { info.whole_size() } else { 0 });
         if info.class.frame.contains(Flags::REFERENCED) {
             self.referenced |= info.class.layer.bit();
         }
@@ -242,7 +254,10 @@ verified_apart! {
     /// Finds the track of a packet. Unless the packet is video, its reader is left with no codec.
     fn identify(stream: &mut Stream, info: &mut PacketInfo) {
         stream.follow(info);
-        if let Some(index) = stream.track_of(info) {
+        // A datagram that starts in the middle of a TS packet may read as anything.
+        if info.now < stream.mpegts.flawed_until && !info.now.is_past(stream.mpegts.last_seen, STRAY) {
+            info.reader.codec = Codecs::NONE;
+        } else if let Some(index) = stream.track_of(info) {
             stream.enter(index, info);
         } else {
             info.reader.codec = Codecs::NONE;

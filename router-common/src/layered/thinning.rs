@@ -5,8 +5,8 @@ use bytemuck::Zeroable;
 
 use super::bundle::{self, Bundle};
 use super::later_fragments;
-use super::packet_info::{self, Class, PacketInfo};
-use crate::maps::layered::{Layer, Limit};
+use super::packet_info::{self, PacketInfo};
+use crate::maps::layered::{Class, Layer, Limit};
 use crate::maps::{Link, Reason, Settings, Slot, State};
 use crate::verifier::repeat;
 use crate::wire::Packet;
@@ -46,9 +46,9 @@ pub(crate) fn thin(
     state: &mut impl State,
 ) -> Result<(), Reason> {
     (info.key.slot, info.renumbered) = (slot, info.numbers);
-    let Some(load) = state.load(slot) else { return Ok(()) };
-    info.queue = *load.queue;
-    info.cutting = settings.cut_settings(slot);
+    if look_at_link(info, settings, state).is_none() {
+        return Ok(());
+    }
     let Some(gate) = state.gate(&info.key) else {
         state.count(slot, Reason::TableFull, info.size);
         return Ok(());
@@ -57,9 +57,33 @@ pub(crate) fn thin(
     if info.fragment.is_first() {
         later_fragments::remember(info, slot, state);
     }
-    if let Some(load) = state.load(slot) {
+    tell_link(info, verdict, info.whole_size(), state);
+    verdict
+}
+
+/// Copies into `info` what a gate needs to know of the link beyond it.
+#[inline(always)]
+pub(super) fn look_at_link(
+    info: &mut PacketInfo,
+    settings: &impl Settings,
+    state: &mut impl State,
+) -> Option<()> {
+    info.queue = *state.load(info.key.slot)?.queue;
+    info.cutting = settings.cut_settings(info.key.slot);
+    Some(())
+}
+
+/// Tells the other gates of the link, and the controller, of a gate's `verdict` on some `bytes`.
+#[inline(always)]
+pub(super) fn tell_link(
+    info: &PacketInfo,
+    verdict: Result<(), Reason>,
+    bytes: u32,
+    state: &mut impl State,
+) {
+    if let Some(load) = state.load(info.key.slot) {
         if matches!(verdict, Err(Reason::Shed | Reason::Cut)) {
-            load.totals.shed_bytes += u64::from(info.whole_size());
+            load.totals.shed_bytes += u64::from(bytes);
         }
         if info.was_judged != 0 {
             load.queue.take_verdicts(&info.queue);
@@ -69,9 +93,8 @@ pub(crate) fn thin(
         && verdict == Err(Reason::Cut)
         && let Some(stream) = state.stream(&info.key.stream, || false)
     {
-        stream.handle_cut(slot);
+        stream.handle_cut(info.key.slot);
     }
-    verdict
 }
 
 /// Thins under TC: classifies a located packet, takes it through the gate of `slot`, and rewrites

@@ -59,7 +59,7 @@ impl Track {
     /// config.
     #[inline(always)]
     pub(super) fn can_be_cut(&self, now: Time) -> bool {
-        self.gops.forecast.can_resume(now) & (now >= self.bundled_until)
+        self.gops.forecast.can_resume(now) & (now >= self.whole_until)
     }
 
     /// Classifies a packet of video. Doing so again for each copy of the packet changes nothing.
@@ -87,7 +87,7 @@ impl Track {
         let order = info.order();
         let now = info.now;
         if info.is_in_mixed_bundle != 0 {
-            self.bundled_until = Time(now.0 + WHOLE_FOR.as_nanos() as u64);
+            self.whole_until = Time(now.0 + WHOLE_FOR.as_nanos() as u64);
         }
         let content = &mut info.reader.content;
         if content.flags.contains(Flags::INVALID) {
@@ -107,7 +107,6 @@ impl Track {
                 self.gops.handle_end(ended.flags, ended.layer == Layer::BASE);
                 self.parameters.handle_end(ended.flags);
             }
-            self.gops.current_bytes = self.gops.current_bytes.saturating_add(info.whole_size());
             id
         } else {
             self.frames.place_late(&info.header)
@@ -154,7 +153,7 @@ impl Track {
         // A frame with parameter sets stays in the base layer. If they passed without it, they
         // would give the next frame their timestamp.
         let has_to_stay = flags.intersects(Flags::KEY | Flags::PARAMETERS | Flags::BEFORE_KEY)
-            || info.now < self.bundled_until;
+            || info.now < self.whole_until;
         let layer = if has_to_stay || sublayer == 0 && flags.contains(Flags::REFERENCED) {
             Layer::BASE
         } else if sublayer > 0 {

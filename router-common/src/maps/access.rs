@@ -7,15 +7,17 @@
 //! - Flow cache entries, header rewrites, totals and counters exist once for each CPU.
 //! - A stream, its gates, a session and an account are written by the one CPU to which the NIC hands
 //!   their flow. The controller only reads and removes them.
-//! - Any CPU may write a link's queue, a packet's repair state, a branch and the verdict on a
-//!   fragment. Where a lost update would lose a repair or miscount NAKs or queued bytes, the field
+//! - Any CPU may write a link's queue, a packet's repair state, a branch, a channel and the
+//!   verdict on a fragment. Where a lost update would lose a repair or miscount NAKs or queued bytes, the field
 //!   is changed atomically. The other fields are estimates, which a race spoils only for a moment.
 
 use core::ops::Deref;
 
+use super::channel::{Admission, AdmissionKey, Channel};
 use super::counter::Reason;
 use super::flow_cache::FlowCacheEntry;
-use super::interface::{Interface, Outputs, Slot};
+use super::interface::{ChannelSettings, Interface, Outputs, Slot};
+use super::layered::mpegts::{Multiplex, MultiplexGate, VideoPids};
 use super::layered::{FragmentVerdict, Gate, GateKey, Limit, Stream, StreamKey};
 use super::link::{CutSettings, LoadMut};
 use super::priority::{Allowance, Need, NeedKey};
@@ -24,6 +26,7 @@ use super::repair::{Branch, BranchKey, Notice, Repair, RepairKey, Session};
 use super::replication::HeaderRewrite;
 use super::rule::{RouteKey, Rules};
 use super::watch::Watch;
+use crate::wire::mpegts::DatagramEdit;
 use crate::wire::pgm::{Rtt, Tsi};
 use crate::wire::{Address, Packet};
 
@@ -45,6 +48,24 @@ pub trait Settings {
     #[inline(always)]
     fn cut_settings(&self, _slot: Slot) -> CutSettings {
         CutSettings::default()
+    }
+
+    /// How channels are metered and admitted at the interface in `slot`. By default all are.
+    #[inline(always)]
+    fn channel_settings(&self, _slot: Slot) -> ChannelSettings {
+        ChannelSettings::default()
+    }
+
+    /// How much of its link's queue a channel may fill; none if the controller has not said.
+    #[inline(always)]
+    fn admission(&self, _key: &AdmissionKey) -> Option<Admission> {
+        None
+    }
+
+    /// The video that the tables of a stream of MPEG-TS list; none until the controller has read them.
+    #[inline(always)]
+    fn video_pids(&self, _key: &StreamKey) -> Option<&VideoPids> {
+        None
     }
 
     /// The interfaces that have members for the source and group in `key`.
@@ -82,6 +103,18 @@ pub trait State {
     #[inline(always)]
     fn count_elastic(&mut self, _slot: Slot, _bytes: u32) {}
 
+    /// Adds `bytes` to the total of other unicast on the link beyond the interface in `slot`. By default
+    /// no such total is kept.
+    #[inline(always)]
+    fn count_unicast(&mut self, _slot: Slot, _bytes: u32) {}
+
+    /// What has arrived of a channel. If there is no entry yet, it is made, provided that `create` says
+    /// so and the map is not full. By default no channel is metered.
+    #[inline(always)]
+    fn channel(&mut self, _key: &RouteKey, _create: impl FnOnce() -> bool) -> Option<&mut Channel> {
+        None
+    }
+
     /// This CPU's flow cache entry at an `index` below [`super::sizes::FLOW_CACHE_ENTRIES`].
     ///
     /// Every implementation needs this, or nothing is forwarded. It has a default only for the sake
@@ -108,6 +141,27 @@ pub trait State {
     fn stream(&mut self, key: &StreamKey, create: impl FnOnce() -> bool) -> Option<&mut Stream>;
     /// A gate's state. If there is none yet, it is made, unless the map is full.
     fn gate(&mut self, key: &GateKey) -> Option<&mut Gate>;
+
+    /// The state of a stream of MPEG-TS. If there is none and `create` is set, it is made, unless the
+    /// map is full. By default there is none, and such streams go whole.
+    #[inline(always)]
+    fn multiplex(&mut self, _key: &StreamKey, _create: bool) -> Option<&mut Multiplex> {
+        None
+    }
+
+    /// The state of a stream of MPEG-TS at one output. If there is none yet, it is made, unless the map
+    /// is full.
+    #[inline(always)]
+    fn multiplex_gate(&mut self, _key: &GateKey) -> Option<&mut MultiplexGate> {
+        None
+    }
+
+    /// This CPU's edit with this `serial` number. The entries form a ring of
+    /// [`super::sizes::DATAGRAM_EDITS`], so the result may still be an older edit.
+    #[inline(always)]
+    fn datagram_edit(&mut self, _serial: u16) -> Option<&mut DatagramEdit> {
+        None
+    }
 
     /// The verdict on a first IP fragment, at an `index` below [`super::sizes::FRAGMENT_VERDICTS`].
     ///

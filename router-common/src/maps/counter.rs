@@ -47,7 +47,7 @@ reasons! {
     Replaced "replaced" "an announcement or NCF from above, replaced by this router's own",
     LowPriority "low_priority" "a packet of a file, beyond the rate that this output has for it",
     OverShare "over_share" "a [[quality]] flow beyond its `max_share` of this link; `weir show quality` names it",
-    MergedNak "merged_nak" "a NAK for repairs that are on their decision, and confirmed already",
+    MergedNak "merged_nak" "a NAK for repairs that are on their way, and confirmed already",
     RefusedNak "refused_nak" "a NAK outside the source's window, or one of a flood; `weir show repair` names its session",
     SparedRepair "spared_repair" "a repair that nobody on this output asked for",
     TableFull "table_full" "forwarded as by a plain router: too many streams or sessions; narrow the config's tables with `source` or `port`",
@@ -55,6 +55,7 @@ reasons! {
     Cut "cut" "the tail of a GOP, where even the referenced frames did not fit; lower the sender's rate, or raise the link's `rate` or `buffer`",
     StaleFec "stale_fec" "forward error correction over packets that were thinned or rewritten, from which a receiver would rebuild a wrong one",
     Bundled "bundled" "forwarded unthinned, as offload had bundled several frames in one packet; run `ethtool -K DEV gro off` on the input, or `ethtool -K DEV tx-udp-segmentation off` on a virtual sender",
+    Held "held" "a channel that is held back, so that those which were playing stay whole; `weir show channels` names it; leave another, or raise the link's `rate`",
 }
 
 impl Reason {

@@ -1,6 +1,7 @@
 //! The router's interfaces, and sets of them.
 
 use core::ops::{BitOr, BitOrAssign};
+use core::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
 
@@ -118,6 +119,34 @@ impl BitOrAssign for Outputs {
     }
 }
 
+/// A set of outputs that forgets each of them between one and two periods after it was last added.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub(crate) struct RecentOutputs {
+    newer: Outputs,
+    older: Outputs,
+}
+
+impl RecentOutputs {
+    /// The time between two calls of [`Self::age`].
+    pub(crate) const PERIOD: Duration = Duration::from_millis(250);
+
+    #[inline(always)]
+    pub(crate) fn add(&mut self, outputs: Outputs) {
+        self.newer |= outputs;
+    }
+
+    #[inline(always)]
+    pub(crate) fn age(&mut self) {
+        self.older = core::mem::take(&mut self.newer);
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Outputs {
+        self.newer | self.older
+    }
+}
+
 /// What the controller tells the data plane about one interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
@@ -180,11 +209,28 @@ pub struct InterfaceSettings {
     pub interface: Interface,
     /// When GOPs are cut short on the link.
     pub cutting: CutSettings,
+    /// How channels are metered at the interface, and admitted to its link.
+    pub channels: ChannelSettings,
+}
+
+/// What the controller tells the data plane about the channels at one interface. A channel is all that
+/// one source sends to one group. With the default, every channel is metered and admitted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[non_exhaustive]
+#[repr(C)]
+pub struct ChannelSettings {
+    /// All interfaces of the router that have admission control.
+    pub admitting: Outputs,
+    /// With admission control, how many bytes of the link's queue a channel may fill before the
+    /// controller has seen it.
+    pub newcomer_room: u32,
+    /// Non-zero while so many channels come by the interface that no more are metered.
+    pub is_at_quota: u32,
 }
 
 impl From<Interface> for InterfaceSettings {
-    /// The entry of an interface on which nothing is cut.
+    /// The entry of an interface on which nothing is cut or held back.
     fn from(interface: Interface) -> Self {
-        Self { interface, cutting: CutSettings::default() }
+        Self { interface, cutting: CutSettings::default(), channels: ChannelSettings::default() }
     }
 }

@@ -167,11 +167,13 @@ pub struct TotalsEntry {
     pub totals: Totals,
     /// The part of [`Totals::bytes`] in elastic traffic, which adapts its rate: TCP and QUIC.
     pub elastic_bytes: u64,
+    /// The part of [`Totals::bytes`] that is neither elastic nor multicast.
+    pub unicast_bytes: u64,
 }
 
 impl TotalsEntry {
-    /// An entry with these counts.
+    /// An entry with these counts, and no other unicast.
     pub fn new(totals: Totals, elastic_bytes: u64) -> Self {
-        Self { totals, elastic_bytes }
+        Self { totals, elastic_bytes, unicast_bytes: 0 }
     }
 }

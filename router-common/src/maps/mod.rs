@@ -5,6 +5,7 @@
 //! behaviour, and exports them.
 
 mod access;
+pub(crate) mod channel;
 mod counter;
 mod flow_cache;
 mod interface;
@@ -21,7 +22,8 @@ mod watch;
 pub use self::access::{Settings, State};
 pub use self::counter::{Counter, Reason};
 pub use self::flow_cache::{FlowCacheEntry, ForwardingDecision};
-pub use self::interface::{Interface, InterfaceSettings, Outputs, Slot};
+pub(crate) use self::interface::RecentOutputs;
+pub use self::interface::{ChannelSettings, Interface, InterfaceSettings, Outputs, Slot};
 pub(crate) use self::link::Reservation;
 pub use self::link::{CutSettings, Link, Load, LoadMut, Queue, Totals, TotalsEntry};
 pub(crate) use self::replication::Numbers;

@@ -74,8 +74,9 @@ impl Rules {
             .map_while(|(index, rule)| (index < opaque(self.count)).then_some(rule))
     }
 
+    /// The rules that cover what `source` sends, the most specific first.
     #[inline(always)]
-    fn covering(&self, source: &Address) -> impl Iterator<Item = &Rule> {
+    pub fn covering(&self, source: &Address) -> impl Iterator<Item = &Rule> {
         self.iter().filter(|rule| source.is_within(&rule.source, &rule.source_mask))
     }
 

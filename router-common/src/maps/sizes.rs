@@ -29,3 +29,14 @@ pub const FRAGMENT_VERDICTS: u32 = 4096;
 pub const MAX_SETS: u32 = 1024;
 /// How many sets of outputs can have a devmap of their own.
 pub const REPLICATION_GROUPS: u32 = 32;
+/// The most channels that are metered; further ones are forwarded without showing in reports.
+pub const MAX_CHANNELS: u32 = 16_384;
+/// The most pairs of a channel and an output that admission control has decided about.
+pub const MAX_ADMISSIONS: u32 = 65_536;
+/// The most streams of MPEG-TS that are thinned; further ones are forwarded whole.
+pub const MAX_MULTIPLEXES: u32 = 4096;
+/// The most pairs of a stream of MPEG-TS and an output that are thinned.
+pub const MAX_MULTIPLEX_GATES: u32 = 32_768;
+/// How many edits of MPEG-TS datagrams each CPU keeps. That is one for each of 32 copies of the 64
+/// packets that a driver takes in before their copies leave.
+pub const DATAGRAM_EDITS: u32 = 2048;

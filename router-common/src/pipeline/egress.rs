@@ -1,14 +1,17 @@
 //! What happens to one copy of a packet as it leaves by one interface.
 
+use bytemuck::Zeroable;
+
 use super::handoff::{Handoff, work};
+use super::replication::Replication;
 use super::scratch::Scratch;
-use crate::layered::{self, Transit};
+use crate::layered::{self, SIGNALLING_PORT, Transit};
 use crate::maps::layered::{Classifier, Layer};
-use crate::maps::{Reason, Settings, Slot, State};
+use crate::maps::{Outputs, Reason, RouteKey, Settings, Slot, State};
 use crate::queue::Output;
 use crate::units::Time;
 use crate::wire::{Datagram, Packet, datagram, preparse};
-use crate::{quality, repair};
+use crate::{channel, quality, repair};
 
 /// What the egress program has to do for a copy that XDP has made, besides setting its Ethernet
 /// addresses.
@@ -32,7 +35,7 @@ pub fn address<P: Packet + ?Sized>(
     let Handoff { outputs, work, serial } = Handoff::read(packet).ok_or(Reason::Malformed)?;
     let interface =
         settings.interface(slot).filter(|_| outputs.contains(slot)).ok_or(Reason::SpareCopy)?;
-    if work != work::NOTHING {
+    if work != work::NOTHING && work != work::EDIT {
         finish(
             packet,
             if work == work::RENUMBER { EgressWork::Renumber(serial) } else { EgressWork::Assist },
@@ -41,6 +44,34 @@ pub fn address<P: Packet + ?Sized>(
     preparse::group_mac(packet)
         .and_then(|to| packet.set_macs(interface.mac, to))
         .ok_or(Reason::Malformed)
+}
+
+/// The serial number of the edit that ingress has worked out for a copy of MPEG-TS for `slot`, if there is
+/// one. It has to be asked for, and given to [`edit`], before the copy gets its [`address`].
+#[inline(always)]
+pub fn pending_edit<P: Packet + ?Sized>(packet: &P, slot: Slot) -> Option<u16> {
+    let Handoff { outputs, serial, .. } =
+        Handoff::read(packet).filter(|it| it.work == work::EDIT)?;
+    let earlier = (outputs.0 & Outputs::from(slot).0.wrapping_sub(1)).count_ones();
+    outputs.contains(slot).then_some(serial.wrapping_add(earlier as u16))
+}
+
+/// Makes the edit with this `serial` number to a copy of MPEG-TS.
+#[inline(always)]
+pub fn edit<P: Packet + ?Sized>(
+    packet: &mut P,
+    state: &mut impl State,
+    serial: u16,
+    scratch: &mut Scratch,
+) -> Result<(), Reason> {
+    let edit =
+        state.datagram_edit(serial).filter(|it| it.serial == serial).ok_or(Reason::LateCopy)?;
+    if edit.count == 0 {
+        return Ok(());
+    }
+    let editor = &mut scratch.replication.info.mpegts.editor;
+    editor.edit = *edit;
+    editor.apply(packet).ok_or(Reason::Malformed)
 }
 
 /// Gives a copy that XDP has made for `slot` the numbers that ingress has worked out for it. They
@@ -83,7 +114,8 @@ pub fn assist<P: Packet + ?Sized>(
     Ok(())
 }
 
-/// Runs all egress stages of the XDP mode on a host, as the simulator does.
+/// Runs all egress stages of the XDP mode on a host, as the simulator does. If MPEG-TS is thinned, the IP
+/// packet may end before `frame` does.
 pub fn all_stages(
     frame: &mut [u8],
     settings: &impl Settings,
@@ -91,6 +123,9 @@ pub fn all_stages(
     slot: Slot,
     now: Time,
 ) -> Result<(), Reason> {
+    if let Some(serial) = pending_edit(frame, slot) {
+        edit(frame, state, serial, &mut Scratch::zeroed())?;
+    }
     address(frame, settings, slot, |frame, rest| match rest {
         EgressWork::Renumber(serial) => renumber(frame, state, slot, serial),
         EgressWork::Assist => assist(frame, settings, state, slot, now),
@@ -114,7 +149,7 @@ pub struct Departure {
 /// The verdict of the TC egress program on any frame that the kernel sends, whether bridged, routed
 /// or its own. The error says why the frame is dropped.
 ///
-/// It has three stages, which the kernel's program calls one by one so that each has a stack of its
+/// It has five stages, which the kernel's program calls one by one so that each has a stack of its
 /// own.
 #[inline(always)]
 pub fn tc<P: Packet + ?Sized>(
@@ -126,6 +161,8 @@ pub fn tc<P: Packet + ?Sized>(
     scratch: &mut Scratch,
 ) -> Result<(), Reason> {
     tc_assist(packet, settings, state, departure, now, scratch)?;
+    tc_admit(settings, state, departure.slot, scratch)?;
+    tc_thin_mpegts(packet, settings, state, departure.slot, scratch)?;
     tc_thin(packet, settings, state, departure.slot, scratch)?;
     tc_account(packet, settings, state, departure, scratch)
 }
@@ -141,7 +178,8 @@ pub fn tc_assist<P: Packet + ?Sized>(
     now: Time,
     scratch: &mut Scratch,
 ) -> Result<(), Reason> {
-    let info = &mut scratch.replication.info;
+    let Replication { info, channel, has_channel, .. } = &mut scratch.replication;
+    *has_channel = 0;
     info.clear(Transit { now, arrival, outputs: slot.into() }, packet.size());
     let (Some(interface), Ok(datagram)) = (settings.interface(slot), Datagram::parse(packet))
     else {
@@ -164,13 +202,61 @@ pub fn tc_assist<P: Packet + ?Sized>(
             Some(arrival),
         )?;
     }
-    let classifier = layered::classifier(&datagram, datagram.udp_port(packet), settings);
+    let port = datagram.udp_port(packet);
+    // The router's own announcements have the addresses of their stream, but say nothing of where that goes.
+    (channel.channel, *has_channel) = (RouteKey::of(&datagram), (port != SIGNALLING_PORT).into());
+    let classifier = layered::classifier(&datagram, port, settings);
     info.locate(packet, &datagram, classifier.unwrap_or(Classifier::NONE));
     Ok(())
 }
 
-/// The second stage of [`tc`]: the verdict of `layered` on the packet that [`tc_assist`] has noted
-/// in `scratch`.
+/// The second stage of [`tc`]: metering the packet that [`tc_assist`] has noted in `scratch`, and the verdict
+/// of admission control on it.
+#[inline(always)]
+pub fn tc_admit(
+    settings: &impl Settings,
+    state: &mut impl State,
+    slot: Slot,
+    Scratch { replication, .. }: &mut Scratch,
+) -> Result<(), Reason> {
+    if replication.has_channel == 0 {
+        return Ok(());
+    }
+    replication.channel.slot = slot;
+    channel::depart(&replication.channel, replication.passage(), settings, state);
+    if !settings.channel_settings(slot).admitting.contains(slot) {
+        return Ok(());
+    }
+    channel::admit(&replication.channel, replication.passage(), settings, state)
+}
+
+/// The third stage of [`tc`]: the verdict of `layered` on MPEG-TS. What is left of such a datagram counts as
+/// load here, since the kernel goes on reporting the size that it had.
+#[inline(always)]
+pub fn tc_thin_mpegts<P: Packet + ?Sized>(
+    packet: &mut P,
+    settings: &impl Settings,
+    state: &mut impl State,
+    slot: Slot,
+    scratch: &mut Scratch,
+) -> Result<(), Reason> {
+    let info = &mut scratch.replication.info;
+    if !info.may_be_mpegts() {
+        return Ok(());
+    }
+    layered::mpegts::classify(packet, settings, state, info);
+    let Some(interface) = settings.interface(slot).filter(|_| info.is_mpegts()) else {
+        return Ok(());
+    };
+    layered::mpegts::thin(info, slot, &interface.link, settings, state)?;
+    if info.mpegts.is_edited() {
+        info.mpegts.editor.apply(packet).ok_or(Reason::Malformed)?;
+    }
+    layered::mpegts::count_load(info, &Output { slot, interface, now: info.now }, settings, state);
+    Ok(())
+}
+
+/// The fourth stage of [`tc`]: the verdict of `layered` on RTP video.
 #[inline(always)]
 pub fn tc_thin<P: Packet + ?Sized>(
     packet: &mut P,
@@ -179,6 +265,9 @@ pub fn tc_thin<P: Packet + ?Sized>(
     slot: Slot,
     scratch: &mut Scratch,
 ) -> Result<(), Reason> {
+    if scratch.replication.info.is_mpegts() {
+        return Ok(());
+    }
     if scratch.replication.info.is_later_fragment() {
         return layered::follow_first_fragment(&mut scratch.replication.info, slot, state);
     }
@@ -204,7 +293,11 @@ pub fn tc_account<P: Packet + ?Sized>(
     Departure { slot, segments, wire_bytes, .. }: Departure,
     scratch: &Scratch,
 ) -> Result<(), Reason> {
-    let Some(interface) = settings.interface(slot) else { return Ok(()) };
+    let Some(interface) =
+        settings.interface(slot).filter(|_| !scratch.replication.info.is_mpegts())
+    else {
+        return Ok(());
+    };
     let (now, layer) = (scratch.replication.info.now, scratch.replication.info.layer());
     let output = Output { slot, interface, now };
     let is_tcp = layer == Layer::NONE && datagram::is_tcp(packet);
@@ -220,8 +313,11 @@ pub fn tc_account<P: Packet + ?Sized>(
     }
     if is_elastic {
         output.send_elastic(state, segments, wire_bytes);
-    } else {
-        output.send(settings, state, segments, wire_bytes, layer);
+        return Ok(());
+    }
+    output.send(settings, state, segments, wire_bytes, layer);
+    if scratch.replication.has_channel == 0 {
+        state.count_unicast(slot, interface.link.on_the_wire(segments, wire_bytes));
     }
     Ok(())
 }

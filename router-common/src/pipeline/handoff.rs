@@ -14,6 +14,9 @@ pub(crate) mod work {
     /// Get the verdicts of `repair`, `priority` and `quality` on the copy, and then count it as
     /// load.
     pub(crate) const ASSIST: u16 = 2;
+    /// Make the changes in the copy's edit of MPEG-TS. The copies have edits with consecutive serial
+    /// numbers, in the order of their outputs.
+    pub(crate) const EDIT: u16 = 3;
 }
 
 /// What XDP ingress tells the egress program.
@@ -27,7 +30,7 @@ pub(crate) struct Handoff {
     pub(crate) outputs: Outputs,
     /// One of the constants in [`work`].
     pub(crate) work: u16,
-    /// The serial number of the packet's header rewrite, if it has one.
+    /// The serial number of the packet's header rewrite or of its first edit, if it has either.
     pub(crate) serial: u16,
 }
 

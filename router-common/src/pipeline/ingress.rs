@@ -6,9 +6,10 @@ use super::forwarding::{self, FlowKey};
 use super::replication::Replication;
 use super::scratch::Scratch;
 use super::watch;
+use crate::channel::{self, Passage};
 use crate::layered::{self, SIGNALLING_PORT, Transit};
 use crate::maps::layered::Layer;
-use crate::maps::{ForwardingDecision, Outputs, Reason, Settings, Slot, State};
+use crate::maps::{ForwardingDecision, Outputs, Reason, RouteKey, Settings, Slot, State};
 use crate::queue::Output;
 use crate::repair::{self, Arrival, Nak};
 use crate::units::Time;
@@ -173,6 +174,7 @@ struct Routed {
     /// The interface that the packet has come by.
     arrival: Slot,
     decision: ForwardingDecision,
+    now: Time,
 }
 
 /// Finds the outputs of a packet, and lets `repair` see it. The error is the verdict on a packet
@@ -187,7 +189,7 @@ fn route<P: Packet + ?Sized>(
     state: &mut impl State,
     slot: impl FnOnce() -> Option<Slot>,
     now: impl FnOnce() -> Time,
-    Scratch { nak, replication }: &mut Scratch,
+    Scratch { nak, replication, .. }: &mut Scratch,
 ) -> Result<Routed, Verdict> {
     let (datagram, arrival) = parse(packet, state, slot)?;
     let flow = FlowKey { datagram: &datagram, port: datagram.udp_port(packet), arrival };
@@ -195,8 +197,13 @@ fn route<P: Packet + ?Sized>(
     if decision.is_followed() {
         watch::note(packet, &datagram, state, || Some(arrival));
     }
-    if let Some(reason) = forwarding::refusal(&datagram.source, datagram.ttl).or(decision.refusal())
-    {
+    let refusal = forwarding::refusal(&datagram.source, datagram.ttl).or(decision.refusal());
+    let passage = Passage { now: now(), arrival, size: packet.size() };
+    if refusal != Some(Reason::ReversePath) {
+        let outputs = if refusal.is_some() { Outputs::NONE } else { decision.outputs };
+        meter(&datagram, passage, outputs, settings, state, replication);
+    }
+    if let Some(reason) = refusal {
         state.count(arrival, reason, packet.size());
         return Err(if reason == Reason::ReversePath { Verdict::Drop } else { Verdict::Pass });
     }
@@ -217,21 +224,34 @@ fn route<P: Packet + ?Sized>(
             &datagram,
             settings,
             state,
-            Arrival { slot: arrival, is_cached: |_| decision.reliable(), now },
+            Arrival { slot: arrival, is_cached: |_| decision.reliable(), now: || passage.now },
             nak,
         )
     {
         return Err(verdict);
     }
-    Ok(Routed { datagram, arrival, decision })
+    Ok(Routed { datagram, arrival, decision, now: passage.now })
+}
+
+/// Meters the channel of an arriving packet, and notes it for admission control.
+#[inline(always)]
+fn meter(
+    datagram: &Datagram,
+    passage: Passage,
+    outputs: Outputs,
+    settings: &impl Settings,
+    state: &mut impl State,
+    replication: &mut Replication,
+) {
+    replication.channel.channel = RouteKey::of(datagram);
+    channel::arrive(&replication.channel.channel, passage, outputs, settings, state);
 }
 
 /// Notes what [`Replication::choose`] needs to know of a routed packet.
 #[inline(always)]
 fn prepare<P: Packet + ?Sized>(
     packet: &P,
-    Routed { datagram, arrival, decision }: Routed,
-    now: Time,
+    Routed { datagram, arrival, decision, now }: Routed,
     replication: &mut Replication,
 ) -> Verdict {
     replication.begin(
@@ -270,7 +290,7 @@ pub fn xdp<P: Packet + ?Sized>(
     scratch: &mut Scratch,
 ) -> Verdict {
     match route(packet, settings, state, slot, &now, scratch) {
-        Ok(routed) => prepare(packet, routed, now(), &mut scratch.replication),
+        Ok(routed) => prepare(packet, routed, &mut scratch.replication),
         Err(verdict) => verdict,
     }
 }
@@ -298,11 +318,14 @@ pub fn fast_path<P: Packet + ?Sized>(
         && flow.port != SIGNALLING_PORT
         && offload::unfinished(packet, PreParse::USUAL).is_none();
     is_plain.then_some(())?;
-    Some(prepare(packet, Routed { datagram, arrival: flow.arrival, decision }, now(), replication))
+    let (arrival, now) = (flow.arrival, now());
+    let passage = Passage { now, arrival, size: packet.size() };
+    meter(&datagram, passage, decision.outputs, settings, state, replication);
+    Some(prepare(packet, Routed { datagram, arrival, decision, now }, replication))
 }
 
-/// The ingress stage of the mode in which the kernel forwards. It only lets `repair` and `weir
-/// explain` see the packet.
+/// The ingress stage of the mode in which the kernel forwards. It only meters the packet, and lets
+/// `repair` and `weir explain` see it.
 #[inline(always)]
 pub fn kernel<P: Packet + ?Sized>(
     packet: &P,
@@ -314,7 +337,9 @@ pub fn kernel<P: Packet + ?Sized>(
 ) -> Verdict {
     let ended = || {
         let datagram = Datagram::parse(packet).ok()?;
-        watch::note(packet, &datagram, state, &slot);
+        let passage = Passage { now: now(), arrival: slot()?, size: packet.size() };
+        watch::note(packet, &datagram, state, || Some(passage.arrival));
+        channel::arrive(&RouteKey::of(&datagram), passage, Outputs::NONE, settings, state);
         let is_cached = |port| {
             let rules = settings.rules(&datagram.destination)?;
             rules.reliable(&datagram.source, port).map(|rule| rule.cached != 0)
@@ -324,7 +349,7 @@ pub fn kernel<P: Packet + ?Sized>(
             &datagram,
             settings,
             state,
-            Arrival { slot: slot()?, is_cached, now },
+            Arrival { slot: passage.arrival, is_cached, now: || passage.now },
             nak,
         )
     };

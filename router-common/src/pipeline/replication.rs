@@ -7,6 +7,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::handoff::{Handoff, work};
+use crate::channel::{self, AdmissionKey, Passage};
 use crate::layered::{self, PacketInfo, Transit};
 use crate::maps::layered::Layer;
 use crate::maps::{Outputs, Reason, Settings, Slot, State};
@@ -27,15 +28,23 @@ pub struct Replication {
     /// The outputs that the present loop over them has yet to visit. They lie here because a BPF
     /// loop may change nothing on the stack.
     untried: Outputs,
-    /// The outputs whose copies get new numbers.
+    /// The outputs whose copies get new numbers, or are edited.
     renumbered: Outputs,
+    /// The packet's channel, and the output at which it is being admitted.
+    pub(crate) channel: AdmissionKey,
+    /// Non-zero under TC if the packet is multicast, so that `channel` is its own.
+    pub(crate) has_channel: u32,
     /// What is known about the packet. Its layer is [`Layer::NONE`] unless it is video.
     pub(crate) info: PacketInfo,
     /// The serial number of the next header rewrite.
     serial: u16,
     /// Non-zero if `repair`, `priority` or `quality` has to see each copy as it leaves.
     is_assisted: u8,
-    padding: [u8; 5],
+    padding: u8,
+    /// The serial number of the packet's first edit of MPEG-TS.
+    first_edit: u16,
+    /// The serial number of the next edit of MPEG-TS.
+    next_edit: u16,
 }
 
 impl Replication {
@@ -57,7 +66,7 @@ impl Replication {
         state: &mut impl State,
     ) -> Outputs {
         self.outputs = outputs;
-        self.for_each_output(|replication, slot| {
+        self.for_each(outputs, |replication, slot| {
             if settings.interface(slot).is_some_and(|it| length > it.mtu) {
                 replication.outputs = replication.outputs.without(slot);
                 state.count(slot, Reason::TooBig, size);
@@ -67,8 +76,8 @@ impl Replication {
     }
 
     #[inline(always)]
-    fn for_each_output(&mut self, mut visit: impl FnMut(&mut Self, Slot)) {
-        self.untried = self.outputs;
+    fn for_each(&mut self, outputs: Outputs, mut visit: impl FnMut(&mut Self, Slot)) {
+        self.untried = outputs;
         repeat(Slot::COUNT, |_| {
             if let Some(slot) = self.untried.pop() {
                 visit(self, slot);
@@ -86,16 +95,26 @@ impl Replication {
         settings: &impl Settings,
         state: &mut impl State,
     ) -> Verdict {
-        if self.info.is_located() {
+        if !self.admit(settings, state) {
+            return Verdict::Drop;
+        }
+        if self.info.may_be_mpegts() {
+            layered::mpegts::classify(packet, settings, state, &mut self.info);
+        }
+        if self.info.is_located() && !self.info.is_mpegts() {
             layered::classify(packet, settings, state, &mut self.info);
             self.info.write_mark(packet);
         }
         let mut handoff = Handoff { outputs: self.outputs, work: work::ASSIST, serial: 0 };
         // An IP fragment other than the first has no headers that the other mechanisms could read.
         let is_judged_here = self.info.layer() != Layer::NONE || self.info.is_later_fragment();
-        if self.is_assisted == 0 || is_judged_here {
-            self.renumbered = Outputs::NONE;
-            self.for_each_output(|replication, slot| replication.offer(slot, settings, state));
+        self.renumbered = Outputs::NONE;
+        if self.info.is_mpegts() {
+            self.first_edit = self.next_edit;
+            self.for_each(self.outputs, |it, slot| it.offer_mpegts(slot, settings, state));
+            handoff = self.close_edits();
+        } else if self.is_assisted == 0 || is_judged_here {
+            self.for_each(self.outputs, |it, slot| it.offer(slot, settings, state));
             handoff = self.close_rewrite(state);
         }
         if handoff.outputs.is_empty() {
@@ -105,6 +124,72 @@ impl Replication {
         let is_ready = rewrite::lower_ttl(packet, preparse::is_ipv6(packet))
             .and_then(|()| packet.store::<12>(0, bytemuck::cast(handoff)));
         is_ready.map_or(Verdict::Drop, |()| Verdict::Forward(handoff.outputs))
+    }
+
+    /// Leaves out the outputs at which admission control holds the packet's channel back. Returns whether
+    /// any output is left.
+    #[inline(always)]
+    fn admit(&mut self, settings: &impl Settings, state: &mut impl State) -> bool {
+        let admitting = settings.channel_settings(self.info.arrival).admitting;
+        if self.outputs.0 & admitting.0 != 0 {
+            self.for_each(Outputs(self.outputs.0 & admitting.0), |replication, slot| {
+                replication.channel.slot = slot;
+                let passage = replication.passage();
+                if let Err(reason) = channel::admit(&replication.channel, passage, settings, state)
+                {
+                    replication.outputs = replication.outputs.without(slot);
+                    replication.info.leave_out(slot);
+                    state.count(slot, reason, passage.size);
+                }
+            });
+        }
+        !self.outputs.is_empty()
+    }
+
+    #[inline(always)]
+    pub(crate) fn passage(&self) -> Passage {
+        Passage { now: self.info.now, arrival: self.info.arrival, size: self.info.size }
+    }
+
+    /// Takes a datagram of MPEG-TS through the gate of `slot`. What is left of it then counts as load
+    /// there, or that output gets no copy.
+    #[inline(always)]
+    fn offer_mpegts(&mut self, slot: Slot, settings: &impl Settings, state: &mut impl State) {
+        let Some(interface) = settings.interface(slot) else {
+            self.outputs = self.outputs.without(slot);
+            return;
+        };
+        if let Err(reason) =
+            layered::mpegts::thin(&mut self.info, slot, &interface.link, settings, state)
+        {
+            self.outputs = self.outputs.without(slot);
+            return state.count(slot, reason, self.info.size);
+        }
+        if let Some(edit) = state.datagram_edit(self.next_edit) {
+            edit.count = 0;
+            if self.info.mpegts.is_edited() {
+                *edit = self.info.mpegts.editor.edit;
+                self.renumbered |= slot.into();
+            }
+            edit.serial = self.next_edit;
+        }
+        self.next_edit = self.next_edit.wrapping_add(1);
+        layered::mpegts::count_load(
+            &self.info,
+            &Output { slot, interface, now: self.info.now },
+            settings,
+            state,
+        );
+    }
+
+    /// What egress is to be told of a datagram of MPEG-TS.
+    #[inline(always)]
+    fn close_edits(&mut self) -> Handoff {
+        if self.renumbered.is_empty() {
+            self.next_edit = self.first_edit;
+            return Handoff { outputs: self.outputs, work: work::NOTHING, serial: 0 };
+        }
+        Handoff { outputs: self.outputs, work: work::EDIT, serial: self.first_edit }
     }
 
     /// Takes the packet through the gate of `slot`, if it is video. It then counts as load there,

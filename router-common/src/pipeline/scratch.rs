@@ -15,4 +15,25 @@ pub struct Scratch {
     pub nak: Nak,
     /// The routed packet whose outputs [`Replication::choose`] is to choose.
     pub replication: Replication,
+    /// The size of the frame that TC egress has shortened and is sending again; otherwise zero.
+    resent: u64,
+}
+
+impl Scratch {
+    /// Whether the frame that has just passed [`super::egress::tc`], and now has `size` bytes, has to be sent
+    /// to its device again. A shortened one has to, or the device's qdisc would charge it its old length.
+    #[inline(always)]
+    pub fn resends(&mut self, size: u32) -> bool {
+        let info = &self.replication.info;
+        let is_shortened = info.is_mpegts() && info.mpegts.is_shortened();
+        self.resent = if is_shortened { size.into() } else { 0 };
+        is_shortened
+    }
+
+    /// Whether a frame of `size` bytes is the one that is being [sent again](Self::resends). That happens at
+    /// once and on the same CPU.
+    #[inline(always)]
+    pub fn is_resent(&mut self, size: u32) -> bool {
+        core::mem::take(&mut self.resent) == u64::from(size)
+    }
 }

@@ -1,12 +1,12 @@
-//! Reading and editing the headers of a packet: Ethernet, IP, UDP, RTP, video payloads and PGM.
+//! Reading and editing the headers of a packet: Ethernet, IP, UDP, RTP, MPEG-TS, video and PGM.
 //!
-//! Every access is checked against the packet's length. Nothing here knows of maps, or keeps state
-//! between packets.
+//! Every access is checked against the packet's length. Nothing here knows of maps.
 
 mod address;
 pub mod checksum;
 pub(crate) mod datagram;
 pub(crate) mod ip;
+pub mod mpegts;
 pub(crate) mod offload;
 pub(crate) mod packet;
 pub mod pgm;

@@ -46,6 +46,18 @@ pub trait Packet {
         places.try_for_each(|(at, place)| self.load(at).map(|[byte]| *place = byte))
     }
 
+    /// Overwrites the `N` bytes at `offset`, if the frame has them. Unlike [`Self::store`], this
+    /// takes more bytes than BPF's stack can spare.
+    fn store_part<const N: usize>(&mut self, offset: usize, bytes: &[u8; N]) -> Option<()> {
+        self.store(offset, *bytes)
+    }
+
+    /// Cuts the frame off after `size` bytes. By default that does nothing, and the receiver takes
+    /// the bytes beyond the IP packet for padding.
+    fn truncate(&mut self, _size: usize) -> Option<()> {
+        Some(())
+    }
+
     /// The `N` bytes at `offset`, where `offset` is mostly the constant `usual`. XDP reads at a
     /// constant offset faster than [`Self::load`] does at a computed one.
     #[inline(always)]

@@ -9,6 +9,7 @@ use super::address::Address;
 use super::checksum;
 use super::datagram::Datagram;
 use super::packet::{ETHERNET as IP, Packet};
+use super::preparse;
 
 impl Datagram {
     /// Mends the UDP checksum, if there is one, after a word of the payload or an address has changed.
@@ -71,8 +72,49 @@ pub(crate) fn set_payload_word<P: Packet + ?Sized>(
     packet.store(payload + offset, new.to_be_bytes())?;
     // A word at an odd offset enters the sum with its bytes swapped.
     let swap = (offset as u32 & 1) * 8;
-    let checksum = payload.wrapping_sub(UdpHdr::LEN - offset_of!(UdpHdr, check));
-    packet.mend_udp_checksum(checksum, old.rotate_left(swap), new.rotate_left(swap), false)
+    mend_payload_sum(packet, payload, old.rotate_left(swap), new.rotate_left(swap))
+}
+
+/// Where in the frame the field at `offset` of the UDP header lies, if the payload starts at `payload`.
+#[inline(always)]
+fn udp_field(payload: usize, offset: usize) -> usize {
+    payload.wrapping_sub(UdpHdr::LEN - offset)
+}
+
+/// Mends the checksum after some words of the UDP payload that starts at `payload` have changed their
+/// sum from `old` to `new`.
+#[inline(always)]
+pub(crate) fn mend_payload_sum<P: Packet + ?Sized>(
+    packet: &mut P,
+    payload: usize,
+    old: u16,
+    new: u16,
+) -> Option<()> {
+    packet.mend_udp_checksum(udp_field(payload, offset_of!(UdpHdr, check)), old, new, false)
+}
+
+/// Cuts the last `bytes` off the UDP payload that starts at `payload`, and corrects the lengths. The
+/// caller has taken those bytes out of the checksum.
+#[inline(always)]
+pub(crate) fn shorten<P: Packet + ?Sized>(
+    packet: &mut P,
+    payload: usize,
+    bytes: u16,
+) -> Option<()> {
+    const IPV6_LENGTH: usize = IP + offset_of!(Ipv6Hdr, payload_len);
+    let length_at = udp_field(payload, offset_of!(UdpHdr, len));
+    let old = packet.word(length_at)?;
+    let new = old.wrapping_sub(bytes);
+    packet.store(length_at, new.to_be_bytes())?;
+    // The checksum covers the length twice: in the UDP header, and beside the addresses.
+    mend_payload_sum(packet, payload, old, new)?;
+    packet.mend_udp_checksum(udp_field(payload, offset_of!(UdpHdr, check)), old, new, true)?;
+    if preparse::is_ipv6(packet) {
+        packet.store_unchecked_word(IPV6_LENGTH, packet.word(IPV6_LENGTH)?.wrapping_sub(bytes))?;
+    } else {
+        edit_header(packet, offset_of!(Ipv4Hdr, tot_len), |length| length.wrapping_sub(bytes))?;
+    }
+    packet.truncate(udp_field(payload, 0).wrapping_add(new.into()))
 }
 
 /// Lowers the TTL or the hop limit by one.

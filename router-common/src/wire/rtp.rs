@@ -7,6 +7,8 @@ use crate::verifier::{opaque, rounds};
 
 /// Where the sequence number lies in the RTP header.
 pub(crate) const SEQUENCE: usize = 2;
+/// The width of the sequence number.
+pub(crate) const SEQUENCE_BITS: u32 = 16;
 const FIXED_HEADER: usize = 12;
 const HAS_PADDING: u8 = 0x20;
 const HAS_EXTENSION: u8 = 0x10;

@@ -25,6 +25,8 @@ pub struct ControllerConfig {
     pub downstream: Outputs,
     /// The interfaces beyond which layer requests alone say what is wanted, whoever has joined.
     pub signalled: Outputs,
+    /// The interfaces with admission control, at which channels that do not fit are held back.
+    pub admitting: Outputs,
     /// Whether the controller keeps the memberships, as an IGMP and MLD proxy (RFC 4605). This is
     /// false where the kernel forwards, because the kernel then keeps them.
     pub is_proxy: bool,

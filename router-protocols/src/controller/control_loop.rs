@@ -4,25 +4,28 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use router_common::layered::{GateKey, StreamKey};
-use router_common::maps::{Interface, Slot};
+use router_common::maps::{Interface, RouteKey, Slot};
 use router_common::repair::{BranchKey, Rtt, Session, Tsi};
 use router_common::units::{Rate, Time};
 
+use super::channel_context::ChannelContext;
 use super::config::ControllerConfig;
 use super::effect::{Effect, MapFailure};
 use super::maps::{KeyedMap, MapAccess};
 use super::mechanisms::{Listeners, Mechanisms};
-use super::quota::{self, AtQuota, SESSION_QUOTA, STREAM_QUOTA};
+use super::quota::{self, AtQuota, CHANNEL_QUOTA, SESSION_QUOTA, STREAM_QUOTA};
 use super::routes::Routes;
-use super::schedule::{IDLE_TICK, ReadingTimer};
+use super::schedule::{IDLE_TICK, METERING, ReadingTimer};
 use super::status::Status;
+use super::tables;
 use super::writer::{self, Writer};
-use crate::ParseError;
-use crate::layered::{Override, SAMPLE_INTERVAL, Selector, TooManyOverrides};
+use crate::channel::Update;
+use crate::layered::{self, Override, SAMPLE_INTERVAL, Selector, TooManyOverrides};
 use crate::link::{Qdisc, TICK};
 use crate::membership::Proxies;
 use crate::port::Port;
 use crate::repair::Element;
+use crate::{ParseError, Policy};
 
 /// The control plane of one router. The [module's documentation](super) says how to drive it.
 #[derive(Debug)]
@@ -34,6 +37,8 @@ pub struct Controller {
     stream_timer: ReadingTimer,
     /// When the PGM sessions and the accounts of `quality` flows are next read.
     session_timer: ReadingTimer,
+    /// When the channels are next read.
+    channel_timer: ReadingTimer,
     /// The effects that have arisen and that [`Self::poll_effect`] has yet to return.
     effects: VecDeque<Effect>,
 }
@@ -44,8 +49,11 @@ impl Controller {
     /// The routes that an earlier controller has left in `maps` stay in force for a few seconds, so
     /// that a restart interrupts no stream.
     pub fn new(now: Time, config: ControllerConfig, maps: &mut impl MapAccess) -> Self {
+        let mut mechanisms = start_mechanisms(now, &config, None);
+        mechanisms.channels.configure(config.admitting);
+        mechanisms.channels.inherit(now, maps.admissions().entries());
         Self {
-            mechanisms: start_mechanisms(now, &config, None),
+            mechanisms,
             config,
             writer: Writer {
                 interfaces: BTreeMap::new(),
@@ -54,14 +62,18 @@ impl Controller {
             },
             stream_timer: ReadingTimer::default(),
             session_timer: ReadingTimer::default(),
+            channel_timer: ReadingTimer::default(),
             effects: VecDeque::new(),
         }
     }
 
-    /// Starts anew with `config`, but keeps the memberships and their routes. Every interface has to
-    /// be described again with [`Self::handle_interface`].
+    /// Starts anew with `config`, but keeps the memberships, their routes, and what it knows of channels
+    /// and programs. Every interface has to be described again with [`Self::handle_interface`].
     pub fn reconfigure(&mut self, now: Time, config: ControllerConfig) {
-        self.mechanisms = start_mechanisms(now, &config, self.mechanisms.proxies.take());
+        let fresh = start_mechanisms(now, &config, self.mechanisms.proxies.take());
+        let earlier = std::mem::replace(&mut self.mechanisms, fresh);
+        (self.mechanisms.channels, self.mechanisms.programs) = (earlier.channels, earlier.programs);
+        self.mechanisms.channels.configure(config.admitting);
         self.config = config;
         self.writer.interfaces.clear();
         self.stream_timer = ReadingTimer::default();
@@ -107,10 +119,20 @@ impl Controller {
             self.read_sessions(now, maps);
             self.mechanisms.handle_accounts(now, maps.accounts().entries());
         }
+        if self.channel_timer.is_due(now) {
+            self.read_channels(now, maps);
+        }
         self.mechanisms.handle_timeout(now);
         let result = self.writer.routes.handle_timeout(now, maps);
         self.report(result);
         if self.mechanisms.is_idle() && !self.config.never_idles { IDLE_TICK } else { TICK }
+    }
+
+    /// Takes the `count` of packets that the qdisc of `slot` has dropped, ahead of a tick.
+    pub fn handle_qdisc_drops(&mut self, slot: Slot, count: u32) {
+        if let Some(link) = self.mechanisms.links.get_mut(slot.index()) {
+            link.handle_qdisc_drops(count);
+        }
     }
 
     /// Takes a frame that has arrived on `slot`. A frame without a control message is ignored.
@@ -118,10 +140,20 @@ impl Controller {
         self.mechanisms.handle_frame(now, slot, frame)
     }
 
-    /// Takes one notice, which is a PGM packet that the data plane has copied to the controller.
+    /// Takes one notice, which is a packet of PGM or MPEG-TS that the data plane has copied to the
+    /// controller.
     /// Returns false if no notice was waiting.
     pub fn handle_next_notice(&mut self, now: Time, maps: &mut impl MapAccess) -> bool {
         let Some(record) = maps.next_notice() else { return false };
+        if record.notice.table_packets != 0 {
+            self.effects.extend(tables::handle_notice(
+                now,
+                &record,
+                &mut self.mechanisms.programs,
+                maps,
+            ));
+            return true;
+        }
         let key = BranchKey::new(record.notice.tsi, record.notice.slot);
         let Some(session) = maps.sessions().get(key.tsi) else { return true };
         let below = maps.branches().get(key).map_or(Rtt::UNKNOWN, |it| it.longest_rtt.get());
@@ -154,7 +186,7 @@ impl Controller {
         let is_known = |key: &StreamKey| self.mechanisms.layered.flows().contains_key(key);
         let (entries, upstream) = (maps.streams().entries(), self.config.upstream);
         let streams = quota::admit(entries, STREAM_QUOTA, upstream, |it| it.arrival, is_known);
-        streams.evicted.iter().for_each(|&key| maps.streams().remove(key));
+        streams.evicted.iter().for_each(|&key| writer::remove_stream(maps, key));
         self.writer.at_quota.streams = streams.at_quota;
         let is_static_output = |slot: Slot, stream: &StreamKey| {
             maps.rules(stream.group).is_some_and(|it| it.outputs(&stream.source).contains(slot))
@@ -171,6 +203,10 @@ impl Controller {
             }
         };
         self.mechanisms.handle_streams(now, streams.admitted, listeners);
+        let Mechanisms { layered, programs, .. } = &mut self.mechanisms;
+        for stream in programs.expire(|stream| layered.flows().contains_key(stream)) {
+            maps.video_pids().remove(stream);
+        }
         if !self.stream_timer.has_run() || !streams.evicted.is_empty() {
             self.remove_orphaned_gates(maps);
         }
@@ -211,7 +247,8 @@ impl Controller {
         for &slot in self.writer.interfaces.keys() {
             let load = maps.load(slot).map_err(MapFailure::Load)?;
             if let Some(monitor) = self.mechanisms.links.get_mut(slot.index()) {
-                let link = monitor.handle_load(now, load, qdiscs.get(&slot).copied());
+                let mut link = monitor.handle_load(now, load, qdiscs.get(&slot).copied());
+                self.mechanisms.channels.handle_link(now, slot, monitor, &mut link.cutting);
                 self.mechanisms.layered.handle_link(now, slot, monitor, link);
             }
         }
@@ -226,7 +263,36 @@ impl Controller {
             flow.is_some_and(|flow| key.slot == Slot::NONE || flow.branches.contains_key(&key.slot))
         };
         maps.gates().retain(is_known);
+        maps.multiplex_gates().retain(is_known);
         maps.limits().retain(is_known);
+    }
+
+    /// Reads the channels, and writes what admission control decides about them.
+    fn read_channels(&mut self, now: Time, maps: &mut impl MapAccess) {
+        let Mechanisms { channels, layered, proxies, links, .. } = &mut self.mechanisms;
+        let (entries, upstream) = (maps.channels().entries(), self.config.upstream);
+        let is_known = |key: &RouteKey| channels.all().contains_key(key);
+        let read = quota::admit(entries, CHANNEL_QUOTA, upstream, |it| it.arrival, is_known);
+        self.writer.at_quota.channels = read.at_quota;
+        let interval = layered::sample_interval(read.admitted.len());
+        let is_urgent = !self.config.admitting.is_empty();
+        self.channel_timer
+            .restart(now, if is_urgent { interval } else { (2 * interval).max(METERING) });
+        let cuts = self.config.policy == Policy::Direct;
+        let context = ChannelContext { now, layered, memberships: proxies.as_ref(), maps, cuts };
+        let updates = channels.handle_readings(now, read.admitted, links, &context);
+        for update in read.evicted.into_iter().map(Update::Remove).chain(updates) {
+            match update {
+                Update::Remove(key) => maps.channels().remove(key),
+                Update::Admit(key, None) => maps.admissions().remove(key),
+                Update::Admit(key, Some(admission)) => {
+                    self.report(
+                        maps.admissions().set(key, admission).map_err(MapFailure::Admissions),
+                    );
+                }
+                Update::Report(change) => self.effects.push_back(Effect::AdmissionChanged(change)),
+            }
+        }
     }
 
     fn read_sessions(&mut self, now: Time, maps: &mut impl MapAccess) {

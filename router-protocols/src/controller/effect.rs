@@ -2,12 +2,14 @@
 
 use std::net::SocketAddr;
 
+use router_common::layered::StreamKey;
 use router_common::maps::Slot;
 use router_common::repair::Tsi;
 use router_common::wire::Address;
 
 use super::maps::MapError;
 use crate::ParseError;
+use crate::channel::Change;
 use crate::decision::{Decision, RateChange};
 
 /// Something for the program around a controller to send or to log.
@@ -24,6 +26,10 @@ pub enum Effect {
     RateChanged(RateChange),
     /// Log that a packet of a PGM session was ignored, because it could not be read.
     IgnoredNotice(Tsi, ParseError),
+    /// Log that a table in a stream of MPEG-TS was ignored, because it could not be read.
+    IgnoredTable(StreamKey, ParseError),
+    /// Log that a channel is held back at an output, or has been let in again.
+    AdmissionChanged(Change),
     /// Warn that a map could not be read or written. The controller carries on.
     Failure(MapFailure),
 }
@@ -47,6 +53,9 @@ pub enum MapFailure {
     /// The limit of a stream could not be written.
     #[error("too many streams to thin them all")]
     Limits(#[source] MapError),
+    /// The admission of a channel could not be written.
+    #[error("too many channels for admission control")]
+    Admissions(#[source] MapError),
     /// The round-trip time of a PGM session could not be written.
     #[error("too many PGM sessions")]
     Sessions(#[source] MapError),

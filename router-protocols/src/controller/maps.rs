@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::channel::{Admission, AdmissionKey, Channel};
+use router_common::layered::{
+    Gate, GateKey, Limit, Multiplex, MultiplexGate, Stream, StreamKey, VideoPids,
+};
 use router_common::maps::{InterfaceSettings, Outputs, RouteKey, Rules, Slot};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
@@ -27,6 +30,16 @@ pub trait MapAccess {
     fn gates(&mut self) -> &mut impl KeyedMap<GateKey, Gate>;
     /// The layers of each stream that may leave by each output.
     fn limits(&mut self) -> &mut impl KeyedMap<GateKey, Limit>;
+    /// The state of each stream of MPEG-TS.
+    fn multiplexes(&mut self) -> &mut impl KeyedMap<StreamKey, Multiplex>;
+    /// The state of each stream of MPEG-TS at each output.
+    fn multiplex_gates(&mut self) -> &mut impl KeyedMap<GateKey, MultiplexGate>;
+    /// The videos that the tables of each stream of MPEG-TS list.
+    fn video_pids(&mut self) -> &mut impl KeyedMap<StreamKey, VideoPids>;
+    /// What has arrived of each channel.
+    fn channels(&mut self) -> &mut impl KeyedMap<RouteKey, Channel>;
+    /// How much of its link's queue each channel may fill at each output with admission control.
+    fn admissions(&mut self) -> &mut impl KeyedMap<AdmissionKey, Admission>;
     /// The state of each PGM session.
     fn sessions(&mut self) -> &mut impl KeyedMap<Tsi, Session>;
     /// The state of each PGM session at each output.

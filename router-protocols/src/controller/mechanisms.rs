@@ -12,12 +12,14 @@ use router_common::units::Time;
 
 use super::status::Status;
 use crate::action::Action;
+use crate::channel::Channels;
 use crate::frame::{self, Payload, Received};
 use crate::layered::{Signal, Thinner};
 use crate::link::{LinkConfig, Monitor};
 use crate::membership::{self, Proxies};
 use crate::port::Port;
 use crate::priority::Limiter;
+use crate::programs::Guides;
 use crate::quality::Advisor;
 use crate::repair::Element;
 use crate::{ParseError, Policy};
@@ -42,6 +44,8 @@ pub(crate) struct Mechanisms {
     pub(crate) repair: Element,
     pub(crate) priority: Limiter,
     pub(crate) quality: Advisor,
+    pub(crate) programs: Guides,
+    pub(crate) channels: Channels,
     /// The IGMP and MLD proxies. There are none where the kernel forwards and keeps the memberships.
     pub(crate) proxies: Option<Proxies>,
     /// The addresses of each interface, in the order of the interfaces' slots.
@@ -63,6 +67,8 @@ impl Mechanisms {
             layered: Thinner::new(policy, links.len()),
             priority: Limiter::new(policy, repair.id().into()),
             quality: Advisor::new(policy, repair.id()),
+            programs: Guides::default(),
+            channels: Channels::default(),
             repair,
             proxies,
             ports: vec![Port::default(); links.len()],
@@ -71,8 +77,9 @@ impl Mechanisms {
     }
 
     pub(super) fn status(&self) -> Status<'_> {
-        let Self { links, layered, repair, priority, quality, proxies, .. } = self;
-        Status { links, memberships: proxies.as_ref(), layered, repair, priority, quality }
+        let Self { links, layered, repair, priority, quality, programs, channels, .. } = self;
+        let memberships = self.proxies.as_ref();
+        Status { links, memberships, layered, repair, priority, quality, programs, channels }
     }
 
     /// Whether no stream, session or flow crosses the router that a mechanism has to control.
@@ -80,6 +87,7 @@ impl Mechanisms {
         self.layered.flows().is_empty()
             && self.repair.sessions().is_empty()
             && self.quality.flows().next().is_none()
+            && !self.channels.is_admitting()
     }
 
     /// Takes the present addresses and state of an interface.

@@ -12,6 +12,7 @@
 //!    [`Controller::handle_next_notice`].
 //! 4. After any of those calls, call [`Controller::poll_effect`] until it returns `None`.
 
+mod channel_context;
 mod config;
 mod control_loop;
 mod effect;
@@ -21,13 +22,14 @@ mod quota;
 mod routes;
 mod schedule;
 mod status;
+mod tables;
 mod writer;
 
 pub use self::config::ControllerConfig;
 pub use self::control_loop::Controller;
 pub use self::effect::{Effect, MapFailure};
 pub use self::maps::{KeyedMap, MapAccess, MapError};
-pub use self::quota::{SESSION_QUOTA, STREAM_QUOTA};
+pub use self::quota::{CHANNEL_QUOTA, SESSION_QUOTA, STREAM_QUOTA};
 pub use self::status::Status;
 pub use crate::decision::RateChange;
 pub use crate::port::Port;

@@ -4,6 +4,8 @@ use router_common::maps::{Outputs, Slot};
 
 /// The most layered streams that get state among those that arrive by one downstream interface.
 pub const STREAM_QUOTA: usize = 1024;
+/// The most channels that are metered among those that arrive by one downstream interface.
+pub const CHANNEL_QUOTA: usize = 1024;
 /// The most PGM sessions that get state among those that arrive by one downstream interface.
 pub const SESSION_QUOTA: usize = 256;
 
@@ -14,10 +16,12 @@ pub(super) struct AtQuota {
     pub(super) streams: Outputs,
     /// The interfaces that have reached [`SESSION_QUOTA`].
     pub(super) sessions: Outputs,
+    /// The interfaces that have reached [`CHANNEL_QUOTA`].
+    pub(super) channels: Outputs,
 }
 
 impl AtQuota {
-    /// Whether the interface in `slot` has reached either quota.
+    /// Whether the interface in `slot` has reached its quota of streams or of sessions.
     pub(super) fn contains(self, slot: Slot) -> bool {
         (self.streams | self.sessions).contains(slot)
     }

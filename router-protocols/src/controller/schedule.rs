@@ -10,6 +10,10 @@ use crate::link::TICK;
 /// which the data plane trusts a reading of a link.
 pub(super) const IDLE_TICK: Duration = Duration::from_millis(100);
 
+/// The shortest time between two readings of the channels on a router without admission control, where only
+/// reports need them.
+pub(super) const METERING: Duration = Duration::from_millis(200);
+
 /// The timer of a reading that is taken on some ticks only. A new timer is due at once.
 #[derive(Debug, Default)]
 pub(super) struct ReadingTimer {

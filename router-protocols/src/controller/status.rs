@@ -2,10 +2,12 @@
 
 use router_common::maps::Slot;
 
+use crate::channel::Channels;
 use crate::layered::Thinner;
 use crate::link::Monitor;
 use crate::membership::{Proxies, Querier};
 use crate::priority::Limiter;
+use crate::programs::Guides;
 use crate::quality::Advisor;
 use crate::repair::Element;
 
@@ -25,6 +27,10 @@ pub struct Status<'a> {
     pub priority: &'a Limiter,
     /// The video flows whose quality is shared, and the advice that their servers get.
     pub quality: &'a Advisor,
+    /// The programs in each stream of MPEG-TS.
+    pub programs: &'a Guides,
+    /// The rate of every channel, the links that are overloaded, and the channels that are held back.
+    pub channels: &'a Channels,
 }
 
 impl<'a> Status<'a> {

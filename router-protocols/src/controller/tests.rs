@@ -3,7 +3,10 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use bytemuck::Zeroable;
-use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::channel::{Admission, AdmissionKey, Channel};
+use router_common::layered::{
+    Gate, GateKey, Limit, Multiplex, MultiplexGate, Stream, StreamKey, VideoPids,
+};
 use router_common::maps::{
     Interface, InterfaceSettings, Load, Outputs, RouteKey, Rule, Rules, Slot,
 };
@@ -31,6 +34,11 @@ struct MemoryMaps {
     streams: BTreeMap<StreamKey, Stream>,
     gates: BTreeMap<GateKey, Gate>,
     limits: BTreeMap<GateKey, Limit>,
+    multiplexes: BTreeMap<StreamKey, Multiplex>,
+    multiplex_gates: BTreeMap<GateKey, MultiplexGate>,
+    video_pids: BTreeMap<StreamKey, VideoPids>,
+    channels: BTreeMap<RouteKey, Channel>,
+    admissions: BTreeMap<AdmissionKey, Admission>,
     sessions: BTreeMap<Tsi, Session>,
     branches: BTreeMap<BranchKey, Branch>,
     up_rtts: BTreeMap<Tsi, Rtt>,
@@ -57,6 +65,11 @@ impl MapAccess for MemoryMaps {
         streams: StreamKey => Stream,
         gates: GateKey => Gate,
         limits: GateKey => Limit,
+        multiplexes: StreamKey => Multiplex,
+        multiplex_gates: GateKey => MultiplexGate,
+        video_pids: StreamKey => VideoPids,
+        channels: RouteKey => Channel,
+        admissions: AdmissionKey => Admission,
         sessions: Tsi => Session,
         branches: BranchKey => Branch,
         up_rtts: Tsi => Rtt,

@@ -38,7 +38,7 @@ impl Writer {
             Action::Unicast(to, payload) => emit(Effect::Datagram(to, payload)),
             Action::Report(decision) => emit(Effect::LayersChanged(decision)),
             Action::SetRoutes(group, routes) => self.routes.set(maps, group, routes)?,
-            Action::SetLink(slot, link) => self.set_link(maps, slot, link)?,
+            Action::SetLink(slot, link) => self.set_link(maps, status, slot, link)?,
             Action::SetCutting(slot, cutting) => {
                 self.interfaces.entry(slot).and_modify(|entry| entry.cutting = cutting);
             }
@@ -47,9 +47,10 @@ impl Writer {
             }
             Action::RemoveGate(gate) => {
                 maps.gates().remove(gate);
+                maps.multiplex_gates().remove(gate);
                 maps.limits().remove(gate);
             }
-            Action::RemoveStream(stream) => maps.streams().remove(stream),
+            Action::RemoveStream(stream) => remove_stream(maps, stream),
             Action::SetUpRtt(tsi, rtt) => {
                 maps.up_rtts().set(tsi, rtt).map_err(MapFailure::Sessions)?;
             }
@@ -71,14 +72,25 @@ impl Writer {
     fn set_link(
         &self,
         maps: &mut impl MapAccess,
+        status: Status<'_>,
         slot: Slot,
         link: Link,
     ) -> Result<(), MapFailure> {
         let Some(mut entry) = self.interfaces.get(&slot).copied() else { return Ok(()) };
         entry.interface.link = link;
         entry.interface.is_crowded = self.at_quota.contains(slot).into();
+        entry.channels.admitting = status.channels.admitting();
+        entry.channels.newcomer_room = status.channels.newcomer_admission(slot).0;
+        entry.channels.is_at_quota = self.at_quota.channels.contains(slot).into();
         maps.set_interface(slot, entry).map_err(MapFailure::Interface)
     }
+}
+
+/// Removes a stream from the maps that have one entry for it.
+pub(super) fn remove_stream(maps: &mut impl MapAccess, stream: StreamKey) {
+    maps.streams().remove(stream);
+    maps.multiplexes().remove(stream);
+    maps.video_pids().remove(stream);
 }
 
 /// Removes a PGM session from every map that the controller has to clear.

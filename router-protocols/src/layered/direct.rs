@@ -101,8 +101,9 @@ impl Direct {
         monitor: &Monitor,
         flows: impl Iterator<Item = &'a mut Flow>,
     ) {
-        let (claims, branches): (Vec<_>, Vec<_>) = flows
+        let (claims, (pictures, branches)): (Vec<_>, (Vec<_>, Vec<_>)) = flows
             .filter_map(|flow| {
+                let pictures = flow.top_picture_layer();
                 let branch = flow.branches.get_mut(&slot)?;
                 let ceiling = branch.ceiling().min(flow.top);
                 let claim = Claim {
@@ -112,13 +113,15 @@ impl Direct {
                     held: branch.allowed.layer,
                     ceiling,
                 };
-                Some((claim, branch))
+                Some((claim, (pictures, branch)))
             })
             .unzip();
         let Steering { more, less } = monitor.steering();
         let spare = monitor.spare().unwrap_or(Rate(u64::MAX));
         // A layer that cannot be taken in part must fit without the help of an empty queue.
-        let limits = fair::share(&claims, spare + more - less, more + spare.scaled(0.02));
+        let share =
+            |claims: &[Claim]| fair::share(claims, spare + more - less, more + spare.scaled(0.02));
+        let limits = pictures_first(&claims, &pictures, share);
         self.is_thinning = false;
         for ((branch, claim), limit) in branches.into_iter().zip(claims).zip(limits) {
             let is_held_back = limit.layer < claim.ceiling;
@@ -126,4 +129,24 @@ impl Direct {
             self.is_thinning |= is_held_back;
         }
     }
+}
+
+/// Has a link shared out by `share`, so that no stream keeps its null packets while another loses pictures.
+/// `pictures` holds the highest layer with pictures for each of the `claims`.
+fn pictures_first(
+    claims: &[Claim],
+    pictures: &[Layer],
+    share: impl Fn(&[Claim]) -> Vec<Limit>,
+) -> Vec<Limit> {
+    let unpadded = |(claim, &top): (&Claim, &Layer)| Claim {
+        ceiling: claim.ceiling.min(top).max(claim.floor),
+        ..*claim
+    };
+    let unpadded: Vec<_> = claims.iter().zip(pictures).map(unpadded).collect();
+    let limits = share(&unpadded);
+    if limits.iter().zip(&unpadded).any(|(limit, claim)| limit.layer < claim.ceiling) {
+        return limits;
+    }
+    let padded = |(claim, unpadded): (&Claim, &Claim)| Claim { floor: unpadded.ceiling, ..*claim };
+    share(&claims.iter().zip(&unpadded).map(padded).collect::<Vec<_>>())
 }

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use router_common::layered::{
-    Budget, Classifier, Codec, GateKey, LONGEST_GOP, Layer, Limit, MEASURING_TIME, Obstacle, Stream,
+    Budget, Classifier, Codec, GateKey, LONGEST_GOP, Layer, Limit, MEASURING_TIME, NULL_LAYER,
+    Obstacle, Stream,
 };
 use router_common::maps::Slot;
 use router_common::units::{Rate, Time};
@@ -45,6 +46,10 @@ pub struct Flow {
     /// The codec that the data plane has recognised, or `None` if the stream has not been shown to
     /// hold video.
     pub codec: Option<Codec>,
+    /// Whether the stream is MPEG-TS, which has no `codec` of its own.
+    pub is_mpeg_ts: bool,
+    /// Whether the stream is MPEG-TS with at least one scrambled video.
+    pub is_scrambled: bool,
     /// What keeps the stream's GOPs from being cut, if anything does.
     pub obstacle: Option<Obstacle>,
     /// The size in bytes of the stream's last key frame.
@@ -78,6 +83,8 @@ impl Flow {
             arrival: stream.arrival,
             classifier: stream.classifier,
             codec: None,
+            is_mpeg_ts: false,
+            is_scrambled: false,
             obstacle: None,
             key_frame_size: 0,
             burst: 0,
@@ -93,6 +100,16 @@ impl Flow {
             recently_wanted: Peak::new(RELEASE_DELAY),
             requester: Requester::default(),
         }
+    }
+
+    /// What the stream has been shown to be, by its name in the config; none if it is no video.
+    pub fn format(&self) -> Option<&'static str> {
+        self.codec.map(Codec::name).or(self.is_mpeg_ts.then_some(Classifier::MPEG_TS))
+    }
+
+    /// The highest layer that holds pictures. Only the null packets of MPEG-TS lie above it.
+    pub fn top_picture_layer(&self) -> Layer {
+        if self.is_mpeg_ts { self.top.min(NULL_LAYER.below()) } else { self.top }
     }
 
     /// The highest layer that can be had from upstream (the paper's L_max).
@@ -171,9 +188,9 @@ impl Flow {
     }
 
     /// Whether the packets that leave carry a mark with the layer that their frame was spread to.
-    /// IPv6 has no room for the mark.
+    /// IPv6 has no room for the mark, and a datagram of MPEG-TS may hold several frames.
     fn leaves_marked(&self, is_ipv6: bool) -> bool {
-        self.is_marked() || self.classifier.rewrites() && !is_ipv6
+        self.is_marked() || self.classifier.rewrites() && !is_ipv6 && !self.is_mpeg_ts
     }
 
     /// The highest layer of which anything leaves by `branch`. It is `None` if all layers leave, or
@@ -199,6 +216,7 @@ impl Flow {
         }
         (self.arrival, self.classifier) = (stream.arrival, stream.classifier);
         (self.codec, self.obstacle) = (stream.codec(), stream.obstacle());
+        (self.is_mpeg_ts, self.is_scrambled) = (stream.is_mpeg_ts(), stream.is_scrambled());
         (self.key_frame_size, self.burst) = (stream.key_frame_size(), stream.burst());
         self.meter.record(now, stream.bytes);
         self.rates = self.meter.rates();

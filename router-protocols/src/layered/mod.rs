@@ -22,6 +22,7 @@ pub use self::message::{ANNOUNCE_INTERVAL, Announcement, Message, Request};
 pub use self::overrides::{Override, Selector, TooManyOverrides};
 pub use self::receiver::{LayerReport, Receiver, Report};
 pub use self::sender::{BadProfile, Sender, StreamProfile};
+pub(crate) use self::thinner::sample_interval;
 pub use self::thinner::{SAMPLE_INTERVAL, Thinner};
 #[expect(deprecated, reason = "a released name keeps its path")]
 #[doc(hidden)]

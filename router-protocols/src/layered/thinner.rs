@@ -6,11 +6,11 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use router_common::layered::{GateKey, Layer, Limit, SIGNALLING_PORT, Stream, StreamKey};
-use router_common::maps::{Outputs, Slot};
+use router_common::maps::{Outputs, RouteKey, Slot};
 use router_common::units::{Rate, Time};
 
 use super::direct::Direct;
-use super::flow::{Flow, TIMEOUT};
+use super::flow::{Branch, Flow, TIMEOUT};
 use super::message::{ANNOUNCE_INTERVAL, LIFETIME, Message, Signal};
 use super::overrides::{Override, Overrides, Selector, TooManyOverrides};
 use super::stepwise::Stepwise;
@@ -29,6 +29,11 @@ const TIME_PER_STREAM: Duration = Duration::from_micros(400);
 const LONGEST_SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
 /// This many announcements may always be sent on one link in one tick.
 const FEW_ANNOUNCEMENTS: usize = 4;
+
+/// How often a map with this many `entries` is read.
+pub(crate) fn sample_interval(entries: usize) -> Duration {
+    (TIME_PER_STREAM * entries as u32).clamp(SAMPLE_INTERVAL, LONGEST_SAMPLE_INTERVAL)
+}
 
 /// Gives the hosts and routers on a link that have joined a stream, or `None` if others may be
 /// listening too.
@@ -102,13 +107,38 @@ impl Thinner {
 
     /// The streams that cross the router and have been shown to hold video.
     pub fn videos(&self) -> impl Iterator<Item = (&StreamKey, &Flow)> {
-        self.flows.iter().filter(|(_, flow)| flow.codec.is_some())
+        self.flows.iter().filter(|(_, flow)| flow.format().is_some())
+    }
+
+    /// The streams that one source sends to one group.
+    pub(crate) fn flows_of(
+        &self,
+        RouteKey { group, source }: RouteKey,
+    ) -> impl Iterator<Item = &Flow> {
+        let ports = StreamKey::new(source, group, 0)..=StreamKey::new(source, group, u16::MAX);
+        self.flows.range(ports).map(|(_, flow)| flow)
+    }
+
+    /// The rate that thinning keeps off `slot` of all that one source sends to one group.
+    pub fn withheld_rate(&self, slot: Slot, channel: RouteKey) -> Rate {
+        let withheld =
+            |flow: &Flow| Some(flow.rate_at(Limit::OPEN) - flow.rate_on(flow.branches.get(&slot)?));
+        self.flows_of(channel).filter_map(withheld).sum()
+    }
+
+    /// Whether any stream loses pictures on `slot` because its link is full.
+    pub(crate) fn is_thinning(&self, slot: Slot) -> bool {
+        self.flows.values().any(|flow| {
+            let is_thinned =
+                |it: &Branch| it.allowed.layer < it.ceiling().min(flow.top_picture_layer());
+            flow.branches.get(&slot).is_some_and(|it| it.is_cut() || is_thinned(it))
+        })
     }
 
     /// How often the streams are to be read. Between readings, the data plane's early drop protects
     /// their base layers.
     pub fn sample_interval(&self) -> Duration {
-        (TIME_PER_STREAM * self.flows.len() as u32).clamp(SAMPLE_INTERVAL, LONGEST_SAMPLE_INTERVAL)
+        sample_interval(self.flows.len())
     }
 
     /// The rate that the layers above the base would take on `slot` if its link had room.
@@ -315,7 +345,7 @@ impl Thinner {
     /// upstream.
     fn signal(&mut self, now: Time) {
         let has_many_streams = self.sample_interval() > SAMPLE_INTERVAL;
-        for (&key, flow) in self.flows.iter_mut().filter(|(_, flow)| flow.codec.is_some()) {
+        for (&key, flow) in self.flows.iter_mut().filter(|(_, flow)| flow.format().is_some()) {
             for slot in flow.branches.keys().copied().collect::<Outputs>().iter() {
                 let output = &mut self.outputs[slot.index()];
                 if output.port.address_like(key.group).is_some()

@@ -38,6 +38,11 @@ impl Capacity {
         self.estimate
     }
 
+    /// The capacity at the last measurement, if there has been one.
+    pub(super) fn measured(&self) -> Option<Rate> {
+        Some(self.measured).filter(|&rate| rate != Rate::ZERO)
+    }
+
     pub(super) fn handle_reading(&mut self, now: Time, qdisc: Option<Qdisc>, buffer: Option<f64>) {
         let Some(qdisc) = qdisc else {
             *self = Self::default();

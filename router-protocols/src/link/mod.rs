@@ -2,6 +2,7 @@
 
 mod capacity;
 mod config;
+mod loss;
 mod monitor;
 mod reading;
 

@@ -12,12 +12,15 @@ pub struct LinkReading {
     pub totals: Totals,
     /// The part of [`Totals::bytes`] in elastic traffic, which adapts its rate: TCP and QUIC.
     pub elastic_bytes: u64,
+    /// The part of [`Totals::bytes`] that is neither elastic nor multicast.
+    pub unicast_bytes: u64,
 }
 
 impl LinkReading {
     /// The reading that a link's entries in the maps give. `counts` is the sum over all CPUs.
     pub fn new(queue: Queue, counts: TotalsEntry) -> Self {
-        Self { queue, totals: counts.totals, elastic_bytes: counts.elastic_bytes }
+        let TotalsEntry { totals, elastic_bytes, unicast_bytes, .. } = counts;
+        Self { queue, totals, elastic_bytes, unicast_bytes }
     }
 }
 

@@ -6,8 +6,8 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{
-    BufferSize, CodecChoice, Destinations, DeviceName, ExtensionId, ForwardingChoice, Groups,
-    Interval, LinkRate, Listener, Percent, PolicyName, Port, Size, Sources, Version,
+    BufferSize, Destinations, DeviceName, ExtensionId, ForwardingChoice, Groups, Interval,
+    LayersChoice, LinkRate, Listener, Percent, PolicyName, Port, Size, Sources, Version,
 };
 
 #[derive(Deserialize)]
@@ -42,6 +42,8 @@ pub struct Interface {
     pub overhead: u8,
     #[serde(default)]
     pub signalled: bool,
+    #[serde(default)]
+    pub admission: bool,
 }
 
 #[derive(Deserialize)]
@@ -50,8 +52,8 @@ pub struct Stream {
     pub group: Spanned<Groups>,
     pub source: Option<Sources>,
     pub port: Option<Port>,
-    pub layers: Option<CodecChoice>,
-    pub rewrite: Option<bool>,
+    pub layers: Option<LayersChoice>,
+    pub rewrite: Option<Spanned<bool>>,
     pub cut: Option<Spanned<bool>>,
     pub extension_id: Option<Spanned<NonZeroU8>>,
     #[serde(default)]

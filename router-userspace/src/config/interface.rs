@@ -25,6 +25,8 @@ pub struct Interface {
     /// Whether layer requests alone say which layers are wanted beyond the interface. Otherwise a
     /// member that has sent no request is taken to want every layer.
     pub signalled: bool,
+    /// Whether channels that do not fit the link are held back, so that the others stay whole.
+    pub admission: bool,
     /// The rate and the buffer of the link beyond the interface.
     pub link: LinkConfig,
 }
@@ -60,6 +62,7 @@ pub(super) fn check(
                 place: source.place(table.name.span().start),
                 upstream: table.upstream,
                 signalled: table.signalled,
+                admission: table.admission,
                 link: LinkConfig { rate, buffer, overhead: table.overhead.into() },
             });
             continue;

@@ -6,9 +6,10 @@ use router_common::maps::Outputs;
 use router_common::quality::DEFAULT_EXTENSION_ID;
 use toml::Spanned;
 
+use super::file;
 use super::interface::Interface;
 use super::source::Mistake;
-use super::{file, values};
+use super::values::{self, Layers};
 
 /// The traffic that one table of the config names, and what weir does with that traffic.
 #[derive(Debug)]
@@ -59,39 +60,48 @@ pub(super) fn check(
         Ok(interfaces[index].slot)
     };
     let outputs = table.outputs.iter().map(slot).collect::<Result<Outputs, Mistake>>()?;
-    let codec = table.layers.map(|codec| codec.0);
-    if codec.is_none() && outputs.is_empty() {
+    let layers = table.layers.map(|layers| layers.0);
+    if layers.is_none() && outputs.is_empty() {
         return Err(Mistake::at(
             spanned,
             "this stream has no effect; give it `layers` or `outputs`",
         ));
     }
     if let Some(id) = &table.extension_id
-        && codec != Some(Some(Codec::FrameMarking))
+        && layers != Some(Layers::Codec(Codec::FrameMarking))
     {
         return Err(Mistake::at(
             id,
             "`extension_id` goes with `layers = \"frame-marking\"`; remove it",
         ));
     }
-    if let (Some(cut), None) = (&table.cut, codec) {
+    if let (Some(cut), None) = (&table.cut, layers) {
         return Err(Mistake::at(cut, "`cut` goes with `layers`; add that, or remove this"));
     }
     let id = table
         .extension_id
         .as_ref()
         .map_or(Classifier::DEFAULT_EXTENSION_ID, |id| id.get_ref().get());
-    let rewrites = table.rewrite.unwrap_or(true);
-    let classifier = |codec: Option<Codec>| {
-        let classifier =
-            codec.map_or(Classifier::auto(rewrites), |it| Classifier::new(it, rewrites, id));
+    let refusal = table.rewrite.as_ref().filter(|rewrite| !rewrite.get_ref());
+    if let (Some(rewrite), Some(Layers::MpegTs)) = (refusal, layers) {
+        return Err(Mistake::at(
+            rewrite,
+            "MPEG-TS cannot be thinned without rewriting it; remove `rewrite`",
+        ));
+    }
+    let classifier = |layers: Layers| {
+        let classifier = match layers {
+            Layers::Codec(codec) => Classifier::new(codec, refusal.is_none(), id),
+            Layers::MpegTs => Classifier::mpeg_ts(),
+            Layers::Auto => Classifier::auto(refusal.is_none()),
+        };
         classifier.cutting(table.cut.as_ref().is_none_or(|cut| *cut.get_ref()))
     };
     Ok(Stream {
         group: table.group.get_ref().0,
         source: table.source.map(|source| source.0),
         port: table.port.map(|port| port.0),
-        classifier: codec.map_or(Classifier::NONE, classifier),
+        classifier: layers.map_or(Classifier::NONE, classifier),
         outputs,
         role: Role::Stream,
     })

@@ -45,9 +45,10 @@ impl Config {
     }
 }
 
-fn interface(Interface { name, upstream, link, .. }: &Interface) -> String {
+fn interface(Interface { name, upstream, link, admission, .. }: &Interface) -> String {
     let side = if *upstream { "upstream" } else { "downstream" };
     let rate = link.rate.map(|rate| format!(", rate {rate}")).unwrap_or_default();
     let buffer = link.buffer.map(|it| format!(", buffer {}", values::spell_buffer(it)));
-    format!("interface {name}: {side}{rate}{}", buffer.unwrap_or_default())
+    let admission = if *admission { ", admission control" } else { "" };
+    format!("interface {name}: {side}{rate}{}{admission}", buffer.unwrap_or_default())
 }

@@ -1,15 +1,18 @@
-//! Log lines for the counters that an operator can do something about.
+//! Log lines for the counters, the overloads and the held channels that an operator can do something about.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::Result;
-use router_common::maps::{Reason, Slot};
+use router_common::maps::{Reason, RouteKey, Slot};
 use router_common::units::Time;
+use router_protocols::channel::Change;
 use tracing::{info, warn};
 
 use crate::diagnose::ACTIONABLE_DROPS;
+use crate::show::overload;
 use crate::status::RouterStatus;
+use crate::terminal;
 
 /// How often the counters are read.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -40,6 +43,8 @@ pub struct Alarms {
     next_check: Time,
     /// What has been logged, by the slot of the interface and the name of the counter.
     logged: BTreeMap<(Slot, &'static str), Logged>,
+    /// For each link, when its overload was last logged.
+    overloads: BTreeMap<Slot, Time>,
 }
 
 impl Alarms {
@@ -52,6 +57,7 @@ impl Alarms {
         // The first check only notes the counts, because they date from an earlier daemon.
         let is_first = std::mem::replace(&mut self.next_check, now + CHECK_INTERVAL) == Time::ZERO;
         for (&slot, device) in status.devices {
+            self.check_overload(status, slot);
             let has_vlans = status.devices.values().any(|it| it.trunk == Some(device.index));
             let mut readings = vec![CounterReading {
                 name: "refused_joins",
@@ -85,5 +91,30 @@ impl Alarms {
             }
         }
         Ok(())
+    }
+
+    /// Logs the overload of the link of `slot`, if it has lost packets since it was last logged.
+    fn check_overload(&mut self, status: RouterStatus<'_>, slot: Slot) {
+        let (now, logged) = (status.now, self.overloads.get(&slot));
+        // Load and loss are measured over a second, and mean little before the overload has lasted so long.
+        let is_due = status.controller.channels.overload(slot).is_some_and(|overload| {
+            now - overload.since >= CHECK_INTERVAL
+                && logged.is_none_or(|&at| overload.last > at && now - at >= LOG_INTERVAL)
+        });
+        if is_due && let Some(description) = overload::describe(status, slot) {
+            warn!("{}", terminal::harmless(&description));
+            self.overloads.insert(slot, now);
+        }
+    }
+}
+
+/// Logs that a channel is held back at an output, or has been let in again.
+pub fn log_admission(status: RouterStatus<'_>, Change { key, is_held, .. }: Change) {
+    let name = terminal::harmless(status.config.name(key.slot).unwrap_or_default());
+    let RouteKey { source, group } = key.channel;
+    if is_held {
+        warn!("{name}: {source} > {group} {}", overload::why_held(status, key.slot, key.channel));
+    } else {
+        info!("{name}: {source} > {group} is let in, as there is room for it");
     }
 }

@@ -1,7 +1,10 @@
 //! The BPF maps, as the controller reaches them.
 
 use bytemuck::Pod;
-use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::channel::{Admission, AdmissionKey, Channel};
+use router_common::layered::{
+    Gate, GateKey, Limit, Multiplex, MultiplexGate, Stream, StreamKey, VideoPids,
+};
 use router_common::maps::{InterfaceSettings, Outputs, RouteKey, Rules, Slot};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
@@ -41,6 +44,26 @@ impl MapAccess for KernelMaps<'_> {
 
     fn limits(&mut self) -> &mut impl KeyedMap<GateKey, Limit> {
         &mut self.maps.limits
+    }
+
+    fn multiplexes(&mut self) -> &mut impl KeyedMap<StreamKey, Multiplex> {
+        &mut self.maps.multiplexes
+    }
+
+    fn multiplex_gates(&mut self) -> &mut impl KeyedMap<GateKey, MultiplexGate> {
+        &mut self.maps.multiplex_gates
+    }
+
+    fn video_pids(&mut self) -> &mut impl KeyedMap<StreamKey, VideoPids> {
+        &mut self.maps.video_pids
+    }
+
+    fn channels(&mut self) -> &mut impl KeyedMap<RouteKey, Channel> {
+        &mut self.maps.channels
+    }
+
+    fn admissions(&mut self) -> &mut impl KeyedMap<AdmissionKey, Admission> {
+        &mut self.maps.admissions
     }
 
     fn sessions(&mut self) -> &mut impl KeyedMap<Tsi, Session> {

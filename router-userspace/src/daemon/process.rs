@@ -18,7 +18,7 @@ use super::clock::now;
 use super::decision_log::{DecisionLog, LimitChange};
 use super::kernel_maps::KernelMaps;
 use super::sockets::{Frames, Sockets};
-use super::{setting, topology};
+use super::{alarms, setting, topology};
 use crate::config::{Config, Forwarding};
 use crate::control::explanation::Explanation;
 use crate::control::{Setting, Traffic};
@@ -164,7 +164,7 @@ impl Daemon {
     }
 
     /// Reads the qdiscs, unless no link takes its queue from one.
-    async fn read_qdiscs(&self) -> Result<BTreeMap<Slot, Qdisc>> {
+    async fn read_qdiscs(&mut self) -> Result<BTreeMap<Slot, Qdisc>> {
         let (status, devices) = (self.controller.status(), &self.attachment.devices);
         let needs_qdisc = |(&slot, device): (&Slot, &Device)| {
             status.link(slot).is_none_or(|link| link.config().rate.is_none())
@@ -175,9 +175,14 @@ impl Daemon {
             return Ok(BTreeMap::new());
         }
         let qdiscs = self.netlink.qdiscs().await?;
-        let reading =
-            |(&slot, device): (&Slot, &Device)| Some((slot, qdiscs.get(&device.index)?.reading));
-        Ok(devices.iter().filter_map(reading).collect())
+        let mut readings = BTreeMap::new();
+        for (&slot, device) in devices {
+            if let Some(qdisc) = qdiscs.get(&device.index) {
+                self.controller.handle_qdisc_drops(slot, qdisc.drops);
+                readings.insert(slot, qdisc.reading);
+            }
+        }
+        Ok(readings)
     }
 
     /// Hands the controller some of the packets that the data plane has copied to it, and returns
@@ -238,6 +243,8 @@ impl Daemon {
             Effect::IgnoredNotice(tsi, error) => {
                 debug!("ignored a packet of the PGM session {tsi}: {error}");
             }
+            Effect::IgnoredTable(stream, error) => debug!("ignored a table of {stream}: {error}"),
+            Effect::AdmissionChanged(change) => alarms::log_admission(self.status(), change),
             Effect::Failure(failure) => return Err(failure.into()),
             other => debug!("left undone: {other:?}"),
         }
@@ -314,6 +321,8 @@ fn controller_config(config: &Config, forwarding: Forwarding) -> ControllerConfi
     settings.downstream = config.downstream();
     settings.signalled =
         config.slots().filter(|(_, it)| it.signalled).map(|(slot, _)| slot).collect();
+    settings.admitting =
+        config.slots().filter(|(_, it)| it.admission).map(|(slot, _)| slot).collect();
     settings.is_proxy = forwarding != Forwarding::Kernel;
     settings.static_joins = config.static_joins();
     settings.repair = config.repair;

@@ -11,7 +11,10 @@ use aya::maps::lpm_trie::Key;
 use aya::maps::{self, DevMap, IterableMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use ipnet::IpNet;
-use router_common::layered::{Gate, GateKey, Limit, Stream, StreamKey};
+use router_common::channel::{Admission, AdmissionKey, Channel};
+use router_common::layered::{
+    Gate, GateKey, Limit, Multiplex, MultiplexGate, Stream, StreamKey, VideoPids,
+};
 use router_common::maps::sizes::REPLICATION_GROUPS;
 use router_common::maps::{
     Counter, InterfaceSettings, Outputs, Queue, Reason, ReplicationGroup, RouteKey, Rules, Slot,
@@ -212,7 +215,7 @@ macro_rules! maps {
         impl Maps {
             /// The names of the maps that are pinned.
             pub(super) fn names() -> impl Iterator<Item = String> {
-                [$($name,)* "REWRITES", "SCRATCH", "FRAGMENTS"].into_iter().map(Into::into).chain(replication_group_names())
+                [$($name,)* "REWRITES", "EDITS", "SCRATCH"].into_iter().map(Into::into).chain(replication_group_names())
             }
 
             pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self> {
@@ -239,6 +242,11 @@ maps! {
     totals: "TOTALS" PerCpu<TotalsEntry> = PerCpu,
     streams: "STREAMS" HashTable<StreamKey, Stream> = HashTable,
     gates: "GATES" HashTable<GateKey, Gate> = HashTable,
+    multiplexes: "MULTIPLEXES" HashTable<StreamKey, Multiplex> = HashTable,
+    multiplex_gates: "MULTIPLEX_GATES" HashTable<GateKey, MultiplexGate> = HashTable,
+    video_pids: "VIDEO_PIDS" HashTable<StreamKey, VideoPids> = HashTable,
+    channels: "CHANNELS" HashTable<RouteKey, Channel> = HashTable,
+    admissions: "ADMISSIONS" HashTable<AdmissionKey, Admission> = HashTable,
     up_rtts: "UP_RTTS" HashTable<Tsi, Rtt> = HashTable,
     allowances: "ALLOWANCES" HashTable<BranchKey, Allowance> = HashTable,
     needs: "NEEDS" HashTable<NeedKey, Need> = HashTable,

@@ -1,13 +1,10 @@
 //! Guessing what a stream holds from the first bytes of its packets.
 
 use router_common::layered::{Classifier, Codec};
+use router_common::wire::mpegts::{RTP_TYPE, SYNC};
 
 /// No guess is made from fewer packets than this, so that a few odd ones decide nothing.
 const LEAST_SAMPLES: usize = 4;
-/// The first byte of every MPEG-TS packet.
-const TRANSPORT_STREAM_SYNC: u8 = 0x47;
-/// The RTP payload type of MPEG-TS (RFC 3551).
-const TRANSPORT_STREAM_TYPE: u8 = 33;
 
 /// What is wrong with reading these UDP payloads by `classifier`, and the cure.
 pub fn mismatch(classifier: Classifier, payloads: &[[u8; 16]]) -> Option<String> {
@@ -18,10 +15,18 @@ pub fn mismatch(classifier: Classifier, payloads: &[[u8; 16]]) -> Option<String>
     if payloads.len() < LEAST_SAMPLES {
         return None;
     }
-    if most(&|it| {
-        it[0] == TRANSPORT_STREAM_SYNC || it[0] >> 6 == 2 && it[1] & 0x7f == TRANSPORT_STREAM_TYPE
-    }) {
-        return Some("it is MPEG-TS, which cannot be thinned; send the video as RTP of its own (ffmpeg: -f rtp)".into());
+    if most(&|it| it[0] == SYNC || it[0] >> 6 == 2 && it[1] & 0x7f == RTP_TYPE) {
+        let cure = format!(
+            "it is MPEG-TS, but is read as {name}; set `layers = \"{}\"`",
+            Classifier::MPEG_TS
+        );
+        return (!classifier.reads_mpeg_ts()).then_some(cure);
+    }
+    if name == Classifier::MPEG_TS {
+        return Some(format!(
+            "its datagrams do not start with TS packets, so `layers = \"{name}\"` has no effect; \
+             for RTP video set `layers = \"auto\"`, and for MPEG-TS send whole packets (ffmpeg: `?pkt_size=1316`)"
+        ));
     }
     if !most(&|it| it[0] >> 6 == 2 && it[1] & 0x7f >= 96) {
         return Some(format!(

@@ -9,9 +9,10 @@ use serde::Serialize;
 
 use super::offloads::Offloads;
 use crate::config::{Config, Placement};
-use crate::control::report::{DropEntry, InterfaceEntry};
+use crate::control::report::{ChannelEntry, DropEntry, InterfaceEntry};
 use crate::control::{NotRunning, ask_for_entries};
 use crate::netlink::{self, Device, Netlink};
+use crate::show::{cells, overload};
 use crate::state_dir::StateDir;
 use crate::{dataplane, machine};
 
@@ -150,6 +151,7 @@ impl Findings {
                 self.add(Severity::Warning, &interface.name, &message);
             }
         }
+        self.links(&interfaces, &ask_for_entries(state_dir).await.unwrap_or_default());
         for drop in ask_for_entries(state_dir).await? {
             let DropEntry { interface, reason, packets, meaning, .. } = drop;
             if packets != 0 && ACTIONABLE_DROPS.iter().any(|it| it.name() == reason) {
@@ -159,6 +161,29 @@ impl Findings {
         }
         let listed = |it: InterfaceEntry| Listed { name: it.name, is_upstream: it.upstream };
         Ok(Some(interfaces.into_iter().map(listed).collect()))
+    }
+
+    /// Reports the links that are overloaded, and what admission control does and cannot do.
+    fn links(&mut self, interfaces: &[InterfaceEntry], channels: &[ChannelEntry]) {
+        for InterfaceEntry { name, admission, overload, queue_kind, .. } in interfaces {
+            if let Some(entry) = overload {
+                self.add(Severity::Warning, name, &overload::sentence(name, *admission, entry));
+            }
+            if *admission && queue_kind == "none" {
+                self.add(Severity::Warning, name, "`admission` has no effect, as the link's capacity is unknown; give the interface a `rate`");
+            }
+            let is_held = |it: &&ChannelEntry| {
+                it.outputs.iter().any(|it| it.interface == *name && it.is_held())
+            };
+            for ChannelEntry { source, group, rate_bits, .. } in channels.iter().filter(is_held) {
+                let message = format!(
+                    "{group} from {source} ({}) is held back, so that the channels that were playing stay whole; \
+                     leave one of those, or correct the link's `rate`",
+                    cells::rate(*rate_bits)
+                );
+                self.add(Severity::Warning, name, &message);
+            }
+        }
     }
 
     /// Checks the config at `path`, and returns its interfaces if it is sound.

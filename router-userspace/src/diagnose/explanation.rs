@@ -6,12 +6,14 @@ use anyhow::{Result, ensure};
 use router_common::layered::{GateKey, Obstacle, StreamKey};
 use router_common::maps::{ForwardingDecision, Outputs, Reason, Settings, Slot, Watch};
 use router_common::pipeline::forwarding;
+use router_protocols::channel::Standing;
 
 use super::{codec, thinning};
 use crate::config::Forwarding;
 use crate::control::Traffic;
 use crate::control::explanation::{Diagnosis, Explanation, InterfaceDiagnosis};
 use crate::dataplane::Snapshot;
+use crate::show::overload;
 use crate::status::RouterStatus;
 
 /// Everything that is known about the traffic that is being explained.
@@ -152,6 +154,9 @@ impl Case<'_> {
                 format!("it is {}", Reason::Bundled.meaning()),
             ));
         }
+        if let Some(flow) = flow.filter(|flow| flow.is_mpeg_ts) {
+            return thinning::unreadable(flow);
+        }
         let payloads: Vec<_> =
             self.watch.samples().filter(|it| it.port == self.port).map(|it| it.payload).collect();
         let detail = match flow {
@@ -197,11 +202,13 @@ impl Case<'_> {
             );
             return no(Reason::TooBig.name(), &detail);
         }
-        let gate = GateKey::new(self.stream(), slot);
-        if let Some(thinning) =
-            thinning::explain(self.status.controller, self.status.config.policy, gate)
-        {
-            return answer(Some(true), thinning);
+        let (channels, channel) = (self.status.controller.channels, self.traffic.watch().key);
+        if channels.standing(slot, &channel) == Some(Standing::Held) {
+            let detail = format!("it {}", overload::why_held(self.status, slot, channel));
+            return no(Reason::Held.name(), &detail);
+        }
+        if let Some(trouble) = self.lack_of_room(slot) {
+            return answer(Some(true), trouble);
         }
         if !self.is_routed_by_weir() {
             return answer(
@@ -210,6 +217,28 @@ impl Case<'_> {
             );
         }
         answer(Some(true), self.reason_to_leave(slot))
+    }
+
+    /// What the traffic suffers on the link of `slot` because that is full, if anything.
+    fn lack_of_room(&self, slot: Slot) -> Option<Diagnosis> {
+        let RouterStatus { controller, config, now, .. } = self.status;
+        let thinning =
+            thinning::explain(controller, config.policy, GateKey::new(self.stream(), slot));
+        let traffic = controller.channels.all().get(&self.traffic.watch().key);
+        let is_routed =
+            self.is_routed_by_weir() || traffic.is_some_and(|it| it.outputs().contains(slot));
+        let is_current = controller.channels.overload(slot).is_some_and(|it| it.is_current(now));
+        let Some(overload) =
+            overload::describe(self.status, slot).filter(|_| is_routed && is_current)
+        else {
+            return thinning;
+        };
+        Some(match thinning {
+            Some(Diagnosis { cause, detail }) => {
+                Diagnosis::new(&cause, format!("{detail}; {overload}"))
+            }
+            None => Diagnosis::new("overloaded", overload),
+        })
     }
 
     fn members(&self, slot: Slot) -> Option<Vec<IpAddr>> {

@@ -1,6 +1,6 @@
 //! What is left out of a video at one output and why, or why a video that does not fit is left whole.
 
-use router_common::layered::{GateKey, Layer};
+use router_common::layered::{GateKey, Layer, Obstacle};
 use router_common::maps::Reason;
 use router_protocols::Policy;
 use router_protocols::controller::Status;
@@ -12,7 +12,7 @@ use crate::control::explanation::Diagnosis;
 /// Explains how a stream is thinned or cut at the output that `gate` names. Returns `None` if the whole
 /// stream leaves there and fits the link.
 pub fn explain(status: Status<'_>, policy: Policy, gate: GateKey) -> Option<Diagnosis> {
-    let flow = status.layered.flows().get(&gate.stream).filter(|flow| flow.codec.is_some())?;
+    let flow = status.layered.flows().get(&gate.stream).filter(|flow| flow.format().is_some())?;
     let (branch, link) = (flow.branches.get(&gate.slot)?, status.link(gate.slot)?);
     if branch.is_cut() {
         let detail = format!(
@@ -24,7 +24,11 @@ pub fn explain(status: Status<'_>, policy: Policy, gate: GateKey) -> Option<Diag
     }
     let limit = Some(flow.forwarded(branch)).filter(|it| it.layer < flow.top);
     let thinned = limit.map(|it| {
-        format!("thinned to {it} of {} layers: {}", flow.top, Cause::of(branch).meaning())
+        let cause = Cause::of(branch).meaning();
+        if it.layer >= flow.top_picture_layer() {
+            return format!("its null packets are left out: {cause}");
+        }
+        format!("thinned to {it} of {} layers: {cause}", flow.top)
     });
     let is_futile = status.layered.is_cutting_futile(gate.slot);
     let is_too_narrow =
@@ -44,6 +48,18 @@ pub fn explain(status: Status<'_>, policy: Policy, gate: GateKey) -> Option<Diag
         )),
         (None, None, oversize) => Some(Diagnosis::new("short_buffer", oversize?)),
     }
+}
+
+/// Why all or some of the video in a stream of MPEG-TS cannot be read, if that is so.
+pub fn unreadable(flow: &Flow) -> Option<Diagnosis> {
+    let (obstacle, part) = match flow.obstacle.filter(|it| it.prevents_thinning()) {
+        Some(obstacle) => (obstacle, "it"),
+        None => (flow.is_scrambled.then_some(Obstacle::Scrambled)?, "one of its programs"),
+    };
+    Some(Diagnosis::new(
+        obstacle.name(),
+        format!("{part} cannot be thinned: {}", obstacle.meaning()),
+    ))
 }
 
 /// What keeps a stream from being cut at one output.

@@ -88,6 +88,17 @@ impl Page<'_> {
         self.gauge("capacity_bytes_per_second", "What the link carries.", |slot| {
             link(slot, |it| Some(it.capacity()?.0 / 8))
         })?;
+        self.gauge(
+            "estimated_loss_ratio",
+            "The part of the last second's packets that the link has lost.",
+            |slot| Some(controller.link(slot)?.loss()),
+        )?;
+        self.gauge("arriving_bytes_per_second", "The multicast that arrives.", |slot| {
+            Some((controller.channels.arriving(slot).0 / 8) as f64)
+        })?;
+        self.gauge("held_channels", "Channels that admission control holds back.", |slot| {
+            Some(controller.channels.held(slot).count() as f64)
+        })?;
         self.gauge("queue_bytes", "What waits in the link's queue.", |slot| {
             link(slot, |it| Some(it.queue()))
         })?;

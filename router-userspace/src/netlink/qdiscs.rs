@@ -21,6 +21,8 @@ pub struct RootQdisc {
     /// The name of the discipline, such as "tbf".
     pub kind: String,
     pub reading: Qdisc,
+    /// How many packets the qdisc has dropped.
+    pub drops: u32,
 }
 
 impl RootQdisc {
@@ -54,11 +56,12 @@ impl Netlink {
 
 fn root_qdisc(message: TcMessage) -> Option<(u32, RootQdisc)> {
     let (mut kind, mut options, mut reading) = (String::new(), Vec::new(), Qdisc::default());
+    let mut drops = 0;
     for attribute in message.attributes {
         match attribute {
             TcAttribute::Kind(name) => kind = name,
             TcAttribute::Stats(stats) => {
-                (reading.backlog, reading.sent) = (stats.backlog, stats.bytes);
+                (reading.backlog, reading.sent, drops) = (stats.backlog, stats.bytes, stats.drops);
             }
             TcAttribute::Options(all) => {
                 if let [TcOption::Other(raw)] = all.as_slice() {
@@ -71,7 +74,7 @@ fn root_qdisc(message: TcMessage) -> Option<(u32, RootQdisc)> {
     }
     reading.limit = limit(&kind, &options);
     let is_queue = message.header.parent == TcHandle::ROOT && kind != "noqueue";
-    is_queue.then_some((message.header.index as u32, RootQdisc { kind, reading }))
+    is_queue.then_some((message.header.index as u32, RootQdisc { kind, reading, drops }))
 }
 
 /// The size of the queue, for the kinds of qdisc whose `options` weir can read.

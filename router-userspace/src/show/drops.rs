@@ -1,11 +1,28 @@
 //! `weir show drops`.
 
 use anyhow::Result;
-use router_common::maps::{Counter, Reason};
+use router_common::maps::{Counter, Reason, Slot};
+use router_protocols::link::Monitor;
 
 use super::listing::Listing;
+use super::overload;
 use crate::control::report::DropEntry;
 use crate::status::RouterStatus;
+
+/// The packets that the link of the interface `name` in `slot` is estimated to have lost. weir has sent
+/// them, so they are under no [`Reason`].
+fn overflows(status: RouterStatus<'_>, slot: Slot, name: &str) -> Result<DropEntry> {
+    let packets = status.controller.link(slot).map_or(0, Monitor::lost);
+    let sent = status.maps.load(slot)?.totals;
+    let meaning = || "sent to the link while its queue was full, and probably lost there".into();
+    Ok(DropEntry {
+        interface: name.into(),
+        reason: "overflow".into(),
+        packets,
+        bytes: packets.saturating_mul(sent.bytes / sent.packets.max(1)),
+        meaning: overload::describe(status, slot).unwrap_or_else(meaning),
+    })
+}
 
 impl Listing for DropEntry {
     const HEADINGS: &[&str] = &["INTERFACE", "REASON", "PACKETS", "BYTES", "MEANING"];
@@ -25,6 +42,7 @@ impl Listing for DropEntry {
                     meaning,
                 });
             }
+            drops.push(overflows(status, slot, &interface.name)?);
         }
         Ok(drops)
     }

@@ -9,8 +9,8 @@ use ipnet::IpNet;
 use crate::config::values;
 use crate::control::decision::DecisionEntry;
 use crate::control::report::{
-    DropEntry, GroupEntry, InterfaceEntry, MapEntry, QualityEntry, RepairEntry, RttEntry,
-    SessionName, StreamEntry, Topic, TransferEntry,
+    ChannelEntry, DropEntry, GroupEntry, InterfaceEntry, MapEntry, QualityEntry, RepairEntry,
+    RttEntry, SessionName, StreamEntry, Topic, TransferEntry,
 };
 
 #[derive(Args, Clone, Debug, Default)]
@@ -105,6 +105,14 @@ impl Filterable for GroupEntry {
     fn narrow(&mut self, filter: &Filter) -> bool {
         filter.keeps_interface(&self.interface)
             && filter.group.is_none_or(|(group, _)| covers(&self.group, group))
+    }
+}
+
+impl Filterable for ChannelEntry {
+    /// A channel has all ports, so any port in the filter matches.
+    fn narrow(&mut self, filter: &Filter) -> bool {
+        filter.keeps_traffic(self.source, self.group, filter.group.and_then(|(_, port)| port))
+            && filter.narrow_outputs(self.input.as_deref(), &mut self.outputs, |it| &it.interface)
     }
 }
 

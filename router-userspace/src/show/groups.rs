@@ -1,10 +1,15 @@
 //! `weir show groups`.
 
+use std::net::IpAddr;
+
 use anyhow::Result;
 use ipnet::IpNet;
+use router_common::maps::{RouteKey, Slot};
+use router_common::wire::Address;
+use router_protocols::channel::{Standing, Traffic};
 use router_protocols::membership::Filter;
 
-use super::cells::{joined, or_dash};
+use super::cells::{joined, or_dash, rate};
 use super::listing::Listing;
 use crate::control::report::GroupEntry;
 use crate::status::RouterStatus;
@@ -24,10 +29,28 @@ fn spell(net: IpNet) -> String {
     if net == net.addr().into() { net.addr().to_string() } else { net.to_string() }
 }
 
+/// The bits per second that arrive for `groups` and are routed to `slot`, and whether any of them are held
+/// back there.
+fn traffic(status: RouterStatus<'_>, slot: Slot, groups: IpNet) -> (u64, bool) {
+    let channels = status.controller.channels;
+    let first = RouteKey { group: groups.network().into(), source: Address::ANY };
+    let is_within = |key: &RouteKey| groups.contains(&IpAddr::from(key.group));
+    let routed = |key: &RouteKey, it: &Traffic| is_within(key) && it.outputs().contains(slot);
+    // Keys are not in the order of the addresses, but the sources of one group stand together.
+    let all: Box<dyn Iterator<Item = _>> = if groups.prefix_len() == groups.max_prefix_len() {
+        Box::new(channels.all().range(first..).take_while(|(key, _)| is_within(key)))
+    } else {
+        Box::new(channels.all().iter())
+    };
+    all.filter(|(key, it)| routed(key, it)).fold((0, false), |(bits, held), (key, it)| {
+        (bits + it.rate().0, held || channels.standing(slot, key) == Some(Standing::Held))
+    })
+}
+
 impl Listing for GroupEntry {
-    const HEADINGS: &[&str] = &["INTERFACE", "GROUP", "SOURCES", "LEARNED", "MEMBERS", "EXPIRES"];
-    const IF_EMPTY: &str =
-        "no memberships (where the kernel forwards, see `bridge mdb` or `ip mroute`)";
+    const HEADINGS: &[&str] =
+        &["INTERFACE", "GROUP", "SOURCES", "LEARNED", "MEMBERS", "EXPIRES", "RATE"];
+    const IF_EMPTY: &str = "no memberships (where the kernel forwards, see `weir show channels`, `bridge mdb` or `ip mroute`)";
 
     fn collect(status: RouterStatus<'_>) -> Result<Vec<Self>> {
         let Some(proxies) = status.controller.memberships else { return Ok(Vec::new()) };
@@ -36,6 +59,7 @@ impl Listing for GroupEntry {
         for (slot, interface) in status.config.slots() {
             for (address, group) in proxies.queriers(slot).flat_map(|it| it.groups()) {
                 let filter = group.filter();
+                let (rate_bits, held) = traffic(status, slot, (*address).into());
                 groups.push(Self {
                     interface: interface.name.clone(),
                     group: address.to_string(),
@@ -44,18 +68,24 @@ impl Listing for GroupEntry {
                     learned: protocol(address.is_ipv6(), group.has_legacy_hosts()).into(),
                     members: group.hosts().collect(),
                     expires_seconds: group.expires().map(|at| (at - status.now).as_secs()),
+                    rate_bits,
+                    held,
                 });
             }
             let fixed = status.config.streams.iter().filter(|stream| stream.outputs.contains(slot));
-            groups.extend(fixed.map(|stream| Self {
-                interface: interface.name.clone(),
-                group: spell(stream.group),
-                mode: mode(stream.source.is_some()),
-                sources: stream.source.map(spell).into_iter().collect(),
-                learned: "static".into(),
-                members: Vec::new(),
-                expires_seconds: None,
-            }));
+            groups.extend(fixed.map(|it| (it, traffic(status, slot, it.group))).map(
+                |(stream, (rate_bits, held))| Self {
+                    interface: interface.name.clone(),
+                    group: spell(stream.group),
+                    mode: mode(stream.source.is_some()),
+                    sources: stream.source.map(spell).into_iter().collect(),
+                    learned: "static".into(),
+                    members: Vec::new(),
+                    expires_seconds: None,
+                    rate_bits,
+                    held,
+                },
+            ));
         }
         Ok(groups)
     }
@@ -73,6 +103,7 @@ impl Listing for GroupEntry {
             self.learned.clone(),
             joined(&self.members),
             or_dash(self.expires_seconds.map(|seconds| format!("{seconds}s"))),
+            rate(self.rate_bits) + if self.held { ", held back" } else { "" },
         ]]
     }
 }

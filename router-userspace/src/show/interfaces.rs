@@ -5,6 +5,7 @@ use router_protocols::membership::Querier;
 
 use super::cells::{or_dash, rate};
 use super::listing::Listing;
+use super::overload;
 use crate::control::report::InterfaceEntry;
 use crate::status::RouterStatus;
 
@@ -19,6 +20,7 @@ impl Listing for InterfaceEntry {
         "QUEUE",
         "PACKETS",
         "OVERFLOWS",
+        "ARRIVING",
     ];
     const IF_EMPTY: &str = "no interfaces";
 
@@ -62,6 +64,10 @@ impl Listing for InterfaceEntry {
                 other_querier: igmp.and_then(Querier::other_querier),
                 other_mld_querier: mld.and_then(Querier::other_querier),
                 refused_joins: status.controller.refused_joins(slot),
+                arriving_bits: status.controller.channels.arriving(slot).0,
+                lost_packets: link.lost(),
+                overload: overload::entry(status, slot),
+                admission: interface.admission,
             });
         }
         Ok(interfaces)
@@ -85,7 +91,8 @@ impl Listing for InterfaceEntry {
             rate(self.load_bits),
             or_dash(self.buffer_bytes.map(queue)),
             self.packets.to_string(),
-            self.overflows.to_string(),
+            self.overflows.max(self.lost_packets).to_string(),
+            rate(self.arriving_bits),
         ]]
     }
 }

@@ -1,8 +1,9 @@
 //! `weir show maps`: what the kernel holds, not what the controller believes.
 
 use anyhow::Result;
+use router_common::channel::Admission;
 use router_common::layered::{Codec, GateKey};
-use router_common::maps::{Outputs, Rule, Slot, Totals};
+use router_common::maps::{Outputs, Reason, RouteKey, Rule, Slot, Totals};
 use router_common::repair::{BranchKey, Repair};
 use serde_json::{Value, json};
 
@@ -69,7 +70,9 @@ impl<'a> Decoder<'a> {
                 );
             }
         }
-        for drop in DropEntry::collect(self.status)?.into_iter().filter(|drop| drop.packets > 0) {
+        let is_counter = |drop: &DropEntry| Reason::ALL.iter().any(|it| it.name() == drop.reason);
+        let counters = DropEntry::collect(self.status)?.into_iter().filter(is_counter);
+        for drop in counters.filter(|drop| drop.packets > 0) {
             let key = format!("{} at {}", drop.reason, drop.interface);
             self.add("COUNTERS", &key, json!({ "packets": drop.packets, "bytes": drop.bytes }));
         }
@@ -117,8 +120,29 @@ impl<'a> Decoder<'a> {
         }
     }
 
+    fn channels(&mut self) {
+        let maps = self.status.maps;
+        let name = |key: RouteKey| format!("{} > {}", key.source, key.group);
+        for (key, channel) in maps.channels.entries() {
+            self.add("CHANNELS", &name(key), json!({
+                "input": self.status.config.name(channel.arrival), "outputs": self.names(channel.outputs()),
+                "packets": channel.arrived.packets, "bytes": channel.arrived.bytes,
+            }));
+        }
+        for (key, admission) in maps.admissions.entries() {
+            let key = format!("{} at {}", name(key.channel), self.name(key.slot));
+            let room = (admission != Admission::FULL).then_some(admission.0);
+            self.add("ADMISSIONS", &key, json!({ "room_bytes": room }));
+        }
+    }
+
     fn streams(&mut self) {
         let maps = self.status.maps;
+        for (key, listed) in maps.video_pids.entries() {
+            let pids: Vec<_> =
+                listed.iter().map(|(pid, it)| format!("{pid}:{}", it.name())).collect();
+            self.add("VIDEO_PIDS", &key, json!({ "pids": pids }));
+        }
         for (key, stream) in maps.streams.entries() {
             self.add("STREAMS", &key, json!({
                 "input": self.status.config.name(stream.arrival), "outputs": self.names(stream.outputs()),
@@ -191,6 +215,7 @@ impl Listing for MapEntry {
         let mut decoder = Decoder { status, entries: Vec::new() };
         decoder.interfaces()?;
         decoder.routing();
+        decoder.channels();
         decoder.streams();
         decoder.sessions();
         decoder.entries.sort_by(|a, b| (&a.map, &a.key).cmp(&(&b.map, &b.key)));

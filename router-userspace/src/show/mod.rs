@@ -2,12 +2,14 @@
 //! command, [`render`] narrows that report with a [`Filter`] and lays it out.
 
 pub mod cells;
+mod channels;
 mod drops;
 mod filter;
 mod groups;
 mod interfaces;
 mod listing;
 mod maps;
+pub mod overload;
 mod priority;
 mod quality;
 mod repair;

@@ -3,12 +3,13 @@
 use std::net::SocketAddr;
 
 use anyhow::Result;
-use router_common::layered::{Codec, GateKey, Limit, StreamKey};
+use router_common::layered::{GateKey, Limit, StreamKey};
 use router_protocols::layered::{Branch, Cause, Flow, Override};
+use router_protocols::programs::{Guide, ProgramVideo};
 
 use super::cells::{self, or_dash, rate};
 use super::listing::Listing;
-use crate::control::report::{StreamEntry, StreamOutput};
+use crate::control::report::{ProgramEntry, StreamEntry, StreamOutput};
 use crate::status::RouterStatus;
 
 /// Describes a stream at the output that `key` names.
@@ -42,6 +43,10 @@ fn output(status: RouterStatus<'_>, key: GateKey, flow: &Flow, branch: &Branch) 
     }
 }
 
+fn program(ProgramVideo { program, pid, standard, .. }: ProgramVideo) -> ProgramEntry {
+    ProgramEntry { program, pid, codec: standard.name().into() }
+}
+
 impl Listing for StreamEntry {
     const HEADINGS: &[&str] = &[
         "SOURCE",
@@ -61,7 +66,7 @@ impl Listing for StreamEntry {
             source: key.source.into(),
             group: key.group.into(),
             port: key.port,
-            codec: or_dash(flow.codec.map(Codec::name)),
+            codec: or_dash(flow.format()),
             never_cut: flow.obstacle.map(|it| it.name().into()),
             input: status.config.name(flow.arrival).map(Into::into),
             layers: flow.top.0,
@@ -75,6 +80,14 @@ impl Listing for StreamEntry {
             requested_layer: flow.requested().map(|layer| layer.0),
             outputs: (flow.branches.iter())
                 .map(|(&slot, branch)| output(status, GateKey::new(key, slot), flow, branch))
+                .collect(),
+            programs: status
+                .controller
+                .programs
+                .get(&key)
+                .into_iter()
+                .flat_map(Guide::videos)
+                .map(program)
                 .collect(),
         };
         Ok(status.controller.layered.videos().map(stream).collect())

@@ -13,6 +13,7 @@ pub fn report(topic: Topic, status: RouterStatus<'_>) -> Result<Report> {
     Ok(Report::from(match topic {
         Topic::Interfaces => Entries::Interfaces(Listing::collect(status)?),
         Topic::Groups => Entries::Groups(Listing::collect(status)?),
+        Topic::Channels => Entries::Channels(Listing::collect(status)?),
         Topic::Streams => Entries::Streams(Listing::collect(status)?),
         Topic::Repair => Entries::Repair(Listing::collect(status)?),
         Topic::Rtt => Entries::Rtt(Listing::collect(status)?),
@@ -28,6 +29,7 @@ pub fn render(report: Report, filter: &Filter, as_json: bool) -> Result<String> 
     match report.entries {
         Entries::Interfaces(entries) => render_entries(entries, filter, as_json),
         Entries::Groups(entries) => render_entries(entries, filter, as_json),
+        Entries::Channels(entries) => render_entries(entries, filter, as_json),
         Entries::Streams(entries) => render_entries(entries, filter, as_json),
         Entries::Repair(entries) => render_entries(entries, filter, as_json),
         Entries::Rtt(entries) => render_entries(entries, filter, as_json),

@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-use crate::control::report::{InterfaceEntry, RepairEntry, RttEntry, StreamEntry, StreamOutput};
+use crate::control::report::{
+    ChannelEntry, ChannelOutput, InterfaceEntry, RepairEntry, RttEntry, StreamEntry, StreamOutput,
+};
 use crate::show::cells::{self, or_dash};
 
 /// How many past values are kept for a sparkline. No sparkline is as wide as this.
@@ -15,6 +17,7 @@ const PART_OF_THE_BASE: f64 = 0.5;
 /// The entries from which one update of the screen is made.
 pub struct Reports {
     pub interfaces: Vec<InterfaceEntry>,
+    pub channels: Vec<ChannelEntry>,
     pub streams: Vec<StreamEntry>,
     pub repairs: Vec<RepairEntry>,
     pub rtts: Vec<RttEntry>,
@@ -59,7 +62,7 @@ fn destination(group: IpAddr, port: Option<u16>) -> String {
 
 impl Model {
     /// Replaces the rows, and adds their values to the histories.
-    pub fn update(&mut self, Reports { interfaces, streams, repairs, rtts }: &Reports) {
+    pub fn update(&mut self, Reports { interfaces, channels, streams, repairs, rtts }: &Reports) {
         let seconds =
             self.last_update.replace(Instant::now()).map(|last| last.elapsed().as_secs_f64());
         self.earlier = std::mem::take(&mut self.histories);
@@ -71,6 +74,7 @@ impl Model {
             self.interfaces(interfaces),
             self.streams(streams),
             self.repairs(repairs, rtts, seconds),
+            self.channels(channels),
         ];
     }
 
@@ -94,20 +98,57 @@ impl Model {
         let row = |it: &InterfaceEntry| {
             let (name, rate) = (&it.name, it.rate_bits.filter(|&rate| rate > 0));
             let (queue, buffer) = (it.queue_bytes as f64, it.buffer_bytes.unwrap_or(0) as f64);
+            // What matters on the upstream interface is what arrives.
+            let is_inward = it.upstream && it.arriving_bits > it.load_bits;
+            let (load, way) =
+                if is_inward { (it.arriving_bits, " in") } else { (it.load_bits, "") };
+            let loss = it.overload.as_ref().filter(|it| it.ended_seconds_ago.is_none());
+            let loss =
+                loss.map(|it| format!(" ({:.0}%)", 100.0 * it.estimated_loss)).unwrap_or_default();
             vec![
                 text(name),
-                text(if it.up { cells::rate(it.load_bits) } else { "down".into() }),
+                text(if it.up { cells::rate(load) + way } else { "down".into() }),
                 text(or_dash(rate.map(cells::rate))),
-                self.line(format!("load {name}"), it.load_bits as f64, rate.unwrap_or(0) as f64),
+                self.line(format!("load {name}"), load as f64, rate.unwrap_or(0) as f64),
                 text(or_dash((buffer > 0.0).then(|| format!("{:.0}%", 100.0 * queue / buffer)))),
                 self.line(format!("queue {name}"), queue, buffer),
+                text(format!("{}{loss}", it.overflows.max(it.lost_packets))),
             ]
         };
         let rows = entries.iter().map(row).collect();
         Section {
-            headings: &["INTERFACE", "LOAD", "OF", "", "QUEUE", ""],
+            headings: &["INTERFACE", "LOAD", "OF", "", "QUEUE", "", "OVERFLOWS"],
             rows,
             if_empty: "no such interface",
+        }
+    }
+
+    fn channels(&mut self, entries: &[ChannelEntry]) -> Section {
+        let row = |(channel, output): (&ChannelEntry, Option<&ChannelOutput>)| {
+            let (interface, bits) = (
+                or_dash(output.map(|it| &it.interface)),
+                output.map_or(channel.rate_bits, |it| it.rate_bits),
+            );
+            let history = format!("rate {} {} {interface}", channel.source, channel.group);
+            let rate = if output.is_some_and(ChannelOutput::is_held) {
+                "held back".into()
+            } else {
+                cells::rate(bits)
+            };
+            vec![
+                text(channel.group.to_string()),
+                text(channel.source.to_string()),
+                text(interface),
+                text(rate),
+                self.line(history, bits as f64, channel.rate_bits as f64),
+            ]
+        };
+        let outputs =
+            entries.iter().flat_map(|it| it.outputs_or_none().map(move |output| (it, output)));
+        Section {
+            headings: &["GROUP", "SOURCE", "OUTPUT", "RATE", ""],
+            rows: outputs.map(row).collect(),
+            if_empty: "no multicast",
         }
     }
 

@@ -49,6 +49,8 @@ impl Screen<'_> {
         let Self { state_dir, filter, .. } = self;
         model.update(&Reports {
             interfaces: filter.apply(ask_for_entries(state_dir).await?),
+            // An older daemon does not know this topic.
+            channels: filter.apply(ask_for_entries(state_dir).await.unwrap_or_default()),
             streams: filter.apply(ask_for_entries(state_dir).await?),
             repairs: filter.apply(ask_for_entries(state_dir).await?),
             rtts: filter.apply(ask_for_entries(state_dir).await?),

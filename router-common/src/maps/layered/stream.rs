@@ -4,8 +4,9 @@ use bytemuck::{Pod, Zeroable};
 
 use super::classifier::Classifier;
 use super::layer::Layer;
+use super::mpegts::Findings;
 use super::track::Track;
-use crate::maps::{Outputs, Slot};
+use crate::maps::{RecentOutputs, Slot};
 use crate::units::Time;
 use crate::wire::video::Codecs;
 
@@ -32,6 +33,8 @@ pub struct Stream {
     pub(crate) routed: RecentOutputs,
     /// The outputs at which the stream has lately been cut.
     pub(crate) cut: RecentOutputs,
+    /// What the data plane has found in the stream, if that is MPEG-TS.
+    pub(crate) mpegts: Findings,
     pub(crate) tracks: [Track; TRACKS],
     /// What the packets have shown of their codec: first for the payload type of each track, and
     /// then for each candidate.
@@ -45,14 +48,6 @@ pub struct Stream {
     /// The [bits](Layer::bit) of the layers that have had frames which others depend on.
     pub referenced: u8,
     padding: u8,
-}
-
-/// A set of outputs that forgets each of them between one and two periods after it was last added.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub(crate) struct RecentOutputs {
-    pub(crate) newer: Outputs,
-    pub(crate) older: Outputs,
 }
 
 /// What the packets of one RTP source and payload type have shown of their codec.

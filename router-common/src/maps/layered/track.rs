@@ -11,15 +11,16 @@ use crate::units::Time;
 use crate::verifier;
 use crate::wire::video::{Field, Flags, Syntax};
 
-/// The data plane's state of one RTP source (SSRC) that is known to send video.
+/// The data plane's state of one RTP source (SSRC) that is known to send video, or of one video in
+/// MPEG-TS.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub(crate) struct Track {
     /// When the source's last packet came; zero if the track is not in use.
     pub(crate) last_seen: Time,
-    /// Until when all of the source's frames count as base layer, because offload bundles several
-    /// of them in one packet.
-    pub(crate) bundled_until: Time,
+    /// Until when all of the source's frames count as base layer and are not cut, because they cannot be
+    /// dropped one by one. In RTP, that is when offload bundles several of them in one packet.
+    pub(crate) whole_until: Time,
     pub(crate) frames: Frames,
     pub(crate) gops: Gops,
     pub(crate) parameters: Parameters,

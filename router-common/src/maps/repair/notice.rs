@@ -7,7 +7,7 @@ use crate::maps::Slot;
 use crate::units::Time;
 use crate::wire::pgm::Tsi;
 
-/// What the data plane tells the controller about a PGM packet that it punts.
+/// What the data plane tells the controller about a packet of PGM or MPEG-TS that it punts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Notice {
@@ -28,7 +28,10 @@ pub struct Notice {
     pub bridged: u8,
     /// Non-zero if the packet need not be punted when the controller is behind.
     pub expendable: u8,
-    pub(crate) padding: [u8; 5],
+    /// For MPEG-TS, one bit for each TS packet that holds part of a table, with the first in the lowest
+    /// place. It is zero for PGM.
+    pub table_packets: u8,
+    pub(crate) padding: [u8; 4],
 }
 
 /// A punted packet and its notice, as they lie in the ring buffer to the controller.

@@ -3,6 +3,8 @@
 use bitflags::bitflags;
 use bytemuck::{Pod, Zeroable};
 
+use super::field::Field;
+
 /// What is true of a packet of video, or of a frame.
 ///
 /// An aggregation packet has the flags of all its units, and a frame those of its first packets. A
@@ -100,7 +102,7 @@ impl Flags {
     }
 }
 
-/// What the payload of one RTP packet holds.
+/// What the payload of one RTP packet holds, or a PES packet of MPEG-TS up to its first slice.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub(crate) struct PayloadInfo {
@@ -125,11 +127,29 @@ pub(crate) struct PayloadInfo {
     pub(crate) splice_mask: u16,
     /// In H.264, where the picture order count lies in the word at `word_at`.
     pub(crate) order_field: OrderField,
-    /// Where in the payload `slice_header` starts.
+    /// Where in the payload `slice_header` starts; zero if it cannot be rewritten.
     pub(crate) slice_at: u16,
     /// The temporal sub-layer of the packet's picture, counted from 0.
     pub(crate) sublayer: u8,
     padding: u8,
+    /// In MPEG-2, the field that the picture is.
+    pub(super) field: Field,
+    /// In MPEG-2, the picture's place in the order in which its GOP is shown.
+    pub(super) temporal_reference: u32,
+}
+
+impl PayloadInfo {
+    /// What this says of the units ahead of a picture, with these `flags`.
+    #[inline(always)]
+    pub(crate) fn preamble(&self, flags: Flags) -> Self {
+        Self { flags, fingerprint: self.fingerprint, syntax: self.syntax, ..Self::zeroed() }
+    }
+
+    /// Notes that the picture's first slice cannot be rewritten.
+    #[inline(always)]
+    pub(crate) fn forgo_splicing(&mut self) {
+        (self.splice_mask, self.slice_at) = (0, 0);
+    }
 }
 
 /// The place of H.264's `pic_order_cnt_lsb` in a 16-bit word.

@@ -5,10 +5,9 @@
 //! FU-A header       | S | E | R   | type (5) |      follows a header of type 28
 //! ```
 
-use bytemuck::{Pod, Zeroable};
-
 use super::bits::Bits;
 use super::content::{Flags, OrderField, PayloadInfo, Syntax};
+use super::field::Field;
 use super::rbsp::Rbsp;
 use super::sei;
 use super::unit::{Packing, Unit, UnitKind};
@@ -207,7 +206,7 @@ fn skip_to_frame_number(header: &mut Bits) -> u32 {
 #[inline(always)]
 pub(crate) fn find_order_field(content: &mut PayloadInfo, syntax: Syntax) {
     let is_short = (1..=9).contains(&syntax.order_bits) & (syntax.frame_number_bits <= 6);
-    let has_count = !content.flags.contains(Flags::KEY);
+    let has_count = !content.flags.contains(Flags::KEY) & (content.slice_at != 0);
     let start =
         skip_to_frame_number(&mut Bits(content.slice_header)) + u32::from(syntax.frame_number_bits);
     if is_short & has_count & (syntax.has_fields == 0) {
@@ -218,31 +217,14 @@ pub(crate) fn find_order_field(content: &mut PayloadInfo, syntax: Syntax) {
     }
 }
 
-/// Which field of which interlaced frame a picture is: its `frame_num`, `field_pic_flag` and
-/// `bottom_field_flag`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
-#[repr(transparent)]
-pub(crate) struct Field(u32);
-
-impl Field {
-    /// The value for a picture that is a whole frame, and so no field.
-    pub(crate) const NONE: Self = Self(0);
-
-    /// The field that the picture is whose first slice starts with `slice_header`.
-    #[inline(always)]
-    pub(crate) fn of(slice_header: u64, syntax: Syntax) -> Self {
-        if syntax.has_fields == 0 || slice_header == 0 {
-            return Self::NONE;
-        }
-        let mut bits = Bits(slice_header);
-        skip_to_frame_number(&mut bits);
-        let field = bits.take(u32::from(syntax.frame_number_bits) + 2) as u32;
-        if field & 2 == 0 { Self::NONE } else { Self(field) }
+/// The field that the picture in `content` is. In H.264, that is in the header of its first slice.
+#[inline(always)]
+pub(crate) fn field_of(content: &PayloadInfo, syntax: Syntax) -> Field {
+    if syntax.has_fields == 0 || content.slice_header == 0 {
+        return content.field;
     }
-
-    /// The other field of the same frame.
-    #[inline(always)]
-    pub(crate) fn partner(self) -> Self {
-        Self(self.0 ^ self.0 >> 1 & 1)
-    }
+    let mut bits = Bits(content.slice_header);
+    skip_to_frame_number(&mut bits);
+    let frame = bits.take(syntax.frame_number_bits.into()) as u32;
+    if bits.flag() { Field::new(frame, bits.flag()) } else { Field::NONE }
 }

@@ -5,8 +5,9 @@
 //! Only the headers of the units themselves count, because ffmpeg writes the same outer header on
 //! every aggregation packet.
 
-use super::content::Flags;
+use super::content::{Flags, PayloadInfo};
 use super::payload_copy::PayloadCopy;
+use super::rbsp::Rbsp;
 use super::reader::PayloadReader;
 use super::unit::{Packing, Unit, UnitKind};
 use super::{h264, h265, sei};
@@ -59,7 +60,7 @@ fn packing(first: u64, is_h265: bool) -> Packing {
 }
 
 #[inline(always)]
-fn body(header: u16, is_h265: bool) -> UnitKind {
+pub(super) fn body(header: u16, is_h265: bool) -> UnitKind {
     if is_h265 { h265::body(header) } else { h264::body(header) }
 }
 
@@ -113,15 +114,27 @@ fn read_header(reader: &mut PayloadReader, unit: Unit) {
 #[inline(always)]
 pub(super) fn read_bodies(reader: &mut PayloadReader) {
     copy_bodies(reader);
-    if !reader.content.flags.contains(Flags::SYNTAX) {
-        return;
+    if reader.content.flags.contains(Flags::SYNTAX) {
+        let is_h265 = reader.is_h265();
+        read_sps(&mut reader.sps, &mut reader.content, is_h265);
     }
-    if reader.is_h265() {
-        h265::read_h265_sps(&mut reader.sps, &mut reader.content.syntax);
+}
+
+/// Reads the body of a sequence parameter set into `content`.
+#[inline(always)]
+pub(super) fn read_sps(sps: &mut Rbsp, content: &mut PayloadInfo, is_h265: bool) {
+    if is_h265 {
+        h265::read_h265_sps(sps, &mut content.syntax);
     } else {
-        h264::read_h264_sps(&mut reader.sps, &mut reader.content.syntax);
+        h264::read_h264_sps(sps, &mut content.syntax);
     }
-    reader.content.flags.set(Flags::SYNTAX, reader.sps.is_within());
+    content.flags.set(Flags::SYNTAX, sps.is_within());
+}
+
+/// Adds one `byte` of a parameter set to a `fingerprint`.
+#[inline(always)]
+pub(super) fn hash(fingerprint: u32, byte: u8) -> u32 {
+    (fingerprint ^ u32::from(byte)).wrapping_mul(FNV_PRIME)
 }
 
 verified_apart! {
@@ -156,7 +169,7 @@ fn unescape(reader: &mut PayloadReader, unit: Unit, body: UnitKind) {
         if body == UnitKind::Sei {
             content.flags |= Flags::ONE_KEY_ONLY.when(sei::rules_out_keys(rbsp.latest));
         } else {
-            content.fingerprint = (content.fingerprint ^ u32::from(byte)).wrapping_mul(FNV_PRIME);
+            content.fingerprint = hash(content.fingerprint, byte);
         }
         true
     });

@@ -48,6 +48,12 @@ impl Rbsp {
         }
     }
 
+    /// How many bytes have been kept.
+    #[inline(always)]
+    pub(super) fn len(&self) -> u32 {
+        self.length
+    }
+
     /// Whether everything that has been read was part of the body.
     #[inline(always)]
     pub(super) fn is_within(&self) -> bool {

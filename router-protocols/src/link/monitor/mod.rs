@@ -7,6 +7,7 @@ use router_common::units::{Rate, Time};
 
 use super::capacity::Capacity;
 use super::config::{Buffer, LinkConfig, Qdisc};
+use super::loss::Loss;
 use super::reading::{LinkReading, LinkSettings};
 use crate::meter::{Meter, Peak};
 
@@ -56,6 +57,10 @@ struct SentBytes {
     all: u64,
     /// The bytes in the base layers of layered streams.
     base_layers: u64,
+    /// The bytes in TCP and QUIC.
+    elastic: u64,
+    /// The bytes in other unicast.
+    unicast: u64,
 }
 
 /// The running totals of a link's cross traffic, which is everything but layered streams.
@@ -124,6 +129,7 @@ pub struct Monitor {
     sent: Meter<SentBytes>,
     cross: Meter<CrossBytes>,
     others: Meter<OtherBytes>,
+    loss: Loss,
     has_dropped_early: bool,
     has_overflowed: bool,
     is_congested: bool,
@@ -149,6 +155,7 @@ impl Monitor {
             sent: Meter::new(RATE_WINDOW),
             cross: Meter::new(RATE_WINDOW),
             others: Meter::new(OTHERS_WINDOW),
+            loss: Loss::default(),
             has_dropped_early: false,
             has_overflowed: false,
             is_congested: false,
@@ -168,6 +175,44 @@ impl Monitor {
     /// The rate at which traffic is being sent to the link.
     pub fn load(&self) -> Rate {
         self.sent.rate(|it| it.all)
+    }
+
+    /// The rate that the link carries, as configured or as last measured. Unlike [`Self::capacity`], it does
+    /// not grow while the link is idle.
+    pub(crate) fn proven_capacity(&self) -> Option<Rate> {
+        self.config.rate.or(self.measured_capacity.measured())
+    }
+
+    /// The rate of the unicast on the link that never slows down.
+    pub(crate) fn unicast_rate(&self) -> Rate {
+        self.sent.rate(|it| it.unicast) - self.others.rate(|it| it.quality_flows)
+    }
+
+    /// Whether next to nothing but TCP and QUIC is sent to the link.
+    pub(crate) fn is_elastic_only(&self) -> bool {
+        self.sent.rate(|it| it.elastic) > self.load().scaled(0.98)
+    }
+
+    /// How many packets have found the link's virtual queue full, or have been dropped by its qdisc.
+    pub fn lost(&self) -> u64 {
+        self.loss.total()
+    }
+
+    /// The part of the last second's packets that the link is estimated to have lost, from 0 to 1.
+    pub fn loss(&self) -> f64 {
+        self.loss.ratio()
+    }
+
+    /// Takes the `count` of packets that the link's qdisc has dropped.
+    pub(crate) fn handle_qdisc_drops(&mut self, count: u32) {
+        if self.config.rate.is_none() {
+            self.loss.handle_qdisc(count);
+        }
+    }
+
+    /// How many bytes would be waiting in the link's queue without TCP and QUIC.
+    pub(crate) fn steady_queue(&self) -> u64 {
+        self.steady_queue as u64
     }
 
     /// How many bytes the link queues before it drops packets, if that is known.
@@ -289,7 +334,7 @@ impl Monitor {
         let average = load.queue.average as f64;
         self.average_queue = if packets > 0.0 { average } else { average.min(self.queue) };
         self.is_congested = since(|load| load.congested) > 0.0;
-        self.meter(now, &load.totals, load.elastic_bytes);
+        self.meter(now, &load);
         let fixed = since(|load| load.bytes) - since(|load| load.upper_bytes);
         self.follow_bursts(now - then, fixed, since(|load| load.base_bytes));
         let elastic = load.elastic_bytes.saturating_sub(before.elastic_bytes) as f64;
@@ -336,8 +381,18 @@ impl Monitor {
         smallest.or_else(|| bytes(DEFAULT_BUFFER)).map(|buffer| buffer.max(2.0 * FULL_FRAME))
     }
 
-    fn meter(&mut self, now: Time, load: &Totals, elastic_bytes: u64) {
-        self.sent.record(now, SentBytes { all: load.bytes, base_layers: load.base_bytes });
+    fn meter(&mut self, now: Time, reading: &LinkReading) {
+        let (load, elastic_bytes) = (&reading.totals, reading.elastic_bytes);
+        self.loss.handle_totals(now, load);
+        self.sent.record(
+            now,
+            SentBytes {
+                all: load.bytes,
+                base_layers: load.base_bytes,
+                elastic: elastic_bytes,
+                unicast: reading.unicast_bytes,
+            },
+        );
         let cross = load.bytes.saturating_sub(load.base_bytes + load.upper_bytes);
         let Totals { tcp_bytes, file_bytes, flow_bytes, upper_bytes, .. } = *load;
         let unyielding = cross.saturating_sub(elastic_bytes + file_bytes + flow_bytes);

@@ -63,7 +63,7 @@ parsed! {
     DeviceName(String) by device_name;
     ForwardingChoice(Option<Forwarding>) by forwarding;
     PolicyName(Policy) by policy;
-    #[derive(Copy)] CodecChoice(Option<Codec>) by codec;
+    #[derive(Copy)] LayersChoice(Layers) by layers;
     #[derive(Copy)] LinkRate(Rate) by rate;
     #[derive(Copy)] BufferSize(Buffer) by buffer;
     #[derive(Copy)] Groups(IpNet) by groups;
@@ -125,11 +125,26 @@ fn policy(text: &str) -> Result<Policy, String> {
     named("policy", text, &Policy::ALL.map(|policy| (policy.name(), policy)))
 }
 
-/// Parses the `layers` key. `None` stands for `auto`, with which weir recognises the codec itself.
-fn codec(text: &str) -> Result<Option<Codec>, String> {
-    let codecs = Codec::ALL.map(|codec| (codec.name(), Some(codec)));
-    named("layers", text, &[("avc", Some(Codec::H264)), ("hevc", Some(Codec::H265))])
-        .or_else(|_| named("layers", text, &[&codecs[..], &[(Classifier::AUTO, None)]].concat()))
+/// A value of the `layers` key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layers {
+    /// RTP video of this codec.
+    Codec(Codec),
+    MpegTs,
+    /// Whatever weir recognises.
+    Auto,
+}
+
+fn layers(text: &str) -> Result<Layers, String> {
+    let aliases = [
+        ("avc", Layers::Codec(Codec::H264)),
+        ("hevc", Layers::Codec(Codec::H265)),
+        ("mpegts", Layers::MpegTs),
+    ];
+    let codecs = Codec::ALL.map(|codec| (codec.name(), Layers::Codec(codec)));
+    let others = [(Classifier::MPEG_TS, Layers::MpegTs), (Classifier::AUTO, Layers::Auto)];
+    named("layers", text, &aliases)
+        .or_else(|_| named("layers", text, &[&codecs[..], &others].concat()))
 }
 
 /// Parses the ID of an RTP header extension in the one-byte form of RFC 8285.

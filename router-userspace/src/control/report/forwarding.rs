@@ -1,7 +1,8 @@
-//! The entries about interfaces, memberships, drops and maps.
+//! The entries about interfaces, memberships, channels, drops and maps.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use router_protocols::channel::Standing;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -40,6 +41,79 @@ pub struct InterfaceEntry {
     pub other_mld_querier: Option<IpAddr>,
     /// How many joins have found the interface's table of members full.
     pub refused_joins: u64,
+    /// The bits per second of multicast that arrive on the interface.
+    #[serde(default)]
+    pub arriving_bits: u64,
+    /// How many packets have found the virtual queue full, or have been dropped by the qdisc.
+    #[serde(default)]
+    pub lost_packets: u64,
+    /// The link's latest overload, which may have ended.
+    #[serde(default)]
+    pub overload: Option<OverloadEntry>,
+    /// Whether the interface has admission control.
+    #[serde(default)]
+    pub admission: bool,
+}
+
+/// The state of a link when it last lost packets.
+#[derive(Serialize, Deserialize)]
+pub struct OverloadEntry {
+    /// How long ago the overload has ended, or `None` while it lasts.
+    pub ended_seconds_ago: Option<u64>,
+    pub load_bits: u64,
+    pub rate_bits: Option<u64>,
+    /// The part of its packets that the link is estimated to have lost, from 0 to 1.
+    pub estimated_loss: f64,
+    /// The largest channels on the link, the largest first.
+    pub channels: Vec<ChannelRate>,
+    /// How many channels were on the link besides `channels`.
+    pub other_channels: usize,
+}
+
+/// A channel, and the bits per second that it takes of a link.
+#[derive(Serialize, Deserialize)]
+pub struct ChannelRate {
+    pub source: IpAddr,
+    pub group: IpAddr,
+    pub rate_bits: u64,
+}
+
+/// All that one source sends to one group.
+#[derive(Serialize, Deserialize)]
+pub struct ChannelEntry {
+    pub source: IpAddr,
+    pub group: IpAddr,
+    /// The interface by which the channel arrives, if that is a configured one.
+    pub input: Option<String>,
+    /// The bits per second that arrive.
+    pub rate_bits: u64,
+    pub packets: u64,
+    pub bytes: u64,
+    pub outputs: Vec<ChannelOutput>,
+}
+
+impl ChannelEntry {
+    /// Each output, or a single `None` if the channel has no output.
+    pub fn outputs_or_none(&self) -> impl Iterator<Item = Option<&ChannelOutput>> {
+        self.outputs.iter().map(Some).chain(self.outputs.is_empty().then_some(None))
+    }
+}
+
+/// A channel at one interface that it is routed to.
+#[derive(Serialize, Deserialize)]
+pub struct ChannelOutput {
+    pub interface: String,
+    /// The bits per second that leave, after thinning and admission control.
+    pub rate_bits: u64,
+    /// "admitted", "trial", "held" or "exempt", or `None` where there is no admission control.
+    pub admission: Option<String>,
+}
+
+impl ChannelOutput {
+    /// Whether admission control holds the channel back.
+    pub fn is_held(&self) -> bool {
+        self.admission.as_deref() == Some(Standing::Held.name())
+    }
 }
 
 /// The membership of one interface in one group.
@@ -55,6 +129,12 @@ pub struct GroupEntry {
     pub learned: String,
     pub members: Vec<IpAddr>,
     pub expires_seconds: Option<u64>,
+    /// The bits per second that arrive for the group from the wanted sources.
+    #[serde(default)]
+    pub rate_bits: u64,
+    /// Whether admission control holds any of that back.
+    #[serde(default)]
+    pub held: bool,
 }
 
 /// The packets that were not forwarded as they came, at one interface and for one reason.

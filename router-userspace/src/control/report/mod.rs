@@ -8,9 +8,12 @@ mod pgm;
 mod topic;
 mod video;
 
-pub use self::forwarding::{DropEntry, GroupEntry, InterfaceEntry, MapEntry};
+pub use self::forwarding::{
+    ChannelEntry, ChannelOutput, ChannelRate, DropEntry, GroupEntry, InterfaceEntry, MapEntry,
+    OverloadEntry,
+};
 pub use self::pgm::{
     RepairEntry, RepairOutput, RttEntry, RttOutput, SessionName, TransferEntry, TransferOutput,
 };
 pub use self::topic::{Entries, Entry, JSON_VERSION, Report, Topic};
-pub use self::video::{QualityEntry, StreamEntry, StreamOutput};
+pub use self::video::{ProgramEntry, QualityEntry, StreamEntry, StreamOutput};

@@ -3,7 +3,7 @@
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use super::forwarding::{DropEntry, GroupEntry, InterfaceEntry, MapEntry};
+use super::forwarding::{ChannelEntry, DropEntry, GroupEntry, InterfaceEntry, MapEntry};
 use super::pgm::{RepairEntry, RttEntry, TransferEntry};
 use super::video::{QualityEntry, StreamEntry};
 
@@ -71,6 +71,8 @@ topics! {
     Interfaces(InterfaceEntry),
     /// Who has joined what
     Groups(GroupEntry),
+    /// The rate of all that each source sends to each group, and where it is held back
+    Channels(ChannelEntry),
     /// The layers of each stream at each output
     Streams(StreamEntry),
     /// NAKs and repairs of each PGM session at each output

@@ -26,6 +26,19 @@ pub struct StreamEntry {
     /// The highest layer that this router has asked the previous hop for.
     pub requested_layer: Option<u8>,
     pub outputs: Vec<StreamOutput>,
+    /// In MPEG-TS, the videos that its tables list.
+    #[serde(default)]
+    pub programs: Vec<ProgramEntry>,
+}
+
+/// One video in a stream of MPEG-TS.
+#[derive(Serialize, Deserialize)]
+pub struct ProgramEntry {
+    /// The number of the program that the video belongs to.
+    pub program: u16,
+    pub pid: u16,
+    /// "mpeg2", "h264" or "h265".
+    pub codec: String,
 }
 
 /// A layered stream at one output.

@@ -1,0 +1,137 @@
+//! Metering each channel, and holding back those that admission control finds no room for.
+//!
+//! A channel is all that one source sends to one group.
+
+use core::time::Duration;
+
+use crate::atomic;
+pub use crate::maps::channel::{Admission, AdmissionKey, Channel};
+use crate::maps::{Outputs, Reason, RecentOutputs, RouteKey, Settings, Slot, State};
+use crate::units::Time;
+use crate::wire::Datagram;
+
+/// A channel that ingress has not seen for this long is counted as it leaves instead. That is so for what
+/// the router itself sends, and for what comes by an interface that is not configured.
+const UNSEEN: Duration = Duration::from_millis(100);
+
+impl RouteKey {
+    /// The channel that `datagram` belongs to.
+    #[inline(always)]
+    pub(crate) fn of(datagram: &Datagram) -> Self {
+        Self { group: datagram.destination, source: datagram.source }
+    }
+}
+
+/// A packet of a channel, as it crosses the router.
+#[derive(Clone, Copy)]
+pub(crate) struct Passage {
+    pub(crate) now: Time,
+    /// The interface that the packet has come by.
+    pub(crate) arrival: Slot,
+    /// The packet's length as an Ethernet frame.
+    pub(crate) size: u32,
+}
+
+impl Channel {
+    /// The interfaces that the channel has lately been routed to, whether it was admitted there or not.
+    pub fn outputs(&self) -> Outputs {
+        self.routed.get()
+    }
+
+    /// The outputs at which a packet has lately found more in the queue than its channel may fill.
+    pub fn refused_outputs(&self) -> Outputs {
+        self.refused.get()
+    }
+
+    #[inline(always)]
+    fn follow(&mut self, now: Time, outputs: Outputs) {
+        if now.is_past(self.aged, RecentOutputs::PERIOD) {
+            self.aged = now;
+            self.routed.age();
+            self.refused.age();
+        }
+        self.routed.add(outputs);
+        self.last_seen = now;
+    }
+
+    /// Counts a packet. Those to different ports may be on different CPUs.
+    #[inline(always)]
+    fn count(&mut self, Passage { arrival, size, .. }: Passage) {
+        atomic::add(&mut self.arrived.packets, 1);
+        atomic::add(&mut self.arrived.bytes, size.into());
+        self.arrival = arrival;
+    }
+}
+
+#[inline(always)]
+fn entry<'a>(
+    key: &RouteKey,
+    arrival: Slot,
+    settings: &impl Settings,
+    state: &'a mut impl State,
+) -> Option<&'a mut Channel> {
+    state.channel(key, || settings.channel_settings(arrival).is_at_quota == 0)
+}
+
+/// Meters a packet that arrives. `outputs` are those that it is known to be routed to.
+#[inline(always)]
+pub(crate) fn arrive(
+    key: &RouteKey,
+    passage: Passage,
+    outputs: Outputs,
+    settings: &impl Settings,
+    state: &mut impl State,
+) {
+    if let Some(channel) = entry(key, passage.arrival, settings, state) {
+        channel.follow(passage.now, outputs);
+        channel.count(passage);
+        channel.last_arrived = passage.now;
+    }
+}
+
+/// Meters a copy that the kernel sends to the output in `key`.
+#[inline(always)]
+pub(crate) fn depart(
+    key: &AdmissionKey,
+    passage: Passage,
+    settings: &impl Settings,
+    state: &mut impl State,
+) {
+    if let Some(channel) = entry(&key.channel, passage.arrival, settings, state) {
+        channel.follow(passage.now, key.slot.into());
+        let is_first_copy = channel.outputs().0 & Outputs::from(key.slot).0.wrapping_sub(1) == 0;
+        if is_first_copy && passage.now.is_past(channel.last_arrived, UNSEEN) {
+            channel.count(passage);
+        }
+    }
+}
+
+/// The verdict on a packet of `size` bytes at an output that has admission control. Without a living
+/// controller, every packet passes.
+#[inline(always)]
+pub(crate) fn admit(
+    key: &AdmissionKey,
+    Passage { now, size, .. }: Passage,
+    settings: &impl Settings,
+    state: &mut impl State,
+) -> Result<(), Reason> {
+    let Some(link) = settings.interface(key.slot).map(|it| &it.link).filter(|it| it.is_fresh(now))
+    else {
+        return Ok(());
+    };
+    let newcomer = || Admission(settings.channel_settings(key.slot).newcomer_room);
+    let room = match settings.admission(key).unwrap_or_else(newcomer) {
+        Admission::FULL => return Ok(()),
+        Admission::HELD => return Err(Reason::Held),
+        Admission(room) => u64::from(room),
+    };
+    let backlog = settings.cut_settings(key.slot).steady_backlog;
+    let queue = state.load(key.slot).map_or(0, |load| link.steady_queue(load.queue, backlog, now));
+    if queue == 0 || queue + u64::from(size) <= room {
+        return Ok(());
+    }
+    if let Some(channel) = state.channel(&key.channel, || false) {
+        channel.refused.add(key.slot.into());
+    }
+    Err(Reason::Held)
+}
