@@ -24,6 +24,8 @@ pub const MEASURING_TIME: Duration = Duration::from_secs(2);
 /// Up to this many frames say too little of the next one's size, so twice the largest of them is
 /// expected.
 const FEW_FRAMES: u8 = 2;
+/// How many times as large as the largest other frame a key frame is guessed to be, until one has come.
+const KEY_TO_FRAME: u32 = 3;
 /// How many key frames after a gradual refresh, with no further one among them, show that the
 /// stream has GOPs again.
 const KEYS_AFTER_REFRESH: u8 = 3;
@@ -62,6 +64,25 @@ impl Gops {
     pub(super) fn start(&mut self, now: Time) {
         *self = Self::zeroed();
         self.forecast.measured_at = Time(now.0 + MEASURING_TIME.as_nanos() as u64);
+    }
+
+    /// Counts on a key frame before any has come. A multiplex that is joined in the middle of a GOP can
+    /// then be cut, which saves its sound and its first key frame from an overflow.
+    #[inline(always)]
+    pub(super) fn await_first_key(&mut self, now: Time) {
+        self.forecast.trusted_until = now.after(LEAST_PATIENCE);
+    }
+
+    /// Whether the first key frame is still [awaited](Self::await_first_key).
+    #[inline(always)]
+    pub(super) fn awaits_first_key(&self, now: Time) -> bool {
+        (self.forecast.last_key == Time::ZERO) & self.forecast.can_resume(now)
+    }
+
+    /// The size that the first key frame is guessed to have from the frames before it; zero after that.
+    #[inline(always)]
+    pub(super) fn first_key_bytes(&self) -> u32 {
+        if self.last_key_bytes == 0 { self.peak_bytes.saturating_mul(KEY_TO_FRAME) } else { 0 }
     }
 
     /// Takes in what the SEI of a packet with these `flags` says about future key frames.

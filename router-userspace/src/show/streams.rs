@@ -4,6 +4,9 @@ use std::net::SocketAddr;
 
 use anyhow::Result;
 use router_common::layered::{GateKey, Limit, StreamKey};
+use router_common::maps::RouteKey;
+use router_common::units::Rate;
+use router_protocols::channel::Traffic;
 use router_protocols::layered::{Branch, Cause, Flow, Override};
 use router_protocols::programs::{Guide, ProgramVideo};
 
@@ -27,12 +30,16 @@ fn output(status: RouterStatus<'_>, key: GateKey, flow: &Flow, branch: &Branch) 
         Some(Override::Cap(layer)) => (None, Some(layer.0)),
         None => (None, None),
     };
+    // MPEG-TS that cannot be read has no layers to measure, and leaves at the rate of its channel.
+    let channel = RouteKey { group: key.stream.group, source: key.stream.source };
+    let is_unread = flow.is_mpeg_ts && flow.base_rate() == Rate::ZERO;
+    let traffic = status.controller.channels.all().get(&channel).filter(|_| is_unread);
     StreamOutput {
         interface: status.config.name(key.slot).unwrap_or_default().into(),
         forwarded_layer: limit.layer.0,
         next_layer_share: limit.layers().fract(),
         cut: branch.is_cut(),
-        rate_bits: flow.rate_on(branch).0,
+        rate_bits: traffic.map_or(flow.rate_on(branch), Traffic::rate).0,
         limited_by: limited_by.map(Into::into),
         wanted_layer: branch.demand.min(flow.top).0,
         pin,

@@ -127,6 +127,7 @@ impl Video {
         if standard != Standard::UNKNOWN && standard != self.scanner.standard {
             self.scanner.standard = standard;
             self.track.change_codec(now);
+            self.track.gops.await_first_key(now);
         }
         if self.phase == Phase::GUESSED && header.timestamp.is_none() {
             return;
@@ -215,6 +216,12 @@ impl Video {
         if !content.flags.contains(Flags::FIRST) || is_unpaired {
             return;
         }
+        // Only the parameter sets ahead of a key frame tell fields from frames.
+        let may_be_field = self.track.gops.awaits_first_key(info.now)
+            & !content.flags.intersects(Flags::KEY | Flags::BEFORE_KEY);
+        if may_be_field {
+            return;
+        }
         let awaited = core::mem::replace(&mut frames.awaited, Field::NONE);
         if awaited == Field::NONE || awaited != video::field_of(content, frames.syntax) {
             self.handle_unaligned(findings, info);
@@ -270,6 +277,7 @@ impl Video {
         let [packet, offset] = self.scanner.unit_at.to_be_bytes();
         let picture = &mut ts.contents.pictures[first];
         (picture.class, picture.forecast) = (class, info.forecast);
+        picture.forecast.key_bytes = info.forecast.key_bytes.max(self.track.gops.first_key_bytes());
         (picture.timestamp, picture.pace) = (self.timestamp, self.pace);
         (picture.order_field, picture.splice_mask) = (content.order_field, content.splice_mask);
         (picture.word_packet, picture.word_at) =
