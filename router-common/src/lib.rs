@@ -23,6 +23,7 @@
 mod atomic;
 pub mod channel;
 mod compat;
+mod hash;
 pub mod layered;
 pub mod maps;
 pub mod pipeline;

@@ -3,10 +3,13 @@
 //! The simulated routers run the verdicts of the kernel programs on real frames, under the daemon's
 //! controller. A run depends on its seed alone.
 
+#[cfg(test)]
+mod admission;
 mod cross_traffic;
 mod host;
 pub mod hostile;
 pub mod layered;
+pub mod mpegts;
 mod network;
 pub mod ordered;
 pub mod priority;

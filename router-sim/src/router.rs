@@ -80,6 +80,14 @@ impl Router {
         router
     }
 
+    /// Gives every downstream link admission control.
+    #[cfg(test)]
+    pub(crate) fn admitting(mut self) -> Self {
+        self.config.admitting = self.config.downstream;
+        self.controller.reconfigure(Time::ZERO, self.config.clone());
+        self
+    }
+
     /// Gives every group these rules.
     #[must_use]
     pub fn with_rules(mut self, rules: &[Rule]) -> Self {

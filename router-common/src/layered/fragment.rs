@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::hash::scatter;
 use crate::maps::Slot;
 use crate::maps::sizes::FRAGMENT_VERDICTS;
 use crate::wire::{Datagram, Packet};
@@ -48,8 +49,6 @@ impl Fragment {
     /// datagram at all outputs lie side by side.
     #[inline(always)]
     pub(super) fn index(&self, slot: Slot) -> u32 {
-        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
-        ((self.name.wrapping_mul(GOLDEN_RATIO) >> 48) as u32 + u32::from(slot.0))
-            % FRAGMENT_VERDICTS
+        ((scatter(self.name) >> 48) as u32 + u32::from(slot.0)) % FRAGMENT_VERDICTS
     }
 }

@@ -81,6 +81,16 @@ fn udp_field(payload: usize, offset: usize) -> usize {
     payload.wrapping_sub(UdpHdr::LEN - offset)
 }
 
+/// The length that its UDP header gives the payload that starts at `payload`.
+#[inline(always)]
+pub(crate) fn stated_payload_length<P: Packet + ?Sized>(
+    packet: &P,
+    payload: usize,
+) -> Option<usize> {
+    let length = packet.word(udp_field(payload, offset_of!(UdpHdr, len)))?;
+    Some(usize::from(length).wrapping_sub(UdpHdr::LEN))
+}
+
 /// Mends the checksum after some words of the UDP payload that starts at `payload` have changed their
 /// sum from `old` to `new`.
 #[inline(always)]

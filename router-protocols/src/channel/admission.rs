@@ -300,17 +300,18 @@ impl AdmissionControl {
         changes
     }
 
-    /// Gives each of `demands` a place, and takes the places of the channels that have gone.
+    /// Gives each of `demands` a place, and takes the places of the channels that have gone. If room
+    /// comes free, the channels that are held back are invited to it.
     fn follow_departures(&mut self, now: Time, supply: Supply, demands: &[Demand]) {
         let mut gone = std::mem::take(&mut self.places);
-        for Demand { channel, .. } in demands {
+        let mut is_freed =
+            std::mem::replace(&mut self.configured, supply.configured) < supply.configured;
+        for Demand { channel, is_leaving, .. } in demands {
             let place = gone.remove(channel).unwrap_or(Place::new(Standing::OnTrial, now));
+            is_freed |= *is_leaving && place.is_playing();
             self.places.insert(*channel, place);
         }
-        let has_grown =
-            std::mem::replace(&mut self.configured, supply.configured) < supply.configured;
-        // A leaving channel may have been held back for its last moments, and frees its room all the same.
-        if has_grown || gone.values().any(|place| place.is_playing() || now - place.since > YOUTH) {
+        if is_freed || gone.values().any(Place::is_playing) {
             self.places.values_mut().for_each(|place| place.is_invited = true);
         }
     }
@@ -333,7 +334,8 @@ fn review(now: Time, place: &mut Place, demand: &Demand, taken: Taken, supply: S
     let fits = need.recent <= supply.rate;
     let lasting = place.follow(now, fits);
     let has_passed = place.standing != Standing::OnTrial || is_measured && lasting >= TRIAL;
-    let is_short = demand.is_refused || supply.is_thinning && is_new && is_measured;
+    let is_short =
+        demand.is_refused || demand.is_leaving || supply.is_thinning && is_new && is_measured;
     let is_hopeless = !fits && (need.mean > supply.rate || lasting >= TRIAL);
     if taken.channels == 0 || fits && has_passed {
         (place.standing, place.was_admitted) = (Standing::Admitted, true);

@@ -13,6 +13,3 @@ pub use self::overload::Overload;
 pub use self::registry::Channels;
 pub(crate) use self::registry::{Context, Update};
 pub use self::traffic::Traffic;
-
-#[cfg(test)]
-mod tests;

@@ -13,7 +13,7 @@ pub struct FuzzTarget {
 }
 
 /// Every fuzz target.
-pub const TARGETS: [FuzzTarget; 7] = [
+pub const TARGETS: [FuzzTarget; 8] = [
     FuzzTarget { name: "router", feed: targets::router, samples: samples::router_samples },
     FuzzTarget {
         name: "membership",
@@ -21,6 +21,7 @@ pub const TARGETS: [FuzzTarget; 7] = [
         samples: samples::membership_samples,
     },
     FuzzTarget { name: "layered", feed: targets::layers, samples: samples::layered_samples },
+    FuzzTarget { name: "mpegts", feed: targets::multiplexes, samples: samples::mpegts_samples },
     FuzzTarget { name: "repair", feed: targets::pipes, samples: samples::pgm_samples },
     FuzzTarget { name: "priority", feed: targets::files, samples: samples::pgm_samples },
     FuzzTarget { name: "quality", feed: targets::videos, samples: samples::quality_samples },

@@ -7,6 +7,7 @@ use bytemuck::Zeroable;
 use router_common::layered::{SIGNALLING_PORT, StreamKey};
 use router_common::repair::Sequence;
 use router_common::units::{Rate, Time};
+use router_common::wire::mpegts::Standard;
 use router_common::wire::pgm::PriorityOption;
 use router_protocols::membership::{self, Change, GroupRecord, Message, Query};
 use router_protocols::quality::rtp::{Header, Reception};
@@ -14,6 +15,8 @@ use router_protocols::quality::{Advice, Gop, Notice, Psnr};
 use router_protocols::repair::packet::{Body, NakList, Options, Packet};
 use router_protocols::{frame, layered, quality, repair};
 
+use crate::mpegts::PictureKind::{Key, Referenced, Unreferenced};
+use crate::mpegts::{Muxer, NULL_PACKET, Picture};
 use crate::router::{LAYERED_PORT, MAC, QUALITY_PORT, RELIABLE_PORT};
 
 use super::session::{AUTO_PORT, GROUP, SOURCE, TSI};
@@ -75,6 +78,21 @@ pub(super) fn router_samples() -> Vec<(u8, Vec<u8>)> {
         (side, udp(SOURCE, if side % 2 == 0 { GROUP.ip() } else { own }, RELIABLE_PORT, &packet))
     };
     samples.into_iter().chain(pgm_samples().into_iter().map(pgm)).collect()
+}
+
+/// Tables, and a few pictures of each standard between sound and null packets, three to a datagram.
+pub(super) fn mpegts_samples() -> Vec<(u8, Vec<u8>)> {
+    let videos = [(0x100, Standard::MPEG2), (0x101, Standard::H264), (0x102, Standard::H265)];
+    let mut muxer = Muxer::default();
+    let mut packets = muxer.tables(&videos);
+    for kind in [Key, Referenced, Unreferenced, Key] {
+        for (pid, standard) in videos {
+            let picture = Picture { standard, kind, user_bytes: 20, packets: 2, pcr_in: Some(1) };
+            packets.extend(muxer.picture(pid, picture));
+        }
+        packets.extend([muxer.sound(0x200), NULL_PACKET]);
+    }
+    [0, 0, 0x71].into_iter().cycle().zip(packets.iter().map(Vec::from)).collect()
 }
 
 fn membership_frames() -> Vec<Vec<u8>> {

@@ -8,15 +8,16 @@ use router_common::maps::Rule;
 use router_common::repair::Sequence;
 use router_common::units::{Rate, Time};
 use router_common::wire::checksum;
+use router_common::wire::mpegts::RTP_TYPE;
 use router_protocols::link::LinkConfig;
-use router_protocols::membership::{self, Proxy};
+use router_protocols::membership::{self, Message, Proxy};
 use router_protocols::quality::rtp::{Header, Reception};
 use router_protocols::quality::{Psnr, RateControl, RateLimits, Steps};
 use router_protocols::repair::{ElementConfig, Pace, ReceiverConfig};
-use router_protocols::{Policy, layered, ordered, priority, quality, repair};
+use router_protocols::{Policy, frame, layered, ordered, priority, quality, repair};
 
 use crate::network::{Link, Network, Node, World};
-use crate::router::{LAYERED_PORT, QUALITY_PORT, RELIABLE_PORT, Router};
+use crate::router::{LAYERED_PORT, MAC, QUALITY_PORT, RELIABLE_PORT, Router};
 
 use super::session::{AUTO_PORT, GROUP, SOURCE, TSI};
 
@@ -99,6 +100,36 @@ pub(super) fn router(input: &[u8]) {
     }
     let end = packets(input).last().map_or(0, |(at, ..)| at.0 / 16);
     network.run_for(Duration::from_nanos(end) + Duration::from_millis(300));
+}
+
+/// Passes TS packets through the kernel's verdicts and the controller, towards a link that is too narrow.
+/// A datagram ends with each packet whose sender is odd, and has an RTP header if the input's length is.
+pub(super) fn multiplexes(input: &[u8]) {
+    let link = LinkConfig { rate: Some(Rate::kbit(100)), ..LinkConfig::default() };
+    let rule = Rule { port: AUTO_PORT, classifier: Classifier::auto(true), ..Rule::zeroed() };
+    let (mut frames, mut content, mut end) = (Vec::new(), Vec::new(), Time::ZERO);
+    for (at, choice, bytes) in packets(input) {
+        content.extend(bytes);
+        // Long silences would only cost ticks, and the first moment is left to the join.
+        end = Time(at.0 / 16) + Duration::from_millis(10);
+        if choice % 2 == 1 {
+            let header = [0x80, RTP_TYPE, 0, frames.len() as u8, 0, 0, 0, 0, 0, 0, 0, 1];
+            let payload =
+                [&header[..input.len() % 2 * header.len()], &std::mem::take(&mut content)].concat();
+            let frame =
+                frame::udp(MAC, (SOURCE, 1).into(), (GROUP.ip(), AUTO_PORT).into(), &payload);
+            frames.extend(frame.map(|frame| (end, frame)));
+        }
+    }
+    let join =
+        membership::wire::frames(&Message::LegacyJoin(GROUP.ip()), MAC, [10, 0, 1, 2].into());
+    let mut network = Network::new(1);
+    let router = network.add(Router::new(Policy::Direct, &[link]).with_rules(&[rule]));
+    for frames in [frames, join.into_iter().map(|frame| (Time(1), frame)).collect()] {
+        let neighbour = network.add(Neighbour(frames));
+        network.connect(&router, &neighbour, Link::UNCONGESTED);
+    }
+    network.run_for(end - Time::ZERO + Duration::from_millis(100));
 }
 
 pub(super) fn memberships(input: &[u8]) {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use ipnet::IpNet;
-use router_common::layered::{GateKey, Limit};
+use router_common::layered::{GateKey, Limit, StreamKey, VideoPids};
 use router_common::maps::{
     CutSettings, Interface, InterfaceSettings, Outputs, RouteKey, Rules, Settings, Slot,
 };
@@ -15,13 +15,15 @@ use router_common::wire::Address;
 use super::Maps;
 use crate::config::longest_match;
 
-/// A copy of the maps that routing and thinning read. It has none of the settings for PGM.
+/// A copy of the maps that routing and thinning read. It has none of the settings for PGM or
+/// for admission control.
 pub struct Snapshot {
     interfaces: Vec<InterfaceSettings>,
     routes: BTreeMap<RouteKey, Outputs>,
     paths: BTreeMap<IpNet, Outputs>,
     rules: BTreeMap<IpNet, Rules>,
     limits: BTreeMap<GateKey, Limit>,
+    video_pids: BTreeMap<StreamKey, VideoPids>,
 }
 
 impl Maps {
@@ -35,6 +37,7 @@ impl Maps {
             paths: self.reverse_paths.entries(),
             rules: self.rules.entries(),
             limits: self.limits.entries().into_iter().collect(),
+            video_pids: self.video_pids.entries().into_iter().collect(),
         })
     }
 }
@@ -66,6 +69,10 @@ impl Settings for Snapshot {
 
     fn limit(&self, key: &GateKey) -> Option<Limit> {
         self.limits.get(key).copied()
+    }
+
+    fn video_pids(&self, key: &StreamKey) -> Option<&VideoPids> {
+        self.video_pids.get(key)
     }
 
     fn up_rtt(&self, _: &Tsi) -> Rtt {

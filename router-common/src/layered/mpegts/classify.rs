@@ -9,9 +9,9 @@ use crate::maps::layered::{Classifier, Layer, Limit, Stream};
 use crate::maps::repair::Notice;
 use crate::maps::{Reason, Settings, Slot, State};
 use crate::verifier::{self, repeat, verified_apart};
-use crate::wire::Packet;
 use crate::wire::mpegts::{Flaw, Framing, MOST_PACKETS, PACKET, RTP_TYPE, SLOTS};
 use crate::wire::rtp::Header;
+use crate::wire::{Packet, rewrite};
 
 /// A bound for the steps of reading a datagram. Each step but a few takes a unit of video, and no unit
 /// is shorter than its start code.
@@ -60,6 +60,10 @@ fn recognise<P: Packet + ?Sized>(packet: &P, info: &mut PacketInfo) -> Likeness 
         size if size != 0 && size < udp.len() => Err(Flaw::Bundled),
         _ if info.fragment.is_first() => Err(Flaw::Oversize),
         _ if payload.end != udp.end || header_length >= PACKET => Err(Flaw::Straddling),
+        // Shortening goes by the length in the UDP header, and no receiver takes a datagram with a wrong one.
+        _ if rewrite::stated_payload_length(packet, udp.start) != Some(udp.len()) => {
+            return Likeness::None;
+        }
         _ => packets,
     };
     let ts = &mut info.mpegts;

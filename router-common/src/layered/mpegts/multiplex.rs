@@ -5,6 +5,7 @@ use core::time::Duration;
 use bytemuck::Zeroable;
 
 use super::findings::{FLAW_MEMORY, MEMORY};
+use crate::hash::scatter;
 use crate::layered::packet_info::PacketInfo;
 use crate::layered::spread;
 use crate::maps::layered::Layer;
@@ -58,8 +59,10 @@ impl Multiplex {
         (info.is_mpegts, info.class.layer) = (1, Layer::BASE);
         ts.packet_size = info.size / u32::from(ts.count).max(1);
         let packets = ts.packets.iter().take(usize::from(ts.count).min(MOST_PACKETS));
-        let seed = u64::from(info.numbers.sequence) << 8 | u64::from(ts.count);
-        let digest = packets.fold(seed, |digest, packet| digest.rotate_left(9) ^ packet.digest());
+        // Neighbouring datagrams of filler differ in a few bits only, which must not cancel each other.
+        let mix = |digest: u64, word: u64| scatter(digest ^ word).rotate_left(31);
+        let seed = mix(u64::from(info.numbers.sequence) << 8, ts.count.into());
+        let digest = packets.fold(seed, |digest, packet| mix(digest, packet.digest()));
         let is_repeated = digest == self.last.digest;
         if !is_repeated || self.served.0 & info.outputs.0 != 0 {
             self.served = Zeroable::zeroed();

@@ -3,6 +3,7 @@
 
 use core::time::Duration;
 
+use crate::hash::scatter;
 use crate::layered::packet_info::PacketInfo;
 use crate::maps::layered::mpegts::{Marks, TABLE_PIDS, TablePid, TableWatch};
 use crate::units::Time;
@@ -37,8 +38,7 @@ impl TableWatch {
     #[inline(always)]
     fn entry(&mut self, packet: &TsPacket) -> &mut TablePid {
         // Multiplexers number their PMTs in steps of 1, 10, 16 or 100.
-        const SCATTER: u32 = 0x9e37_79b1;
-        let hash = u32::from(packet.pid()).wrapping_mul(SCATTER) >> 26;
+        let hash = scatter(packet.pid().into()) >> (u64::BITS - TABLE_PIDS.ilog2());
         &mut self.pids[verifier::index::<TABLE_PIDS>(hash as usize)]
     }
 

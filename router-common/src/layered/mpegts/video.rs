@@ -45,9 +45,9 @@ impl Video {
         let is_new = packet.has_payload() & (packet.digest() != self.digest);
         let is_after_loss = !packet.follows(self.counter);
         // Some encoders give parameter sets a PES packet of their own, which belongs to the next picture.
-        let has_parameters = self.scanner.content.flags.contains(Flags::PARAMETERS);
-        let interrupts =
-            is_after_loss | packet.is_scrambled() | packet.starts_unit() & !has_parameters;
+        let interrupts = is_after_loss
+            | packet.is_scrambled()
+            | packet.starts_unit() & !self.scanner.has_only_parameters();
         if is_new & interrupts & (self.phase == Phase::STARTED) {
             ts.next = ts.index;
             return self.guess(info);

@@ -106,6 +106,13 @@ impl Scanner {
         (self.content, self.latest, self.step) = (PayloadInfo::zeroed(), u64::MAX, step::SEEK);
     }
 
+    /// Whether parameter sets have come, and no unit that may be a slice has begun after them.
+    #[inline(always)]
+    pub(crate) fn has_only_parameters(&self) -> bool {
+        let may_be_in_slice = (self.step == step::COLLECT) & (self.kind == UnitKind::Other as u8);
+        self.content.flags.contains(Flags::PARAMETERS) & !may_be_in_slice
+    }
+
     /// Scans on until a unit has been added to [`Self::content`], or until the packet ends.
     #[inline(always)]
     pub(crate) fn advance(&mut self, packet: &TsPacket, cursor: &mut Cursor) {
