@@ -23,10 +23,7 @@ fn assert_clean(receptions: &[Reception], percents: &[usize]) {
     println!("{:?}", receptions.iter().map(|it| it.score).collect::<Vec<_>>());
     for (Reception { score, saw_gaps, .. }, percent) in receptions.iter().zip(percents) {
         assert!(score.damaged == 0 && !saw_gaps, "{score:?}");
-        assert!(
-            score.intact * 100 >= score.sent * percent && score.intact < score.sent,
-            "{score:?}"
-        );
+        assert!(score.reaches(*percent) && score.intact < score.sent, "{score:?}");
     }
 }
 
@@ -151,7 +148,7 @@ fn stream(weir: &Weir<'_>, port: u16) -> Result<(Value, Value)> {
     Ok((stream.clone(), stream["outputs"][0].clone()))
 }
 
-fn wait_for_explanation(weir: &Weir<'_>, port: u16, words: &str) -> Result<()> {
+pub fn wait_for_explanation(weir: &Weir<'_>, port: u16, words: &str) -> Result<()> {
     wait_until(words, || {
         let text = weir.ask(&format!("explain 10.0.0.2 {}:{port} --watch 200ms", GROUP.ip()))?;
         Ok(text.split_whitespace().collect::<Vec<_>>().join(" ").contains(words))

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
 
 use anyhow::Result;
 use etherparse::{LinkSlice, NetSlice, SlicedPacket, TransportSlice};
-use testbed::load::{self, Generator, Pattern};
+use testbed::load::{self, Content, Generator, Pattern};
 use testbed::{Bench, wait_for, wait_until};
 
 use crate::support::{STAR, deliver, drain, star_config, start};
@@ -161,7 +161,8 @@ fn datagrams_that_offload_has_bundled_are_forwarded_under_tc() -> Result<()> {
     bench.run("above", "ethtool --features eth0 tx on")?;
     let _weir = start(&bench, "router", &star_config("forwarding = 'tc'"))?;
     let member = bench.member("left", SocketAddrV4::new(*GROUP.ip(), load::PORT), None)?;
-    let pattern = Pattern { group: *GROUP.ip(), streams: 1, size: 1400, burst: 8, has_base: true };
+    let pattern =
+        Pattern { group: *GROUP.ip(), streams: 1, size: 1400, burst: 8, content: Content::Layered };
     let mut generator = Generator::new(&bench, "above")?;
     wait_until("a whole burst", || {
         generator.send(pattern, 1, || Ok(()))?;

@@ -2,6 +2,7 @@
 //!
 //! The scenarios need root. `cargo xtask test` installs the peers.
 
+mod admission;
 mod command_line;
 mod companions;
 mod cutting;
@@ -16,8 +17,10 @@ mod lifecycle;
 mod membership;
 mod mix;
 mod modules;
+mod mpegts;
 mod observing;
 mod ordered;
+mod overload;
 mod packaging;
 mod pipe;
 mod priority;

@@ -159,7 +159,7 @@ impl Bench {
             nix::sys::socket::setsockopt(
                 &socket,
                 nix::sys::socket::sockopt::RcvBufForce,
-                &(8 << 20),
+                &(32 << 20),
             )?;
             Ok(socket)
         })

@@ -1,6 +1,7 @@
 //! Real footage, encoded once and kept, and the checksums of its frames.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -28,6 +29,19 @@ pub struct Score {
     pub damaged: usize,
     /// Frames in the clip.
     pub sent: usize,
+}
+
+impl Score {
+    /// Whether at least this `percent` of the frames is intact.
+    pub fn reaches(self, percent: usize) -> bool {
+        self.intact * 100 >= self.sent * percent
+    }
+}
+
+impl fmt::Display for Score {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.intact, self.damaged)
+    }
 }
 
 /// Ten seconds of video.
@@ -116,6 +130,11 @@ impl Clip {
     /// Whether `frame` is exactly the clip's frame for its time.
     pub fn has(&self, frame: &Frame) -> bool {
         self.checksums.get(frame.number) == Some(&frame.checksum)
+    }
+
+    /// Whether any frame of the clip has this `checksum`.
+    pub fn has_checksum(&self, checksum: &str) -> bool {
+        self.checksums.iter().any(|it| it == checksum)
     }
 
     /// Compares `frames` with the clip. A frame that is shown twice counts once.

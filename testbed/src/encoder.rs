@@ -28,14 +28,17 @@ pub enum Footage {
     Cockatoo,
     /// A hand-held shot of 36 frames at 320×240, over and over.
     Handheld,
+    /// ffmpeg's moving test pattern, at 640×360.
+    Pattern,
 }
 
 impl Footage {
-    /// The name of the footage's file, without its extension.
+    /// The name of the footage's file without its extension, or of the filter that makes it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Cockatoo => "cockatoo",
             Self::Handheld => "realshort",
+            Self::Pattern => "testsrc2",
         }
     }
 
@@ -44,6 +47,7 @@ impl Footage {
         match self {
             Self::Cockatoo => (1280, 720),
             Self::Handheld => (320, 240),
+            Self::Pattern => (640, 360),
         }
     }
 
@@ -51,7 +55,13 @@ impl Footage {
     pub(crate) fn source(self) -> Command {
         let filter = format!("loop=-1:{FRAMES},setpts=N/{FRAME_RATE}/TB,format=yuv420p");
         let mut command = ffmpeg();
-        command.args(["-i", &format!("{FOOTAGE}/{}.mp4", self.name())]);
+        let (name, (width, height)) = (self.name(), self.size());
+        match self {
+            Self::Pattern => {
+                command.args(["-f", "lavfi", "-i", &format!("{name}=s={width}x{height}")])
+            }
+            _ => command.args(["-i", &format!("{FOOTAGE}/{name}.mp4")]),
+        };
         command.args(format!("-an -vf {filter} -r {FRAME_RATE} -frames:v {FRAMES}").split(' '));
         command
     }
@@ -68,16 +78,19 @@ pub enum Codec {
     Vp8,
     /// VP9, which travels in RTP by RFC 9628.
     Vp9,
+    /// MPEG-2 video, which travels in MPEG-TS only.
+    Mpeg2,
 }
 
 impl Codec {
-    /// The codec's name in weir's config.
+    /// The codec's name in weir's config and reports.
     pub fn name(self) -> &'static str {
         match self {
             Self::H264 => "h264",
             Self::H265 => "h265",
             Self::Vp8 => "vp8",
             Self::Vp9 => "vp9",
+            Self::Mpeg2 => "mpeg2",
         }
     }
 }
@@ -143,6 +156,14 @@ impl Encoder {
     /// H.265 in which every frame is referenced.
     pub const X265_NO_B: Self =
         by_ffmpeg("x265, no B-frames", Codec::H265, "-b:v 1500k -x265-params keyint=50:bframes=0");
+    /// H.264 with a key frame every second, as in television.
+    pub const X264_TV: Self = x264("x264, GOP 25", "-b:v 1500k -x264-params keyint=25");
+    /// H.265 with a key frame every second, as in television.
+    pub const X265_TV: Self =
+        by_ffmpeg("x265, GOP 25", Codec::H265, "-b:v 1500k -x265-params keyint=25");
+    /// MPEG-2 video with open GOPs of 12 frames, and two B-frames in a row. It has 3 Mbit/s, since
+    /// it needs twice the rate of H.264.
+    pub const MPEG2: Self = by_ffmpeg("MPEG-2, GOP 12", Codec::Mpeg2, "-b:v 3000k -bf 2");
     /// VP8 from ffmpeg, with GOPs of up to 128 frames.
     pub const VP8: Self = by_ffmpeg("VP8, ffmpeg", Codec::Vp8, "-b:v 1500k");
     /// VP8 from GStreamer's `vp8enc`.
@@ -184,13 +205,14 @@ impl Encoder {
                  temporal-scalability-layer-flags=<B,T+no-ref-golden,M+no-ref-golden,T,B,T,M,T>",
             },
             Codec::Vp9 => Self::VP9,
+            Codec::Mpeg2 => Self::MPEG2,
         }
     }
 
     /// The extension of the files that the encoder writes.
     pub(crate) fn container(self) -> &'static str {
         match self.codec {
-            Codec::H264 | Codec::H265 => "mp4",
+            Codec::H264 | Codec::H265 | Codec::Mpeg2 => "mp4",
             Codec::Vp8 | Codec::Vp9 => "webm",
         }
     }
@@ -206,6 +228,7 @@ impl Encoder {
             Codec::H265 => ("libx265", ":repeat-headers=1"),
             Codec::Vp8 => ("libvpx", ""),
             Codec::Vp9 => ("libvpx-vp9", ""),
+            Codec::Mpeg2 => ("mpeg2video", ""),
         };
         // The number of threads changes what an encoder makes, so it is the same on every machine.
         let options = format!("-c:v {library} -threads 2 {}{more}", self.options);

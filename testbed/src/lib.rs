@@ -4,9 +4,12 @@
 //! Everything made here is removed when its value is dropped.
 
 mod bench;
+pub mod broadcast;
 pub mod busy;
 mod capture;
+pub mod channels;
 mod clip;
+mod delivery;
 pub mod download;
 pub mod dumbbell;
 mod encoder;
@@ -15,6 +18,7 @@ pub mod load;
 pub mod mix;
 pub mod narrows;
 pub mod ordered;
+pub mod other_players;
 mod peers;
 pub mod pgm;
 mod player;
@@ -32,6 +36,7 @@ mod wire;
 pub use self::bench::Bench;
 pub use self::capture::tshark;
 pub use self::clip::{Clip, Frame, Score};
+pub use self::delivery::{Capture, Delivery};
 pub use self::encoder::{Codec, Encoder, FRAME_RATE, FRAMES, Footage};
 pub use self::peers::python;
 pub use self::player::{Player, Recording};

@@ -6,7 +6,9 @@ use std::os::fd::AsRawFd;
 
 use anyhow::Result;
 use nix::sys::socket::{self, MsgFlags, MultiHeaders, SockaddrIn, sockopt};
+use router_common::wire::mpegts::{PACKET, Standard};
 use router_protocols::frame::UDP_OVERHEAD;
+use router_sim::mpegts::{Muxer, Picture, PictureKind, TsPacket};
 use socket2::SockRef;
 
 use crate::Bench;
@@ -14,8 +16,23 @@ use crate::Bench;
 /// The UDP port that the video is sent to.
 pub const PORT: u16 = 5004;
 const PACKETS_PER_FRAME: u32 = 8;
+/// The length of an Ethernet frame with seven TS packets.
+pub const MULTIPLEX_SIZE: usize = UDP_OVERHEAD + 7 * PACKET;
+/// The part of the datagrams of MPEG-TS that is left where only the base layer passes.
+pub const MULTIPLEX_BASE: f64 = 9.0 / 14.0;
 /// The most packets that the relay takes at once.
 const BATCH: usize = 64;
+
+/// The kind of H.264 that a [`Generator`] sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// RTP in which every second frame is referenced, and so in the base layer.
+    Layered,
+    /// RTP in which no frame after the first packet is referenced.
+    Unreferenced,
+    /// MPEG-TS in which every second picture is referenced. Its frames have [`MULTIPLEX_SIZE`].
+    Multiplex,
+}
 
 /// The traffic that a [`Generator`] sends.
 #[derive(Clone, Copy, Debug)]
@@ -28,9 +45,8 @@ pub struct Pattern {
     pub size: usize,
     /// How many packets reach the router together, as they do from a busy NIC.
     pub burst: usize,
-    /// Whether every second video frame is a referenced one, and so in the base layer. Otherwise no
-    /// frame after the first packet is referenced.
-    pub has_base: bool,
+    /// What the packets hold.
+    pub content: Content,
 }
 
 impl Pattern {
@@ -44,11 +60,29 @@ impl Pattern {
         packet[4..8].copy_from_slice(&frame.to_be_bytes());
         let slice = match number {
             0 => [0x65, 0x88],
-            _ if self.has_base && frame.is_multiple_of(2) => [0x41, 0],
+            _ if self.content == Content::Layered && frame.is_multiple_of(2) => [0x41, 0],
             _ => [0x01, 0],
         };
         packet[12..14].copy_from_slice(&slice);
     }
+}
+
+/// A GOP of H.264 in which every second picture is unreferenced. It can be repeated without a jump of any
+/// continuity counter.
+///
+/// Each picture takes seven datagrams, with a PCR and three TS packets of sound or tables among them. So
+/// where unreferenced pictures are thinned, two of their datagrams are shortened, and five dropped.
+fn multiplex() -> Vec<u8> {
+    const VIDEO: u16 = 0x100;
+    let (mut muxer, mut packets) = (Muxer::default(), Vec::<TsPacket>::new());
+    let kinds = [PictureKind::Unreferenced, PictureKind::Referenced].into_iter().cycle();
+    for kind in [PictureKind::Key].into_iter().chain(kinds).take(32) {
+        let picture = Picture { pcr_in: Some(0), ..Picture::new(Standard::H264, kind, 46) };
+        let video = muxer.picture(VIDEO, picture);
+        packets.extend(muxer.tables(&[(VIDEO, Standard::H264)]).iter().chain(&video[..22]));
+        packets.extend([muxer.sound(VIDEO + 1)].iter().chain(&video[22..]));
+    }
+    packets.into_flattened()
 }
 
 /// Has the kernel cut what `socket` sends into datagrams of this `size`, as late as it can.
@@ -60,12 +94,14 @@ pub fn bundle_by(socket: &UdpSocket, size: usize) -> Result<()> {
 pub struct Generator {
     socket: UdpSocket,
     number: u32,
+    /// The loop of MPEG-TS that is sent over and over.
+    multiplex: Vec<u8>,
 }
 
 impl Generator {
     /// A generator that sends from `node`.
     pub fn new(bench: &Bench, node: &str) -> Result<Self> {
-        Ok(Self { socket: bench.sender(node, 8)?, number: 0 })
+        Ok(Self { socket: bench.sender(node, 8)?, number: 0, multiplex: multiplex() })
     }
 
     /// Sends a burst to each stream, `rounds` times over, and calls `after` after each burst.
@@ -80,7 +116,12 @@ impl Generator {
         let mut burst = vec![0; size * pattern.burst];
         for _ in 0..rounds {
             for packet in burst.chunks_mut(size) {
-                pattern.write(self.number, packet);
+                if pattern.content == Content::Multiplex {
+                    let start = self.number as usize * size % self.multiplex.len();
+                    packet.copy_from_slice(&self.multiplex[start..][..size]);
+                } else {
+                    pattern.write(self.number, packet);
+                }
                 self.number = self.number.wrapping_add(1);
             }
             for group in (pattern.group.to_bits()..).take(pattern.streams as usize) {

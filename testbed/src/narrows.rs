@@ -21,7 +21,12 @@ pub struct Narrows {
 impl Narrows {
     /// A bench, "routed" or "bridged", whose links carry these percentages of the rate of `clip`.
     pub fn new(kind: &str, clip: &Clip, percents: &[u64]) -> Result<Self> {
-        let (bench, kilobits) = (Bench::new()?, percents.iter().map(|it| clip.kilobits * it / 100));
+        Self::for_rate(kind, clip.kilobits, percents)
+    }
+
+    /// A bench, "routed" or "bridged", whose links carry these percentages of a rate in kbit/s.
+    pub fn for_rate(kind: &str, kilobits: u64, percents: &[u64]) -> Result<Self> {
+        let (bench, kilobits) = (Bench::new()?, percents.iter().map(|it| kilobits * it / 100));
         let kilobits: Vec<_> = kilobits.collect();
         let rates: Vec<_> = kilobits.iter().map(u64::to_string).collect();
         bench.script("star.sh", &format!("{kind} {}", rates.join(" ")))?;
@@ -29,6 +34,11 @@ impl Narrows {
             bench.script("bench.sh", &format!("shape wire{leaf}:out {rate} {BUFFER_MS}"))?;
         }
         Ok(Self { bench, kilobits })
+    }
+
+    /// The names of the receivers' nodes.
+    pub(crate) fn leaves(&self) -> Vec<String> {
+        (0..self.kilobits.len()).map(|leaf| format!("leaf{leaf}")).collect()
     }
 
     /// A config that states each link's rate and buffer, and has weir recognise the codec by
@@ -60,8 +70,7 @@ impl Narrows {
         send: impl FnOnce() -> Result<Process>,
         watch: impl FnMut() -> Result<()>,
     ) -> Result<Vec<Reception>> {
-        let nodes: Vec<_> = (0..self.kilobits.len()).map(|leaf| format!("leaf{leaf}")).collect();
-        video_job::play_to(&self.bench, &nodes, clip, weir, send, watch)
+        video_job::play_to(&self.bench, &self.leaves(), clip, weir, send, watch)
     }
 
     /// Has the program that encoded `clip` play it to every receiver.

@@ -20,6 +20,17 @@ const NO_KEY_FRAME: &str = "Could not find codec parameters";
 /// An RTCP goodbye, which makes ffmpeg end. It names two sources, because ffmpeg ignores packets
 /// that are shorter than an RTP header.
 const RTCP_BYE: [u8; 12] = [0x82, 203, 0, 2, 0, 0, 0, 0, 0, 0, 0, 0];
+/// The RTP payload type that stock senders give video.
+const DYNAMIC_TYPE: u8 = 96;
+
+/// The SDP for a stream to `group` with this payload type. `encoding` is the codec's name there.
+pub(crate) fn description(group: SocketAddrV4, payload_type: u8, encoding: &str) -> String {
+    let (address, port) = (group.ip(), group.port());
+    format!(
+        "v=0\no=- 0 0 IN IP4 127.0.0.1\ns=-\nc=IN IP4 {address}/1\nt=0 0\n\
+         m=video {port} RTP/AVP {payload_type}\na=rtpmap:{payload_type} {encoding}/90000\n"
+    )
+}
 
 /// What a [`Player`] leaves behind.
 pub struct Recording {
@@ -49,12 +60,7 @@ impl<'a> Player<'a> {
     ) -> Result<Self> {
         let (sdp, recording) =
             (bench.file(&format!("{node}.sdp")), bench.file(&format!("{node}.nut")));
-        let (address, port) = (group.ip(), group.port());
-        let description = format!(
-            "v=0\no=- 0 0 IN IP4 127.0.0.1\ns=-\nc=IN IP4 {address}/1\nt=0 0\n\
-             m=video {port} RTP/AVP 96\na=rtpmap:96 {encoding}/90000\n"
-        );
-        fs::write(&sdp, description)?;
+        fs::write(&sdp, description(group, DYNAMIC_TYPE, encoding))?;
         let mut command = bench.command(node, "ffmpeg");
         command.args(
             "-y -loglevel warning -protocol_whitelist file,udp,rtp -listen_timeout 60 -i"
@@ -67,7 +73,7 @@ impl<'a> Player<'a> {
         // One socket for RTP and one for RTCP.
         wait_until("ffmpeg to join", || {
             player.process.has_finished()?;
-            Ok(bench.run(node, "ip maddress show")?.contains(&format!("{address} users 2")))
+            Ok(bench.run(node, "ip maddress show")?.contains(&format!("{} users 2", group.ip())))
         })?;
         Ok(player)
     }

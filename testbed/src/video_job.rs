@@ -102,18 +102,24 @@ pub fn play_to(
     let encoding = clip.codec.name().to_uppercase();
     let players = nodes.iter().map(|node| Player::start(bench, node.as_ref(), GROUP, &encoding));
     let players = players.collect::<Result<Vec<_>>>()?;
+    wait_for_joins(weir, nodes.len())?;
+    let mut sender = send()?;
+    wait_until("the clip to end", || watch().and_then(|()| sender.has_finished()))?;
+    players.into_iter().map(|player| receive(player, clip)).collect()
+}
+
+/// Waits until the first `count` downstream interfaces have members, if a `weir` keeps the memberships.
+pub(crate) fn wait_for_joins(weir: Option<&Weir<'_>>, count: usize) -> Result<()> {
     if let Some(weir) = weir
         && weir.interface("up0")?["forwarding"] != "kernel"
     {
-        for index in 0..nodes.len() {
+        for index in 0..count {
             wait_until("the joins", || {
                 weir.has_members(&format!("down{index}"), &GROUP.ip().to_string())
             })?;
         }
     }
-    let mut sender = send()?;
-    wait_until("the clip to end", || watch().and_then(|()| sender.has_finished()))?;
-    players.into_iter().map(|player| receive(player, clip)).collect()
+    Ok(())
 }
 
 /// Waits for the stream at `player` to end, and compares the player's recording with `clip`.

@@ -26,6 +26,7 @@ const GSTREAMER: &[&str] = &[
     "gir1.2-gstreamer-1.0",
     "python3-gi",
 ];
+const VLC: &[&str] = &["vlc-bin", "vlc-plugin-base"];
 const TEST: &[&str] = &["shellcheck", "python3-zmq", "libpgm-dev", "pkgconf", "tshark", "tmux"];
 /// Debian packages of the programs that the benchmarks compare weir with.
 const PEERS: &[&str] = &["udpcast", "uftp", "python3-zmq"];
@@ -59,7 +60,8 @@ pub fn compiler(shell: &Shell) -> Result<()> {
 pub fn tests(shell: &Shell) -> Result<()> {
     packages(
         shell,
-        &[BENCH, FONTS, GSTREAMER, TEST, if has_own_toolchain() { &[] } else { EBPF }].concat(),
+        &[BENCH, FONTS, GSTREAMER, VLC, TEST, if has_own_toolchain() { &[] } else { EBPF }]
+            .concat(),
     )?;
     for (tool, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
         if !succeeds(cmd!(shell, "cargo {tool} --version")) {
@@ -106,6 +108,10 @@ pub fn benches(shell: &Shell) -> Result<()> {
 
 pub fn gstreamer(shell: &Shell) -> Result<()> {
     packages(shell, GSTREAMER)
+}
+
+pub fn dissector(shell: &Shell) -> Result<()> {
+    packages(shell, &["tshark"])
 }
 
 pub fn peers(shell: &Shell) -> Result<()> {

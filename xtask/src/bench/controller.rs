@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use testbed::load::{Generator, Pattern};
+use testbed::load::{Content, Generator, Pattern};
 
 use super::figure::{Figure, Pair, Target};
 use super::rig::{self, OUTPUTS, Rig, on_cpu};
@@ -65,8 +65,13 @@ struct Usage {
 
 fn usage(prepared: &Prepared, rig: &Rig, streams: u32) -> Result<Usage> {
     let (weir, mut generator) = (rig.start_weir(prepared)?, Generator::new(&rig.bench, "source")?);
-    let pattern =
-        Pattern { group: rig::group(OUTPUTS), streams, size: 200, burst: 1, has_base: true };
+    let pattern = Pattern {
+        group: rig::group(OUTPUTS),
+        streams,
+        size: 200,
+        burst: 1,
+        content: Content::Layered,
+    };
     let mut send = |rounds| {
         let start = Instant::now();
         for round in 1..=rounds {

@@ -3,12 +3,12 @@
 use anyhow::{Context, Result};
 use aya::maps::DevMap;
 use aya::programs::XdpMode;
-use testbed::load::{Generator, PORT, Pattern, Relay};
+use testbed::load::{Content, Generator, MULTIPLEX_BASE, MULTIPLEX_SIZE, PORT, Pattern, Relay};
 use testbed::{Weir, wait_until};
 
 use super::figure::{Figure, Pair, Target};
 use super::profile;
-use super::rig::{self, OUTPUTS, Rig, THINNED, Workload, group, outputs};
+use super::rig::{self, OUTPUTS, Rig, THINNED, Workload, group, multiplex_group, outputs};
 use crate::root::Prepared;
 
 const SIZES: [usize; 2] = [64, 1400];
@@ -45,7 +45,7 @@ impl Race<'_> {
     /// `None`. The time of the generator itself is subtracted.
     fn cost(&mut self, other: Option<&mut Contender<'_>>, load: Workload) -> Result<f64> {
         Ok(other.map_or_else(|| self.weir.time(load), |it| it.time(load))?
-            - self.generator.time(Workload { copies: 1, ..load })?)
+            - self.generator.time(Workload { copies: 1.0, ..load })?)
     }
 
     /// Repeats `run`, and returns the results. A third as many runs come first and are discarded,
@@ -85,11 +85,11 @@ pub fn measure(
         streams: 1,
         size,
         burst,
-        has_base: outputs != THINNED,
+        content: if outputs == THINNED { Content::Unreferenced } else { Content::Layered },
     };
     let workload = |outputs, size| Workload {
         pattern: pattern(outputs, size),
-        copies: if outputs == THINNED { OUTPUTS - THINNED } else { outputs },
+        copies: if outputs == THINNED { OUTPUTS - THINNED } else { outputs }.into(),
     };
     let mut figures = Vec::new();
     let mut add = |what, against, runs, target| {
@@ -122,6 +122,28 @@ pub fn measure(
         })?;
         add(format!("{} bytes to 1", load.pattern.size), "the generator alone", runs, Target::None);
     }
+    // Each case names its group by that group's outputs, and says on how many of them it is thinned.
+    for (what, count, thinned) in [
+        ("MPEG-TS to 1", 1, 0),
+        ("MPEG-TS to 8", 8, 0),
+        ("MPEG-TS to 1, thinned", 1, 1),
+        ("MPEG-TS to 8, thinned on 6", THINNED, THINNED),
+    ] {
+        let (group, all) =
+            (multiplex_group(count), f64::from(if count == THINNED { OUTPUTS } else { count }));
+        let pattern =
+            Pattern { group, content: Content::Multiplex, ..pattern(count, MULTIPLEX_SIZE) };
+        let whole = Workload { pattern, copies: all };
+        let load = Workload { copies: all - f64::from(thinned) * (1.0 - MULTIPLEX_BASE), ..whole };
+        pin_to_base(&weir, &mut race.weir, thinned, load)?;
+        let runs = race.repeat(|race| {
+            Ok(Pair { ours: race.cost(None, load)?, peer: race.cost(Some(&mut bridge), whole)? })
+        })?;
+        add(what.into(), "bridge", runs, Target::None);
+        if profiles {
+            profile::print(&ours.bench, what, || race.weir.time(load).map(drop))?;
+        }
+    }
     for outputs in [1, 4, THINNED, 8].into_iter().filter(|_| profiles) {
         let load = workload(outputs, 64);
         let mut work = || race.weir.time(load).map(drop);
@@ -131,7 +153,7 @@ pub fn measure(
     // Bursts would let each stream's state stay in the cache.
     let [many, few] = [MANY_STREAMS, 10].map(|streams| Workload {
         pattern: Pattern { streams, burst: 1, ..pattern(1, 64) },
-        copies: 1,
+        copies: 1.0,
     });
     let runs =
         race.repeat(|race| Ok(Pair { ours: race.cost(None, many)?, peer: race.cost(None, few)? }))?;
@@ -150,7 +172,9 @@ fn bridge(prepared: &Prepared) -> Result<Rig> {
     run("ip link set br0 type bridge mcast_querier 1".into())?;
     for (count, members) in [(1, 1), (4, 4), (THINNED, OUTPUTS), (8, 8)] {
         for port in outputs(members) {
-            run(format!("bridge mdb add dev br0 port {port} grp {} permanent", group(count)))?;
+            for group in [group(count), multiplex_group(count)] {
+                run(format!("bridge mdb add dev br0 port {port} grp {group} permanent"))?;
+            }
         }
     }
     Ok(rig)
@@ -173,9 +197,6 @@ fn bare_broadcast(prepared: &Prepared) -> Result<Rig> {
 
 /// Has both routers keep unreferenced frames off six outputs.
 fn thin(weir: &Weir<'_>, ours: &mut Contender<'_>, bridged: &Rig, pattern: Pattern) -> Result<()> {
-    for name in outputs(THINNED) {
-        weir.ask(&format!("set layer {name} {} --pin 1", pattern.group))?;
-    }
     let indexes = outputs(THINNED).map(|name| Ok(bridged.index(&name)?.to_string()));
     let indexes = indexes.collect::<Result<Vec<_>>>()?.join(", ");
     let rule =
@@ -183,7 +204,13 @@ fn thin(weir: &Weir<'_>, ours: &mut Contender<'_>, bridged: &Rig, pattern: Patte
     bridged.bench.filter("router", "forward", &rule)?;
     // Unreferenced frames alone do not show what codec they are of. A new generator starts with a key frame.
     ours.generator = Generator::new(&ours.rig.bench, "source")?;
-    wait_until("the thinning", || {
-        Ok(ours.time(Workload { pattern, copies: OUTPUTS - THINNED }).is_ok())
-    })
+    pin_to_base(weir, ours, THINNED, Workload { pattern, copies: (OUTPUTS - THINNED).into() })
+}
+
+/// Lets only the base layer leave by the first `count` outputs, and waits until `load` comes out as it should.
+fn pin_to_base(weir: &Weir<'_>, ours: &mut Contender<'_>, count: u8, load: Workload) -> Result<()> {
+    for name in outputs(count) {
+        weir.ask(&format!("set layer {name} {} --pin 1", load.pattern.group))?;
+    }
+    wait_until("the thinning", || Ok(ours.time(load).is_ok()))
 }

@@ -5,6 +5,7 @@ mod controller;
 mod figure;
 pub mod file;
 mod forwarding;
+mod mpegts;
 mod pipe;
 mod profile;
 mod rig;
@@ -31,11 +32,13 @@ enum Subject {
     File,
     /// Stock encoders across links at 85, 60 and 40% of their rate, beside a bridge
     Video,
+    /// The same for MPEG-TS with sound
+    MpegTs,
 }
 
 #[derive(Args)]
 pub struct Benchmark {
-    /// What to measure; by default all but `file` and `video`, which have tables of their own
+    /// What to measure; by default all but `file`, `video` and `mpeg-ts`, which have tables of their own
     subject: Option<Subject>,
     /// How often each contender runs; they take turns [default: 15, or 3 where a run takes seconds]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..))]
@@ -54,13 +57,14 @@ pub struct Benchmark {
 impl Benchmark {
     pub fn run(&self, shell: &Shell) -> Result<()> {
         let [short, long] = [15, 3].map(|default| usize::from(self.runs.unwrap_or(default)));
-        let has_own_table = matches!(self.subject, Some(Subject::File | Subject::Video));
-        ensure!(!(has_own_table && self.json), "`file` and `video` have no JSON; leave out --json");
+        let has_own_table =
+            matches!(self.subject, Some(Subject::File | Subject::Video | Subject::MpegTs));
+        ensure!(!(has_own_table && self.json), "this subject has no JSON; leave out --json");
         if !root::is_prepared() {
-            if self.subject == Some(Subject::Video) {
-                setup::gstreamer(shell)?;
-            } else {
-                setup::peers(shell)?;
+            match self.subject {
+                Some(Subject::Video) => setup::gstreamer(shell)?,
+                Some(Subject::MpegTs) => setup::dissector(shell)?,
+                _ => setup::peers(shell)?,
             }
             if self.profile {
                 setup::profiler(shell)?;
@@ -73,6 +77,7 @@ impl Benchmark {
         match self.subject {
             Some(Subject::File) => return file::run(&prepared.weir, long),
             Some(Subject::Video) => return video::run(&prepared),
+            Some(Subject::MpegTs) => return mpegts::run(&prepared),
             _ => {}
         }
         let is_chosen = |subject| self.subject.is_none_or(|chosen| chosen == subject);

@@ -25,16 +25,21 @@ pub fn group(outputs: u8) -> Ipv4Addr {
     Ipv4Addr::new(239, 10 + outputs, outputs, 1)
 }
 
+/// The group for MPEG-TS that the router sends to this number of outputs.
+pub fn multiplex_group(outputs: u8) -> Ipv4Addr {
+    Ipv4Addr::new(239, 30, outputs, 1)
+}
+
 /// The names of the first `count` outputs.
 pub fn outputs(count: u8) -> impl Iterator<Item = String> {
     (0..count).map(|index| format!("down{index}"))
 }
 
-/// What is sent into a rig, and how many copies of each packet have to come out.
+/// What is sent into a rig, and how many copies of each packet have to come out on average.
 #[derive(Clone, Copy)]
 pub struct Workload {
     pub pattern: Pattern,
-    pub copies: u8,
+    pub copies: f64,
 }
 
 /// A bench with a source, a router with eight outputs, and receivers that only count.
@@ -88,8 +93,10 @@ impl Rig {
         let stream = |count: u8| {
             let outputs: Vec<_> = outputs(if count == THINNED { OUTPUTS } else { count }).collect();
             format!(
-                "{{ group = '239.{}.0.0/16', layers = 'h264', outputs = {outputs:?} }}",
-                10 + count
+                "{{ group = '239.{}.0.0/16', layers = 'h264', outputs = {outputs:?} }},
+                 {{ group = '{}', layers = 'mpeg-ts', outputs = {outputs:?} }}",
+                10 + count,
+                multiplex_group(count)
             )
         };
         let config = format!(
@@ -127,10 +134,10 @@ impl Rig {
             generator.send(pattern, rounds, after_burst).map(|()| start.elapsed())
         })?;
         let (delivered, expected) =
-            (self.delivered()? - before, rounds * round * usize::from(copies));
+            (self.delivered()? - before, ((rounds * round) as f64 * copies) as u64);
         // An announcement can draw a receiver's work to the controller's CPU for a moment.
         ensure!(
-            delivered.abs_diff(expected as u64) <= expected as u64 / 100,
+            delivered.abs_diff(expected) <= expected / 100,
             "{delivered} packets of {expected} arrived in {pattern:?}"
         );
         Ok(elapsed.as_nanos() as f64 / (rounds * round) as f64)

@@ -14,7 +14,7 @@ use router_common::repair::{Sequence, Tsi};
 use router_common::wire::pgm::PriorityOption;
 use router_protocols::frame;
 use router_protocols::repair::packet::{Body, NakList, Options, Packet};
-use testbed::load::{PORT, Pattern};
+use testbed::load::{Content, PORT, Pattern};
 use testbed::pgm::GROUP;
 use testbed::{Bench, Weir, wait_until};
 
@@ -121,7 +121,7 @@ fn compare(
     profiled: Option<&Bench>,
 ) -> Result<Vec<Figure>> {
     let (group, mut rtp) = (rig::group(1), [0; 22]);
-    let pattern = Pattern { group, streams: 1, size: 64, burst: 1, has_base: false };
+    let pattern = Pattern { group, streams: 1, size: 64, burst: 1, content: Content::Unreferenced };
     pattern.write(0, &mut rtp);
     let video = udp(SOURCE, (group, PORT), &rtp);
     let key: [u8; 12] = *video[26..].first_chunk().context("no frame")?;

@@ -60,8 +60,7 @@ impl Cell {
     }
 
     fn frames(&self) -> String {
-        let [weir, bridge] = [&self.weir, &self.bridge]
-            .map(|it| format!("{}/{}", it.score.intact, it.score.damaged));
+        let [weir, bridge] = [&self.weir, &self.bridge].map(|it| it.score);
         format!("{weir}{} of {}; {bridge}", if self.is_miss() { " MISS" } else { "" }, self.ceiling)
     }
 

@@ -15,8 +15,8 @@ use crate::wire::mpegts::{MOST_PACKETS, NULL_PID, PACKET, PAT_PID, PesHeader, St
 
 /// The layer of null packets. It lies above all pictures, so that null packets are the first to go.
 pub const NULL_LAYER: Layer = Layer(spread::LAST_LAYER.0 + 1);
-/// A running multiplex has a PCR every tenth of a second. After this long a silence, its sender has been
-/// started anew.
+/// A running multiplex has a PCR every tenth of a second. After this long a silence, its sender may have
+/// been started anew. It has only paused if its numbers go on where they stopped.
 const RESTART: Duration = Duration::from_secs(1);
 
 impl Multiplex {
@@ -25,7 +25,6 @@ impl Multiplex {
     fn start_anew(&mut self) {
         (self.pids, self.last.digest) = ([0; VIDEOS], 0);
         self.last.epoch = self.last.epoch.wrapping_add(1);
-        self.tables.start_anew();
     }
 
     /// Whether the datagram in `info` can be read, and belongs to the sender that is being followed.
@@ -33,13 +32,18 @@ impl Multiplex {
     fn accepts(&mut self, info: &PacketInfo) -> bool {
         let (now, ts) = (info.now, &info.mpegts);
         if now.is_past(self.findings.last_seen, RESTART) {
+            let due = self.sequence.wrapping_add((ts.editor.edit.header_length != 0).into());
+            if (self.ssrc, due) != (ts.ssrc, info.numbers.sequence) {
+                self.start_anew();
+            }
             (self.findings, self.ssrc) = (Findings::zeroed(), ts.ssrc);
-            self.start_anew();
+            self.tables.start_anew();
         }
         if self.ssrc != ts.ssrc {
             return false;
         }
         (self.findings.last_seen, self.findings.has_tables) = (now, ts.has_tables);
+        self.sequence = info.numbers.sequence;
         if ts.flaw != 0 {
             // A sender that lets packets straddle datagrams also sends some datagrams that look whole.
             (self.findings.flaw, self.findings.flawed_until) = (ts.flaw, now.after(FLAW_MEMORY));
@@ -101,6 +105,22 @@ impl Multiplex {
         if pid != PAT_PID {
             find_video(self, info);
         }
+    }
+
+    /// The index of the video that the TS packet in hand continues, or [`VIDEOS`]. A video whose sender has
+    /// been started anew is forgotten.
+    #[inline(always)]
+    fn known_video(&mut self, info: &PacketInfo) -> usize {
+        let packet = info.mpegts.packet();
+        let index = mpegts::position(&self.pids, packet.pid());
+        let entry = verifier::index::<VIDEOS>(index);
+        let video = &self.videos[entry];
+        let has_jumped = packet.has_payload() & !packet.follows(video.counter);
+        if (index < VIDEOS) & has_jumped & info.now.is_past(video.track.last_seen, RESTART) {
+            self.pids[entry] = 0;
+            return VIDEOS;
+        }
+        index
     }
 
     /// Starts to follow the PID of the TS packet in hand, if that starts a picture of a known standard.
@@ -168,7 +188,7 @@ verified_apart! {
     }
 
     fn find_video(multiplex: &mut Multiplex, info: &mut PacketInfo) {
-        let mut index = mpegts::position(&multiplex.pids, info.mpegts.packet().pid());
+        let mut index = multiplex.known_video(info);
         if index >= VIDEOS {
             index = multiplex.adopt(info);
         }

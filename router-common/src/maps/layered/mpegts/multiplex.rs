@@ -23,7 +23,9 @@ pub struct Multiplex {
     pub(crate) served: Outputs,
     /// The RTP source that is being followed; zero in bare UDP.
     pub(crate) ssrc: u32,
-    padding: u32,
+    /// The RTP sequence number of the last datagram; zero in bare UDP.
+    pub(crate) sequence: u16,
+    padding: u16,
     /// The PID of each of `videos`; zero for an entry that is not in use.
     pub(crate) pids: [u16; VIDEOS],
     pub(crate) side: SideTraffic,
