@@ -122,6 +122,12 @@ pub fn measure(
         })?;
         add(format!("{} bytes to 1", load.pattern.size), "the generator alone", runs, Target::None);
     }
+    for outputs in [1, 4, THINNED, 8].into_iter().filter(|_| profiles) {
+        let load = workload(outputs, 64);
+        let mut work = || race.weir.time(load).map(drop);
+        wait_until("the controller to know the stream again", || Ok(work().is_ok()))?;
+        profile::print(&ours.bench, &format!("64 bytes that leave by {}", load.copies), work)?;
+    }
     // Each case names its group by that group's outputs, and says on how many of them it is thinned.
     for (what, count, thinned) in [
         ("MPEG-TS to 1", 1, 0),
@@ -143,12 +149,6 @@ pub fn measure(
         if profiles {
             profile::print(&ours.bench, what, || race.weir.time(load).map(drop))?;
         }
-    }
-    for outputs in [1, 4, THINNED, 8].into_iter().filter(|_| profiles) {
-        let load = workload(outputs, 64);
-        let mut work = || race.weir.time(load).map(drop);
-        wait_until("the controller to know the stream again", || Ok(work().is_ok()))?;
-        profile::print(&ours.bench, &format!("64 bytes that leave by {}", load.copies), work)?;
     }
     // Bursts would let each stream's state stay in the cache.
     let [many, few] = [MANY_STREAMS, 10].map(|streams| Workload {
