@@ -5,15 +5,17 @@
 use std::fs;
 
 use anyhow::Result;
+use router_sim::mpegts::Reading;
 use tempfile::TempDir;
 use testbed::broadcast::{Broadcast, Carriage};
+use testbed::load::{Content, Generator, MULTIPLEX_SIZE, Pattern};
 use testbed::narrows::Narrows;
 use testbed::other_players::{pictures_by_gstreamer, pictures_by_vlc};
 use testbed::video_job::GROUP;
-use testbed::{Delivery, Encoder, Footage, wait_until};
+use testbed::{Bench, Delivery, Encoder, Footage, Tunnel, TunnelEnd, wait_until};
 
 use crate::cutting::{clip, wait_for_explanation};
-use crate::support::binary;
+use crate::support::{binary, drain, start};
 
 /// The rates of the links, as percentages of the stream's. The last has room.
 const LINKS: [u64; 4] = [85, 60, 40, 200];
@@ -98,4 +100,37 @@ fn the_programs_are_shown_and_a_sender_without_pkt_size_is_told_of_it() -> Resul
     drop(sender);
     let _sender = broadcast.send(&narrows, "")?;
     wait_for_explanation(&weir, GROUP.port(), "straddle datagrams; have the sender put up to seven")
+}
+
+/// A tun device has no Ethernet header, and a shortened datagram is sent to its device a second time.
+#[test]
+fn datagrams_are_shortened_on_a_tun_device() -> Result<()> {
+    let bench = Bench::with(
+        "link router:up0=10.0.0.1/24 source:eth0=10.0.0.2/24\nlink leaf:idle leaf:unused",
+    )?;
+    let ends = [("router", "down0", "10.0.1.1/24"), ("leaf", "eth0", "10.0.1.2/24")];
+    let _tunnel = Tunnel::new(
+        &bench,
+        ends.map(|(node, device, address)| TunnelEnd { node, device, address }),
+    )?;
+    bench.run("leaf", "ip route replace default via 10.0.1.1")?;
+    let config = "interface = [{ name = 'up0', upstream = true }, { name = 'down0' }]
+        stream = [{ group = '239.1.1.1', layers = 'mpeg-ts', outputs = ['down0'] }]";
+    let (weir, member) = (start(&bench, "router", config)?, bench.member("leaf", GROUP, None)?);
+    weir.ask("set layer down0 239.1.1.1 --pin 1")?;
+    let pattern = Pattern {
+        group: *GROUP.ip(),
+        streams: 1,
+        size: MULTIPLEX_SIZE,
+        burst: 1,
+        content: Content::Multiplex,
+    };
+    let (mut generator, mut datagrams) = (Generator::new(&bench, "source")?, Vec::new());
+    wait_until("shortened datagrams", || {
+        generator.send(pattern, 14, || Ok(()))?;
+        datagrams.extend(drain(&member));
+        Ok(datagrams.iter().filter(|it| it.len() < 1316).count() > 20)
+    })?;
+    assert_eq!(Reading::of(&datagrams.concat()).continuity_errors, 0);
+    Ok(())
 }

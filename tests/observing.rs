@@ -134,10 +134,12 @@ fn top_fits_a_terminal_of_80_by_24_follows_its_size_and_gives_it_back() -> Resul
         };
         assert!(
             row("INTERFACE LOAD")
+                && row("239.1.1.1 10.0.0.2 down0")
                 && row("239.1.1.1:5004 down0")
                 && row("no PGM session")
                 && screen.contains("2/5")
         );
+        assert!(screen.contains("OVERFLOWS") && screen.contains("bit in"), "{screen}");
         order("resize-window -x 140 -y 30")?;
         screen_with(&"█".repeat(60))?;
         order("resize-window -x 60 -y 6")?;
