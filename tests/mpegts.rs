@@ -34,7 +34,7 @@ fn stays_clean(broadcast: &Broadcast, forwarding: &str) -> Result<Vec<Delivery>>
     let deliveries = broadcast.play(&narrows, Some(&weir))?;
     println!("{:?}", deliveries.iter().map(|it| (it.score, it.faults())).collect::<Vec<_>>());
     for (delivery, share) in deliveries.iter().zip(SHARES) {
-        assert!(delivery.faults().is_empty() && delivery.score.reaches(share));
+        assert!(delivery.is_clean(share));
         assert_eq!(delivery.is_unchanged, share == 100);
     }
     Ok(deliveries)

@@ -154,15 +154,23 @@ impl Delivery {
         }
     }
 
-    /// Everything but missing pictures that a viewer or an analyser would complain of.
+    /// Whether this `percent` of the pictures is intact, with no damaged one and no [fault](Self::faults).
+    pub fn is_clean(&self, percent: usize) -> bool {
+        self.score.reaches(percent) && self.score.damaged == 0 && self.faults().is_empty()
+    }
+
+    /// What a listener or an analyser would complain of.
     pub fn faults(&self) -> Vec<String> {
         let counts = [
-            (self.score.damaged, "damaged pictures"),
             (self.lost_sound, "lost frames of sound"),
             (self.lost_pcrs, "lost PCRs"),
             (self.continuity_errors, "continuity errors"),
             (self.saw_gaps.into(), "RTP gaps"),
         ];
-        counts.iter().filter(|it| it.0 > 0).map(|(count, what)| format!("{count} {what}")).collect()
+        counts
+            .iter()
+            .filter(|it| it.0 > 0)
+            .map(|(count, what)| format!("{what}: {count}"))
+            .collect()
     }
 }

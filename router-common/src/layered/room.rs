@@ -201,6 +201,12 @@ impl BudgetUse {
         };
     }
 
+    /// Whether the frame in `info`, which is no key frame, fits an overloaded link and the budget.
+    #[inline(always)]
+    pub(super) fn takes_frame(&self, link: &Link, info: &PacketInfo) -> bool {
+        self.fits(link, info, true) & FRAME != 0
+    }
+
     /// The kinds of frame that fit both the link and the budget, as the bits `FRAME` and `KEY`.
     #[inline(never)]
     fn fits(&self, link: &Link, info: &PacketInfo, is_overloaded: bool) -> u64 {

@@ -340,10 +340,11 @@ impl Branch {
         self.cut_until.take_if(|until| now >= *until);
     }
 
-    /// The limit as the data plane is given it: the layers, whether they are pinned, and the
+    /// The limit as the data plane is given it: the layers, whether they are pinned or capped, and the
     /// budget.
     pub(super) fn gate_limit(&self) -> Limit {
-        self.limit().pinned(self.is_pinned()).within(self.budget)
+        let is_uncapped = self.budget.is_some() && self.ceiling() >= NULL_LAYER.below();
+        self.limit().pinned(self.is_pinned()).uncapped(is_uncapped).within(self.budget)
     }
 
     /// The layers that may leave by this output.

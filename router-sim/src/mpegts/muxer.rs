@@ -64,6 +64,15 @@ impl Muxer {
         self.packets(pid, &pes, picture.kind == PictureKind::Key, picture.pcr_in)
     }
 
+    /// The packets of a picture that is shown just before the last one that was not reordered.
+    pub fn reordered_picture(&mut self, pid: u16, picture: Picture) -> Vec<TsPacket> {
+        let clock = self.clock;
+        self.clock = clock.saturating_sub(FRAME_TICKS * 3 / 2);
+        let packets = self.picture(pid, picture);
+        self.clock = clock;
+        packets
+    }
+
     /// One packet of the sound under `pid`.
     pub fn sound(&mut self, pid: u16) -> TsPacket {
         let pes = self.pes(0xc0, &[0xff, 0xf1, 0x50, 0x40]);

@@ -26,12 +26,12 @@ struct Cell {
 
 impl Cell {
     fn is_miss(&self) -> bool {
-        !self.weir.faults().is_empty() || !self.weir.score.reaches(self.share)
+        !self.weir.is_clean(self.share)
     }
 
     fn text(&self) -> String {
         let [weir, bridge] = [&self.weir, &self.bridge].map(|it| it.score);
-        let faults: String = self.weir.faults().iter().map(|it| format!(", {it}")).collect();
+        let faults: String = self.weir.faults().iter().map(|it| format!(" ({it})")).collect();
         format!(
             "{weir}{}{faults} of {}; {bridge}",
             if self.is_miss() { " MISS" } else { "" },

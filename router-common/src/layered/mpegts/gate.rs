@@ -7,7 +7,7 @@ use crate::layered::mpegts_info::Outcome;
 use crate::layered::packet_info::PacketInfo;
 use crate::layered::{gate, room, thinning};
 use crate::maps::layered::mpegts::{Marks, MultiplexGate, VIDEOS, VideoGate};
-use crate::maps::layered::{FrameVerdict, Layer, Limit, PictureOrder};
+use crate::maps::layered::{BudgetUse, FrameVerdict, Layer, Limit, PictureOrder};
 use crate::maps::{Link, Reason, Settings, Slot, State};
 use crate::queue::Output;
 use crate::units::Rate;
@@ -219,6 +219,7 @@ impl MultiplexGate {
         let video = &mut self.videos[verifier::index::<VIDEOS>(info.mpegts.role().video)];
         if !video.filter.is_settled(&info.class) {
             self.budget_use.reserved_at = video.reserved_at;
+            admit_small(&mut self.budget_use, &self.passed, info, link);
             gate::judge(&mut video.filter, &mut self.budget_use, &self.passed, info, link);
             video.reserved_at = self.budget_use.reserved_at;
         }
@@ -329,6 +330,18 @@ verified_apart! {
 
     fn judge_picture(gate: &mut MultiplexGate, info: &mut PacketInfo, link: &Link) {
         gate.judge(info, link);
+    }
+
+    /// Lets a small unreferenced picture pass if it fits, and if the link is too narrow even for the
+    /// referenced ones. The GOP will then be cut anyway, and leaving out such pictures hardly puts that off.
+    fn admit_small(budget_use: &mut BudgetUse, passed: &u64, info: &mut PacketInfo, link: &Link) {
+        let is_small = info.class.frame.contains(Flags::SMALL) & (info.binding == FrameVerdict::NONE);
+        if is_small & info.limit.is_uncapped() & info.limit.budget().is_some() {
+            budget_use.settle(*passed, info);
+            if budget_use.takes_frame(link, info) {
+                info.binding = FrameVerdict::PASSED;
+            }
+        }
     }
 
     fn splice(video: &mut VideoGate, info: &mut PacketInfo) {

@@ -3,6 +3,7 @@
 //! Each video of a multiplex has a track, as an RTP source has, and its pictures are judged by the same
 //! rules. Only the unit of dropping differs: a gate takes single TS packets out of a datagram.
 
+mod b_pictures;
 mod classify;
 mod findings;
 mod gate;

@@ -34,7 +34,7 @@ impl Video {
         (self.digest, self.pace, self.bytes, self.header_left) = (0, Rate::ZERO, 0, 0);
         (self.phase, self.layer, self.scanner.standard) =
             (Phase::DONE, Layer::BASE, Standard::UNKNOWN);
-        (self.marks_keys, self.marks_others) = (0, 0);
+        (self.marks_keys, self.marks_others, self.b_pictures) = (0, 0, Zeroable::zeroed());
     }
 
     /// Takes the TS packet in hand, and sets the cursor on it if it has to be scanned.
@@ -152,6 +152,7 @@ impl Video {
     fn start_picture(&mut self, info: &PacketInfo) {
         let (bytes, track) = (core::mem::take(&mut self.bytes), &mut self.track);
         track.gops.add(bytes);
+        self.b_pictures.handle_end(bytes, self.layer);
         if bytes >= LEAST_PACED {
             // Key frames come fastest where a sender spreads each picture over the same time.
             let was_key = track.frames.get(track.frames.current()).flags.contains(Flags::KEY);
@@ -278,6 +279,7 @@ impl Video {
         let picture = &mut ts.contents.pictures[first];
         (picture.class, picture.forecast) = (class, info.forecast);
         picture.forecast.key_bytes = info.forecast.key_bytes.max(self.track.gops.first_key_bytes());
+        self.b_pictures.describe(picture, self.timestamp != self.latest_timestamp);
         (picture.timestamp, picture.pace) = (self.timestamp, self.pace);
         (picture.order_field, picture.splice_mask) = (content.order_field, content.splice_mask);
         (picture.word_packet, picture.word_at) =

@@ -7,6 +7,11 @@ use bytemuck::{Pod, Zeroable};
 use super::layer::Layer;
 use crate::units::Rate;
 
+/// The bit of a limit's flags for [`Limit::pinned`].
+const PINNED: u8 = 1;
+/// The bit of a limit's flags for [`Limit::uncapped`].
+const UNCAPPED: u8 = 2;
+
 /// The part of a link that one stream gets when the base layers on that link do not all fit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -37,7 +42,8 @@ pub struct Limit {
     /// on them.
     pub share: u8,
     marked: u8,
-    pinned: u8,
+    /// The bits [`PINNED`] and [`UNCAPPED`].
+    flags: u8,
     /// The budget's rate in bytes per second; zero if there is no budget.
     byte_rate: u32,
     burst: u32,
@@ -54,7 +60,7 @@ impl Limit {
 
     /// The limit that lets the layers up to `layer` pass, and `share` in 256 frames of the next.
     pub const fn partial(layer: Layer, share: u8) -> Self {
-        Self { layer, share, marked: 0, pinned: 0, byte_rate: 0, burst: 0 }
+        Self { layer, share, marked: 0, flags: 0, byte_rate: 0, burst: 0 }
     }
 
     /// This limit of a stream's input, with `marked` saying whether a weir further up has written a
@@ -75,13 +81,29 @@ impl Limit {
     /// pinned stream is never cut.
     #[must_use]
     pub fn pinned(self, pinned: bool) -> Self {
-        Self { pinned: pinned.into(), ..self }
+        self.with(PINNED, pinned)
     }
 
     /// Whether an operator has fixed the limit, so that the base layer is never cut.
     #[inline(always)]
     pub fn is_pinned(&self) -> bool {
-        self.pinned != 0
+        self.flags & PINNED != 0
+    }
+
+    /// This limit, with `uncapped` saying whether only the link holds the upper layers back, and neither the
+    /// operator nor the receivers' demand.
+    #[must_use]
+    pub fn uncapped(self, uncapped: bool) -> Self {
+        self.with(UNCAPPED, uncapped)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_uncapped(&self) -> bool {
+        self.flags & UNCAPPED != 0
+    }
+
+    fn with(self, flag: u8, is_set: bool) -> Self {
+        Self { flags: if is_set { self.flags | flag } else { self.flags & !flag }, ..self }
     }
 
     /// This limit, with the base layer held to `budget` if there is one.

@@ -82,6 +82,8 @@ bitflags! {
         /// The picture is the key frame of an open GOP, and can be rewritten to tell a decoder of a
         /// cut before it; see [`PayloadInfo::splice_mask`] and [`PayloadInfo::order_field`].
         const SPLICEABLE = 1 << 25;
+        /// The frame is unreferenced, and such frames of its video are small beside the referenced ones.
+        const SMALL = 1 << 26;
     }
 }
 

@@ -7,11 +7,13 @@ mod gate;
 mod multiplex;
 mod video_pids;
 
-pub(crate) use self::contents::{Contents, Marks, Role, Surroundings};
+pub(crate) use self::contents::{Contents, Marks, Picture, Role, Surroundings};
 pub(crate) use self::findings::Findings;
 pub use self::gate::MultiplexGate;
 pub(crate) use self::gate::VideoGate;
 pub use self::multiplex::Multiplex;
-pub(crate) use self::multiplex::{Phase, SideTraffic, TABLE_PIDS, TablePid, TableWatch, Video};
+pub(crate) use self::multiplex::{
+    BPictures, Phase, SideTraffic, TABLE_PIDS, TablePid, TableWatch, Video,
+};
 pub use self::video_pids::VideoPids;
 pub(crate) use self::video_pids::{VIDEOS, position};

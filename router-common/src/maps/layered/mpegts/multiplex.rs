@@ -93,6 +93,18 @@ impl Phase {
     pub(crate) const CHECKING: Self = Self(3);
 }
 
+/// The largest sizes in bytes that a video's B pictures are likely to have. A size is zero until such a
+/// picture has come.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub(crate) struct BPictures {
+    pub(crate) referenced_bytes: u32,
+    pub(crate) unreferenced_bytes: u32,
+    /// One if the current picture is shown before one that has been sent already, and otherwise zero.
+    pub(crate) is_current_reordered: u32,
+    padding: u32,
+}
+
 /// The state of one PID of video.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
@@ -126,6 +138,7 @@ pub(crate) struct Video {
     /// Non-zero if the last picture with the random access indicator was a predicted picture.
     pub(crate) marks_others: u8,
     padding: [u8; 3],
+    pub(crate) b_pictures: BPictures,
     pub(crate) track: Track,
     pub(crate) scanner: Scanner,
 }
