@@ -58,6 +58,15 @@ pub(crate) fn mask(condition: bool) -> u64 {
     blurred(condition.into()).wrapping_neg()
 }
 
+/// One if `left` is below `right`, and otherwise zero. Neither may have its top bit set.
+///
+/// Unlike [`mask`], this takes no branch. In an unrolled loop, the optimiser may make all comparisons
+/// first, and Linux 6.1 then follows every combination of their results.
+#[inline(always)]
+pub(crate) fn is_below(left: u64, right: u64) -> u64 {
+    opaque(left.wrapping_sub(right)) >> 63
+}
+
 /// The numbers `0..count`, for a loop that the optimiser has to leave as one loop.
 ///
 /// The optimiser may otherwise split a loop into two that nest, whose rounds the verifier then

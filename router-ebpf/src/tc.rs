@@ -137,6 +137,14 @@ fn leave(buffer: *mut __sk_buff, missing: usize) -> i32 {
         .and_then(|()| leave_mpegts(buffer, missing, slot))
         .and_then(|()| leave_thinned(buffer, missing, slot))
         .and_then(|()| leave_counted(buffer, missing, slot));
+    conclude(buffer, slot, verdict)
+}
+
+/// Carries out the verdict on a frame that leaves by `slot`. This is a function of its own, so that its
+/// stack does not add to that of the stages.
+#[inline(never)]
+fn conclude(buffer: *mut __sk_buff, slot: Slot, verdict: Result<(), Reason>) -> i32 {
+    let context = TcContext::new(buffer);
     let Err(reason) = verdict else {
         let resends = maps::scratch().is_some_and(|scratch| scratch.resends(context.len()));
         return if resends { carry_out(Verdict::Send(slot)) } else { NEXT };

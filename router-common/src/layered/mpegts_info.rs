@@ -65,6 +65,13 @@ pub(crate) struct Outcome {
 }
 
 impl MpegTsInfo {
+    /// The indexes of the datagram's TS packets. Linux 6.1 would see no end to a plain range, which the
+    /// optimiser turns into a count down to zero.
+    #[inline(always)]
+    pub(super) fn indexes(&self) -> impl Iterator<Item = usize> + use<> {
+        verifier::rounds(usize::from(self.count).min(SLOTS)).map(|index| index % SLOTS)
+    }
+
     /// The TS packet in hand, as an index that the verifier knows to be within bounds.
     #[inline(always)]
     pub(super) fn slot(&self) -> usize {

@@ -1,6 +1,7 @@
 //! `cargo xtask bench`: weir beside its peers, in one run.
 
 mod ceiling;
+mod clip_table;
 mod controller;
 mod figure;
 pub mod file;

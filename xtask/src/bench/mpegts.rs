@@ -1,12 +1,12 @@
 //! MPEG-TS with sound from stock ffmpeg across narrow links, through weir and through a bridge.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use testbed::broadcast::{Broadcast, Carriage};
 use testbed::narrows::Narrows;
 use testbed::{Clip, Delivery, Encoder, Footage};
 
 use super::ceiling::Sizes;
-use crate::markdown;
+use super::clip_table::{self, Row};
 use crate::root::Prepared;
 
 /// The rates of the links, as percentages of the stream's.
@@ -41,26 +41,15 @@ impl Cell {
 }
 
 pub fn run(prepared: &Prepared) -> Result<()> {
-    let (mut rows, mut misses) = (Vec::new(), 0);
+    let mut rows = Vec::new();
     for footage in [Footage::Pattern, Footage::Cockatoo, Footage::Handheld] {
         for encoder in ENCODERS {
             eprintln!("Playing {} from {}", footage.name(), encoder.name);
-            let cells = measure(prepared, encoder, footage)?;
-            misses += cells.iter().filter(|cell| cell.is_miss()).count();
-            let names = [footage.name().into(), encoder.name.into()];
-            rows.push(names.into_iter().chain(cells.iter().map(Cell::text)).collect());
+            rows.push(Row { footage, encoder, cells: measure(prepared, encoder, footage)? });
         }
     }
-    println!(
-        "\nIntact/damaged frames through weir, of the most that dropping can give; through a bridge\n"
-    );
-    let (links, count) =
-        (LINKS.map(|percent| format!("link at {percent}%")), rows.len() * LINKS.len());
-    let headings: Vec<_> =
-        ["clip", "encoder"].into_iter().chain(links.iter().map(String::as_str)).collect();
-    markdown::print(&headings, rows.into_iter());
-    ensure!(misses == 0, "{misses} of {count} cells miss their target");
-    Ok(())
+    clip_table::print(clip_table::FRAMES, LINKS, &rows, Cell::text);
+    clip_table::require_targets(&rows, Cell::is_miss)
 }
 
 fn measure(

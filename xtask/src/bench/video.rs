@@ -1,12 +1,12 @@
 //! Stock encoders across narrow links, through weir and through a bridge: what arrives, and how it looks.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use testbed::narrows::Narrows;
 use testbed::video_job::Reception;
 use testbed::{Clip, Encoder, Footage, Score, Viewing};
 
 use super::ceiling::Sizes;
-use crate::markdown;
+use super::clip_table::{self, Row};
 use crate::root::Prepared;
 
 /// One narrow link, and what weir has to get across it.
@@ -79,31 +79,18 @@ pub fn run(prepared: &Prepared) -> Result<()> {
             eprintln!("Playing {} from {}", footage.name(), encoder.name);
             let cells = measure(prepared, encoder, footage)?;
             cells.iter().for_each(|cell| eprintln!("  {}; {}", cell.frames(), cell.looks()));
-            rows.push((footage, encoder, cells));
+            rows.push(Row { footage, encoder, cells });
         }
     }
-    let print = |title: &str, text: fn(&Cell) -> String| {
-        println!("\n{title}\n");
-        let row = |(footage, encoder, cells): &(Footage, Encoder, Vec<Cell>)| {
-            [footage.name().into(), encoder.name.into()]
-                .into_iter()
-                .chain(cells.iter().map(text))
-                .collect()
-        };
-        let links = LINKS.map(|link| format!("link at {}%", link.rate_percent));
-        let headings: Vec<_> =
-            ["clip", "encoder"].into_iter().chain(links.iter().map(String::as_str)).collect();
-        markdown::print(&headings, rows.iter().map(row));
-    };
-    print(
-        "Intact/damaged frames through weir, of the most that dropping can give; through a bridge",
-        Cell::frames,
+    let percents = LINKS.map(|link| link.rate_percent);
+    clip_table::print(clip_table::FRAMES, percents, &rows, Cell::frames);
+    clip_table::print(
+        "PSNR and the longest freeze through weir; through a bridge",
+        percents,
+        &rows,
+        Cell::looks,
     );
-    print("PSNR and the longest freeze through weir; through a bridge", Cell::looks);
-    let cells = || rows.iter().flat_map(|(.., cells)| cells);
-    let misses = cells().filter(|cell| cell.is_miss()).count();
-    ensure!(misses == 0, "{misses} of {} cells miss their target", cells().count());
-    Ok(())
+    clip_table::require_targets(&rows, Cell::is_miss)
 }
 
 fn measure(

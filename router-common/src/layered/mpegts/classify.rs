@@ -187,7 +187,7 @@ verified_apart! {
         }
         // Null packets go all or none. Any that stayed would only lengthen the queue.
         stream.referenced = Layer::BASE.bit() | NULL_LAYER.bit();
-        for role in ts.contents.roles.iter().take(usize::from(ts.count).min(MOST_PACKETS)) {
+        for role in ts.indexes().map(|index| &ts.contents.roles[index]) {
             stream.bytes[verifier::index::<{ Layer::COUNT }>(role.layer.index())] += u64::from(ts.packet_size);
         }
     }

@@ -247,12 +247,12 @@ impl MultiplexGate {
     #[inline(always)]
     fn close(&mut self, info: &mut PacketInfo) {
         let ts = &mut info.mpegts;
-        let (mut removed, mut upper, mut changes) = (verifier::opaque(0), verifier::opaque(0), 0);
+        let (mut removed, mut upper, mut changes) = (0, 0, 0);
         for (edit, role) in self.edits.iter().zip(&ts.contents.roles).take(MOST_PACKETS) {
-            removed = removed.wrapping_sub(verifier::mask(edit.action == Action::REMOVE));
-            upper = upper.wrapping_sub(verifier::mask(
-                (edit.action == Action::KEEP) & (role.layer > Layer::BASE),
-            ));
+            let (action, layer) = (edit.action.rank(), u64::from(role.layer.0));
+            removed += verifier::is_below(Action::STRIP.rank(), action);
+            upper += (1 - verifier::is_below(Action::KEEP.rank(), action))
+                & verifier::is_below(Layer::BASE.0.into(), layer);
             changes |= edit.bits();
         }
         (ts.outcome.removed, ts.outcome.upper, ts.editor.edit.packets) =

@@ -11,7 +11,7 @@ use crate::layered::spread;
 use crate::maps::layered::Layer;
 use crate::maps::layered::mpegts::{self, Findings, Marks, Multiplex, Phase, VIDEOS};
 use crate::verifier::{self, repeat, verified_apart};
-use crate::wire::mpegts::{MOST_PACKETS, NULL_PID, PACKET, PAT_PID, PesHeader, Standard};
+use crate::wire::mpegts::{NULL_PID, PACKET, PAT_PID, PesHeader, Standard};
 
 /// The layer of null packets. It lies above all pictures, so that null packets are the first to go.
 pub const NULL_LAYER: Layer = Layer(spread::LAST_LAYER.0 + 1);
@@ -62,7 +62,7 @@ impl Multiplex {
         }
         (info.is_mpegts, info.class.layer) = (1, Layer::BASE);
         ts.packet_size = info.size / u32::from(ts.count).max(1);
-        let packets = ts.packets.iter().take(usize::from(ts.count).min(MOST_PACKETS));
+        let packets = ts.indexes().map(|index| &ts.packets[index]);
         // Neighbouring datagrams of filler differ in a few bits only, which must not cancel each other.
         let mix = |digest: u64, word: u64| scatter(digest ^ word).rotate_left(31);
         let seed = mix(u64::from(info.numbers.sequence) << 8, ts.count.into());
@@ -201,7 +201,7 @@ verified_apart! {
     /// Ends a datagram whose TS packets have been classified.
     pub(super) fn close(multiplex: &mut Multiplex, info: &mut PacketInfo) {
         let ts = &mut info.mpegts;
-        let roles = ts.contents.roles.iter().take(usize::from(ts.count).min(MOST_PACKETS));
+        let roles = ts.indexes().map(|index| &ts.contents.roles[index]);
         let staying = roles.fold(verifier::opaque(0), |count, role| {
             let may_go = role.marks.intersects(Marks::NULL | Marks::PAYLOAD) & !role.marks.contains(Marks::TIMING);
             (count + 1).wrapping_add(verifier::mask(may_go))

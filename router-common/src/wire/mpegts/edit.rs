@@ -19,6 +19,12 @@ impl Action {
     pub(crate) const STRIP: Self = Self(1);
     /// The packet is taken out of its datagram.
     pub(crate) const REMOVE: Self = Self(2);
+
+    /// A number that is the higher, the more of the packet goes.
+    #[inline(always)]
+    pub(crate) fn rank(self) -> u64 {
+        self.0.into()
+    }
 }
 
 /// The changes to one TS packet. All zeros leave it as it is.
