@@ -5,10 +5,13 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use rustix::process::Signal;
 use serde_json::Value;
+use tempfile::TempDir;
+use testbed::broadcast::{Broadcast, Carriage};
 use testbed::channels::{Viewer, group, send_during};
 use testbed::narrows::Narrows;
-use testbed::{Urgency, Weir, wait_until};
+use testbed::{Encoder, Footage, Urgency, Weir, wait_until};
 
+use crate::cutting::clip;
 use crate::support::{binary, metrics, start};
 
 const KILOBITS: u32 = 4000;
@@ -128,4 +131,33 @@ fn on_a_snooping_bridge_with_fast_leave() -> Result<()> {
     }
     let weir = start(&narrows.bench, "router", &config(&narrows, "kernel"))?;
     send_during(&narrows.bench, "source", 3, KILOBITS, || make_room(fill(&narrows, &weir)?))
+}
+
+#[test]
+fn with_a_qdisc_on_the_router_in_place_of_a_rate() -> Result<()> {
+    let narrows = link("routed")?;
+    narrows.bench.script("bench.sh", "shape wire0:out 100000 200")?;
+    narrows.bench.script("bench.sh", "shape router:down0 10000 200")?;
+    let config =
+        "interface = [{ name = 'up0', upstream = true }, { name = 'down0', admission = true }]";
+    let weir = start(&narrows.bench, "router", config)?;
+    send_during(&narrows.bench, "source", 3, KILOBITS, || make_room(fill(&narrows, &weir)?))
+}
+
+#[test]
+fn video_that_can_be_cut_takes_what_two_whole_channels_leave() -> Result<()> {
+    let directory = TempDir::new()?;
+    let broadcast =
+        Broadcast::new(clip(Encoder::MPEG2, Footage::Pattern)?, Carriage::Udp, directory.path())?;
+    let narrows = link("routed")?;
+    let weir = start(&narrows.bench, "router", &config(&narrows, "xdp"))?;
+    send_during(&narrows.bench, "source", 2, KILOBITS, || {
+        let mut viewers = [watch(&narrows, 1)?, watch(&narrows, 2)?];
+        wait_until("the admission", || Ok(standing(&weir, 2)? == "admitted"))?;
+        let delivery = broadcast.play(&narrows, Some(&weir))?.remove(0);
+        println!("{} {:?}", delivery.score, delivery.faults());
+        assert!(delivery.is_clean(10) && !delivery.is_unchanged);
+        assert_eq!(viewers.each_mut().map(Viewer::lost), [0, 0]);
+        Ok(())
+    })
 }
