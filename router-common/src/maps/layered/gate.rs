@@ -5,8 +5,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::frame_verdict::FrameVerdict;
 use super::layer::Layer;
-use super::stream::TRACKS;
-use super::track::FrameId;
+use super::track::{FrameId, TRACKS};
 use crate::maps::{Counter, Slot};
 use crate::units::Time;
 

@@ -24,5 +24,7 @@ pub use self::keys::{GateKey, StreamKey};
 pub use self::layer::Layer;
 pub use self::limit::{Budget, Limit};
 pub use self::stream::Stream;
-pub(crate) use self::stream::{CANDIDATES, Evidence, TRACKS};
-pub(crate) use self::track::{Forecast, Frame, FrameId, Frames, Gops, Parameters, Spreader, Track};
+pub(crate) use self::stream::{CANDIDATES, Evidence};
+pub(crate) use self::track::{
+    Forecast, Frame, FrameId, Frames, Gops, Parameters, Spreader, TRACKS, Track,
+};

@@ -5,14 +5,10 @@ use bytemuck::{Pod, Zeroable};
 use super::classifier::Classifier;
 use super::layer::Layer;
 use super::mpegts::Findings;
-use super::track::Track;
+use super::track::{TRACKS, Track};
 use crate::maps::{RecentOutputs, Slot};
 use crate::units::Time;
 use crate::wire::video::Codecs;
-
-/// How many RTP sources (SSRCs) of one stream are thinned at a time. Each has a track; any further
-/// ones go whole.
-pub(crate) const TRACKS: usize = 2;
 
 /// How many pairs of an RTP source and a payload type that have no track are examined for video at
 /// a time.

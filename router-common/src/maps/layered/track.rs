@@ -11,6 +11,10 @@ use crate::units::Time;
 use crate::verifier;
 use crate::wire::video::{Field, Flags, Syntax};
 
+/// How many RTP sources (SSRCs) of one stream are thinned at a time. Each has a track; any further
+/// ones go whole.
+pub(crate) const TRACKS: usize = 2;
+
 /// The data plane's state of one RTP source (SSRC) that is known to send video, or of one video in
 /// MPEG-TS.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
