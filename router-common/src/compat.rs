@@ -107,7 +107,7 @@ impl crate::maps::Load {
 
 /// A field has no alias, so `Memo` stays a type of its own, and so do the functions that take one.
 mod memo {
-    use bytemuck::{Pod, Zeroable, cast_mut};
+    use bytemuck::{Pod, Zeroable, must_cast_mut};
 
     use crate::maps::{Outputs, Reason, Settings, Slot, State};
     use crate::pipeline::egress::{self, Departure};
@@ -136,7 +136,7 @@ mod memo {
         now: impl FnOnce() -> Time,
         memo: &mut Memo,
     ) -> Result<(Datagram, Outputs), Verdict> {
-        ingress::tc(packet, settings, state, slot, now, cast_mut(memo))
+        ingress::tc(packet, settings, state, slot, now, must_cast_mut(memo))
     }
 
     /// [`ingress::xdp`], with a [`Memo`].
@@ -149,7 +149,7 @@ mod memo {
         now: impl Fn() -> Time,
         memo: &mut Memo,
     ) -> Verdict {
-        ingress::xdp(packet, settings, state, slot, now, cast_mut(memo))
+        ingress::xdp(packet, settings, state, slot, now, must_cast_mut(memo))
     }
 
     /// [`egress::tc`], with a [`Memo`].
@@ -162,6 +162,6 @@ mod memo {
         now: Time,
         memo: &mut Memo,
     ) -> Result<(), Reason> {
-        egress::tc(packet, settings, state, departure, now, cast_mut(memo))
+        egress::tc(packet, settings, state, departure, now, must_cast_mut(memo))
     }
 }

@@ -33,7 +33,9 @@ pub struct Replication {
     /// The packet's channel, and the output at which it is being admitted.
     pub(crate) channel: AdmissionKey,
     /// Non-zero under TC if the packet is multicast, so that `channel` is its own.
-    pub(crate) has_channel: u32,
+    pub(crate) has_channel: u16,
+    /// The size of the frame that TC egress has shortened and is sending again; otherwise zero.
+    pub(super) resent: u16,
     /// What is known about the packet. Its layer is [`Layer::NONE`] unless it is video.
     pub(crate) info: PacketInfo,
     /// The serial number of the next header rewrite.

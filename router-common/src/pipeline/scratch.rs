@@ -15,8 +15,6 @@ pub struct Scratch {
     pub nak: Nak,
     /// The routed packet whose outputs [`Replication::choose`] is to choose.
     pub replication: Replication,
-    /// The size of the frame that TC egress has shortened and is sending again; otherwise zero.
-    resent: u64,
 }
 
 impl Scratch {
@@ -26,7 +24,7 @@ impl Scratch {
     pub fn resends(&mut self, size: u32) -> bool {
         let info = &self.replication.info;
         let is_shortened = info.is_mpegts() && info.mpegts.is_shortened();
-        self.resent = if is_shortened { size.into() } else { 0 };
+        self.replication.resent = if is_shortened { size as u16 } else { 0 };
         is_shortened
     }
 
@@ -34,6 +32,6 @@ impl Scratch {
     /// once and on the same CPU.
     #[inline(always)]
     pub fn is_resent(&mut self, size: u32) -> bool {
-        core::mem::take(&mut self.resent) == u64::from(size)
+        u32::from(core::mem::take(&mut self.replication.resent)) == size
     }
 }
