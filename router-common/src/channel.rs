@@ -99,7 +99,7 @@ pub(crate) fn depart(
 ) {
     if let Some(channel) = entry(&key.channel, passage.arrival, settings, state) {
         channel.follow(passage.now, key.slot.into());
-        let is_first_copy = channel.outputs().0 & Outputs::from(key.slot).0.wrapping_sub(1) == 0;
+        let is_first_copy = channel.outputs().before(key.slot).is_empty();
         if is_first_copy && passage.now.is_past(channel.last_arrived, UNSEEN) {
             channel.count(passage);
         }

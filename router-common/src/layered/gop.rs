@@ -63,7 +63,7 @@ impl Gops {
     #[inline(always)]
     pub(super) fn start(&mut self, now: Time) {
         *self = Self::zeroed();
-        self.forecast.measured_at = Time(now.0 + MEASURING_TIME.as_nanos() as u64);
+        self.forecast.measured_at = now.after(MEASURING_TIME);
     }
 
     /// Counts on a key frame before any has come. A multiplex that is joined in the middle of a GOP can

@@ -288,7 +288,7 @@ impl BudgetUse {
     pub(super) fn follow(&mut self, info: &mut PacketInfo, verdict: FrameVerdict) {
         let (now, forecast, queue) = (info.now, &info.forecast, &mut info.queue);
         if verdict.is_cut() {
-            queue.cutting_until = Time(now.0 + UPPER_LAYERS_PAUSE.as_nanos() as u64);
+            queue.cutting_until = now.after(UPPER_LAYERS_PAUSE);
         }
         if !info.class.frame.intersects(Flags::KEY | Flags::BEFORE_KEY) {
             return;

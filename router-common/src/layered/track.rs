@@ -87,7 +87,7 @@ impl Track {
         let order = info.order();
         let now = info.now;
         if info.is_in_mixed_bundle != 0 {
-            self.whole_until = Time(now.0 + WHOLE_FOR.as_nanos() as u64);
+            self.whole_until = now.after(WHOLE_FOR);
         }
         let content = &mut info.reader.content;
         if content.flags.contains(Flags::INVALID) {

@@ -64,6 +64,12 @@ impl Outputs {
         Self(self.0 & !Self::from(slot).0)
     }
 
+    /// The part of this set that comes before `slot`.
+    #[inline(always)]
+    pub(crate) fn before(self, slot: Slot) -> Self {
+        Self(self.0 & Self::from(slot).0.wrapping_sub(1))
+    }
+
     /// The slot in a set of exactly one; none for any other set.
     #[inline(always)]
     pub fn only(self) -> Option<Slot> {

@@ -7,7 +7,7 @@ use super::replication::Replication;
 use super::scratch::Scratch;
 use crate::layered::{self, SIGNALLING_PORT, Transit};
 use crate::maps::layered::{Classifier, Layer};
-use crate::maps::{Outputs, Reason, RouteKey, Settings, Slot, State};
+use crate::maps::{Reason, RouteKey, Settings, Slot, State};
 use crate::queue::Output;
 use crate::units::Time;
 use crate::wire::{Datagram, Packet, datagram, preparse};
@@ -52,7 +52,7 @@ pub fn address<P: Packet + ?Sized>(
 pub fn pending_edit<P: Packet + ?Sized>(packet: &P, slot: Slot) -> Option<u16> {
     let Handoff { outputs, serial, .. } =
         Handoff::read(packet).filter(|it| it.work == work::EDIT)?;
-    let earlier = (outputs.0 & Outputs::from(slot).0.wrapping_sub(1)).count_ones();
+    let earlier = outputs.before(slot).0.count_ones();
     outputs.contains(slot).then_some(serial.wrapping_add(earlier as u16))
 }
 

@@ -289,7 +289,7 @@ pub fn xdp<P: Packet + ?Sized>(
     now: impl Fn() -> Time,
     scratch: &mut Scratch,
 ) -> Verdict {
-    match route(packet, settings, state, slot, &now, scratch) {
+    match route(packet, settings, state, slot, now, scratch) {
         Ok(routed) => prepare(packet, routed, &mut scratch.replication),
         Err(verdict) => verdict,
     }

@@ -51,7 +51,7 @@ impl Repair {
         if is_first {
             self.unconfirmed = 1;
         }
-        let until = Time(now.0 + CONFIRM_INTERVAL.as_nanos() as u64);
+        let until = now.after(CONFIRM_INTERVAL);
         let needs_confirming = self.confirmed.add(now, until, slot) | is_first | is_new_here;
         Asked { is_first, is_new_here, needs_confirming }
     }

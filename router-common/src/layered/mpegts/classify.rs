@@ -115,9 +115,9 @@ fn read<P: Packet + ?Sized>(
 fn copy_in<P: Packet + ?Sized>(packet: &P, settings: &impl Settings, info: &mut PacketInfo) {
     let ts = &mut info.mpegts;
     repeat(usize::from(ts.count).min(MOST_PACKETS), |index| {
-        let first =
-            usize::from(ts.editor.edit.payload_at) + usize::from(ts.editor.edit.header_length);
-        ts.packets[verifier::index::<SLOTS>(index)].load(packet, first + index * PACKET).is_some()
+        ts.packets[verifier::index::<SLOTS>(index)]
+            .load(packet, ts.editor.edit.packet_at(index))
+            .is_some()
     });
     match settings.video_pids(&info.key.stream) {
         Some(listed) => (ts.has_tables, ts.listed) = (1, *listed),

@@ -89,7 +89,7 @@ impl Multiplex {
         let (now, ts) = (info.now, &mut info.mpegts);
         ts.role().layer = Layer::BASE;
         let (packet, pid) = (ts.packet(), ts.packet().pid());
-        if !packet.is_sound() {
+        if !packet.is_intact() {
             return;
         }
         if pid == NULL_PID {

@@ -66,6 +66,14 @@ pub struct DatagramEdit {
     pub(crate) count: u8,
 }
 
+impl DatagramEdit {
+    /// Where in the frame the TS packet with this `index` starts.
+    #[inline(always)]
+    pub(crate) fn packet_at(&self, index: usize) -> usize {
+        usize::from(self.payload_at) + usize::from(self.header_length) + index * PACKET
+    }
+}
+
 /// The working memory in which a datagram is edited. It lies in a map, since BPF loops may change
 /// nothing on the stack.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -109,8 +117,7 @@ impl Editor {
         if edit.bits() == 0 && self.removed == 0 {
             return Some(());
         }
-        let first = usize::from(self.edit.payload_at) + usize::from(self.edit.header_length);
-        self.packet.load(frame, first + index * PACKET)?;
+        self.packet.load(frame, self.edit.packet_at(index))?;
         add_sum(&self.packet, &mut self.old_sum);
         if edit.action == Action::REMOVE {
             self.removed += 1;
@@ -118,7 +125,7 @@ impl Editor {
         }
         change(&mut self.packet, edit);
         add_sum(&self.packet, &mut self.new_sum);
-        self.packet.store(frame, first + index.wrapping_sub(self.removed as usize) * PACKET)
+        self.packet.store(frame, self.edit.packet_at(index.wrapping_sub(self.removed as usize)))
     }
 }
 

@@ -81,7 +81,7 @@ impl TsPacket {
 
     /// Whether the packet has its sync byte, and has not been marked as damaged on its way.
     #[inline(always)]
-    pub(crate) fn is_sound(&self) -> bool {
+    pub(crate) fn is_intact(&self) -> bool {
         (self.bytes()[0] == SYNC)
             & (self.bytes()[1] & ERROR == 0)
             & (self.payload_start() <= PACKET)
