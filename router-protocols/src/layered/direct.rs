@@ -144,7 +144,8 @@ fn pictures_first(
     };
     let unpadded: Vec<_> = claims.iter().zip(pictures).map(unpadded).collect();
     let limits = share(&unpadded);
-    if limits.iter().zip(&unpadded).any(|(limit, claim)| limit.layer < claim.ceiling) {
+    let has_nulls = claims.iter().zip(&unpadded).any(|(claim, it)| claim.ceiling > it.ceiling);
+    if !has_nulls || limits.iter().zip(&unpadded).any(|(limit, it)| limit.layer < it.ceiling) {
         return limits;
     }
     let padded = |(claim, unpadded): (&Claim, &Claim)| Claim { floor: unpadded.ceiling, ..*claim };
