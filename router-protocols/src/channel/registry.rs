@@ -177,7 +177,7 @@ impl Channels {
             is_leaving: context.is_leaving(slot, &channel),
         };
         let left =
-            |capacity: Option<Rate>| capacity.unwrap_or(Rate(u64::MAX)) - link.unicast_rate();
+            |capacity: Option<Rate>| capacity.unwrap_or(Rate(u64::MAX)) - link.mix().unicast_rate();
         let supply = Supply {
             rate: left(link.proven_capacity()),
             hoped_rate: left(link.capacity()),
@@ -195,7 +195,7 @@ impl Channels {
     fn follow_loss(&mut self, now: Time, slot: Slot, link: &Monitor, context: &impl Context) {
         let has_lost = self.lost.insert(slot, link.lost()).is_some_and(|it| it < link.lost());
         // TCP and QUIC find their rate by filling the queue, so with those alone loss is no trouble.
-        if !has_lost || link.is_elastic_only() {
+        if !has_lost || link.mix().is_elastic_only() {
             return;
         }
         let passing =

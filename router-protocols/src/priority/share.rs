@@ -23,7 +23,7 @@ pub(super) struct Spare {
 /// Base layers and traffic that does not adapt come first. Upper layers of video, which would take
 /// `upper_layers`, get up to half of the rest, and TCP up to half of what then remains.
 pub(super) fn spare(link: &Monitor, upper_layers: Rate) -> Option<Spare> {
-    let Competition { fixed, adaptive: tcp } = link.competition_for_files();
+    let Competition { fixed, adaptive: tcp } = link.mix().competition_for_files();
     let rest = link.capacity()?.scaled(USE) - fixed;
     let rest = rest - upper_layers.min(rest.scaled(0.5));
     let half = rest.scaled(0.5);

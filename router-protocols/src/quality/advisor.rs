@@ -130,7 +130,7 @@ impl Output {
         (self.last_check, self.active) = (now, flows.len());
         match policy {
             Policy::Stepwise => {
-                self.stepwise.check(steps, capacity, link.load_over(period), &mut flows);
+                self.stepwise.check(steps, capacity, link.mix().load_over(period), &mut flows);
             }
             Policy::Direct => self.level = direct::allocate(now, tag, link, &mut flows),
         }

@@ -59,7 +59,7 @@ pub(super) fn allocate(
 ) -> Option<f64> {
     let capacity = link.capacity()?;
     // Files, TCP and upper layers make way, up to half of what the fixed traffic leaves.
-    let Competition { fixed, adaptive: elastic } = link.competition_for_quality_flows();
+    let Competition { fixed, adaptive: elastic } = link.mix().competition_for_quality_flows();
     let rest = capacity.scaled(USE) - fixed;
     let drained =
         if elastic > rest.scaled(0.05) { Rate::ZERO } else { Rate::of(link.queue(), DRAINING) };

@@ -8,8 +8,9 @@ use router_common::units::{Rate, Time};
 use super::capacity::Capacity;
 use super::config::{Buffer, LinkConfig, Qdisc};
 use super::loss::Loss;
+use super::mix::Mix;
 use super::reading::{LinkReading, LinkSettings};
-use crate::meter::{Meter, Peak};
+use crate::meter::Peak;
 
 /// The time between two rounds of the controller while there is traffic to control. Every link is
 /// read in each round.
@@ -28,13 +29,6 @@ const CONGESTED: f64 = 15.0 / 20.0;
 const UNLOADED: f64 = 3.0 / 20.0;
 /// The weight of each packet in the moving average of the packet size.
 const SIZE_WEIGHT: f64 = 0.02;
-/// The window over which a link's load and its cross traffic are measured.
-const RATE_WINDOW: Duration = Duration::from_secs(1);
-/// The window over which the competitors of file transfers and `quality` flows are measured.
-const OTHERS_WINDOW: Duration = Duration::from_millis(300);
-/// If the rate of cross traffic over this last stretch differs from its rate over the whole window,
-/// the traffic has changed, and the older samples are dropped.
-const CHANGE_WINDOW: Duration = Duration::from_millis(100);
 /// How long the largest burst of base layers is remembered. This is longer than the usual time
 /// between key frames.
 const BURST_MEMORY: Duration = Duration::from_secs(15);
@@ -50,46 +44,6 @@ const BUSY_SHARE: f64 = 0.25;
 const BACKLOG_SMOOTHING: Duration = Duration::from_millis(300);
 /// The time within which a standing queue is steered to its target.
 const STEERING: Duration = Duration::from_millis(500);
-
-/// The running totals of all that is sent to a link.
-#[derive(Debug)]
-struct SentBytes {
-    all: u64,
-    /// The bytes in the base layers of layered streams.
-    base_layers: u64,
-    /// The bytes in TCP and QUIC.
-    elastic: u64,
-    /// The bytes in other unicast.
-    unicast: u64,
-}
-
-/// The running totals of a link's cross traffic, which is everything but layered streams.
-#[derive(Debug)]
-struct CrossBytes {
-    all: u64,
-    /// The bytes of traffic that never slows down: neither TCP, QUIC, files nor `quality` flows.
-    unyielding: u64,
-}
-
-/// The running totals of everything on a link but base layers, by how the traffic adapts.
-#[derive(Debug)]
-struct OtherBytes {
-    tcp: u64,
-    /// The bytes in file transfers and in upper layers, both of which weir itself can hold back.
-    droppable: u64,
-    /// The bytes in flows whose quality is shared.
-    quality_flows: u64,
-    /// The bytes in none of the other totals.
-    rest: u64,
-}
-
-/// The traffic with which one mechanism has to share a link.
-pub(crate) struct Competition {
-    /// The rate of the traffic that will not slow down for the mechanism.
-    pub(crate) fixed: Rate,
-    /// The rate of the traffic that slows down when the link is full.
-    pub(crate) adaptive: Rate,
-}
 
 /// A correction to a link's spare rate. At least one of the two rates is zero.
 pub(crate) struct Steering {
@@ -126,9 +80,7 @@ pub struct Monitor {
     /// How much of the queue upper layers may take on a busy link. Beyond it, the data plane drops
     /// them early, before the queue is full.
     early_drop_room: f64,
-    sent: Meter<SentBytes>,
-    cross: Meter<CrossBytes>,
-    others: Meter<OtherBytes>,
+    mix: Mix,
     loss: Loss,
     has_dropped_early: bool,
     has_overflowed: bool,
@@ -152,9 +104,7 @@ impl Monitor {
             base_burst: 0.0,
             bursts: Peak::new(BURST_MEMORY),
             early_drop_room: 0.0,
-            sent: Meter::new(RATE_WINDOW),
-            cross: Meter::new(RATE_WINDOW),
-            others: Meter::new(OTHERS_WINDOW),
+            mix: Mix::default(),
             loss: Loss::default(),
             has_dropped_early: false,
             has_overflowed: false,
@@ -174,23 +124,18 @@ impl Monitor {
 
     /// The rate at which traffic is being sent to the link.
     pub fn load(&self) -> Rate {
-        self.sent.rate(|it| it.all)
+        self.mix.load()
+    }
+
+    /// The rates of the kinds of traffic that are being sent to the link.
+    pub(crate) fn mix(&self) -> &Mix {
+        &self.mix
     }
 
     /// The rate that the link carries, as configured or as last measured. Unlike [`Self::capacity`], it does
     /// not grow while the link is idle.
     pub(crate) fn proven_capacity(&self) -> Option<Rate> {
         self.config.rate.or(self.measured_capacity.measured())
-    }
-
-    /// The rate of the unicast on the link that never slows down.
-    pub(crate) fn unicast_rate(&self) -> Rate {
-        self.sent.rate(|it| it.unicast) - self.others.rate(|it| it.quality_flows)
-    }
-
-    /// Whether next to nothing but TCP and QUIC is sent to the link.
-    pub(crate) fn is_elastic_only(&self) -> bool {
-        self.sent.rate(|it| it.elastic) > self.load().scaled(0.98)
     }
 
     /// How many packets have found the link's virtual queue full, or have been dropped by its qdisc.
@@ -242,39 +187,12 @@ impl Monitor {
 
     /// The capacity that is left for layered streams beside all other traffic.
     pub(crate) fn spare(&self) -> Option<Rate> {
-        Some(self.capacity()? - self.cross.rate(|it| it.all))
+        Some(self.capacity()? - self.mix.cross_rate())
     }
 
     /// The capacity that is left for base layers beside the traffic that never slows down.
     pub(crate) fn base_capacity(&self) -> Option<Rate> {
-        Some(self.capacity()? - self.cross.rate(|it| it.unyielding))
-    }
-
-    /// The traffic that file transfers compete with. Only TCP counts as adaptive here, because the
-    /// caller accounts for upper layers by what they would take.
-    pub(crate) fn competition_for_files(&self) -> Competition {
-        let unadaptive = self.others.rate(|it| it.quality_flows) + self.others.rate(|it| it.rest);
-        Competition {
-            fixed: self.base_rate() + unadaptive,
-            adaptive: self.others.rate(|it| it.tcp),
-        }
-    }
-
-    /// The traffic that flows whose quality is shared compete with.
-    pub(crate) fn competition_for_quality_flows(&self) -> Competition {
-        Competition {
-            fixed: self.base_rate() + self.others.rate(|it| it.rest),
-            adaptive: self.others.rate(|it| it.tcp) + self.others.rate(|it| it.droppable),
-        }
-    }
-
-    fn base_rate(&self) -> Rate {
-        self.sent.rate(|it| it.base_layers)
-    }
-
-    /// The rate at which traffic was sent to the link over the last `period`, of up to a second.
-    pub(crate) fn load_over(&self, period: Duration) -> Rate {
-        self.sent.rate_over(period, |it| it.all)
+        Some(self.capacity()? - self.mix.unyielding_rate())
     }
 
     /// The correction to [`Self::spare`] that steers the queue of upper layers to a third of what
@@ -334,7 +252,8 @@ impl Monitor {
         let average = load.queue.average as f64;
         self.average_queue = if packets > 0.0 { average } else { average.min(self.queue) };
         self.is_congested = since(|load| load.congested) > 0.0;
-        self.meter(now, &load);
+        self.loss.handle_totals(now, &load.totals);
+        self.mix.handle_reading(now, &load, self.packet_size as u64, link.capacity);
         let fixed = since(|load| load.bytes) - since(|load| load.upper_bytes);
         self.follow_bursts(now - then, fixed, since(|load| load.base_bytes));
         let elastic = load.elastic_bytes.saturating_sub(before.elastic_bytes) as f64;
@@ -381,46 +300,11 @@ impl Monitor {
         smallest.or_else(|| bytes(DEFAULT_BUFFER)).map(|buffer| buffer.max(2.0 * FULL_FRAME))
     }
 
-    fn meter(&mut self, now: Time, reading: &LinkReading) {
-        let (load, elastic_bytes) = (&reading.totals, reading.elastic_bytes);
-        self.loss.handle_totals(now, load);
-        self.sent.record(
-            now,
-            SentBytes {
-                all: load.bytes,
-                base_layers: load.base_bytes,
-                elastic: elastic_bytes,
-                unicast: reading.unicast_bytes,
-            },
-        );
-        let cross = load.bytes.saturating_sub(load.base_bytes + load.upper_bytes);
-        let Totals { tcp_bytes, file_bytes, flow_bytes, upper_bytes, .. } = *load;
-        let unyielding = cross.saturating_sub(elastic_bytes + file_bytes + flow_bytes);
-        self.cross.record(now, CrossBytes { all: cross, unyielding });
-        let rest = cross.saturating_sub(tcp_bytes + file_bytes + flow_bytes);
-        self.others.record(
-            now,
-            OtherBytes {
-                tcp: tcp_bytes,
-                droppable: file_bytes + upper_bytes,
-                quality_flows: flow_bytes,
-                rest,
-            },
-        );
-        let usual = self.cross.rate(|it| it.all);
-        let recent = self.cross.rate_over(CHANGE_WINDOW, |it| it.all);
-        let noise = Rate::of(self.packet_size as u64, CHANGE_WINDOW)
-            + self.capacity().unwrap_or_default().scaled(0.05);
-        if Rate(usual.0.abs_diff(recent.0)) > noise {
-            self.cross.shorten(CHANGE_WINDOW);
-        }
-    }
-
     /// Takes the bytes that were sent in `elapsed`: `fixed` outside upper layers, of which `base`
     /// were in base layers.
     fn follow_bursts(&mut self, elapsed: Duration, fixed: f64, base: f64) {
         let drained = self.capacity().map_or(0.0, |rate| rate.bytes_in(elapsed) as f64);
-        let usual_base = self.base_rate().bytes_in(elapsed) as f64;
+        let usual_base = self.mix.base_rate().bytes_in(elapsed) as f64;
         self.fixed_queue = (self.fixed_queue + fixed - drained).clamp(0.0, self.queue);
         // The mean rate of base layers is drained as well, so that a lasting overload does not pass
         // for a key frame.
