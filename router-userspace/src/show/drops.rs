@@ -9,6 +9,16 @@ use super::overload;
 use crate::control::report::DropEntry;
 use crate::status::RouterStatus;
 
+/// What the data plane has counted for each [`Reason`] at the interface `name` in `slot`.
+pub(super) fn counters(status: RouterStatus<'_>, slot: Slot, name: &str) -> Result<Vec<DropEntry>> {
+    let entry = |&reason: &Reason| {
+        let Counter { packets, bytes } = status.maps.counters.get(slot, reason)?;
+        let (reason, meaning) = (reason.name().into(), reason.meaning().into());
+        Ok(DropEntry { interface: name.into(), reason, packets, bytes, meaning })
+    };
+    Reason::ALL.iter().map(entry).collect()
+}
+
 /// The packets that the link of the interface `name` in `slot` is estimated to have lost. weir has sent
 /// them, so they are under no [`Reason`].
 fn overflows(status: RouterStatus<'_>, slot: Slot, name: &str) -> Result<DropEntry> {
@@ -31,17 +41,7 @@ impl Listing for DropEntry {
     fn collect(status: RouterStatus<'_>) -> Result<Vec<Self>> {
         let mut drops = Vec::new();
         for (slot, interface) in status.config.slots() {
-            for &reason in Reason::ALL {
-                let Counter { packets, bytes } = status.maps.counters.get(slot, reason)?;
-                let (interface, meaning) = (interface.name.clone(), reason.meaning().into());
-                drops.push(Self {
-                    interface,
-                    reason: reason.name().into(),
-                    packets,
-                    bytes,
-                    meaning,
-                });
-            }
+            drops.extend(counters(status, slot, &interface.name)?);
             drops.push(overflows(status, slot, &interface.name)?);
         }
         Ok(drops)

@@ -91,7 +91,7 @@ impl Listing for InterfaceEntry {
             rate(self.load_bits),
             or_dash(self.buffer_bytes.map(queue)),
             self.packets.to_string(),
-            self.overflows.max(self.lost_packets).to_string(),
+            self.dropped_by_link().to_string(),
             rate(self.arriving_bits),
         ]]
     }

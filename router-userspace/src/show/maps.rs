@@ -3,14 +3,15 @@
 use anyhow::Result;
 use router_common::channel::Admission;
 use router_common::layered::{Codec, GateKey};
-use router_common::maps::{Outputs, Reason, RouteKey, Rule, Slot, Totals};
+use router_common::maps::{Outputs, RouteKey, Rule, Slot, Totals};
 use router_common::repair::{BranchKey, Repair};
 use serde_json::{Value, json};
 
 use super::cells::joined;
+use super::drops;
 use super::listing::Listing;
 use super::sessions::millis;
-use crate::control::report::{DropEntry, MapEntry};
+use crate::control::report::MapEntry;
 use crate::status::RouterStatus;
 
 /// Turns the entries of the BPF maps into text and JSON, one map after another.
@@ -70,11 +71,12 @@ impl<'a> Decoder<'a> {
                 );
             }
         }
-        let is_counter = |drop: &DropEntry| Reason::ALL.iter().any(|it| it.name() == drop.reason);
-        let counters = DropEntry::collect(self.status)?.into_iter().filter(is_counter);
-        for drop in counters.filter(|drop| drop.packets > 0) {
-            let key = format!("{} at {}", drop.reason, drop.interface);
-            self.add("COUNTERS", &key, json!({ "packets": drop.packets, "bytes": drop.bytes }));
+        for (slot, interface) in self.status.config.slots() {
+            let counters = drops::counters(self.status, slot, &interface.name)?;
+            for drop in counters.into_iter().filter(|drop| drop.packets > 0) {
+                let key = format!("{} at {}", drop.reason, drop.interface);
+                self.add("COUNTERS", &key, json!({ "packets": drop.packets, "bytes": drop.bytes }));
+            }
         }
         Ok(())
     }

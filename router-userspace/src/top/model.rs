@@ -112,7 +112,7 @@ impl Model {
                 self.line(format!("load {name}"), load as f64, rate.unwrap_or(0) as f64),
                 text(or_dash((buffer > 0.0).then(|| format!("{:.0}%", 100.0 * queue / buffer)))),
                 self.line(format!("queue {name}"), queue, buffer),
-                text(format!("{}{loss}", it.overflows.max(it.lost_packets))),
+                text(format!("{}{loss}", it.dropped_by_link())),
             ]
         };
         let rows = entries.iter().map(row).collect();

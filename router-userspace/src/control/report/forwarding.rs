@@ -55,6 +55,13 @@ pub struct InterfaceEntry {
     pub admission: bool,
 }
 
+impl InterfaceEntry {
+    /// How many packets the link has probably dropped. An older daemon reports only `overflows`.
+    pub fn dropped_by_link(&self) -> u64 {
+        self.overflows.max(self.lost_packets)
+    }
+}
+
 /// The state of a link when it last lost packets.
 #[derive(Serialize, Deserialize)]
 pub struct OverloadEntry {
