@@ -1,7 +1,6 @@
 //! `weir ordered`, through a weir and on a plain LAN.
 
-use std::io::{PipeWriter, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::io::{PipeWriter, Write};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -10,7 +9,7 @@ use std::{fs, thread};
 use anyhow::Result;
 use rustix::process::Signal;
 use testbed::star::Star;
-use testbed::{Bench, Process, wait_until};
+use testbed::{Bench, Process, TcpFlow, wait_until};
 
 use crate::support::{STAR, binary, failure, star_config, start};
 
@@ -202,26 +201,14 @@ fn the_group_and_a_tcp_flow_each_get_a_third_of_a_bottleneck() -> Result<()> {
     let _senders = (0..3).map(send).collect::<Result<Vec<_>>>()?;
     wait_until("the group to fill the link", || Ok(lines(&listener) > 1000))?;
 
-    let server = star.bench.enter("leaf0", || Ok(TcpListener::bind("10.0.1.2:5001")?))?;
-    let mut upload = star.bench.enter("source", || Ok(TcpStream::connect("10.0.1.2:5001")?))?;
-    rustix::net::sockopt::set_tcp_congestion(&upload, "cubic")?;
-    let (mut download, _) = server.accept()?;
-    download.set_read_timeout(Some(Duration::from_secs(30)))?;
-    thread::spawn(move || (0..1000).try_for_each(|_| upload.write_all(&[0; 65_536])));
-    let mut read_for = |seconds| {
-        let (start, mut bytes) = (Instant::now(), 0);
-        while start.elapsed() < Duration::from_secs(seconds) {
-            bytes += download.read(&mut [0; 65_536])?;
-        }
-        Ok::<_, std::io::Error>(bytes)
-    };
+    let mut flow = TcpFlow::start(&star, "cubic")?;
     // At first TCP and the group still deliver what their slow starts have left waiting for repairs.
-    read_for(4)?;
+    flow.receive_for(Duration::from_secs(4))?;
     // The window is long because the shares swing with TCP's sawtooth, which takes several seconds.
     let (before, start) = (lines(&listener), Instant::now());
-    let bytes = read_for(60)?;
-    let share = |bytes: usize| bytes as f64 * 8.0 / start.elapsed().as_secs_f64() / 4e6;
-    let (tcp, ordered) = (share(bytes), share(1000 * (lines(&listener) - before)));
+    let bytes = flow.receive_for(Duration::from_secs(60))?;
+    let share = |bytes: u64| bytes as f64 * 8.0 / start.elapsed().as_secs_f64() / 4e6;
+    let (tcp, ordered) = (share(bytes), share(1000 * (lines(&listener) - before) as u64));
     println!("of the link, in payload: TCP {tcp:.2}, the group {ordered:.2}");
     assert!(tcp > 1.0 / 3.0 && ordered > 1.0 / 3.0);
     Ok(())

@@ -1,8 +1,6 @@
 //! One file down links of unequal rates, alone and beside other traffic.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -10,7 +8,7 @@ use rustix::process::Signal;
 use testbed::layered::{self, Receiver};
 use testbed::pgm::{GROUP, Tree};
 use testbed::star::{Star, WireCounts, noise};
-use testbed::{Process, Urgency, Weir, video_job, wait_until};
+use testbed::{Process, TcpFlow, Urgency, Weir, video_job, wait_until};
 
 use crate::support::binary;
 
@@ -158,29 +156,15 @@ fn tcp_and_the_file_each_keep_a_third_of_what_video_leaves() -> Result<()> {
         || Ok::<_, anyhow::Error>(output(&weir, 0)?["passed_packets"].as_u64().unwrap_or(0));
     wait_until("the file to fill the link", || Ok(passed()? > 700))?;
 
-    let listener = star.bench.enter("leaf0", || Ok(TcpListener::bind("10.0.1.2:5001")?))?;
-    let mut upload = star.bench.enter("source", || Ok(TcpStream::connect("10.0.1.2:5001")?))?;
     // BBR keeps the queue short. CUBIC fills it, and the link then drops packets of every kind.
-    rustix::net::sockopt::set_tcp_congestion(&upload, "bbr")?;
-    let (mut download, _) = listener.accept()?;
-    download.set_read_timeout(Some(Duration::from_secs(30)))?;
-    let writer =
-        std::thread::spawn(move || (0..1000).try_for_each(|_| upload.write_all(&[0; 65_536])));
-    let mut read_for = |seconds| {
-        let (start, mut bytes) = (Instant::now(), 0);
-        while start.elapsed() < Duration::from_secs(seconds) {
-            bytes += download.read(&mut [0; 65_536])?;
-        }
-        anyhow::Ok(bytes)
-    };
+    let mut flow = TcpFlow::start(&star, "bbr")?;
     // TCP's slow start overshoots the link, whatever else is on it, so it is over before the window.
-    read_for(4)?;
+    flow.receive_for(Duration::from_secs(4))?;
     let (before, start, since) = (passed()?, Instant::now(), layered::unix_time());
-    let bytes = read_for(20)?;
+    let bytes = flow.receive_for(Duration::from_secs(20))?;
     let rate = |bytes: u64| bytes as f64 * 8.0 / start.elapsed().as_secs_f64();
-    let (tcp, file) = (rate(bytes as u64), rate((passed()? - before) * 1300));
-    drop(download);
-    assert!(writer.join().is_ok());
+    let (tcp, file) = (rate(bytes), rate((passed()? - before) * 1300));
+    drop(flow);
     let video = video.trace().over(since..layered::unix_time());
     let (left, base) = (10e6 - video.rate().0 as f64, video.layers[0]);
     println!(
