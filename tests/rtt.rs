@@ -3,10 +3,11 @@
 use std::io::{PipeWriter, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use router_protocols::repair::packet::Body;
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 use testbed::pgm::{self, Tree};
 use testbed::{Process, Weir, wait_for, wait_until};
 
@@ -44,8 +45,19 @@ impl LossyPipe<'_> {
     }
 }
 
+/// Keeps this thread, and the threads and programs that it starts later, on one CPU.
+fn stay_on_one_cpu() -> Result<()> {
+    let mut cpus = CpuSet::new();
+    cpus.set(sched_getcpu());
+    Ok(sched_setaffinity(None, &cpus)?)
+}
+
+/// A virtual machine's CPU can stall for tens of milliseconds, which makes round trips truly longer
+/// than the wires' delays. So the truth is measured on the wires.
 #[test]
 fn source_rtts_are_true_and_follow_a_step_within_three_repairs() -> Result<()> {
+    // The wires then see each stall that the nodes see.
+    stay_on_one_cpu()?;
     let tree = Tree::new("xdp", 2, 1)?;
     let loses_next = Arc::new(AtomicBool::new(false));
     let flag = loses_next.clone();
@@ -53,11 +65,11 @@ fn source_rtts_are_true_and_follow_a_step_within_three_repairs() -> Result<()> {
         matches!(pgm::body(frame), Some(Body::Data { is_repair: false, .. }))
             && flag.swap(false, Ordering::Relaxed)
     });
+    let wires = [&tree.trunks[0], &tree.trunks[1], &tree.branches[0]];
     let set = |millis: [u64; 3]| {
-        for (wire, millis) in tree.trunks.iter().chain(&tree.branches).zip(millis) {
+        for (wire, millis) in wires.iter().zip(millis) {
             wire.set_rtt(Duration::from_millis(millis));
         }
-        [1, 2, 3].map(|links| millis[..links].iter().sum::<u64>() as f64)
     };
     set([60, 40, 20]);
     let routers = tree.start(binary(), "")?;
@@ -75,20 +87,25 @@ fn source_rtts_are_true_and_follow_a_step_within_three_repairs() -> Result<()> {
     let probes = routers[1].show("rtt")?[0]["probes"].clone();
     let mut run = LossyPipe { routers, receiver, input, loses_next };
     for step in [[60, 40, 20], [160, 40, 20], [160, 100, 50], [90, 50, 20]] {
-        let truth = set(step);
+        set(step);
+        let since = Instant::now();
         // The first repair carries the new delays down the tree. Each node is judged by its median
-        // over the next three, since a stall of the machine makes a single round trip truly longer.
+        // over the next three.
         run.repair()?;
         let repairs = [run.repair()?, run.repair()?, run.repair()?];
-        let estimates: [f64; 3] = std::array::from_fn(|node| {
-            let mut of_node = repairs.map(|estimates| estimates[node]);
-            of_node.sort_by(f64::total_cmp);
-            let [_, median, _] = of_node;
-            median
-        });
-        println!("{estimates:?} for {truth:?}");
-        let is_near = |(estimate, truth): (&f64, f64)| (estimate - truth).abs() <= truth / 10.0;
-        assert!(estimates.iter().zip(truth).all(is_near), "{estimates:?} for {truth:?}");
+        // The true round trip from a node to the source has been between these two, in ms.
+        let (mut shortest, mut longest) = (0.0, 0.0);
+        for (node, wire) in wires.into_iter().enumerate() {
+            let on_link = pgm::longest_round_trip(wire, since).context("no NAK was confirmed")?;
+            shortest += step[node] as f64;
+            longest += on_link.as_secs_f64() * 1000.0;
+            let mut estimates = repairs.map(|estimates| estimates[node]);
+            estimates.sort_by(f64::total_cmp);
+            let ([_, median, _], tolerance) = (estimates, shortest / 10.0);
+            let report = format!("node {node}: {estimates:?} for {shortest} to {longest:.1} ms");
+            println!("{report}");
+            assert!((shortest - tolerance..=longest + tolerance).contains(&median), "{report}");
+        }
     }
     let rtt = &run.routers[1].show("rtt")?[0];
     assert!(rtt["outputs"][0]["longest_rtt_ms"].as_f64() >= Some(20.0), "{rtt}");

@@ -1,11 +1,11 @@
 //! Pragmatic General Multicast (PGM, RFC 3208) on a bench: a tree with a [`Wire`] on every link,
 //! stock peers, and counts of what crossed the wires.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use router_protocols::repair::packet::{Body, Packet};
@@ -69,6 +69,23 @@ impl Traffic {
         }
         traffic
     }
+}
+
+/// The longest round trip that `wire` has really had `since` then: from a NAK's entering it to the
+/// leaving of the NCF that echoes the NAK's timestamp.
+pub fn longest_round_trip(wire: &Wire, since: Instant) -> Option<Duration> {
+    let (mut asked, mut longest) = (BTreeMap::new(), None);
+    for crossing in wire.record().iter().filter(|it| it.entered >= since) {
+        let Some(Ok(packet)) = bytes(&crossing.frame).map(Packet::parse) else { continue };
+        let Some(timing) = packet.options.timing else { continue };
+        let stamp = (timing.id, timing.timestamp);
+        match (packet.body, asked.get(&stamp), crossing.left) {
+            (Body::Nak(_), None, _) => _ = asked.insert(stamp, crossing.entered),
+            (Body::Ncf(_), Some(&asked), Some(left)) => longest = longest.max(Some(left - asked)),
+            _ => {}
+        }
+    }
+    longest
 }
 
 /// A source, a chain of routers and some leaves, with a [`Wire`] on every link.

@@ -24,6 +24,10 @@ pub struct Crossing {
     pub is_outward: bool,
     /// Whether the wire has dropped the frame.
     pub is_lost: bool,
+    /// When the frame entered the wire.
+    pub entered: Instant,
+    /// When the frame left the wire, if it has. A busy machine makes that later than the delay says.
+    pub left: Option<Instant>,
 }
 
 type Rule = Box<dyn FnMut(&[u8]) -> bool + Send>;
@@ -64,7 +68,7 @@ impl Wire {
     fn relay(&mut self, mut from: Socket, to: Socket, is_outward: bool) -> io::Result<()> {
         from.set_read_timeout(Some(Duration::from_millis(50)))?;
         let (shared, is_cut) = (self.shared.clone(), self.is_cut.clone());
-        let (line, delayed) = mpsc::sync_channel::<(Instant, Vec<u8>)>(10_000);
+        let (line, delayed) = mpsc::sync_channel::<(Instant, usize, Vec<u8>)>(10_000);
         self.threads.push(std::thread::spawn(move || {
             // Without the higher priority, delays are only less exact.
             let _ = Urgency::Wire.adopt();
@@ -72,19 +76,30 @@ impl Wire {
             while !is_cut.load(Ordering::Relaxed) {
                 let Ok(size) = from.read(&mut buffer) else { continue };
                 let (mut shared, frame) = (lock(&shared), buffer[..size].to_vec());
+                let (entered, index) = (Instant::now(), shared.record.len());
                 let is_lost = (shared.loses)(&frame)
-                    || line.try_send((Instant::now() + shared.delay, frame.clone())).is_err();
-                if shared.record.len() < MOST_RECORDED {
-                    shared.record.push(Crossing { frame, is_outward, is_lost });
+                    || line.try_send((entered + shared.delay, index, frame.clone())).is_err();
+                if index < MOST_RECORDED {
+                    shared.record.push(Crossing {
+                        frame,
+                        is_outward,
+                        is_lost,
+                        entered,
+                        left: None,
+                    });
                 }
             }
         }));
+        let shared = self.shared.clone();
         self.threads.push(std::thread::spawn(move || {
             let _ = Urgency::Wire.adopt();
-            for (due, frame) in delayed {
+            for (due, index, frame) in delayed {
                 std::thread::sleep(due.saturating_duration_since(Instant::now()));
                 // The far end may be down.
                 let _ = to.send(&frame);
+                if let Some(crossing) = lock(&shared).record.get_mut(index) {
+                    crossing.left = Some(Instant::now());
+                }
             }
         }));
         Ok(())
