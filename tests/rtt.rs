@@ -7,9 +7,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use router_protocols::repair::packet::Body;
-use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 use testbed::pgm::{self, Tree};
-use testbed::{Process, Weir, wait_for, wait_until};
+use testbed::{Process, Weir, stay_on_one_cpu, wait_for, wait_until};
 
 use crate::pipe::pipe;
 use crate::support::binary;
@@ -43,13 +42,6 @@ impl LossyPipe<'_> {
         };
         Ok([of(&self.routers[0])?, of(&self.routers[1])?, own])
     }
-}
-
-/// Keeps this thread, and the threads and programs that it starts later, on one CPU.
-fn stay_on_one_cpu() -> Result<()> {
-    let mut cpus = CpuSet::new();
-    cpus.set(sched_getcpu());
-    Ok(sched_setaffinity(None, &cpus)?)
 }
 
 /// A virtual machine's CPU can stall for tens of milliseconds, which makes round trips truly longer

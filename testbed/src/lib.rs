@@ -41,7 +41,7 @@ pub use self::delivery::{Capture, Delivery};
 pub use self::encoder::{Codec, Encoder, FRAME_RATE, FRAMES, Footage};
 pub use self::peers::python;
 pub use self::player::{Player, Recording};
-pub use self::process::{Process, Urgency, output};
+pub use self::process::{Process, Urgency, output, stay_on_one_cpu};
 pub use self::tcp::TcpFlow;
 pub use self::tunnel::{Tunnel, TunnelEnd};
 pub use self::viewing::Viewing;

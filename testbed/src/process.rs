@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 use tempfile::NamedTempFile;
 
 use crate::{wait_for, wait_until};
@@ -27,6 +28,13 @@ impl Urgency {
     pub fn adopt(self) -> Result<()> {
         Ok(rustix::process::setpriority_process(None, self as i32)?)
     }
+}
+
+/// Keeps this thread, and the threads and programs that it starts later, on one CPU.
+pub fn stay_on_one_cpu() -> Result<()> {
+    let mut cpus = CpuSet::new();
+    cpus.set(sched_getcpu());
+    Ok(sched_setaffinity(None, &cpus)?)
 }
 
 /// Runs `command` to its end, and returns what it printed.
