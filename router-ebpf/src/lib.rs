@@ -13,6 +13,7 @@
 
 mod by_words;
 mod clock;
+mod driver;
 mod maps;
 mod packet;
 mod replication;

@@ -12,13 +12,14 @@ use router_common::layered::{
 };
 use router_common::maps::sizes::{
     DATAGRAM_EDITS, FLOW_CACHE_ENTRIES, FRAGMENT_VERDICTS, HEADER_REWRITES, MAX_ACCOUNTS,
-    MAX_ADMISSIONS, MAX_BRANCHES, MAX_CHANNELS, MAX_GATES, MAX_MULTIPLEX_GATES, MAX_MULTIPLEXES,
-    MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_ROUTES, MAX_SESSIONS, MAX_STREAMS,
+    MAX_ADMISSIONS, MAX_BRANCHES, MAX_CHANNELS, MAX_DEVICES, MAX_GATES, MAX_LOCAL_GROUPS,
+    MAX_MULTIPLEX_GATES, MAX_MULTIPLEXES, MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_REVERSE_PATHS,
+    MAX_ROUTES, MAX_SESSIONS, MAX_STREAMS,
 };
 use router_common::maps::{
     ChannelSettings, Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface,
-    InterfaceSettings, LoadMut, Outputs, Queue, Reason, RouteKey, Rules, Settings, Slot, State,
-    TotalsEntry, Watch,
+    InterfaceSettings, LoadMut, Outputs, Queue, Reason, RouteKey, RoutingSettings, Rules, Settings,
+    Slot, State, TotalsEntry, Watch,
 };
 use router_common::pipeline::Scratch;
 use router_common::priority::{Allowance, Need, NeedKey};
@@ -34,7 +35,7 @@ const ADDRESS_BITS: u32 = 128;
 const RING_BYTES: u32 = 8 << 20;
 
 #[map]
-static SLOTS: HashMap<u32, Slot> = HashMap::with_max_entries(SLOT_COUNT, 0);
+static SLOTS: HashMap<u32, Slot> = HashMap::with_max_entries(MAX_DEVICES, BPF_F_NO_PREALLOC);
 #[map]
 static INTERFACES: Array<InterfaceSettings> = Array::with_max_entries(SLOT_COUNT, 0);
 #[map]
@@ -43,9 +44,10 @@ static EPOCH: Array<u32> = Array::with_max_entries(1, 0);
 static ROUTES: HashMap<RouteKey, Outputs> =
     HashMap::with_max_entries(MAX_ROUTES, BPF_F_NO_PREALLOC);
 #[map]
-static REVERSE_PATHS: LpmTrie<Address, Outputs> = LpmTrie::with_max_entries(MAX_PREFIXES, 0);
+static REVERSE_PATHS: LpmTrie<Address, Outputs> = LpmTrie::with_max_entries(MAX_REVERSE_PATHS, 0);
 #[map]
-static RULES: LpmTrie<Address, Rules> = LpmTrie::with_max_entries(MAX_PREFIXES, 0);
+static RULES: LpmTrie<Address, Rules> =
+    LpmTrie::with_max_entries(MAX_PREFIXES + MAX_LOCAL_GROUPS, 0);
 #[map]
 static LIMITS: HashMap<GateKey, Limit> = HashMap::with_max_entries(MAX_GATES, BPF_F_NO_PREALLOC);
 #[map]
@@ -179,6 +181,25 @@ macro_rules! find {
     };
 }
 
+impl Maps {
+    /// Counts a copy for `slot` that has reached the XDP egress program.
+    #[inline(always)]
+    pub(crate) fn count_xdp_copy_made(&mut self, slot: Slot) {
+        if let Some(totals) = entry(self, TOTALS.get_ptr_mut(slot.0.into())) {
+            totals.xdp_copies_made += 1;
+        }
+    }
+
+    /// Adds several packets at once to the counter of `reason` on the interface in `slot`.
+    #[inline(always)]
+    pub(crate) fn count_all(&mut self, slot: Slot, reason: Reason, packets: Counter) {
+        if let Some(counter) = entry(self, COUNTERS.get_ptr_mut(reason.counter(slot))) {
+            counter.packets += packets.packets;
+            counter.bytes += packets.bytes;
+        }
+    }
+}
+
 impl Settings for Maps {
     #[inline(always)]
     fn epoch(&self) -> u32 {
@@ -198,6 +219,11 @@ impl Settings for Maps {
     #[inline(always)]
     fn channel_settings(&self, slot: Slot) -> ChannelSettings {
         INTERFACES.get(slot.0.into()).map(|it| it.channels).unwrap_or_default()
+    }
+
+    #[inline(always)]
+    fn routing_settings(&self, slot: Slot) -> RoutingSettings {
+        INTERFACES.get(slot.0.into()).map(|it| it.routing).unwrap_or_default()
     }
 
     #[inline(always)]
@@ -271,6 +297,13 @@ impl State for Maps {
     fn count_unicast(&mut self, slot: Slot, bytes: u32) {
         if let Some(totals) = entry(self, TOTALS.get_ptr_mut(slot.0.into())) {
             totals.unicast_bytes += u64::from(bytes);
+        }
+    }
+
+    #[inline(always)]
+    fn count_xdp_copy(&mut self, slot: Slot) {
+        if let Some(totals) = entry(self, TOTALS.get_ptr_mut(slot.0.into())) {
+            totals.xdp_copies += 1;
         }
     }
 

@@ -5,11 +5,11 @@ use core::intrinsics::is_val_statically_known;
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::helpers::generated::{
-    bpf_skb_change_head, bpf_skb_change_tail, bpf_skb_load_bytes, bpf_xdp_adjust_tail,
-    bpf_xdp_load_bytes, bpf_xdp_store_bytes,
+    bpf_skb_change_head, bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_vlan_pop,
+    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
 use aya_ebpf::programs::{TcContext, XdpContext};
-use router_common::wire::{ETHERNET, Packet};
+use router_common::wire::{ETHERNET, Packet, VLAN_ID, VLAN_TAG, has_priority_tag};
 
 use crate::by_words;
 
@@ -30,6 +30,18 @@ impl<'a> XdpPacket<'a> {
     #[inline(always)]
     pub(crate) fn new(context: &'a XdpContext) -> Self {
         Self { context }
+    }
+
+    /// Takes a tag that only states a priority out of the frame, if it has one.
+    #[inline(always)]
+    pub(crate) fn remove_priority_tag(&mut self) {
+        if has_priority_tag(self)
+            && let Some(addresses) = self.load::<12>(0)
+            // SAFETY: the context is live, and no pointer into the frame is held.
+            && unsafe { bpf_xdp_adjust_head(self.context.ctx, VLAN_TAG as i32) } == 0
+        {
+            self.store(0, addresses);
+        }
     }
 
     /// A pointer to the `N` bytes at a constant `offset`; null if the frame lacks them.
@@ -167,6 +179,12 @@ impl<'a> TcPacket<'a> {
         unsafe { &*self.context.skb.skb }
     }
 
+    /// Whether the kernel keeps a tag beside the frame that only states a priority.
+    #[inline(always)]
+    pub(crate) fn has_hidden_priority_tag(&self) -> bool {
+        self.buffer().vlan_present != 0 && self.buffer().vlan_tci as u16 & VLAN_ID == 0
+    }
+
     /// The offset in the socket buffer of what lies at `offset` of an Ethernet frame. An offset
     /// within a missing Ethernet header becomes one that every helper refuses.
     #[inline(always)]
@@ -247,7 +265,15 @@ impl Packet for TcPacket<'_> {
 
     #[inline(always)]
     fn has_hidden_tag(&self) -> bool {
-        self.buffer().vlan_present != 0
+        self.buffer().vlan_present != 0 && !self.has_hidden_priority_tag()
+    }
+
+    #[inline(always)]
+    fn remove_hidden_priority_tag(&mut self) {
+        if self.has_hidden_priority_tag() {
+            // SAFETY: the buffer is live, and no pointer into it is held.
+            unsafe { bpf_skb_vlan_pop(self.context.skb.skb) };
+        }
     }
 
     #[inline(always)]

@@ -1,15 +1,16 @@
-//! The TC programs: egress in every mode, and an ingress each for `forwarding = "tc"` and `"kernel"`.
+//! The TC programs: egress in every mode, and an ingress for each mode.
 //!
-//! Each comes in a `_bare` form too, for devices without an Ethernet header.
+//! Those of `forwarding = "tc"` and `"kernel"` come in a `_bare` form too, for devices without an Ethernet
+//! header.
 
-use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
-use router_common::maps::{Reason, Settings, Slot, State};
-use router_common::pipeline::Verdict;
+use router_common::maps::{Outputs, Reason, Settings, Slot, State};
 use router_common::pipeline::egress::{self, Departure};
 use router_common::pipeline::ingress::{self, Stage};
+use router_common::pipeline::{Verdict, local};
 use router_common::wire::{ETHERNET, Packet};
 
 use crate::clock::now;
@@ -19,6 +20,9 @@ use crate::stage::MERGE;
 
 /// Lets the packet go on, through any other program on the device.
 const NEXT: i32 = TC_ACT_UNSPEC;
+
+/// Where the source address lies in an Ethernet frame.
+const SOURCE_MAC: usize = 6;
 
 /// The slot of the device that the program runs on.
 #[inline(always)]
@@ -55,6 +59,25 @@ programs! {
     weir_tc_assist weir_tc_assist_bare = |buffer, missing| arrive(buffer, missing, assist);
     weir_tc_in weir_tc_in_bare = |buffer, missing| arrive(buffer, missing, forward);
     weir_tc_out weir_tc_out_bare = leave;
+}
+
+/// The ingress of `forwarding = "xdp"`. It takes what XDP has left: the groups that the router itself has
+/// joined, and feedback with a priority tag.
+#[classifier]
+fn weir_tc_rest(context: TcContext) -> i32 {
+    let (packet, buffer) = (TcPacket::new(&context, 0), context.skb.skb);
+    let is_tagged = packet.has_hidden_priority_tag();
+    let action = match ingress::stage(&packet) {
+        Stage::Feedback if is_tagged => feedback(buffer, 0),
+        Stage::Group if is_left(buffer) => forward(buffer, 0),
+        _ => NEXT,
+    };
+    if action == MERGE as i32 { merge(buffer, 0) } else { action }
+}
+
+#[inline(never)]
+fn is_left(buffer: *mut __sk_buff) -> bool {
+    local::is_left_to_tc(&TcPacket::new(&TcContext::new(buffer), 0), &Maps)
 }
 
 #[inline(always)]
@@ -114,6 +137,7 @@ fn forward(buffer: *mut __sk_buff, missing: usize) -> i32 {
         Ok(routed) => routed,
         Err(verdict) => return carry_out(verdict),
     };
+    let loopbacks = local::loopbacks(&packet, &Maps, scratch);
     for slot in outputs.iter() {
         if let Some(interface) = Maps.interface(slot)
             && packet.set_macs(interface.mac, datagram.destination.group_mac()).is_some()
@@ -122,7 +146,22 @@ fn forward(buffer: *mut __sk_buff, missing: usize) -> i32 {
             let _ = context.clone_redirect(interface.ifindex, 0);
         }
     }
+    loop_back(buffer, Outputs(outputs.0 & loopbacks.0));
     NEXT
+}
+
+/// Has a copy of the frame, which has got the addresses for some output, arrive on each of `outputs`.
+#[inline(never)]
+fn loop_back(buffer: *mut __sk_buff, outputs: Outputs) {
+    let context = TcContext::new(buffer);
+    for slot in outputs.iter() {
+        if let Some(interface) = Maps.interface(slot).filter(|it| local::can_loop_back(it.mac))
+            && TcPacket::new(&context, 0).store(SOURCE_MAC, interface.mac).is_some()
+        {
+            // A copy that finds the backlog full is counted by the kernel.
+            let _ = context.clone_redirect(interface.ifindex, BPF_F_INGRESS.into());
+        }
+    }
 }
 
 #[inline(always)]

@@ -6,16 +6,16 @@ use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::debug;
 use router_common::maps::{Reason, Slot, State};
-use router_common::pipeline::Verdict;
 use router_common::pipeline::egress::{self, EgressWork};
 use router_common::pipeline::ingress::{self, Stage};
+use router_common::pipeline::{Verdict, local};
 use router_common::wire::Packet;
 
 use crate::clock::now;
 use crate::maps::{self, Maps};
 use crate::packet::XdpPacket;
-use crate::replication;
 use crate::stage::{CHOOSE, MERGE};
+use crate::{driver, replication};
 
 #[xdp]
 fn weir_xdp_in(context: XdpContext) -> u32 {
@@ -25,6 +25,9 @@ fn weir_xdp_in(context: XdpContext) -> u32 {
     }
     let mut action = CHOOSE;
     if stage == Stage::Feedback || !fast_path(frame) {
+        if stage == Stage::Group {
+            XdpPacket::new(&context).remove_priority_tag();
+        }
         settle_checksum(frame);
         action = if stage == Stage::Feedback { feedback(frame) } else { route(frame) };
     }
@@ -33,6 +36,13 @@ fn weir_xdp_in(context: XdpContext) -> u32 {
         MERGE => merge(frame),
         action => action,
     }
+}
+
+/// Takes the place of [`weir_xdp_in`] when TC takes over. To remove the last XDP program would reset
+/// many NICs.
+#[xdp]
+fn weir_xdp_idle(_: XdpContext) -> u32 {
+    XDP_PASS
 }
 
 #[inline(always)]
@@ -50,7 +60,10 @@ fn fast_path(frame: *mut xdp_md) -> bool {
 #[inline(never)]
 fn settle_checksum(frame: *mut xdp_md) {
     let context = XdpContext::new(frame);
-    ingress::settle_checksum(&mut XdpPacket::new(&context), &mut Maps, || arrival(&context));
+    let mut packet = XdpPacket::new(&context);
+    if !local::keeps_checksum(&packet, &Maps) {
+        ingress::settle_checksum(&mut packet, &mut Maps, || arrival(&context));
+    }
 }
 
 #[inline(never)]
@@ -122,7 +135,13 @@ fn leave(context: &XdpContext, ifindex: u32) -> u32 {
             EgressWork::Assist => assist(context.ctx, slot),
         })
     });
-    let Err(reason) = verdict else { return XDP_PASS };
+    if verdict != Err(Reason::SpareCopy) {
+        Maps.count_xdp_copy_made(slot);
+    }
+    let Err(reason) = verdict else {
+        driver::hand_over(slot, packet.size());
+        return XDP_PASS;
+    };
     Maps.count(slot, reason, packet.size());
     debug!(context, "dropped at device {} for reason {}", ifindex, reason as u8);
     XDP_DROP

@@ -16,7 +16,7 @@ use core::ops::Deref;
 use super::channel::{Admission, AdmissionKey, Channel};
 use super::counter::Reason;
 use super::flow_cache::FlowCacheEntry;
-use super::interface::{ChannelSettings, Interface, Outputs, Slot};
+use super::interface::{ChannelSettings, Interface, Outputs, RoutingSettings, Slot};
 use super::layered::mpegts::{Multiplex, MultiplexGate, VideoPids};
 use super::layered::{FragmentVerdict, Gate, GateKey, Limit, Stream, StreamKey};
 use super::link::{CutSettings, LoadMut};
@@ -54,6 +54,12 @@ pub trait Settings {
     #[inline(always)]
     fn channel_settings(&self, _slot: Slot) -> ChannelSettings {
         ChannelSettings::default()
+    }
+
+    /// Which packets are kept off the link of the interface in `slot`. By default none are.
+    #[inline(always)]
+    fn routing_settings(&self, _slot: Slot) -> RoutingSettings {
+        RoutingSettings::default()
     }
 
     /// How much of its link's queue a channel may fill; none if the controller has not said.
@@ -107,6 +113,10 @@ pub trait State {
     /// no such total is kept.
     #[inline(always)]
     fn count_unicast(&mut self, _slot: Slot, _bytes: u32) {}
+
+    /// Counts a copy that XDP is about to hand to the device in `slot`. By default no such total is kept.
+    #[inline(always)]
+    fn count_xdp_copy(&mut self, _slot: Slot) {}
 
     /// What has arrived of a channel. If there is no entry yet, it is made, provided that `create` says
     /// so and the map is not full. By default no channel is metered.

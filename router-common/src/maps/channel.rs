@@ -18,12 +18,14 @@ pub struct Channel {
     pub last_seen: Time,
     /// When ingress last saw a packet of the channel.
     pub(crate) last_arrived: Time,
-    /// When `routed` and `refused` last forgot their older outputs.
+    /// When `routed`, `refused` and `yielded` last forgot their older outputs.
     pub(crate) aged: Time,
     /// The interfaces that the channel has lately been routed to, admitted or not.
     pub(crate) routed: RecentOutputs,
     /// The outputs at which a packet has lately found more in the queue than its channel may fill.
     pub(crate) refused: RecentOutputs,
+    /// The outputs on whose links the querier's copies of the channel have lately been seen.
+    pub(crate) yielded: RecentOutputs,
     /// The interface that the channel comes by; [`Slot::NONE`] if that is no configured one.
     pub arrival: Slot,
     padding: [u8; 7],

@@ -38,9 +38,9 @@ reasons! {
     NoMembers "no_members" "nobody on another interface has joined the group; start a receiver, or add `outputs` to a [[stream]]",
     SpareCopy "spare_copy" "a copy for an interface with no member",
     LateCopy "late_copy" "a copy of video that waited so long in its driver's batch that its new number was forgotten",
-    ReversePath "reverse_path" "the route to its source leaves by another interface; add a route to the source by this one, or correct `upstream`",
+    ReversePath "reverse_path" "the route to its source leaves by another interface; add a route to the source by this one, or correct `upstream` or `sources`",
     Ttl "ttl" "arrived with TTL 1; raise the sender's TTL (ffmpeg: `?ttl=8` after the address)",
-    LinkLocal "link_local" "from a link-local address, which may not leave its link; give the sender a routable one",
+    LinkLocal "link_local" "from a link-local or loopback address, or from one that no host can have, which routers do not forward; give the sender a routable one",
     Tagged "tagged" "left to its VLAN's device; list that device as an [[interface]] to have it forwarded",
     TooBig "too_big" "larger than this output's MTU; send smaller packets, or raise the MTU",
     Malformed "malformed" "the IP header or the PGM options contradict the packet's length",
@@ -56,6 +56,12 @@ reasons! {
     StaleFec "stale_fec" "forward error correction over packets that were thinned or rewritten, from which a receiver would rebuild a wrong one",
     Bundled "bundled" "forwarded unthinned, as offload had bundled several frames in one packet; run `ethtool -K DEV gro off` on the input, or `ethtool -K DEV tx-udp-segmentation off` on a virtual sender",
     Held "held" "a channel that is held back, so that those which were playing stay whole; `weir show channels` names it; leave another, or raise the link's `rate`",
+    Denied "denied" "a group that may not enter here, or leave where it is wanted; see `allow` and `deny`, which by default keep SSDP on its link",
+    TtlThreshold "ttl_threshold" "its TTL is not above this output's `ttl_threshold`; raise the sender's TTL, or lower the threshold",
+    Duplicate "duplicate" "a copy of a channel that arrives by another interface too",
+    Yielded "yielded" "left to this link's querier, whose copies of the channel are seen there",
+    DriverRefused "driver_refused" "an XDP frame that this output's driver would not send; set forwarding = \"tc\", or give the NIC a channel for each CPU (`ethtool -L`)",
+    RingFull "ring_full" "an XDP frame that found this output's transmit ring full; enlarge the ring (`ethtool -G`), or set forwarding = \"tc\" to queue such frames",
 }
 
 impl Reason {

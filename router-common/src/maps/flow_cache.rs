@@ -32,10 +32,10 @@ pub struct ForwardingDecision {
     pub(crate) classifier: Classifier,
     /// The smallest MTU of any interface. Packets up to this length need no check for each output.
     pub(crate) smallest_mtu: u16,
-    /// Non-zero if the flow fails the reverse path forwarding (RPF) check: it arrives by another
-    /// interface than the route to its source leaves by.
-    pub(crate) is_rpf_failure: u8,
-    /// The mechanisms that have to see the flow's packets, as the bits `RELIABLE`, `CACHED`,
-    /// `QUALITY` and `WATCHED`.
+    /// The highest TTL threshold of any interface. Packets with a higher TTL need no check for each
+    /// output.
+    pub(crate) highest_ttl_threshold: u8,
+    /// The mechanisms that have to see the flow's packets, and why it has no outputs, as the bits that
+    /// `pipeline::forwarding` names.
     pub(crate) treatment: u8,
 }

@@ -64,6 +64,13 @@ impl Outputs {
         Self(self.0 & !Self::from(slot).0)
     }
 
+    /// This set without those in `others`.
+    #[inline(always)]
+    #[must_use]
+    pub fn except(self, others: Self) -> Self {
+        Self(self.0 & !others.0)
+    }
+
     /// The part of this set that comes before `slot`.
     #[inline(always)]
     pub(crate) fn before(self, slot: Slot) -> Self {
@@ -159,8 +166,8 @@ impl RecentOutputs {
 pub struct Interface {
     /// The link beyond the interface.
     pub link: Link,
-    /// The interfaces that get all that arrives here, whether they have members or not. That is the
-    /// upstream interface (RFC 4605 §4.2).
+    /// The interfaces that get all that arrives here, whether they have members or not. For a
+    /// downstream interface, those are the upstream ones (RFC 4605 §4.2).
     pub always: Outputs,
     /// The kernel's number for the device; zero in a slot that is not in use.
     pub ifindex: u32,
@@ -170,7 +177,7 @@ pub struct Interface {
     pub smallest_mtu: u16,
     /// The Ethernet source address of the frames that weir forwards out of the interface.
     pub mac: [u8; 6],
-    /// Non-zero for the upstream interface, where memberships are reported, and where every source
+    /// Non-zero for an upstream interface, where memberships are reported, and where every source
     /// lies that no route places elsewhere.
     pub upstream: u8,
     /// Non-zero while the interface is at its quota: so many streams or sessions have come by it
@@ -217,6 +224,24 @@ pub struct InterfaceSettings {
     pub cutting: CutSettings,
     /// How channels are metered at the interface, and admitted to its link.
     pub channels: ChannelSettings,
+    /// Which packets are kept off the link, though it has members.
+    pub routing: RoutingSettings,
+}
+
+/// Which packets are kept off one interface's link, though it has members. With the default, none are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[non_exhaustive]
+#[repr(C, align(8))]
+pub struct RoutingSettings {
+    /// The Ethernet address of the router that is the link's IGMP querier; zero if no other router is.
+    pub igmp_querier: [u8; 6],
+    /// The Ethernet address of the router that is the link's MLD querier; zero if no other router is.
+    pub mld_querier: [u8; 6],
+    /// A packet leaves by the interface only if it has arrived with a higher TTL than this.
+    pub ttl_threshold: u8,
+    /// The highest `ttl_threshold` of any interface.
+    pub highest_ttl_threshold: u8,
+    padding: [u8; 2],
 }
 
 /// What the controller tells the data plane about the channels at one interface. A channel is all that
@@ -237,6 +262,6 @@ pub struct ChannelSettings {
 impl From<Interface> for InterfaceSettings {
     /// The entry of an interface on which nothing is cut or held back.
     fn from(interface: Interface) -> Self {
-        Self { interface, cutting: CutSettings::default(), channels: ChannelSettings::default() }
+        Self { interface, ..Self::zeroed() }
     }
 }

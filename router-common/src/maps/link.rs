@@ -169,11 +169,16 @@ pub struct TotalsEntry {
     pub elastic_bytes: u64,
     /// The part of [`Totals::bytes`] that is neither elastic nor multicast.
     pub unicast_bytes: u64,
+    /// How many copies XDP ingress has asked the kernel to make for the link.
+    pub xdp_copies: u64,
+    /// How many of those copies have reached the egress program. The kernel drops the copies for a
+    /// device that cannot send XDP frames before that, and does not count them.
+    pub xdp_copies_made: u64,
 }
 
 impl TotalsEntry {
     /// An entry with these counts, and no other unicast.
     pub fn new(totals: Totals, elastic_bytes: u64) -> Self {
-        Self { totals, elastic_bytes, unicast_bytes: 0 }
+        Self { totals, elastic_bytes, ..Self::default() }
     }
 }

@@ -23,10 +23,12 @@ pub use self::access::{Settings, State};
 pub use self::counter::{Counter, Reason};
 pub use self::flow_cache::{FlowCacheEntry, ForwardingDecision};
 pub(crate) use self::interface::RecentOutputs;
-pub use self::interface::{ChannelSettings, Interface, InterfaceSettings, Outputs, Slot};
+pub use self::interface::{
+    ChannelSettings, Interface, InterfaceSettings, Outputs, RoutingSettings, Slot,
+};
 pub(crate) use self::link::Reservation;
 pub use self::link::{CutSettings, Link, Load, LoadMut, Queue, Totals, TotalsEntry};
 pub(crate) use self::replication::Numbers;
 pub use self::replication::{HeaderRewrite, ReplicationGroup};
-pub use self::rule::{RouteKey, Rule, Rules};
+pub use self::rule::{Boundary, LocalMembers, RouteKey, Rule, Rules};
 pub use self::watch::{Sample, Watch};

@@ -2,9 +2,9 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::interface::Outputs;
+use super::interface::{Outputs, Slot};
 use super::layered::Classifier;
-use crate::verifier::opaque;
+use crate::verifier::{mask, opaque};
 use crate::wire::Address;
 
 /// The traffic that a route applies to. A route for one source takes precedence over that for
@@ -47,12 +47,49 @@ pub struct Rule {
     pub padding: [u8; 6],
 }
 
+impl Rule {
+    #[inline(always)]
+    fn covers(&self, source: &Address) -> bool {
+        source.is_within(&self.source, &self.source_mask)
+    }
+}
+
+/// The interfaces that some groups may not cross. With the default, they cross all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[non_exhaustive]
+#[repr(C)]
+pub struct Boundary {
+    /// The interfaces by which the groups may not enter, and on which they are not joined.
+    pub closed_inputs: Outputs,
+    /// The interfaces by which the groups may not leave, and on which joins of them are ignored.
+    pub closed_outputs: Outputs,
+}
+
+/// Where sockets on the router itself have joined a group.
+///
+/// XDP cannot both forward a packet and give it to the kernel, so it leaves such a group to a TC program.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[non_exhaustive]
+#[repr(C)]
+pub struct LocalMembers {
+    /// The interfaces on which the group is joined.
+    pub interfaces: Outputs,
+    /// The same a moment ago. Packets that XDP has left to TC meanwhile may still be on their way there.
+    pub earlier_interfaces: Outputs,
+}
+
 /// The rules that cover one group prefix, the most specific first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Rules {
+    /// The interfaces that the groups may not cross.
+    pub boundary: Boundary,
+    /// Where the router itself has joined the group, if the prefix is a single one.
+    pub local: LocalMembers,
     count: u64,
     rules: [Rule; Rules::CAPACITY],
+    /// For each rule, the interface to which its `outputs` are bound; none if they apply to any input.
+    inputs: [Outputs; Rules::CAPACITY],
 }
 
 impl Rules {
@@ -66,6 +103,19 @@ impl Rules {
         Some(held)
     }
 
+    /// Binds the `outputs` of the rule at `index` to the packets that arrive by `input`.
+    pub fn bind(&mut self, index: usize, input: Slot) {
+        if let Some(place) = self.inputs.get_mut(index) {
+            *place = input.into();
+        }
+    }
+
+    /// The rules, each with the interface to which its `outputs` are bound, if they are.
+    #[inline(always)]
+    pub fn with_inputs(&self) -> impl Iterator<Item = (&Rule, Outputs)> {
+        self.iter().zip(self.inputs.iter().copied())
+    }
+
     /// The rules, the most specific first.
     #[inline(always)]
     pub fn iter(&self) -> impl Iterator<Item = &Rule> {
@@ -77,13 +127,32 @@ impl Rules {
     /// The rules that cover what `source` sends, the most specific first.
     #[inline(always)]
     pub fn covering(&self, source: &Address) -> impl Iterator<Item = &Rule> {
-        self.iter().filter(|rule| source.is_within(&rule.source, &rule.source_mask))
+        self.iter().filter(|rule| rule.covers(source))
     }
 
     /// The interfaces that get what `source` sends without a join.
     #[inline(always)]
     pub fn outputs(&self, source: &Address) -> Outputs {
         self.covering(source).fold(Outputs::NONE, |outputs, rule| outputs | rule.outputs)
+    }
+
+    /// The interfaces that get what `source` sends without a join, by whichever interface it is accepted.
+    #[inline(always)]
+    pub(crate) fn unbound_outputs(&self, source: &Address) -> Outputs {
+        let covering = self.with_inputs().filter(|(rule, _)| rule.covers(source));
+        // A mask takes the place of a branch, which would double the verifier's work in each round.
+        covering.fold(Outputs::NONE, |all, (rule, input)| {
+            Outputs(all.0 | rule.outputs.0 & mask(input.is_empty()))
+        })
+    }
+
+    /// The outputs of the most specific static route for `source` that is bound to `input`; empty if
+    /// there is no such route.
+    #[inline(always)]
+    pub fn bound_outputs(&self, source: &Address, input: Slot) -> Outputs {
+        let input = Outputs::from(input);
+        let mut bound = self.with_inputs().filter(|&(_, own)| own == input);
+        bound.find(|(rule, _)| rule.covers(source)).map_or(Outputs::NONE, |(rule, _)| rule.outputs)
     }
 
     /// The `[[reliable]]` rule for the PGM that `source` sends to `udp_port`.

@@ -2,8 +2,14 @@
 
 /// The most routes: one per group, and one per source that a member names.
 pub const MAX_ROUTES: u32 = 65_536;
-/// The most prefixes in the reverse-path table, and in the rules.
+/// The most groups and prefixes of groups that the config names.
 pub const MAX_PREFIXES: u32 = 16_384;
+/// The most groups that sockets on the router itself are served. They share a map with the rules.
+pub const MAX_LOCAL_GROUPS: u32 = 4096;
+/// The most prefixes in the reverse-path table. Only those in use take memory.
+pub const MAX_REVERSE_PATHS: u32 = 1 << 21;
+/// The most devices that stand for an interface: its own, and the ports of a bond.
+pub const MAX_DEVICES: u32 = 1024;
 /// The most streams that are thinned; further ones are forwarded whole.
 pub const MAX_STREAMS: u32 = 16_384;
 /// The most pairs of a stream and an output that are thinned.

@@ -6,9 +6,10 @@ use bytemuck::Zeroable;
 use crate::maps::layered::{Classifier, StreamKey};
 use crate::maps::sizes::FLOW_CACHE_ENTRIES;
 use crate::maps::{
-    FlowCacheEntry, ForwardingDecision, Interface, Outputs, Reason, RouteKey, Settings, Slot, State,
+    Boundary, FlowCacheEntry, ForwardingDecision, Interface, Outputs, Reason, RouteKey, Rules,
+    Settings, Slot, State,
 };
-use crate::verifier::opaque;
+use crate::verifier::{mask, opaque};
 use crate::wire::{Address, Datagram};
 
 impl ForwardingDecision {
@@ -20,6 +21,13 @@ impl ForwardingDecision {
     const QUALITY: u8 = 4;
     /// In `treatment`: `weir explain` is watching the flow.
     const WATCHED: u8 = 8;
+    /// In `treatment`: a socket on the router has joined the flow's group.
+    const LOCAL: u8 = 16;
+    /// In `treatment`: the flow fails the reverse path forwarding (RPF) check, as it arrives by another
+    /// interface than the one that its source lies beyond.
+    const RPF_FAILURE: u8 = 32;
+    /// In `treatment`: a boundary keeps the flow from its input, or from all outputs that want it.
+    const DENIED: u8 = 64;
 
     /// Works out the decision for a flow that arrives on `slot`; none if that slot has no
     /// interface.
@@ -29,44 +37,94 @@ impl ForwardingDecision {
         let arrival = settings.interface(slot)?;
         let mut decision = ForwardingDecision {
             smallest_mtu: arrival.smallest_mtu,
+            highest_ttl_threshold: settings.routing_settings(slot).highest_ttl_threshold,
             ..ForwardingDecision::zeroed()
         };
-        if !accepts(settings.reverse_path(&source), slot, arrival) {
-            return Some(ForwardingDecision { is_rpf_failure: 1, ..decision });
-        }
-        decision.outputs = settings
+        // Each result is made opaque, so that the verifier walks what follows only once.
+        let accepted = mask(accepts(settings.reverse_path(&source), slot, arrival));
+        let members = settings
             .route(&RouteKey { group, source })
-            .or_else(|| settings.route(&RouteKey { group, source: Address::ANY }))
-            .unwrap_or_default();
+            .or_else(|| settings.route(&RouteKey { group, source: Address::ANY }));
+        decision.outputs.0 = opaque((members.unwrap_or_default() | arrival.always).0 & accepted);
+        decision.treatment = opaque(!accepted & u64::from(Self::RPF_FAILURE)) as u8;
         if let Some(rules) = settings.rules(&group) {
-            // Each result is made opaque, so that the verifier walks the next search only once.
-            let port = opaque(port.into()) as u16;
-            decision.outputs.0 = opaque(decision.outputs.0 | rules.outputs(&source).0);
-            let classifier = rules.classifier(&source, port).unwrap_or(Classifier::NONE);
-            decision.classifier =
-                bytemuck::cast(opaque(bytemuck::cast::<_, u32>(classifier).into()) as u32);
-            let reliable = rules.reliable(&source, port);
-            decision.treatment = opaque(
-                reliable
-                    .map_or(0, |it| {
-                        ForwardingDecision::RELIABLE + it.cached * ForwardingDecision::CACHED
-                    })
-                    .into(),
-            ) as u8;
-            decision.treatment |=
-                rules.quality(&source, port).map_or(0, |_| ForwardingDecision::QUALITY);
+            decision.outputs.0 |= opaque(rules.unbound_outputs(&source).0) & accepted;
+            decision.add_bound_route(rules.bound_outputs(&source, slot));
+            decision.add_mechanisms(rules, &source, opaque(port.into()) as u16);
+            decision.apply_boundary(rules.boundary, slot);
+            decision.set(Self::LOCAL, !rules.local.interfaces.is_empty());
         }
-        Some(ForwardingDecision {
-            outputs: (decision.outputs | arrival.always).without(slot),
-            ..decision
-        })
+        Some(ForwardingDecision { outputs: decision.outputs.without(slot), ..decision })
+    }
+
+    /// Sets `bit` in `treatment` if `condition` holds.
+    #[inline(always)]
+    fn set(&mut self, bit: u8, condition: bool) {
+        self.treatment |= bit & mask(condition) as u8;
+    }
+
+    /// Adds the `outputs` of a static route that is bound to the flow's input. Such a route says where
+    /// its sources lie, and so takes the place of the reverse-path check.
+    #[inline(always)]
+    fn add_bound_route(&mut self, outputs: Outputs) {
+        let outputs = Outputs(opaque(outputs.0));
+        self.outputs |= outputs;
+        self.treatment &= !(Self::RPF_FAILURE & mask(!outputs.is_empty()) as u8);
+    }
+
+    /// Notes the mechanisms that `rules` apply to what `source` sends to `port`.
+    #[inline(always)]
+    fn add_mechanisms(&mut self, rules: &Rules, source: &Address, port: u16) {
+        let classifier = rules.classifier(source, port).unwrap_or(Classifier::NONE);
+        self.classifier =
+            bytemuck::cast(opaque(bytemuck::cast::<_, u32>(classifier).into()) as u32);
+        let reliable = rules.reliable(source, port);
+        let bits = reliable.map_or(0, |it| Self::RELIABLE + it.cached * Self::CACHED);
+        self.treatment |= opaque(bits.into()) as u8;
+        self.set(Self::QUALITY, rules.quality(source, port).is_some());
+    }
+
+    /// Takes away the outputs that `boundary` closes to a flow that arrives on `slot`.
+    #[inline(always)]
+    fn apply_boundary(&mut self, boundary: Boundary, slot: Slot) {
+        let closed_input = mask(boundary.closed_inputs.contains(slot));
+        let wanted = self.outputs.without(slot);
+        self.outputs = Outputs(wanted.except(boundary.closed_outputs).0 & !closed_input);
+        let closed_outputs = mask(self.outputs.is_empty()) & mask(!wanted.is_empty());
+        self.treatment |= Self::DENIED & (closed_input | closed_outputs) as u8;
     }
 
     /// Why the flow is forwarded nowhere; none if it has an output.
     #[inline(always)]
     pub fn refusal(&self) -> Option<Reason> {
-        let reason = if self.is_rpf_failure != 0 { Reason::ReversePath } else { Reason::NoMembers };
-        self.outputs.is_empty().then_some(reason)
+        self.outputs.is_empty().then(|| match self.treatment {
+            bits if bits & Self::DENIED != 0 => Reason::Denied,
+            bits if bits & Self::RPF_FAILURE != 0 => Reason::ReversePath,
+            _ => Reason::NoMembers,
+        })
+    }
+
+    /// Why a packet of the flow, from `source` and with this `ttl`, is forwarded nowhere; none if it has an
+    /// output. A boundary comes first, since nothing else needs a cure then.
+    #[inline(always)]
+    pub fn packet_refusal(&self, source: &Address, ttl: u8) -> Option<Reason> {
+        if self.treatment & Self::DENIED != 0 {
+            return Some(Reason::Denied);
+        }
+        refusal(source, ttl).or(self.refusal())
+    }
+
+    /// Whether a socket on the router has joined the flow's group.
+    #[inline(always)]
+    pub(crate) fn has_local_members(&self) -> bool {
+        self.treatment & Self::LOCAL != 0
+    }
+
+    /// Whether every output takes an IP packet of this `length` and `ttl`, as far as is known without
+    /// asking each.
+    #[inline(always)]
+    pub(crate) fn suits_all(&self, length: u16, ttl: u8) -> bool {
+        length <= self.smallest_mtu && ttl > self.highest_ttl_threshold
     }
 
     /// For PGM whose repair is assisted, whether the controller caches its packets; none for any
@@ -79,7 +137,7 @@ impl ForwardingDecision {
     /// Whether `repair`, `priority` or `quality` has to see each copy as it leaves.
     #[inline(always)]
     pub(crate) fn is_assisted(&self) -> bool {
-        self.treatment & !Self::WATCHED != 0
+        self.treatment & (Self::RELIABLE | Self::QUALITY) != 0
     }
 
     /// Whether `repair` or `weir explain` has to see each packet as it arrives.
@@ -95,7 +153,7 @@ pub fn refusal(source: &Address, ttl: u8) -> Option<Reason> {
     if ttl <= 1 {
         return Some(Reason::Ttl);
     }
-    source.is_link_local().then_some(Reason::LinkLocal)
+    (!source.is_routable_source()).then_some(Reason::LinkLocal)
 }
 
 /// The reverse path forwarding (RPF) check: whether a source may send by the `interface` in `slot`.

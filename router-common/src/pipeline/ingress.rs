@@ -3,9 +3,9 @@
 use bytemuck::Zeroable;
 
 use super::forwarding::{self, FlowKey};
-use super::replication::Replication;
+use super::replication::{Candidate, Replication};
 use super::scratch::Scratch;
-use super::watch;
+use super::{local, watch};
 use crate::channel::{self, Passage};
 use crate::layered::{self, SIGNALLING_PORT, Transit};
 use crate::maps::layered::Layer;
@@ -181,7 +181,7 @@ struct Routed {
 /// that is not copied.
 ///
 /// A packet that has nowhere to go is passed to the kernel, because a socket on the router may want
-/// it.
+/// it. So is a packet that such a socket has joined, if `is_taken_elsewhere` says so.
 #[inline(always)]
 fn route<P: Packet + ?Sized>(
     packet: &P,
@@ -189,31 +189,35 @@ fn route<P: Packet + ?Sized>(
     state: &mut impl State,
     slot: impl FnOnce() -> Option<Slot>,
     now: impl FnOnce() -> Time,
+    is_taken_elsewhere: impl FnOnce(&P, Slot) -> bool,
     Scratch { nak, replication, .. }: &mut Scratch,
 ) -> Result<Routed, Verdict> {
     let (datagram, arrival) = parse(packet, state, slot)?;
     let flow = FlowKey { datagram: &datagram, port: datagram.udp_port(packet), arrival };
     let mut decision = flow.decision(settings, state).ok_or(Verdict::Pass)?;
+    if decision.has_local_members() && is_taken_elsewhere(packet, arrival) {
+        return Err(Verdict::Pass);
+    }
     if decision.is_followed() {
         watch::note(packet, &datagram, state, || Some(arrival));
     }
-    let refusal = forwarding::refusal(&datagram.source, datagram.ttl).or(decision.refusal());
+    replication.channel.channel = RouteKey::of(&datagram);
     let passage = Passage { now: now(), arrival, size: packet.size() };
-    if refusal != Some(Reason::ReversePath) {
-        let outputs = if refusal.is_some() { Outputs::NONE } else { decision.outputs };
-        meter(&datagram, passage, outputs, settings, state, replication);
-    }
-    if let Some(reason) = refusal {
-        state.count(arrival, reason, packet.size());
-        return Err(if reason == Reason::ReversePath { Verdict::Drop } else { Verdict::Pass });
-    }
+    let refusal = decision.packet_refusal(&datagram.source, datagram.ttl);
+    let key = &replication.channel.channel;
+    let yielded = accept(packet, key, passage, refusal, decision.outputs, settings, state)
+        .map_err(|reason| {
+            state.count(arrival, reason, passage.size);
+            let is_stray = matches!(reason, Reason::ReversePath | Reason::Duplicate);
+            if is_stray && !decision.has_local_members() { Verdict::Drop } else { Verdict::Pass }
+        })?;
     if layered::is_announcement(packet, &datagram, settings) {
         return Err(Verdict::Pass);
     }
-    let length = datagram.sent_length(packet);
-    if length > decision.smallest_mtu {
-        decision.outputs =
-            replication.fit(decision.outputs, length, packet.size(), settings, state);
+    let (length, ttl) = (datagram.sent_length(packet), datagram.ttl);
+    if !decision.suits_all(length, ttl) || !yielded.is_empty() {
+        let candidate = Candidate { yielded, size: passage.size, length, ttl };
+        decision.outputs = replication.screen(decision.outputs, candidate, settings, state);
     }
     if decision.outputs.is_empty() {
         return Err(Verdict::Pass);
@@ -233,18 +237,31 @@ fn route<P: Packet + ?Sized>(
     Ok(Routed { datagram, arrival, decision, now: passage.now })
 }
 
-/// Meters the channel of an arriving packet, and notes it for admission control.
+/// Meters a packet of the channel `key`, which is routed to `outputs` unless there is a `refusal`.
+/// Returns the outputs that are left to another router, or why the packet is not forwarded at all.
 #[inline(always)]
-fn meter(
-    datagram: &Datagram,
+fn accept<P: Packet + ?Sized>(
+    packet: &P,
+    key: &RouteKey,
     passage: Passage,
+    refusal: Option<Reason>,
     outputs: Outputs,
     settings: &impl Settings,
     state: &mut impl State,
-    replication: &mut Replication,
-) {
-    replication.channel.channel = RouteKey::of(datagram);
-    channel::arrive(&replication.channel.channel, passage, outputs, settings, state);
+) -> Result<Outputs, Reason> {
+    match refusal {
+        Some(Reason::ReversePath) => {
+            let sender = packet.source_mac();
+            let is_copy = channel::yield_to(key, passage.arrival, sender, settings, state);
+            Err(if is_copy { Reason::Duplicate } else { Reason::ReversePath })
+        }
+        Some(Reason::Denied) => Err(Reason::Denied),
+        _ => {
+            let outputs = if refusal.is_some() { Outputs::NONE } else { outputs };
+            let yielded = channel::route(key, passage, outputs, settings, state)?;
+            refusal.map_or(Ok(yielded), Err)
+        }
+    }
 }
 
 /// Notes what [`Replication::choose`] needs to know of a routed packet.
@@ -274,8 +291,12 @@ pub fn tc<P: Packet + ?Sized>(
     now: impl FnOnce() -> Time,
     scratch: &mut Scratch,
 ) -> Result<(Datagram, Outputs), Verdict> {
-    let Routed { datagram, decision, .. } = route(packet, settings, state, slot, now, scratch)?;
+    let is_looped_back = |packet: &P, slot| local::is_looped_back(packet, slot, settings);
+    let Routed { datagram, decision, .. } =
+        route(packet, settings, state, slot, now, is_looped_back, scratch)?;
     rewrite::lower_ttl(packet, datagram.is_ipv6()).ok_or(Verdict::Pass)?;
+    packet.remove_hidden_priority_tag();
+    scratch.replication.has_local_members = decision.has_local_members().into();
     Ok((datagram, decision.outputs))
 }
 
@@ -289,7 +310,8 @@ pub fn xdp<P: Packet + ?Sized>(
     now: impl Fn() -> Time,
     scratch: &mut Scratch,
 ) -> Verdict {
-    match route(packet, settings, state, slot, now, scratch) {
+    // A group that the router itself has joined is left to TC.
+    match route(packet, settings, state, slot, now, |_, _| true, scratch) {
         Ok(routed) => prepare(packet, routed, &mut scratch.replication),
         Err(verdict) => verdict,
     }
@@ -314,13 +336,16 @@ pub fn fast_path<P: Packet + ?Sized>(
     let decision = flow.cached_decision(settings, state)?;
     let is_plain = decision.refusal().is_none()
         && !decision.is_followed()
-        && datagram.length <= decision.smallest_mtu
+        && !decision.has_local_members()
+        && decision.suits_all(datagram.length, datagram.ttl)
         && flow.port != SIGNALLING_PORT
         && offload::unfinished(packet, PreParse::USUAL).is_none();
     is_plain.then_some(())?;
     let (arrival, now) = (flow.arrival, now());
     let passage = Passage { now, arrival, size: packet.size() };
-    meter(&datagram, passage, decision.outputs, settings, state, replication);
+    replication.channel.channel = RouteKey::of(&datagram);
+    let key = &replication.channel.channel;
+    channel::route_alone(key, passage, decision.outputs, settings, state).then_some(())?;
     Some(prepare(packet, Routed { datagram, arrival, decision, now }, replication))
 }
 
@@ -339,7 +364,7 @@ pub fn kernel<P: Packet + ?Sized>(
         let datagram = Datagram::parse(packet).ok()?;
         let passage = Passage { now: now(), arrival: slot()?, size: packet.size() };
         watch::note(packet, &datagram, state, || Some(passage.arrival));
-        channel::arrive(&RouteKey::of(&datagram), passage, Outputs::NONE, settings, state);
+        channel::arrive(&RouteKey::of(&datagram), passage, settings, state);
         let is_cached = |port| {
             let rules = settings.rules(&datagram.destination)?;
             rules.reliable(&datagram.source, port).map(|rule| rule.cached != 0)

@@ -8,6 +8,7 @@ pub mod egress;
 pub mod forwarding;
 mod handoff;
 pub mod ingress;
+pub mod local;
 mod replication;
 mod scratch;
 mod watch;

@@ -42,11 +42,37 @@ pub struct Replication {
     serial: u16,
     /// Non-zero if `repair`, `priority` or `quality` has to see each copy as it leaves.
     is_assisted: u8,
-    padding: u8,
+    /// Non-zero under TC if a socket on the router has joined the packet's group.
+    pub(super) has_local_members: u8,
     /// The serial number of the packet's first edit of MPEG-TS.
     first_edit: u16,
     /// The serial number of the next edit of MPEG-TS.
     next_edit: u16,
+}
+
+/// What decides whether an output that a packet is routed to takes that packet.
+#[derive(Clone, Copy)]
+pub(crate) struct Candidate {
+    /// The outputs that are left to another router.
+    pub(crate) yielded: Outputs,
+    /// The size of the packet's frame.
+    pub(crate) size: u32,
+    /// The length of the IP packet.
+    pub(crate) length: u16,
+    pub(crate) ttl: u8,
+}
+
+impl Candidate {
+    #[inline(always)]
+    fn refusal(&self, slot: Slot, settings: &impl Settings) -> Option<Reason> {
+        if self.yielded.contains(slot) {
+            return Some(Reason::Yielded);
+        }
+        if self.ttl <= settings.routing_settings(slot).ttl_threshold {
+            return Some(Reason::TtlThreshold);
+        }
+        settings.interface(slot).filter(|it| self.length > it.mtu).map(|_| Reason::TooBig)
+    }
 }
 
 impl Replication {
@@ -56,22 +82,20 @@ impl Replication {
         self.info.clear(transit, size);
     }
 
-    /// Those of `outputs` whose MTU takes an IP packet of this `length`. The packet, whose frame
-    /// has `size` bytes, is counted as too big on the others.
+    /// Those of `outputs` that take the `candidate`. It is counted at the others.
     #[inline(always)]
-    pub(crate) fn fit(
+    pub(crate) fn screen(
         &mut self,
         outputs: Outputs,
-        length: u16,
-        size: u32,
+        candidate: Candidate,
         settings: &impl Settings,
         state: &mut impl State,
     ) -> Outputs {
         self.outputs = outputs;
         self.for_each(outputs, |replication, slot| {
-            if settings.interface(slot).is_some_and(|it| length > it.mtu) {
+            if let Some(reason) = candidate.refusal(slot, settings) {
                 replication.outputs = replication.outputs.without(slot);
-                state.count(slot, Reason::TooBig, size);
+                state.count(slot, reason, candidate.size);
             }
         });
         self.outputs
@@ -118,6 +142,8 @@ impl Replication {
         } else if self.is_assisted == 0 || is_judged_here {
             self.for_each(self.outputs, |it, slot| it.offer(slot, settings, state));
             handoff = self.close_rewrite(state);
+        } else {
+            self.for_each(self.outputs, |_, slot| state.count_xdp_copy(slot));
         }
         if handoff.outputs.is_empty() {
             state.count(self.info.arrival, Reason::Unwanted, self.info.size);
@@ -176,6 +202,7 @@ impl Replication {
             edit.serial = self.next_edit;
         }
         self.next_edit = self.next_edit.wrapping_add(1);
+        state.count_xdp_copy(slot);
         layered::mpegts::count_load(
             &self.info,
             &Output { slot, interface, now: self.info.now },
@@ -216,6 +243,7 @@ impl Replication {
             self.outputs = self.outputs.without(slot);
             return state.count(slot, reason, self.info.size);
         }
+        state.count_xdp_copy(slot);
         Output { slot, interface, now: self.info.now }.send(
             settings,
             state,

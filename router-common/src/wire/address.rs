@@ -41,10 +41,16 @@ impl Address {
         self.0[0] | self.0[1] | (self.0[2] ^ 0xffff_u32.to_be()) != 0 && !self.is(&Self::ANY)
     }
 
-    /// Whether the address lies in fe80::/10, so that packets from it may not leave their link.
+    /// Whether a router may forward packets from this address (RFC 1812 §5.3.7, RFC 3927 §2.7, RFC 4291
+    /// §2.5). It may not from a link-local, loopback, unspecified, multicast or broadcast one.
     #[inline(always)]
-    pub(crate) fn is_link_local(&self) -> bool {
-        u32::from_be(self.0[0]) >> 22 == 0x3fa
+    pub(crate) fn is_routable_source(&self) -> bool {
+        let [first, second, third, last] = self.0.map(u32::from_be);
+        if first | second | (third ^ 0xffff) == 0 {
+            let network = last >> 24;
+            return !matches!(network, 0 | 127 | 224..=239) && last >> 16 != 0xa9fe && last != !0;
+        }
+        first >> 22 != 0x3fa && first >> 24 != 0xff && first | second | third | last >> 1 != 0
     }
 
     /// The lowest 32 bits of the address, which are the ones in which neighbouring addresses

@@ -18,4 +18,5 @@ pub(crate) mod video;
 pub use self::address::{Address, is_routed_group};
 pub use self::datagram::Datagram;
 pub use self::ip::NotRouted;
-pub use self::packet::{ETHERNET, Packet};
+pub use self::packet::{ETHERNET, Packet, VLAN_ID, VLAN_TAG};
+pub use self::preparse::has_priority_tag;

@@ -4,6 +4,10 @@ use super::checksum;
 
 /// Where the EtherType lies in an Ethernet frame.
 const ETHER_TYPE: usize = 12;
+/// The length of a VLAN tag.
+pub const VLAN_TAG: usize = 4;
+/// The bits of a tag that name its VLAN. A tag in which they are zero only states a priority.
+pub const VLAN_ID: u16 = 0x0fff;
 /// The length of an Ethernet header.
 pub const ETHERNET: usize = 14;
 
@@ -78,11 +82,15 @@ pub trait Packet {
     }
 
     /// Whether the frame has a VLAN tag that the driver has taken out of its bytes and keeps beside
-    /// them.
+    /// them. A priority tag, which names VLAN 0, does not count.
     #[inline(always)]
     fn has_hidden_tag(&self) -> bool {
         false
     }
+
+    /// Takes a priority tag off the frame, if the driver keeps one beside its bytes.
+    #[inline(always)]
+    fn remove_hidden_priority_tag(&mut self) {}
 
     /// For a packet that segmentation offload has yet to cut into datagrams, the length of each
     /// one's payload; otherwise zero.
@@ -146,6 +154,14 @@ impl Packet for [u8] {
     fn copy_to<const N: usize>(&self, buffer: &mut [u8; N]) -> Option<()> {
         buffer.get_mut(..self.len()).map(|start| start.copy_from_slice(self))
     }
+}
+
+/// Whether two Ethernet addresses are equal, and not the zeroes that stand for no address. `==` would
+/// compile to a call of `memcmp` in BPF.
+#[inline(always)]
+pub(crate) fn is_same_station(one: [u8; 6], other: [u8; 6]) -> bool {
+    let number = |[a, b, c, d, e, f]: [u8; 6]| u64::from_ne_bytes([a, b, c, d, e, f, 0, 0]);
+    number(one) == number(other) && number(one) != 0
 }
 
 /// A part of a packet. Offsets count from its start, and reads stop at its end.

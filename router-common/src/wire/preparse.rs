@@ -7,13 +7,12 @@ use network_types::eth::EtherType;
 use network_types::ip::{IpProto, Ipv4Hdr, Ipv6Hdr};
 
 use super::address::{Address, is_routed_group};
-use super::packet::{ETHERNET as IP, Packet};
+use super::packet::{ETHERNET as IP, Packet, VLAN_ID, VLAN_TAG};
 
 pub(super) const IPV4: u16 = u16::from_be(EtherType::Ipv4 as u16);
 const IPV6: u16 = u16::from_be(EtherType::Ipv6 as u16);
 const VLAN: u16 = u16::from_be(EtherType::Ieee8021q as u16);
 const SERVICE_VLAN: u16 = u16::from_be(EtherType::Ieee8021ad as u16);
-const TAG: usize = 4;
 
 /// What the destination address and the protocol field of an IP header say. Nothing has been
 /// checked yet.
@@ -46,7 +45,7 @@ impl PreParse {
     #[inline(always)]
     pub(crate) fn behind_tag<P: Packet + ?Sized>(packet: &P) -> Option<Self> {
         packet.ether_type().filter(|it| matches!(*it, VLAN | SERVICE_VLAN))?;
-        Self::at(packet, packet.word(IP + 2)?, IP + TAG)
+        Self::at(packet, packet.word(IP + 2)?, IP + VLAN_TAG)
     }
 
     #[inline(always)]
@@ -98,12 +97,25 @@ pub(crate) fn is_ipv6<P: Packet + ?Sized>(packet: &P) -> bool {
     packet.ether_type() == Some(IPV6)
 }
 
+/// Whether a frame has a tag in its bytes that only states a priority, and so counts as untagged.
+#[inline(always)]
+pub fn has_priority_tag<P: Packet + ?Sized>(packet: &P) -> bool {
+    matches!(packet.ether_type(), Some(VLAN | SERVICE_VLAN))
+        && packet.word(IP).is_some_and(|tag| tag & VLAN_ID == 0)
+}
+
+/// The destination address of a frame that is known to hold IP.
+#[inline(always)]
+pub(crate) fn destination<P: Packet + ?Sized>(packet: &P) -> Option<Address> {
+    if is_ipv6(packet) {
+        Address::load(packet, IP + offset_of!(Ipv6Hdr, dst_addr), true)
+    } else {
+        Address::load(packet, IP + offset_of!(Ipv4Hdr, dst_addr), false)
+    }
+}
+
 /// The Ethernet address of the group that a packet goes to.
 #[inline(always)]
 pub(crate) fn group_mac<P: Packet + ?Sized>(packet: &P) -> Option<[u8; 6]> {
-    if is_ipv6(packet) {
-        Address::load(packet, IP + offset_of!(Ipv6Hdr, dst_addr), true).map(|it| it.group_mac())
-    } else {
-        Address::load(packet, IP + offset_of!(Ipv4Hdr, dst_addr), false).map(|it| it.group_mac())
-    }
+    destination(packet).map(|it| it.group_mac())
 }

@@ -1,0 +1,65 @@
+//! Serving the sockets on the router itself.
+//!
+//! The kernel gives such a socket what arrives on the interface on which it has joined. So XDP leaves the
+//! group to a TC program, which forwards copies and lets the packet itself go on. For a socket that has
+//! joined on an output, one more copy is looped back, as if it had arrived there.
+
+use super::scratch::Scratch;
+use crate::maps::{LocalMembers, Outputs, Settings, Slot};
+use crate::wire::packet::is_same_station;
+use crate::wire::preparse::{self, PreParse};
+use crate::wire::{Packet, offload};
+
+/// Where the router has joined the group that an IP packet goes to.
+#[inline(always)]
+fn members<P: Packet + ?Sized>(packet: &P, settings: &impl Settings) -> LocalMembers {
+    let rules = preparse::destination(packet).and_then(|group| settings.rules(&group));
+    rules.map(|it| it.local).unwrap_or_default()
+}
+
+/// Whether a packet has an unfinished checksum that XDP has to leave alone, because TC forwards the
+/// packet and the kernel then finishes the checksum.
+#[inline(always)]
+pub fn keeps_checksum<P: Packet + ?Sized>(packet: &P, settings: &impl Settings) -> bool {
+    let preparse = PreParse::of(packet).filter(|it| it.is_routed_group);
+    preparse.is_some_and(|it| offload::unfinished(packet, it).is_some())
+        && !members(packet, settings).interfaces.is_empty()
+}
+
+/// Whether XDP has left a packet for a routed group to TC.
+#[inline(always)]
+pub fn is_left_to_tc<P: Packet + ?Sized>(packet: &P, settings: &impl Settings) -> bool {
+    let LocalMembers { interfaces, earlier_interfaces } = members(packet, settings);
+    !(interfaces | earlier_interfaces).is_empty() && !packet.has_hidden_tag()
+}
+
+/// The interfaces on which a copy is looped back, if the packet that [`super::ingress::tc`] has just
+/// routed leaves there.
+#[inline(always)]
+pub fn loopbacks<P: Packet + ?Sized>(
+    packet: &P,
+    settings: &impl Settings,
+    scratch: &Scratch,
+) -> Outputs {
+    if scratch.replication.has_local_members == 0 {
+        return Outputs::NONE;
+    }
+    members(packet, settings).interfaces
+}
+
+/// Whether a copy can be looped back on an interface with this Ethernet address. Without one, the copy
+/// could not be told from a new packet.
+#[inline(always)]
+pub fn can_loop_back(mac: [u8; 6]) -> bool {
+    is_same_station(mac, mac)
+}
+
+/// Whether a packet that arrives on `slot` is a copy that the router has looped back there.
+#[inline(always)]
+pub(super) fn is_looped_back<P: Packet + ?Sized>(
+    packet: &P,
+    slot: Slot,
+    settings: &impl Settings,
+) -> bool {
+    settings.interface(slot).is_some_and(|it| is_same_station(it.mac, packet.source_mac()))
+}
