@@ -12,6 +12,8 @@ use router_common::maps::{Counter, Reason, Slot};
 
 use crate::maps::Maps;
 
+const ENETDOWN: i32 = 100;
+
 /// The frames that weir's egress program has let pass since the tracepoint was last reached. There are
 /// none if the batch is another program's.
 #[derive(Default)]
@@ -58,7 +60,8 @@ fn weir_xdp_sent(context: RawTracePointContext) -> i32 {
     // SAFETY: a raw tracepoint's context is the array of its arguments.
     let transmission = unsafe { &*context.as_ptr().cast::<Transmission>() };
     let (sent, dropped) = (u64::from(transmission.sent as u32), transmission.dropped as u32);
-    if frames.packets > sent {
+    // What is sent to a link that is down is lost under any router.
+    if frames.packets > sent && transmission.error as i32 != -ENETDOWN {
         let packets = (frames.packets - sent).min(dropped.into());
         let is_error = transmission.error as u32 != 0;
         let reason = if is_error { Reason::DriverRefused } else { Reason::RingFull };

@@ -83,7 +83,7 @@ impl Router {
     /// Gives every downstream link admission control.
     #[cfg(test)]
     pub(crate) fn admitting(mut self) -> Self {
-        self.config.admitting = self.config.downstream;
+        self.config.admitting = self.config.memberships.downstream;
         self.controller.reconfigure(Time::ZERO, self.config.clone());
         self
     }
@@ -150,8 +150,8 @@ fn config(policy: Policy, links: &[LinkConfig]) -> ControllerConfig {
     (config.policy, config.links, config.is_proxy) = (policy, links.into(), true);
     // The routers in the papers' experiments watch their links from the first packet on.
     config.never_idles = true;
-    config.upstream = Some(UPSTREAM);
-    config.downstream = (1..links.len() as u8).map(Slot).collect();
+    config.memberships.upstream = UPSTREAM.into();
+    config.memberships.downstream = (1..links.len() as u8).map(Slot).collect();
     config
 }
 

@@ -1,6 +1,9 @@
 //! Facts about this machine that both the daemon and the diagnosing commands need.
 
+use std::net::IpAddr;
+
 use anyhow::{Result, bail};
+use router_common::wire::is_routed_group;
 
 use crate::config::values;
 use crate::netlink::Device;
@@ -26,9 +29,37 @@ pub fn find_device(name: &str, devices: &[Device]) -> Result<Device> {
 /// Whether a multicast routing daemon, such as pimd or smcroute, runs in this network namespace.
 pub fn has_routing_daemon() -> bool {
     // Each of the kernel's tables has a heading, and a line for each interface that a daemon routes on.
-    let lines = |table| {
-        std::fs::read_to_string(format!("/proc/thread-self/net/{table}"))
-            .map(|it| it.lines().count())
-    };
-    ["ip_mr_vif", "ip6_mr_vif"].into_iter().any(|table| lines(table).is_ok_and(|lines| lines > 1))
+    ["ip_mr_vif", "ip6_mr_vif"].into_iter().any(|table| network_table(table).lines().count() > 1)
+}
+
+/// The routed groups that sockets on this machine have joined, each with the index of a device on which
+/// it is joined. Before Linux 6.14, only /proc tells.
+pub fn joined_groups() -> Vec<(u32, IpAddr)> {
+    let (mut joined, mut device) = (Vec::new(), None);
+    // A line for each device is followed by an indented line for each of its groups.
+    for line in network_table("igmp").lines() {
+        let first = line.split_whitespace().next().unwrap_or_default();
+        if line.starts_with('\t') {
+            let group =
+                u32::from_str_radix(first, 16).ok().map(|it| IpAddr::from(it.to_ne_bytes()));
+            joined.extend(device.zip(group));
+        } else {
+            device = first.parse().ok();
+        }
+    }
+    for line in network_table("igmp6").lines() {
+        if let [index, _, group, ..] = line.split_whitespace().collect::<Vec<_>>()[..] {
+            let group =
+                u128::from_str_radix(group, 16).ok().map(|it| IpAddr::from(it.to_be_bytes()));
+            joined.extend(index.parse().ok().zip(group));
+        }
+    }
+    joined.retain(|&(_, group)| is_routed_group(group));
+    joined
+}
+
+/// One of the kernel's tables about this network namespace; empty if the kernel has no such table.
+fn network_table(name: &str) -> String {
+    let bytes = std::fs::read(format!("/proc/thread-self/net/{name}")).unwrap_or_default();
+    String::from_utf8_lossy(&bytes).into()
 }

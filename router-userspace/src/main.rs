@@ -8,6 +8,7 @@ mod dataplane;
 mod diagnose;
 mod generate;
 mod hosts;
+mod import;
 mod machine;
 #[cfg(test)]
 mod manual;

@@ -97,7 +97,7 @@ impl ForwardingDecision {
     /// Why the flow is forwarded nowhere; none if it has an output.
     #[inline(always)]
     pub fn refusal(&self) -> Option<Reason> {
-        self.outputs.is_empty().then(|| match self.treatment {
+        self.outputs.is_empty().then_some(match self.treatment {
             bits if bits & Self::DENIED != 0 => Reason::Denied,
             bits if bits & Self::RPF_FAILURE != 0 => Reason::ReversePath,
             _ => Reason::NoMembers,

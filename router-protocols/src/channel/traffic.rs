@@ -65,6 +65,11 @@ impl Traffic {
         self.reading.outputs()
     }
 
+    /// The interfaces on whose links another router forwards the channel.
+    pub fn yielded_outputs(&self) -> Outputs {
+        self.reading.yielded_outputs()
+    }
+
     /// All that has arrived of the channel.
     pub fn arrived(&self) -> Counter {
         self.reading.arrived

@@ -12,11 +12,6 @@ use crate::membership::Proxies;
 
 /// A stream that has had no key frame after this long is taken to be one that cannot be thinned.
 const KEY_FRAME_WAIT: Duration = Duration::from_secs(12);
-/// A group with less than this to live has been left by all its members, and only waits for the queries.
-const LEAVING: Duration = Duration::from_secs(3);
-/// Hosts with an older IGMP or MLD cannot be told apart, so another may still be watching. Their group counts
-/// as left once it has this little to live, which is after the first query has gone unanswered.
-const LEGACY_LEAVING: Duration = Duration::from_millis(280);
 
 /// The parts of a controller that know about channels.
 pub(super) struct ChannelContext<'a, M> {
@@ -46,11 +41,8 @@ impl<M: MapAccess> Context for ChannelContext<'_, M> {
     }
 
     fn is_leaving(&self, slot: Slot, channel: &RouteKey) -> bool {
-        let group = self.memberships.and_then(|it| it.members(slot, channel.group.into()));
-        group.is_some_and(|group| {
-            let limit = if group.has_legacy_hosts() { LEGACY_LEAVING } else { LEAVING };
-            group.expires().is_some_and(|at| at - self.now < limit)
-        })
+        let mut queriers = self.memberships.iter().flat_map(|it| it.queriers(slot));
+        queriers.any(|it| it.is_leaving(self.now, channel.group.into()))
     }
 
     fn is_thinning(&self, slot: Slot) -> bool {

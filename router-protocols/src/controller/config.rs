@@ -1,13 +1,10 @@
 //! What a controller is told when it starts.
 
-use std::collections::BTreeMap;
-use std::net::IpAddr;
-
-use router_common::maps::{Outputs, Slot};
+use router_common::maps::Outputs;
 
 use crate::Policy;
 use crate::link::LinkConfig;
-use crate::membership::Filter;
+use crate::membership::Links;
 use crate::quality::Steps;
 use crate::repair::ElementConfig;
 
@@ -19,10 +16,9 @@ pub struct ControllerConfig {
     pub policy: Policy,
     /// The link beyond each interface, in the order of the interfaces' slots.
     pub links: Vec<LinkConfig>,
-    /// The interface towards the sources. Memberships are reported there, and it has no quotas.
-    pub upstream: Option<Slot>,
-    /// The interfaces on which the router is the IGMP and MLD querier.
-    pub downstream: Outputs,
+    /// Which interfaces are upstream and downstream, and how IGMP and MLD are spoken on each. An upstream
+    /// interface has no quotas.
+    pub memberships: Links,
     /// The interfaces beyond which layer requests alone say what is wanted, whoever has joined.
     pub signalled: Outputs,
     /// The interfaces with admission control, at which channels that do not fit are held back.
@@ -30,8 +26,6 @@ pub struct ControllerConfig {
     /// Whether the controller keeps the memberships, as an IGMP and MLD proxy (RFC 4605). This is
     /// false where the kernel forwards, because the kernel then keeps them.
     pub is_proxy: bool,
-    /// The groups and sources that the proxy joins upstream even if they have no members.
-    pub static_joins: BTreeMap<IpAddr, Filter>,
     /// The settings for assisting PGM sessions.
     pub repair: ElementConfig,
     /// The steps by which video servers change their rates under the `stepwise` policy.

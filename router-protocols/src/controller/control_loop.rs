@@ -1,10 +1,11 @@
 //! The control loop: read the maps, let the mechanisms decide, and write the maps.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use router_common::layered::{GateKey, StreamKey};
-use router_common::maps::{Interface, RouteKey, Slot};
+use router_common::maps::{InterfaceSettings, Outputs, RouteKey, Slot};
 use router_common::repair::{BranchKey, Rtt, Session, Tsi};
 use router_common::units::{Rate, Time};
 
@@ -22,7 +23,7 @@ use super::writer::{self, Writer};
 use crate::channel::Update;
 use crate::layered::{self, Override, SAMPLE_INTERVAL, Selector, TooManyOverrides};
 use crate::link::{Qdisc, TICK};
-use crate::membership::Proxies;
+use crate::membership::{Links, Proxies};
 use crate::port::Port;
 use crate::repair::Element;
 use crate::{ParseError, Policy};
@@ -86,9 +87,30 @@ impl Controller {
 
     /// Takes the present state of an interface. From the next tick on, the controller writes `entry`
     /// to the data plane together with what it measures of the interface's link.
-    pub fn handle_interface(&mut self, now: Time, slot: Slot, port: Port, entry: Interface) {
+    pub fn handle_interface(
+        &mut self,
+        now: Time,
+        slot: Slot,
+        port: Port,
+        entry: impl Into<InterfaceSettings>,
+    ) {
         self.mechanisms.handle_port(now, slot, port);
         self.writer.interfaces.insert(slot, entry.into());
+    }
+
+    /// Changes the settings of IGMP and MLD, and leaves everything else as it is.
+    pub fn set_memberships(&mut self, now: Time, links: Links) {
+        if links != self.config.memberships {
+            self.mechanisms.proxies.iter_mut().for_each(|it| it.configure_links(now, &links));
+            self.config.memberships = links;
+        }
+    }
+
+    /// Takes the interfaces on which sockets on the router itself have joined each group.
+    pub fn handle_local_members(&mut self, now: Time, members: &BTreeMap<IpAddr, Outputs>) {
+        for proxy in self.mechanisms.proxies.iter_mut().flat_map(|it| &mut it.0) {
+            proxy.handle_local_members(now, members);
+        }
     }
 
     /// Notes that the interface in `slot` has no device.
@@ -184,7 +206,7 @@ impl Controller {
     /// it to put a change by the operator in force at once.
     pub fn read_streams(&mut self, now: Time, maps: &mut impl MapAccess) {
         let is_known = |key: &StreamKey| self.mechanisms.layered.flows().contains_key(key);
-        let (entries, upstream) = (maps.streams().entries(), self.config.upstream);
+        let (entries, upstream) = (maps.streams().entries(), self.config.memberships.upstream);
         let streams = quota::admit(entries, STREAM_QUOTA, upstream, |it| it.arrival, is_known);
         streams.evicted.iter().for_each(|&key| writer::remove_stream(maps, key));
         self.writer.at_quota.streams = streams.at_quota;
@@ -270,7 +292,7 @@ impl Controller {
     /// Reads the channels, and writes what admission control decides about them.
     fn read_channels(&mut self, now: Time, maps: &mut impl MapAccess) {
         let Mechanisms { channels, layered, proxies, links, .. } = &mut self.mechanisms;
-        let (entries, upstream) = (maps.channels().entries(), self.config.upstream);
+        let (entries, upstream) = (maps.channels().entries(), self.config.memberships.upstream);
         let is_known = |key: &RouteKey| channels.all().contains_key(key);
         let read = quota::admit(entries, CHANNEL_QUOTA, upstream, |it| it.arrival, is_known);
         self.writer.at_quota.channels = read.at_quota;
@@ -305,8 +327,13 @@ impl Controller {
         };
         let (covered, uncovered): (Vec<_>, Vec<_>) = started.partition(|(_, it)| is_covered(it));
         let is_known = |tsi: &Tsi| self.mechanisms.repair.sessions().contains_key(tsi);
-        let sessions =
-            quota::admit(covered, SESSION_QUOTA, self.config.upstream, |it| it.arrival, is_known);
+        let sessions = quota::admit(
+            covered,
+            SESSION_QUOTA,
+            self.config.memberships.upstream,
+            |it| it.arrival,
+            is_known,
+        );
         for tsi in uncovered.into_iter().map(|(tsi, _)| tsi).chain(sessions.evicted) {
             writer::remove_session(maps, self.mechanisms.status(), tsi);
         }
@@ -319,7 +346,7 @@ impl Controller {
 fn start_mechanisms(now: Time, config: &ControllerConfig, known: Option<Proxies>) -> Mechanisms {
     let mut proxies = config.is_proxy.then(|| known.unwrap_or_default());
     if let Some(proxies) = &mut proxies {
-        proxies.configure(now, config.upstream, config.downstream, config.static_joins.clone());
+        proxies.configure_links(now, &config.memberships);
     }
     let element = Element::new(config.repair, config.id);
     let mut mechanisms = Mechanisms::new(config.policy, &config.links, proxies, element);

@@ -9,6 +9,7 @@ use router_common::maps::Slot;
 use router_common::quality::Account;
 use router_common::repair::{BranchKey, PuntedPacket, Rtt, Session, Tsi};
 use router_common::units::Time;
+use router_common::wire::Packet;
 
 use super::status::Status;
 use crate::action::Action;
@@ -16,7 +17,7 @@ use crate::channel::Channels;
 use crate::frame::{self, Payload, Received};
 use crate::layered::{Signal, Thinner};
 use crate::link::{LinkConfig, Monitor};
-use crate::membership::{self, Proxies};
+use crate::membership::{self, Neighbour, Proxies};
 use crate::port::Port;
 use crate::priority::Limiter;
 use crate::programs::Guides;
@@ -113,9 +114,10 @@ impl Mechanisms {
         let Some(Received { from, to, payload }) = frame::parse(frame) else { return Ok(()) };
         match (payload, &mut self.proxies) {
             (Payload::Membership(bytes), Some(Proxies([igmp, mld]))) => {
-                let message = membership::wire::parse(bytes, from.is_ipv6())?;
+                let (message, parameters) = membership::wire::parse_packet(bytes, from.is_ipv6())?;
                 let proxy = if from.is_ipv6() { mld } else { igmp };
-                proxy.handle_message(now, slot, from, &message);
+                let from = Neighbour { address: from, mac: frame.source_mac() };
+                proxy.handle_packet(now, slot, from, &message, parameters);
             }
             (Payload::Udp(SIGNALLING_PORT, bytes), _) => {
                 self.layered.handle_message(now, slot, from, to, &Signal::parse(bytes)?);
@@ -225,7 +227,9 @@ impl Mechanisms {
                 membership::Action::Send(slot, message) => {
                     let Some(port) = self.ports.get(slot.index()) else { continue };
                     let Some(from) = membership_source(port, is_mld) else { continue };
-                    let frames = membership::wire::frames(&message, port.mac, from);
+                    let parameters = if is_mld { mld } else { igmp }.parameters(slot, &message);
+                    let frames =
+                        membership::wire::frames_with(&message, parameters, port.mac, from);
                     self.frames.extend(frames.into_iter().map(|it| Action::Transmit(slot, it)));
                 }
             }

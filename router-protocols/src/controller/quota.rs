@@ -44,12 +44,12 @@ pub(super) struct Admission<K, V> {
 pub(super) fn admit<K, V>(
     mut entries: Vec<(K, V)>,
     quota: usize,
-    upstream: Option<Slot>,
+    upstream: Outputs,
     arrival: impl Fn(&V) -> Slot,
     is_known: impl Fn(&K) -> bool,
 ) -> Admission<K, V> {
     let limited = |value: &V| {
-        Some(arrival(value)).filter(|&slot| Some(slot) != upstream && slot.index() < Slot::COUNT)
+        Some(arrival(value)).filter(|&slot| !upstream.contains(slot) && slot.index() < Slot::COUNT)
     };
     let mut counts = [0; Slot::COUNT];
     for slot in entries.iter().filter_map(|(_, value)| limited(value)) {

@@ -11,8 +11,8 @@ use super::effect::MapFailure;
 use super::maps::{KeyedMap, MapAccess};
 
 /// How long the routes of an earlier controller stay in force. Within this time the members have
-/// answered the new controller's first queries.
-pub(super) const INHERITANCE: Duration = Duration::from_secs(5);
+/// answered the new controller's first queries, for which an IGMPv1 host takes up to 10 s.
+pub(super) const INHERITANCE: Duration = Duration::from_secs(12);
 
 /// The outputs for each source of one group.
 type GroupRoutes = BTreeMap<Address, Outputs>;
@@ -51,7 +51,13 @@ impl Routes {
         routes: GroupRoutes,
     ) -> Result<(), MapFailure> {
         let before = self.merged(group);
-        self.learned.remove(&group);
+        // An output whose members have been heard to leave need not wait for the inheritance to end.
+        let all = |routes: &GroupRoutes| routes.values().fold(Outputs::NONE, |all, &it| all | it);
+        let left =
+            self.learned.remove(&group).map_or(Outputs::NONE, |it| all(&it)).except(all(&routes));
+        for outputs in self.inherited.get_mut(&group).into_iter().flat_map(BTreeMap::values_mut) {
+            *outputs = outputs.except(left);
+        }
         self.learned.extend(Some((group, routes)).filter(|(_, routes)| !routes.is_empty()));
         self.write(maps, group, &before)
     }

@@ -39,6 +39,17 @@ impl<'a> Status<'a> {
         self.links.get(slot.index())
     }
 
+    /// How many joins on the interface in `slot` were ignored, because the group is denied there or needs
+    /// a source.
+    pub fn denied_joins(self, slot: Slot) -> u64 {
+        self.memberships.iter().flat_map(|it| it.queriers(slot)).map(Querier::denied).sum()
+    }
+
+    /// How many queries in an older version than this router's have come on the interface in `slot`.
+    pub fn older_queries(self, slot: Slot) -> u64 {
+        self.memberships.iter().flat_map(|it| it.queriers(slot)).map(Querier::older_queries).sum()
+    }
+
     /// How many joins on the interface in `slot` were refused because its table of members was full.
     pub fn refused_joins(self, slot: Slot) -> u64 {
         self.memberships.iter().flat_map(|it| it.queriers(slot)).map(Querier::refused).sum()

@@ -20,6 +20,7 @@ use super::routes::INHERITANCE;
 use super::schedule::IDLE_TICK;
 use super::*;
 use crate::link::{LinkConfig, LinkReading, TICK};
+use crate::membership::Links;
 
 const UPSTREAM: Slot = Slot(0);
 const NEAR: Slot = Slot(1);
@@ -135,7 +136,7 @@ impl Rig {
         maps.rules = Rules::new(&[Rule { port: PGM_PORT, reliable: 1, ..Rule::zeroed() }]);
         let config = ControllerConfig {
             links: vec![LinkConfig::default(); SLOTS.len()],
-            upstream: Some(UPSTREAM),
+            memberships: Links { upstream: UPSTREAM.into(), ..Links::default() },
             ..ControllerConfig::default()
         };
         let mut controller = Controller::new(START, config, &mut maps);

@@ -13,6 +13,7 @@ use super::routes::Routes;
 use super::status::Status;
 use crate::action::Action;
 use crate::decision::RateChange;
+use crate::membership::Querier;
 
 /// The state that it takes to turn actions into entries of maps.
 #[derive(Debug)]
@@ -82,6 +83,10 @@ impl Writer {
         entry.channels.admitting = status.channels.admitting();
         entry.channels.newcomer_room = status.channels.newcomer_admission(slot).0;
         entry.channels.is_at_quota = self.at_quota.channels.contains(slot).into();
+        let mut queriers = status.memberships.iter().flat_map(|it| it.queriers(slot));
+        for mac in [&mut entry.routing.igmp_querier, &mut entry.routing.mld_querier] {
+            *mac = queriers.next().map(Querier::other_querier_mac).unwrap_or_default();
+        }
         maps.set_interface(slot, entry).map_err(MapFailure::Interface)
     }
 }

@@ -4,10 +4,6 @@ use std::collections::BTreeSet;
 use std::iter::Sum;
 use std::net::IpAddr;
 
-/// The most sources that one filter names. A longer list is replaced by a filter that lets more
-/// sources through.
-pub(super) const MAX_SOURCES: usize = 64;
-
 /// A source filter (RFC 3376 §3): the senders whose packets to a group are wanted.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Filter {
@@ -39,10 +35,10 @@ impl Sum for Filter {
     /// The filter that allows every source that any of `filters` allows (RFC 3376 §3.2).
     fn sum<I: Iterator<Item = Self>>(filters: I) -> Self {
         filters.fold(Self::NOTHING, |sum, filter| match (sum, filter) {
-            (Self::Include(a), Self::Include(b)) => match &a | &b {
-                both if both.len() > MAX_SOURCES => Self::EVERYTHING,
-                both => Self::Include(both),
-            },
+            (Self::Include(mut a), Self::Include(b)) => {
+                a.extend(b);
+                Self::Include(a)
+            }
             (Self::Exclude(a), Self::Exclude(b)) => Self::Exclude(&a & &b),
             (Self::Exclude(out), Self::Include(wanted))
             | (Self::Include(wanted), Self::Exclude(out)) => Self::Exclude(&out - &wanted),

@@ -4,15 +4,19 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use router_common::maps::{Outputs, Slot};
 use router_common::units::Time;
 use router_common::wire::Address;
 
+use super::config::MembershipConfig;
+use super::election::Neighbour;
 use super::filter::Filter;
 use super::group::Group;
-use super::message::Message;
+use super::message::{Message, Query};
 use super::querier::Querier;
 use super::reporter::Reporter;
+use super::version::{Parameters, Version};
 
 /// What the proxy wants done.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,14 +28,46 @@ pub enum Action {
     SetRoutes(IpAddr, BTreeMap<Address, Outputs>),
 }
 
+/// The links of a proxy, and their settings.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Links {
+    /// The links on which the proxy joins groups.
+    pub upstream: Outputs,
+    /// The links on which the proxy queries, and takes joins.
+    pub downstream: Outputs,
+    /// The settings of each link. A link that is missing has the defaults.
+    pub settings: BTreeMap<Slot, MembershipConfig>,
+    /// The groups and sources that are joined even if they have no members, on the upstream links on which
+    /// a member's join would be.
+    pub static_joins: BTreeMap<IpAddr, Filter>,
+}
+
+impl Links {
+    fn with_defaults(
+        upstream: Option<Slot>,
+        downstream: Outputs,
+        static_joins: BTreeMap<IpAddr, Filter>,
+    ) -> Self {
+        Self {
+            upstream: upstream.into_iter().collect(),
+            downstream,
+            static_joins,
+            ..Self::default()
+        }
+    }
+}
+
 /// The memberships that one router keeps in one family of addresses.
 #[derive(Debug, Default)]
 pub struct Proxy {
-    /// The upstream link, and the reporter that joins groups on it.
-    upstream: Option<(Slot, Reporter)>,
+    /// The reporter that joins groups on each upstream link.
+    reporters: BTreeMap<Slot, Reporter>,
     queriers: BTreeMap<Slot, Querier>,
     /// The groups and sources that statically configured outputs need from upstream.
     fixed: BTreeMap<IpAddr, Filter>,
+    /// The links that are no longer upstream, each with the version in which its groups were left.
+    former_upstreams: BTreeMap<Slot, Version>,
     actions: VecDeque<Action>,
 }
 
@@ -45,18 +81,36 @@ impl Proxy {
         downstream: Outputs,
         fixed: BTreeMap<IpAddr, Filter>,
     ) {
-        let joined = self.queriers.values().flat_map(|querier| querier.groups().keys());
+        self.configure_links(now, Links::with_defaults(upstream, downstream, fixed), false);
+    }
+
+    /// Puts `links` in force for MLD if `is_mld`, and otherwise for IGMP. Their static joins have to be of
+    /// that family.
+    fn configure_links(&mut self, now: Time, mut links: Links, is_mld: bool) {
+        let members = self.queriers.values().flat_map(|querier| querier.groups().keys());
+        let joined = self.reporters.values().flat_map(Reporter::groups);
+        let bound = links.settings.values().flat_map(|it| it.static_joins.keys());
         let groups: BTreeSet<IpAddr> =
-            joined.chain(self.fixed.keys()).chain(fixed.keys()).copied().collect();
-        if self.upstream.as_ref().map(|&(slot, _)| slot) != upstream {
-            self.leave_all(now);
-            self.upstream = upstream.map(|slot| (slot, Reporter::default()));
+            members.chain(joined).chain(bound).chain(links.static_joins.keys()).copied().collect();
+        self.former_upstreams.clear();
+        for (slot, mut reporter) in
+            self.reporters.extract_if(.., |&it, _| !links.upstream.contains(it))
+        {
+            reporter.leave_all(now);
+            self.actions
+                .extend(reporter.poll_reports(now).into_iter().map(|it| Action::Send(slot, it)));
+            self.former_upstreams.insert(slot, reporter.version());
         }
-        self.queriers.retain(|&slot, _| downstream.contains(slot));
-        for slot in downstream.iter() {
-            self.queriers.entry(slot).or_insert_with(|| Querier::new(now));
+        self.queriers.retain(|&slot, _| links.downstream.contains(slot));
+        let mut settings = |slot| links.settings.remove(&slot).unwrap_or_default();
+        for slot in links.downstream.iter() {
+            let querier = self.queriers.entry(slot).or_insert_with(|| Querier::new(now));
+            querier.configure(settings(slot), is_mld);
         }
-        self.fixed = fixed;
+        for slot in links.upstream.iter() {
+            self.reporters.entry(slot).or_default().configure(settings(slot), is_mld);
+        }
+        self.fixed = links.static_joins;
         groups.into_iter().for_each(|group| self.update(now, group));
     }
 
@@ -65,23 +119,68 @@ impl Proxy {
         &self.queriers
     }
 
+    /// The version in which the router queries or reports on the link of `slot`; none if it does neither.
+    pub fn version(&self, slot: Slot) -> Option<Version> {
+        let of_querier = self.queriers.get(&slot).map(Querier::version);
+        of_querier.or(self.reporters.get(&slot).map(Reporter::version))
+    }
+
+    /// What the packet states that carries `message` on the link of `slot`, besides that message.
+    pub(crate) fn parameters(&self, slot: Slot, message: &Message) -> Parameters {
+        if let (Message::Query(_), Some(querier)) = (message, self.queriers.get(&slot)) {
+            return querier.parameters();
+        }
+        let former = self.former_upstreams.get(&slot).copied();
+        Parameters::of(
+            self.reporters.get(&slot).map(Reporter::version).or(former).unwrap_or_default(),
+        )
+    }
+
     /// Notes that the link of `slot` has come up, or that the router's address on it has changed.
     pub(crate) fn handle_link(&mut self, now: Time, slot: Slot, address: Option<IpAddr>) {
         if let Some(querier) = self.queriers.get_mut(&slot) {
             querier.restart(now, address);
-        } else if let Some((_, reporter)) = self.upstream.as_mut().filter(|(up, _)| *up == slot) {
+        } else if let Some(reporter) = self.reporters.get_mut(&slot) {
             reporter.restart(now);
         }
     }
 
-    /// Takes a message that `from` sent on the link of `slot`.
+    /// Takes the interfaces on which sockets on the router have joined each group.
+    pub(crate) fn handle_local_members(&mut self, now: Time, members: &BTreeMap<IpAddr, Outputs>) {
+        for (&slot, reporter) in &mut self.reporters {
+            let here = members.iter().filter(|(_, interfaces)| interfaces.contains(slot));
+            reporter.set_local_groups(now, here.map(|(&group, _)| group).collect());
+        }
+    }
+
+    /// Takes a message that `from` sent on the link of `slot`. A message without source lists counts as
+    /// one of IGMPv2 or MLDv1.
     pub fn handle_message(&mut self, now: Time, slot: Slot, from: IpAddr, message: &Message) {
+        let version = match message {
+            Message::Report(_) | Message::Query(Query { legacy: false, .. }) => {
+                Version::WithSources
+            }
+            _ => Version::WithoutSources,
+        };
+        let from = Neighbour { address: from, mac: [0; 6] };
+        self.handle_packet(now, slot, from, message, Parameters::of(version));
+    }
+
+    /// Takes the `message` and the `parameters` of a packet that `from` sent on the link of `slot`.
+    pub(crate) fn handle_packet(
+        &mut self,
+        now: Time,
+        slot: Slot,
+        from: Neighbour,
+        message: &Message,
+        parameters: Parameters,
+    ) {
         if let Some(querier) = self.queriers.get_mut(&slot) {
-            querier.handle_message(now, from, message);
-        } else if let Some((_, reporter)) = self.upstream.as_mut().filter(|(up, _)| *up == slot)
-            && let Message::Query(query) = message
+            querier.handle_message(now, from, message, parameters);
+        } else if let (Some(reporter), Message::Query(query)) =
+            (self.reporters.get_mut(&slot), message)
         {
-            reporter.handle_query(now, query);
+            reporter.handle_query(now, query, parameters);
         }
         self.handle_timeout(now);
     }
@@ -96,7 +195,7 @@ impl Proxy {
             changed.append(&mut querier.poll_changes(now));
         }
         changed.into_iter().for_each(|group| self.update(now, group));
-        if let Some((slot, reporter)) = &mut self.upstream {
+        for (slot, reporter) in &mut self.reporters {
             let reports = reporter.poll_reports(now).into_iter();
             self.actions.extend(reports.map(|report| Action::Send(*slot, report)));
         }
@@ -104,9 +203,7 @@ impl Proxy {
 
     /// Tells upstream that no group is wanted any more.
     pub(crate) fn leave_all(&mut self, now: Time) {
-        if let Some((_, reporter)) = &mut self.upstream {
-            reporter.leave_all(now);
-        }
+        self.reporters.values_mut().for_each(|reporter| reporter.leave_all(now));
         self.handle_timeout(now);
     }
 
@@ -132,10 +229,40 @@ impl Proxy {
             routes.insert(Address::ANY, any);
         }
         self.actions.push_back(Action::SetRoutes(group, routes));
-        if let Some((_, reporter)) = &mut self.upstream {
-            let all = filters.into_iter().map(|(_, filter)| filter);
-            reporter.set(now, group, all.chain(self.fixed.get(&group).cloned()).sum());
+        let all = filters.into_iter().map(|(_, filter)| filter);
+        let wanted: Filter = all.chain(self.fixed.get(&group).cloned()).sum();
+        let joins: Vec<Filter> =
+            self.reporters.values().map(|it| self.join(it, group, &wanted)).collect();
+        for (reporter, filter) in self.reporters.values_mut().zip(joins) {
+            reporter.set(now, group, filter);
         }
+    }
+
+    /// What `reporter` has to ask its link for, if the router wants the sources in `wanted` of `group`.
+    ///
+    /// A source is asked for on the links that list it, or else on those that list none.
+    fn join(&self, reporter: &Reporter, group: IpAddr, wanted: &Filter) -> Filter {
+        let link = &reporter.config;
+        if !link.groups.allows(group) {
+            return Filter::NOTHING;
+        }
+        let links = self.reporters.values().map(|it| &it.config);
+        let rivals: Vec<_> =
+            links.filter(|it| it.sources.is_some() && it.groups.allows(group)).collect();
+        let lies_here = |&source: &IpAddr| match link.sources {
+            Some(_) => link.lists(source),
+            None => !rivals.iter().any(|rival| rival.lists(source)),
+        };
+        let is_of_family = |net: &IpNet| net.addr().is_ipv6() == group.is_ipv6();
+        let has_sources = link.sources.as_ref().is_none_or(|it| it.iter().any(is_of_family));
+        let share = match wanted {
+            Filter::Include(sources) => {
+                Filter::Include(sources.iter().copied().filter(lies_here).collect())
+            }
+            Filter::Exclude(_) if has_sources => wanted.clone(),
+            Filter::Exclude(_) => Filter::NOTHING,
+        };
+        [share].into_iter().chain(link.static_joins.get(&group).cloned()).sum()
     }
 }
 
@@ -153,10 +280,19 @@ impl Proxies {
         downstream: Outputs,
         fixed: BTreeMap<IpAddr, Filter>,
     ) {
-        let (ipv4, ipv6) = fixed.into_iter().partition(|(group, _)| group.is_ipv4());
-        let [igmp, mld] = &mut self.0;
-        igmp.configure(now, upstream, downstream, ipv4);
-        mld.configure(now, upstream, downstream, ipv6);
+        self.configure_links(now, &Links::with_defaults(upstream, downstream, fixed));
+    }
+
+    /// Puts `links` in force for both proxies. A link that stays downstream keeps its members.
+    pub fn configure_links(&mut self, now: Time, links: &Links) {
+        for (proxy, is_mld) in self.0.iter_mut().zip([false, true]) {
+            let mut own = links.clone();
+            let bound = own.settings.values_mut().map(|it| &mut it.static_joins);
+            for joins in bound.chain([&mut own.static_joins]) {
+                joins.retain(|group, _| group.is_ipv6() == is_mld);
+            }
+            proxy.configure_links(now, own, is_mld);
+        }
     }
 
     /// The queriers of the link of `slot`: IGMP's, and then MLD's.

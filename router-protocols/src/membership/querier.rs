@@ -7,60 +7,45 @@ use std::time::Duration;
 use router_common::units::Time;
 use router_common::wire::is_routed_group;
 
+use super::config::MembershipConfig;
+use super::election::{Election, Neighbour};
 use super::filter::Filter;
 use super::group::{Deadlines, Group, Subscriber};
 use super::message::{Change, Message, Query};
+use super::version::{Parameters, ROBUSTNESS, Version};
 
 /// The most table entries on one link, over all groups. Each member of a group takes one entry, and
 /// so does each source that a member names.
 pub const MAX_MEMBERSHIPS: usize = 16_384;
 /// The most members and named sources in one group, which bounds the work that one report causes.
 const MAX_PER_GROUP: usize = 2048;
-/// The robustness variable (RFC 3376 §8.1): how many times each change is reported or queried.
-pub(super) const ROBUSTNESS: u8 = 2;
-/// The time between general queries (RFC 3376 §8.2).
-pub(super) const QUERY_INTERVAL: Duration = Duration::from_secs(125);
-/// How long hosts may take to answer a general query (RFC 3376 §8.3).
-const RESPONSE_TIME: Duration = Duration::from_secs(10);
-/// How long a membership lasts without a report: two query intervals and the response time (RFC
-/// 3376 §8.4).
-const MEMBERSHIP_TIME: Duration = Duration::from_secs(260);
-/// How long another querier counts as present after its last query (RFC 3376 §8.5).
-const OTHER_QUERIER_TIME: Duration = Duration::from_secs(255);
-/// How many general queries a router sends in quick succession when it starts, and knows no members
-/// yet.
-const STARTUP_QUERIES: u8 = 3;
-/// The time between the general queries at the start, and the time that hosts have to answer them.
-const STARTUP_INTERVAL: Duration = Duration::from_secs(1);
-/// How long hosts may take to answer the query that follows a leave. It is far below the RFC's
-/// second, so that a link is free again half a second after a leave.
-const LEAVE_RESPONSE_TIME: Duration = Duration::from_millis(200);
-/// How long a group is still forwarded after a leave, if no host answers the queries.
-const LEAVE_TIME: Duration = Duration::from_millis(500);
-/// How long a group is still forwarded after a leave while another router is the querier, whose
-/// queries take the RFC's two seconds.
+/// The shortest time for which a group is still forwarded after a leave while another router is the
+/// querier, whose queries take the RFC's two seconds.
 const SLOW_LEAVE_TIME: Duration = Duration::from_millis(2500);
+/// How long an answer to another querier's query may be under way.
+const ANSWER_MARGIN: Duration = Duration::from_millis(500);
+/// The longest that another querier's query can put off a leave.
+const LONGEST_LEAVE: Duration = Duration::from_secs(60);
 
 /// Queries one downstream link, and keeps the groups that are joined there.
 #[derive(Debug)]
 pub struct Querier {
-    /// The router's own address on the link, which decides the election of the querier.
-    address: Option<IpAddr>,
+    config: MembershipConfig,
+    /// The version of the queries.
+    version: Version,
+    election: Election,
     groups: BTreeMap<IpAddr, Group>,
     /// The sum of the sizes of all groups, in table entries.
     size: usize,
     refused: u64,
+    denied: u64,
+    older_queries: u64,
     /// The groups whose filter has changed since [`Self::poll_changes`] was last called.
     changed: BTreeSet<IpAddr>,
     /// No timer of any group runs out before this time.
     next_expiry: Option<Time>,
-    /// When the next general query is due.
-    next_general: Time,
-    /// How many of the quick queries at the start are still to be sent.
-    startup_queries: u8,
     /// The groups that are being queried because a member has left.
     asking: BTreeMap<IpAddr, GroupQueries>,
-    other_querier: Option<OtherQuerier>,
 }
 
 /// The group-specific queries that are still to be sent after a leave.
@@ -70,28 +55,32 @@ struct GroupQueries {
     left: u8,
 }
 
-/// A router that has won the election of the querier, because its address is lower.
-#[derive(Clone, Copy, Debug)]
-struct OtherQuerier {
-    address: IpAddr,
-    /// When the router counts as gone, unless it queries again.
-    until: Time,
-}
-
 impl Querier {
     pub(super) fn new(now: Time) -> Self {
         Self {
-            address: None,
+            config: MembershipConfig::default(),
+            version: Version::default(),
+            election: Election::begin(now, None),
             groups: BTreeMap::new(),
             size: 0,
             refused: 0,
+            denied: 0,
+            older_queries: 0,
             changed: BTreeSet::new(),
             next_expiry: None,
-            next_general: now,
-            startup_queries: STARTUP_QUERIES,
             asking: BTreeMap::new(),
-            other_querier: None,
         }
+    }
+
+    /// Puts `config` in force for MLD if `is_mld`, and otherwise for IGMP. The members of the groups that
+    /// it denies are forgotten.
+    pub(super) fn configure(&mut self, config: MembershipConfig, is_mld: bool) {
+        for (address, group) in self.groups.extract_if(.., |&it, _| !config.groups.allows(it)) {
+            self.size -= group.size();
+            self.changed.insert(address);
+        }
+        self.version = config.version(is_mld).unwrap_or_default();
+        self.config = config;
     }
 
     /// The groups that have members on the link.
@@ -99,48 +88,126 @@ impl Querier {
         &self.groups
     }
 
-    /// How many joins have been refused because the table was full.
+    /// The version of this router's queries.
+    pub fn version(&self) -> Version {
+        self.version
+    }
+
+    /// How many joins have been refused, in whole or for some sources, because the table was full.
     pub fn refused(&self) -> u64 {
         self.refused
+    }
+
+    /// How many joins have been ignored, because the group is denied on the link or needs a source.
+    pub fn denied(&self) -> u64 {
+        self.denied
+    }
+
+    /// How many general queries of other routers had an older version than this router's. All routers on a
+    /// link have to be set to the oldest (RFC 3376 §7.3.1).
+    pub fn older_queries(&self) -> u64 {
+        self.older_queries
     }
 
     /// The address of the router that has won the election and queries this link, if that is not
     /// this router.
     pub fn other_querier(&self) -> Option<IpAddr> {
-        self.other_querier.map(|other| other.address)
+        self.election.other().map(|other| other.router.address)
+    }
+
+    /// The Ethernet address of the [other querier](Self::other_querier); zero if there is none.
+    pub(crate) fn other_querier_mac(&self) -> [u8; 6] {
+        self.election.other().map(|other| other.router.mac).unwrap_or_default()
+    }
+
+    /// Whether all members of `group` have left, so that it only waits for answers to the queries.
+    ///
+    /// Hosts with an older version cannot be told apart, so another may still be watching. Their group
+    /// counts as left only after the first query has gone unanswered.
+    pub(crate) fn is_leaving(&self, now: Time, group: IpAddr) -> bool {
+        let timers = self.config.timers;
+        let unanswered = timers.leave_time - timers.leave_response_time() * 11 / 10;
+        self.groups.get(&group).is_some_and(|group| {
+            group.leaves_at().is_some_and(|at| !group.has_legacy_hosts() || at - now < unanswered)
+        })
+    }
+
+    /// What this router's queries state.
+    pub(super) fn parameters(&self) -> Parameters {
+        let query_interval = Some(self.config.timers.query_interval);
+        Parameters { version: self.version, robustness: Some(ROBUSTNESS), query_interval }
     }
 
     pub(super) fn restart(&mut self, now: Time, address: Option<IpAddr>) {
-        (self.address, self.other_querier) = (address, None);
-        (self.next_general, self.startup_queries) = (now, STARTUP_QUERIES);
+        self.election = Election::begin(now, address);
     }
 
-    pub(super) fn handle_message(&mut self, now: Time, from: IpAddr, message: &Message) {
-        let none = BTreeSet::new();
-        match message {
-            Message::Query(_) => {
-                // Snooping switches query from the unspecified address, and never win the election.
-                if !from.is_unspecified() && self.address.is_none_or(|own| from < own) {
-                    self.other_querier =
-                        Some(OtherQuerier { address: from, until: now + OTHER_QUERIER_TIME });
+    pub(super) fn handle_message(
+        &mut self,
+        now: Time,
+        from: Neighbour,
+        message: &Message,
+        parameters: Parameters,
+    ) {
+        let (host, none) = (Subscriber::Host(from.address), BTreeSet::new());
+        match *message {
+            Message::Query(query) => self.handle_query(now, from, query, parameters),
+            Message::Report(ref records) => {
+                records
+                    .iter()
+                    .for_each(|it| self.apply(now, host, it.group, it.change, &it.sources));
+            }
+            Message::LegacyJoin(group) => {
+                let is_first = parameters.version == Version::WithoutLeaves;
+                let member = if is_first { Subscriber::Igmpv1 } else { Subscriber::Legacy };
+                self.apply(now, member, group, Change::IsExclude, &none);
+                self.supersede(now, host, member, group);
+            }
+            Message::LegacyLeave(group) => {
+                // The host may have joined in a later version, before it heard an older querier.
+                for member in [Subscriber::Legacy, host] {
+                    self.apply(now, member, group, Change::ToInclude, &none);
                 }
             }
-            Message::Report(records) => records.iter().for_each(|record| {
-                self.apply(
-                    now,
-                    Subscriber::Host(from),
-                    record.group,
-                    record.change,
-                    &record.sources,
-                );
-            }),
-            &Message::LegacyJoin(group) => {
-                self.apply(now, Subscriber::Legacy, group, Change::IsExclude, &none);
-            }
-            &Message::LegacyLeave(group) => {
-                self.apply(now, Subscriber::Legacy, group, Change::ToInclude, &none);
-            }
         }
+    }
+
+    fn handle_query(&mut self, now: Time, from: Neighbour, query: Query, parameters: Parameters) {
+        let is_older = parameters.version < self.version && !from.address.is_unspecified();
+        self.older_queries += u64::from(is_older && query.group.is_none());
+        if self.election.handle_query(now, from, &query, parameters, self.config.timers)
+            && let Some(group) = query.group.and_then(|group| self.groups.get_mut(&group))
+        {
+            // The querier gives the hosts this long, so they may answer later than this router would wait.
+            let (robustness, _) = self.election.timers(self.config.timers);
+            let wait = query.max_response * robustness.into() + ANSWER_MARGIN;
+            group.postpone_leave(now + wait.min(LONGEST_LEAVE));
+        }
+    }
+
+    /// Forgets what `host` has reported about the group at `address`, now that it counts as `member`.
+    fn supersede(&mut self, now: Time, host: Subscriber, member: Subscriber, address: IpAddr) {
+        let has_both = |group: &&mut Group| group.has(host) && group.has(member);
+        if let Some(group) = self.groups.get_mut(&address).filter(has_both) {
+            let (size, filter) = (group.size(), group.filter());
+            group.remove(host);
+            self.settle(now, address, size, &filter);
+        }
+    }
+
+    /// The times to which a report that comes `now` sets the timers.
+    fn deadlines(&self, now: Time) -> Deadlines {
+        let (robustness, timers) = self.election.timers(self.config.timers);
+        let renewed = now + timers.membership_time(robustness);
+        let withdrawn = if self.version == Version::WithoutLeaves || self.election.ignores_leaves()
+        {
+            renewed
+        } else if self.election.other().is_some() {
+            now + timers.leave_time.max(SLOW_LEAVE_TIME)
+        } else {
+            now + timers.leave_time
+        };
+        Deadlines { renewed, withdrawn }
     }
 
     fn apply(
@@ -151,22 +218,32 @@ impl Querier {
         change: Change,
         sources: &BTreeSet<IpAddr>,
     ) {
-        let names_no_source = matches!(change, Change::IsExclude | Change::ToExclude);
-        if !is_routed_group(address) || names_no_source && is_source_specific(address) {
+        if !is_routed_group(address) {
             return;
         }
-        let leave_time = if self.other_querier.is_some() { SLOW_LEAVE_TIME } else { LEAVE_TIME };
-        let deadlines = Deadlines { renewed: now + MEMBERSHIP_TIME, withdrawn: now + leave_time };
+        let wants_any = matches!(change, Change::IsExclude | Change::ToExclude);
+        let is_join = wants_any || change != Change::Block && !sources.is_empty();
+        // Where the operator has set an older version, hosts have no way to name a source.
+        let needs_source = is_source_specific(address) && self.version == Version::WithSources;
+        if wants_any && needs_source || !self.config.groups.allows(address) {
+            self.denied += u64::from(is_join);
+            return;
+        }
+        let deadlines = self.deadlines(now);
         let group = self.groups.entry(address).or_default();
         let (size, filter) = (group.size(), group.filter());
-        let is_full = self.size >= MAX_MEMBERSHIPS || size >= MAX_PER_GROUP;
-        // When the table is full, known members can still renew and leave. Members that keep adding
-        // sources are stopped at twice the limit.
-        let is_overfull = self.size >= 2 * MAX_MEMBERSHIPS && !sources.is_empty();
-        if is_full && !group.has(member) || is_overfull {
-            self.refused += 1;
-        } else if group.apply(member, change, sources, deadlines) {
-            self.asking.insert(address, GroupQueries { due: now, left: ROBUSTNESS });
+        let room =
+            MAX_MEMBERSHIPS.saturating_sub(self.size).min(MAX_PER_GROUP.saturating_sub(size));
+        // When the table is full, known members can still renew and leave.
+        match room.checked_sub(usize::from(!group.has(member))) {
+            Some(room) => {
+                let outcome = group.apply(member, change, sources, deadlines, room);
+                self.refused += u64::from(outcome.is_refused);
+                if outcome.has_withdrawn {
+                    self.asking.insert(address, GroupQueries { due: now, left: ROBUSTNESS });
+                }
+            }
+            None => self.refused += u64::from(is_join),
         }
         self.settle(now, address, size, &filter);
     }
@@ -199,22 +276,18 @@ impl Querier {
     }
 
     pub(super) fn poll_queries(&mut self, now: Time) -> Vec<Query> {
-        self.other_querier.take_if(|other| other.until <= now);
-        let mut queries = Vec::new();
-        let mut ask =
-            |group, max_response| queries.push(Query { group, max_response, legacy: false });
-        if self.other_querier.is_some() {
+        let (timers, legacy) = (self.config.timers, self.version < Version::WithSources);
+        let general = self.election.poll_query(now, timers);
+        let general = general.map(|max_response| Query { group: None, max_response, legacy });
+        let mut queries = Vec::from_iter(general);
+        if self.election.other().is_some() {
             self.asking.clear();
-        } else if now >= self.next_general {
-            ask(None, if self.startup_queries > 0 { STARTUP_INTERVAL } else { RESPONSE_TIME });
-            self.startup_queries = self.startup_queries.saturating_sub(1);
-            self.next_general =
-                now + if self.startup_queries > 0 { STARTUP_INTERVAL } else { QUERY_INTERVAL };
         }
+        let max_response = timers.leave_response_time();
         self.asking.retain(|&group, GroupQueries { due, left }| {
             if *due <= now {
-                ask(Some(group), LEAVE_RESPONSE_TIME);
-                (*due, *left) = (now + LEAVE_RESPONSE_TIME, *left - 1);
+                queries.push(Query { group: Some(group), max_response, legacy });
+                (*due, *left) = (now + max_response, *left - 1);
             }
             *left > 0
         });
@@ -223,7 +296,7 @@ impl Querier {
 }
 
 /// Whether a join of `group` must name its sources (RFC 4607).
-fn is_source_specific(group: IpAddr) -> bool {
+pub fn is_source_specific(group: IpAddr) -> bool {
     match group {
         IpAddr::V4(group) => group.octets()[0] == 232,
         IpAddr::V6(group) => group.segments()[0] & 0xfff0 == 0xff30 && group.segments()[1] == 0,

@@ -1,10 +1,12 @@
 //! The command line. Each command that is more than one call has a module of its own, here or in `hosts`.
 
 mod check;
+mod config_args;
 mod decisions;
 mod detach;
 mod doctor;
 mod explain;
+mod import;
 mod show;
 mod top;
 
@@ -13,13 +15,15 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
+use self::config_args::ConfigArgs;
 use self::decisions::Decisions;
 use self::doctor::Doctor;
 use self::explain::Explain;
+use self::import::Import;
 use self::show::Show;
 use self::top::Top;
 use crate::control::{self, Request, Setting};
@@ -50,9 +54,11 @@ pub struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Attach to the configured interfaces and control them
-    Run(ConfigFile),
+    Run(ConfigArgs),
     /// Read a config and report what is wrong with it
-    Check(ConfigFile),
+    Check(ConfigArgs),
+    /// Print the config that does the same as an igmpproxy.conf or an smcroute.conf
+    Import(Import),
     /// Have the router read its config again; a bad one changes nothing
     Reload,
     /// Stop the router and take its programs off the interfaces
@@ -90,13 +96,6 @@ enum Command {
     Generate(Generate),
 }
 
-#[derive(Args)]
-struct ConfigFile {
-    /// The TOML file that describes the router
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
-}
-
 pub fn run() -> ExitCode {
     let cli = Cli::parse();
     if let Command::Show(show) = &cli.command
@@ -129,8 +128,9 @@ pub fn run() -> ExitCode {
 async fn execute(cli: Cli) -> Result<()> {
     let state_dir = StateDir::new(cli.state_dir);
     match cli.command {
-        Command::Run(file) => daemon::run(&file.config, state_dir).await,
-        Command::Check(file) => check::run(&file.config).await,
+        Command::Run(config) => daemon::run(&config.into(), state_dir).await,
+        Command::Check(config) => check::run(&config.into()).await,
+        Command::Import(import) => import.run().await,
         Command::Layered(command) => command.run().await,
         Command::File(command) => command.run().await,
         Command::Pipe(command) => command.run().await,

@@ -6,8 +6,9 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{
-    BufferSize, Destinations, DeviceName, ExtensionId, ForwardingChoice, Groups, Interval,
-    LayersChoice, LinkRate, Listener, Percent, PolicyName, Port, Size, Sources, Version,
+    BufferSize, Destinations, DeviceName, ExtensionId, ForwardingChoice, Groups, IgmpVersion,
+    Interval, LayersChoice, LinkRate, Listener, MldVersion, Percent, PolicyName, Port, Size,
+    SourceChoice, Sources, TtlThreshold, Version,
 };
 
 #[derive(Deserialize)]
@@ -44,6 +45,17 @@ pub struct Interface {
     pub signalled: bool,
     #[serde(default)]
     pub admission: bool,
+    pub membership: Option<Spanned<bool>>,
+    pub igmp_version: Option<IgmpVersion>,
+    pub mld_version: Option<MldVersion>,
+    pub query_interval: Option<Spanned<Interval>>,
+    pub response_time: Option<Spanned<Interval>>,
+    pub leave_time: Option<Spanned<Interval>>,
+    pub allow: Option<Vec<Spanned<Groups>>>,
+    #[serde(default)]
+    pub deny: Vec<Spanned<Groups>>,
+    pub sources: Option<Vec<SourceChoice>>,
+    pub ttl_threshold: Option<TtlThreshold>,
 }
 
 #[derive(Deserialize)]
@@ -58,6 +70,8 @@ pub struct Stream {
     pub extension_id: Option<Spanned<NonZeroU8>>,
     #[serde(default)]
     pub outputs: Vec<Spanned<String>>,
+    pub input: Option<Spanned<String>>,
+    pub join: Option<Spanned<bool>>,
 }
 
 #[derive(Deserialize)]

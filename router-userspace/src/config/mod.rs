@@ -1,34 +1,46 @@
 //! Reads the config file, and checks that it makes sense.
 
+mod boundary;
 mod file;
 mod forwarding;
 pub mod group;
 mod interface;
+mod joins;
+mod origin;
 mod rules;
 mod source;
 mod stream;
 mod summary;
+mod timers;
 pub mod values;
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::Result;
 use ipnet::IpNet;
 use router_common::layered::StreamKey;
+use router_common::maps::sizes::MAX_PREFIXES;
 use router_common::maps::{Outputs, Rules, Slot};
 use router_common::wire::Address;
 use router_protocols::Policy;
 use router_protocols::link::LinkConfig;
-use router_protocols::membership::Filter;
+use router_protocols::membership::Links;
 use router_protocols::repair::ElementConfig;
 use toml::Spanned;
 
+use self::boundary::Crossing;
+pub use self::boundary::IPV4_GROUPS;
 pub use self::forwarding::Forwarding;
-pub use self::interface::{Interface, Placement};
+pub use self::interface::{DEFAULT_TTL_THRESHOLD, Interface, Placement};
+use self::joins::Joins;
+pub use self::joins::{MAX_STATIC_JOINS, size};
+pub use self::origin::{NamedLink, Origin};
 pub use self::rules::{MAPPED_BITS, longest_match, prefix_bits};
-use self::source::{Mistake, Source};
+use self::source::Mistake;
+pub use self::source::Source;
+use self::stream::Misfit;
 pub use self::stream::Stream;
 
 /// A config file that has been read and found sound.
@@ -42,6 +54,10 @@ pub struct Config {
     pub streams: Vec<Stream>,
     /// The rules for each destination prefix, in the form in which the data plane looks them up.
     pub rules: BTreeMap<IpNet, Rules>,
+    /// The groups that may cross each interface.
+    pub crossings: BTreeMap<Slot, Crossing>,
+    /// What is joined upstream without a member, by the input that the join is bound to.
+    joins: BTreeMap<Option<Slot>, Joins>,
     pub repair: ElementConfig,
     /// The address on which Prometheus metrics are served, if they are served at all.
     pub metrics: Option<SocketAddr>,
@@ -54,7 +70,12 @@ impl Config {
         Self::parse(&Source::read(path)?, placed)
     }
 
-    fn parse(source: &Source, placed: &Placement) -> Result<Self> {
+    /// Reads and checks the config that `origin` stands for, like [`Self::load`].
+    pub fn of(origin: &Origin, placed: &Placement) -> Result<Self> {
+        Self::parse(&origin.read()?, placed)
+    }
+
+    pub fn parse(source: &Source, placed: &Placement) -> Result<Self> {
         Self::check(source, placed).map_err(|mistake| source.explain(&mistake))
     }
 
@@ -73,12 +94,29 @@ impl Config {
         let spans = spans.chain(file.reliable.iter().map(|table| table.group.span()));
         let spans = spans.chain(file.quality.iter().map(|table| table.destination.span()));
         let groups: Vec<_> = spans.map(|span| Spanned::new(span, ())).collect();
-        let rules = rules::compile(&streams, repair.cache_bytes > 0)
-            .map_err(|misfit| Mistake::at(&groups[misfit.stream], misfit.problem))?;
+        let blame = |misfit: Misfit| Mistake::at(&groups[misfit.stream], misfit.problem);
+        let crossings = interfaces.iter().map(|it| (it.slot, crossing(it, &streams))).collect();
+        let rules = rules::compile(&streams, &crossings, repair.cache_bytes > 0).map_err(blame)?;
+        if rules.len() > MAX_PREFIXES as usize + boundary::ssdp_groups().count() {
+            let problem =
+                format!("more than {MAX_PREFIXES} groups are named; cover them with prefixes");
+            return Err(Mistake::anywhere(&problem));
+        }
+        let joins = joins::compile(&streams).map_err(blame)?;
         let forwarding = file.forwarding.and_then(|choice| choice.0);
         let policy = file.policy.map(|policy| policy.0).unwrap_or_default();
         let metrics = file.metrics.map(|it| it.listen.map_or(values::METRICS_ADDRESS, |it| it.0));
-        Ok(Self { forwarding, policy, interfaces, streams, rules, repair, metrics })
+        Ok(Self {
+            forwarding,
+            policy,
+            interfaces,
+            streams,
+            rules,
+            crossings,
+            joins,
+            repair,
+            metrics,
+        })
     }
 
     /// The interfaces with their slots.
@@ -86,12 +124,13 @@ impl Config {
         self.interfaces.iter().map(|interface| (interface.slot, interface))
     }
 
-    pub fn upstream(&self) -> Option<Slot> {
-        self.slots().find(|(_, interface)| interface.upstream).map(|(slot, _)| slot)
+    /// The interfaces for which `test` holds.
+    pub fn those(&self, test: impl Fn(&Interface) -> bool) -> Outputs {
+        self.slots().filter(|(_, interface)| test(interface)).map(|(slot, _)| slot).collect()
     }
 
-    pub fn downstream(&self) -> Outputs {
-        self.slots().filter(|(_, interface)| !interface.upstream).map(|(slot, _)| slot).collect()
+    pub fn upstream(&self) -> Outputs {
+        self.those(|interface| interface.upstream)
     }
 
     pub fn interface(&self, slot: Slot) -> Option<&Interface> {
@@ -124,19 +163,47 @@ impl Config {
             .is_some_and(|rules| rules.outputs(&stream.source).contains(slot))
     }
 
-    /// The groups that have to be joined upstream for the sake of static outputs, each with its
-    /// source filter. A table that names a prefix of groups is left out, as a prefix cannot be joined.
-    pub fn static_joins(&self) -> BTreeMap<IpAddr, Filter> {
-        let single = |net: IpNet| (net.prefix_len() == net.max_prefix_len()).then(|| net.addr());
-        let mut joins = BTreeMap::<_, Vec<_>>::new();
-        for stream in self.streams.iter().filter(|stream| !stream.outputs.is_empty()) {
-            let Some(group) = single(stream.group) else { continue };
-            let source = stream.source.and_then(single);
-            let filter =
-                source.map_or(Filter::EVERYTHING, |source| Filter::Include([source].into()));
-            joins.entry(group).or_default().push(filter);
+    /// The settings of IGMP and MLD. `subnets` gives those of the addresses on an interface.
+    pub fn memberships<'a>(&self, subnets: impl Fn(Slot) -> &'a [IpNet]) -> Links {
+        let mut links = Links::default();
+        links.upstream = self.upstream();
+        links.downstream = self.those(|it| !it.upstream && it.has_membership);
+        links.static_joins = self.joins.get(&None).cloned().unwrap_or_default();
+        for (slot, interface) in self.slots() {
+            let (link, crossing) =
+                (links.settings.entry(slot).or_default(), &self.crossings[&slot]);
+            (link.igmp_version, link.mld_version) = (interface.igmp_version, interface.mld_version);
+            link.timers = interface.timers;
+            if interface.upstream {
+                link.groups = crossing.inward.clone();
+                link.sources = interface.source_prefixes(subnets(slot));
+                link.static_joins = self.joins.get(&Some(slot)).cloned().unwrap_or_default();
+            } else {
+                link.groups = crossing.outward.clone();
+            }
         }
-        joins.into_iter().map(|(group, filters)| (group, filters.into_iter().sum())).collect()
+        links
+    }
+
+    /// Whether the config says anything that works only where weir is the router.
+    pub fn has_routing_keys(&self) -> bool {
+        self.interfaces.iter().any(Interface::has_routing_keys)
+            || self.streams.iter().any(|it| !it.outputs.is_empty() || it.join == Some(true))
+    }
+}
+
+/// The groups that may cross `interface`, given the static routes and joins among `streams`.
+fn crossing(interface: &Interface, streams: &[Stream]) -> Crossing {
+    let naming = |group: IpNet| streams.iter().filter(move |it| it.group == group);
+    let enters = |it: &Stream| {
+        (!it.outputs.is_empty() || it.join == Some(true))
+            && it.input.is_none_or(|input| input == interface.slot)
+    };
+    Crossing {
+        inward: interface.lists.resolve(|group| naming(group).any(enters)),
+        outward: interface
+            .lists
+            .resolve(|group| naming(group).any(|it| it.outputs.contains(interface.slot))),
     }
 }
 

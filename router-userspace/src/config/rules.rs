@@ -6,30 +6,32 @@ use std::collections::BTreeMap;
 use ipnet::IpNet;
 use router_common::layered::Classifier;
 use router_common::maps::sizes::MAX_PREFIXES;
-use router_common::maps::{Rule, Rules};
+use router_common::maps::{Rule, Rules, Slot};
 use router_common::wire::Address;
 
-use super::stream::{Role, Stream};
+use super::boundary::{self, Crossing};
+use super::stream::{Misfit, Role, Stream};
 
 /// The length of the prefix `::ffff:0:0/96`, under which an [`Address`] holds an IPv4 address.
 pub const MAPPED_BITS: u32 = 96;
 
-/// A stream for which no rule can be made.
-pub struct Misfit {
-    /// The position of the stream in the list that [`compile`] was given.
-    pub stream: usize,
-    /// What is wrong, and the cure.
-    pub problem: String,
-}
-
 /// Makes the rules for each destination prefix. A lookup finds only the longest matching prefix,
 /// so each prefix also gets the rules of the shorter prefixes that contain it.
-pub fn compile(streams: &[Stream], has_cache: bool) -> Result<BTreeMap<IpNet, Rules>, Misfit> {
+///
+/// A prefix at which any of the `crossings` changes gets an entry too, for its boundary.
+pub(super) fn compile(
+    streams: &[Stream],
+    crossings: &BTreeMap<Slot, Crossing>,
+    has_cache: bool,
+) -> Result<BTreeMap<IpNet, Rules>, Misfit> {
     let mut by_group = BTreeMap::<IpNet, Vec<usize>>::new();
     for (index, stream) in streams.iter().enumerate() {
         let misfit = |problem: &str| Err(Misfit { stream: index, problem: problem.into() });
         if stream.source.is_some_and(|it| it.addr().is_ipv6() != stream.group.addr().is_ipv6()) {
             return misfit("this and its `source` mix IPv4 and IPv6; use one family");
+        }
+        if !stream.needs_rule() {
+            continue;
         }
         let same_group = by_group.entry(stream.group).or_default();
         let has_layers = |stream: &Stream| stream.classifier != Classifier::NONE;
@@ -38,9 +40,22 @@ pub fn compile(streams: &[Stream], has_cache: bool) -> Result<BTreeMap<IpNet, Ru
         if has_layers(stream) && others.any(|other| has_layers(other) && repeats(other)) {
             return misfit("an earlier stream has the same group, source and port; merge the two");
         }
+        let route = |it: &Stream| {
+            it.input.filter(|_| !it.outputs.is_empty()).map(|input| (input, it.source))
+        };
+        if route(stream).is_some()
+            && same_group.iter().any(|&it| route(&streams[it]) == route(stream))
+        {
+            return misfit("an earlier stream has the same group, source and input; merge the two");
+        }
         same_group.push(index);
         if by_group.len() > MAX_PREFIXES as usize {
             return misfit(&format!("more than {MAX_PREFIXES} groups; cover them with a prefix"));
+        }
+    }
+    for Crossing { inward, outward } in crossings.values() {
+        for groups in inward.prefixes().chain(outward.prefixes()) {
+            by_group.entry(groups).or_default();
         }
     }
     let rules_of = |(&group, own): (&IpNet, &Vec<usize>)| {
@@ -57,12 +72,17 @@ pub fn compile(streams: &[Stream], has_cache: bool) -> Result<BTreeMap<IpNet, Ru
                 it.port.is_some(),
             ))
         });
-        let rules: Vec<Rule> = covering.into_iter().map(|it| rule(it, has_cache)).collect();
-        let Some(rules) = Rules::new(&rules) else {
+        let rules: Vec<Rule> = covering.iter().map(|it| rule(it, has_cache)).collect();
+        let Some(mut rules) = Rules::new(&rules) else {
             let cure = "leave out `port` or `source` to cover several with one";
             let problem = format!("more than {} streams cover {group}; {cure}", Rules::CAPACITY);
-            return Err(Misfit { stream: own[own.len() - 1], problem });
+            return Err(Misfit { stream: own.last().copied().unwrap_or_default(), problem });
         };
+        for (index, stream) in covering.iter().enumerate().filter(|(_, it)| !it.outputs.is_empty())
+        {
+            stream.input.into_iter().for_each(|input| rules.bind(index, input));
+        }
+        rules.boundary = boundary::of(group, crossings);
         Ok((group, rules))
     };
     by_group.iter().map(rules_of).collect()

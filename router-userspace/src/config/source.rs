@@ -18,6 +18,8 @@ const SHOWN: usize = 100;
 pub struct Source {
     name: String,
     text: String,
+    /// Whether weir has written the text, so that its lines mean nothing to the user.
+    is_generated: bool,
 }
 
 /// Something that is wrong in a file.
@@ -61,28 +63,45 @@ impl From<toml::de::Error> for Mistake {
 
 impl Source {
     pub fn read(path: &Path) -> Result<Self> {
-        let name = path.display().to_string();
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes))
-            .with_context(|| format!("cannot read {name}; check the path"))?;
-        if bytes.len() as u64 > MAX_SIZE {
-            bail!("{name} is larger than any config; check the path");
-        }
-        Self::decode(name, &bytes)
+        Self::decode(path.display().to_string(), &read_bytes(path)?)
+    }
+
+    /// Reads another program's file, whose comments may be in any code page. What is not UTF-8 becomes
+    /// the replacement character.
+    pub fn read_foreign(path: &Path) -> Result<Self> {
+        let (source, _) = Self::decode_lossy(path.display().to_string(), &read_bytes(path)?);
+        source.refuse(|c| c == '\0')
+    }
+
+    /// Text that weir has written from what the user knows as `name`.
+    pub fn generated(name: &str, text: String) -> Self {
+        Self { name: name.into(), text, is_generated: true }
     }
 
     /// Decodes UTF-8, or whatever a byte-order mark says.
     pub fn decode(name: String, bytes: &[u8]) -> Result<Self> {
+        let (source, is_damaged) = Self::decode_lossy(name, bytes);
+        source.refuse(|c| c == '\0' || is_damaged && c == char::REPLACEMENT_CHARACTER)
+    }
+
+    /// Also returns whether any bytes could not be decoded.
+    fn decode_lossy(name: String, bytes: &[u8]) -> (Self, bool) {
         let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
         let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
-        let source = Self { name, text: text.replace("\r\n", "\n").replace('\r', "\n") };
-        let foreign =
-            source.text.find(|c| c == '\0' || is_damaged && c == char::REPLACEMENT_CHARACTER);
-        if let Some(offset) = foreign {
-            bail!("{}: this is not UTF-8 text; save the file as UTF-8", source.place(offset));
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        (Self { name, text, is_generated: false }, is_damaged)
+    }
+
+    /// Fails if the text has a character that shows it to be in another encoding.
+    fn refuse(self, is_foreign: impl Fn(char) -> bool) -> Result<Self> {
+        if let Some(offset) = self.text.find(is_foreign) {
+            bail!("{}: this is not UTF-8 text; save the file as UTF-8", self.place(offset));
         }
-        Ok(source)
+        Ok(self)
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
     }
 
     pub fn text(&self) -> &str {
@@ -95,6 +114,9 @@ impl Source {
 
     /// The file and line of the byte at `offset`.
     pub fn place(&self, offset: usize) -> String {
+        if self.is_generated {
+            return self.name.clone();
+        }
         format!("{}:{}", self.name, self.line_of(offset) + 1)
     }
 
@@ -112,4 +134,15 @@ impl Source {
         let line: String = line.chars().take(SHOWN).collect();
         anyhow!("{}: {problem}{hint}\n    {line}", self.place(offset))
     }
+}
+
+fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    let (name, mut bytes) = (path.display(), Vec::new());
+    File::open(path)
+        .and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {name}; check the path"))?;
+    if bytes.len() as u64 > MAX_SIZE {
+        bail!("{name} is larger than any config; check the path");
+    }
+    Ok(bytes)
 }

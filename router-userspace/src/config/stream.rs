@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 use router_common::layered::{Classifier, Codec};
-use router_common::maps::Outputs;
+use router_common::maps::{Outputs, Slot};
 use router_common::quality::DEFAULT_EXTENSION_ID;
 use toml::Spanned;
 
@@ -25,13 +25,32 @@ pub struct Stream {
     pub classifier: Classifier,
     /// The static outputs, which get the traffic whether or not a member has joined there.
     pub outputs: Outputs,
+    /// The interface to which the static outputs and the join are bound.
+    pub input: Option<Slot>,
+    /// Whether the traffic is joined upstream without a member, if the table says so.
+    pub join: Option<bool>,
     pub role: Role,
+}
+
+impl Stream {
+    /// Whether the data plane has to know of the table, which it need not if that only joins a group.
+    pub(super) fn needs_rule(&self) -> bool {
+        self.role != Role::Stream || self.classifier != Classifier::NONE || !self.outputs.is_empty()
+    }
+}
+
+/// A table that cannot be put in force.
+pub(super) struct Misfit {
+    /// The position of the table among the config's streams.
+    pub(super) stream: usize,
+    /// What is wrong, and the cure.
+    pub(super) problem: String,
 }
 
 /// The kind of table that a [`Stream`] comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// A `[[stream]]` table, which gives traffic layers, static outputs or both.
+    /// A `[[stream]]` table, which gives traffic layers, static outputs or a static join.
     Stream,
     /// A `[[reliable]]` table, which names PGM sessions whose repairs weir helps with.
     Reliable,
@@ -61,10 +80,13 @@ pub(super) fn check(
     };
     let outputs = table.outputs.iter().map(slot).collect::<Result<Outputs, Mistake>>()?;
     let layers = table.layers.map(|layers| layers.0);
-    if layers.is_none() && outputs.is_empty() {
+    let input = table.input.as_ref().map(slot).transpose()?;
+    let join = table.join.as_ref().map(|join| *join.get_ref());
+    check_routing(table, input, outputs, interfaces)?;
+    if layers.is_none() && outputs.is_empty() && join != Some(true) {
         return Err(Mistake::at(
             spanned,
-            "this stream has no effect; give it `layers` or `outputs`",
+            "this stream has no effect; give it `layers` or `outputs`, or `join = true`",
         ));
     }
     if let Some(id) = &table.extension_id
@@ -103,8 +125,42 @@ pub(super) fn check(
         port: table.port.map(|port| port.0),
         classifier: layers.map_or(Classifier::NONE, classifier),
         outputs,
+        input,
+        join,
         role: Role::Stream,
     })
+}
+
+/// Checks the `input` and the `join` of a `[[stream]]` table against its `outputs`.
+fn check_routing(
+    table: &file::Stream,
+    input: Option<Slot>,
+    outputs: Outputs,
+    interfaces: &[Interface],
+) -> Result<(), Mistake> {
+    let join = table.join.as_ref().filter(|join| *join.get_ref());
+    if let Some((key, slot)) = table.input.as_ref().zip(input) {
+        if outputs.contains(slot) {
+            return Err(Mistake::at(
+                key,
+                "nothing is sent back to its input; take that out of `outputs`",
+            ));
+        }
+        if outputs.is_empty() && join.is_none() {
+            return Err(Mistake::at(
+                key,
+                "`input` goes with `outputs` or `join`; add one, or remove this",
+            ));
+        }
+    }
+    let can_join = |it: &Interface| it.upstream && input.is_none_or(|slot| slot == it.slot);
+    match join {
+        Some(key) if !interfaces.iter().any(can_join) => Err(Mistake::at(
+            key,
+            "groups are joined only on an upstream interface; give the input `upstream = true`",
+        )),
+        _ => Ok(()),
+    }
 }
 
 pub(super) fn reliable(table: &file::Reliable) -> Stream {
@@ -114,6 +170,8 @@ pub(super) fn reliable(table: &file::Reliable) -> Stream {
         port: table.port.map(|port| port.0),
         classifier: Classifier::NONE,
         outputs: Outputs::NONE,
+        input: None,
+        join: None,
         role: Role::Reliable,
     }
 }
@@ -125,6 +183,8 @@ pub(super) fn quality(table: &file::Quality) -> Stream {
         port: table.port.map(|port| port.0),
         classifier: Classifier::NONE,
         outputs: Outputs::NONE,
+        input: None,
+        join: None,
         role: Role::Quality {
             extension_id: table.extension_id.map_or(DEFAULT_EXTENSION_ID, |id| id.0),
             share: table.max_share.map_or(100, |share| share.0),

@@ -1,9 +1,12 @@
 //! What a config was understood to say, for `weir check`.
 
+use std::time::Duration;
+
+use router_protocols::membership::Timers;
 use router_protocols::repair::ElementConfig;
 
 use super::stream::{Role, Stream};
-use super::{Config, Forwarding, Interface, values};
+use super::{Config, DEFAULT_TTL_THRESHOLD, Forwarding, Interface, values};
 
 impl Config {
     /// One line for the general settings, and one for each table.
@@ -19,7 +22,10 @@ impl Config {
         lines.join("\n")
     }
 
-    fn stream(&self, Stream { group, source, port, classifier, outputs, role }: &Stream) -> String {
+    fn stream(
+        &self,
+        Stream { group, source, port, classifier, outputs, input, join, role }: &Stream,
+    ) -> String {
         let source = source.map_or("any source".into(), |source| source.to_string());
         let ports = port.map_or("any port".into(), |port| format!("port {port}"));
         match role {
@@ -32,7 +38,11 @@ impl Config {
                 };
                 let outputs = outputs.iter().filter_map(|slot| self.name(slot));
                 let outputs: String = outputs.map(|name| format!(", always to {name}")).collect();
-                format!("stream {group}: {source}, {ports}, {layers}{uncut}{outputs}")
+                let input =
+                    input.and_then(|slot| self.name(slot)).map(|name| format!(", from {name}"));
+                let join = join.map(|join| if join { ", joined" } else { ", not joined" });
+                let (input, join) = (input.unwrap_or_default(), join.unwrap_or_default());
+                format!("stream {group}: {source}, {ports}, {layers}{uncut}{input}{outputs}{join}")
             }
             Role::Reliable => {
                 let carrier = port.map_or("IP protocol 113".into(), |_| format!("UDP {ports}"));
@@ -45,10 +55,38 @@ impl Config {
     }
 }
 
-fn interface(Interface { name, upstream, link, admission, .. }: &Interface) -> String {
+fn interface(interface: &Interface) -> String {
+    let Interface { name, upstream, link, admission, .. } = interface;
     let side = if *upstream { "upstream" } else { "downstream" };
     let rate = link.rate.map(|rate| format!(", rate {rate}")).unwrap_or_default();
     let buffer = link.buffer.map(|it| format!(", buffer {}", values::spell_buffer(it)));
     let admission = if *admission { ", admission control" } else { "" };
-    format!("interface {name}: {side}{rate}{}{admission}", buffer.unwrap_or_default())
+    let routing: String = routing(interface).map(|it| format!(", {it}")).collect();
+    format!("interface {name}: {side}{rate}{}{admission}{routing}", buffer.unwrap_or_default())
+}
+
+/// A few words for each setting of IGMP, MLD and routing that differs from the default.
+fn routing(interface: &Interface) -> impl Iterator<Item = String> {
+    fn list<T: Copy>(verb: &str, items: &[T], spell: impl Fn(T) -> String) -> String {
+        let items: Vec<_> = items.iter().copied().map(spell).collect();
+        format!("{verb} {}", if items.is_empty() { "none".into() } else { items.join(" ") })
+    }
+    let Interface { lists, timers, ttl_threshold, .. } = interface;
+    let usual = Timers::default();
+    let timer =
+        |name: &str, time: Duration, usual| (time != usual).then(|| format!("{name} {time:?}"));
+    [
+        (!interface.has_membership).then(|| "no IGMP or MLD".into()),
+        interface.igmp_version.map(|it| format!("IGMPv{}", it.number(false))),
+        interface.mld_version.map(|it| format!("MLDv{}", it.number(true))),
+        timer("query interval", timers.query_interval, usual.query_interval),
+        timer("response time", timers.response_time, usual.response_time),
+        timer("leave time", timers.leave_time, usual.leave_time),
+        lists.allow.as_ref().map(|it| list("allows", it, values::spell_prefix)),
+        (!lists.deny.is_empty()).then(|| list("denies", &lists.deny, values::spell_prefix)),
+        interface.sources.as_ref().map(|it| list("sources", it, |range| range.to_string())),
+        (*ttl_threshold != DEFAULT_TTL_THRESHOLD).then(|| format!("TTL above {ttl_threshold}")),
+    ]
+    .into_iter()
+    .flatten()
 }

@@ -4,6 +4,8 @@ use std::time::Duration;
 use router_common::units::Rate;
 use router_protocols::link::Buffer;
 
+use router_protocols::membership::Filter;
+
 use super::*;
 
 const SAMPLE: &str = include_str!("../../../docs/weir.toml");
@@ -75,5 +77,8 @@ fn the_most_specific_stream_wins_and_static_outputs_add_up() {
         ["vp8", "h265", "h264"]
     );
     assert_eq!([rules.outputs(&near), rules.outputs(&far)], [Outputs(0b11), Outputs(0b01)]);
-    assert_eq!(config.static_joins(), [([239, 1, 1, 1].into(), Filter::EVERYTHING)].into());
+    assert_eq!(
+        config.memberships(|_| &[]).static_joins,
+        [([239, 1, 1, 1].into(), Filter::EVERYTHING)].into()
+    );
 }

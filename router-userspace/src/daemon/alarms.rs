@@ -9,7 +9,7 @@ use router_common::units::Time;
 use router_protocols::channel::Change;
 use tracing::{info, warn};
 
-use crate::diagnose::ACTIONABLE_DROPS;
+use crate::diagnose::{ACTIONABLE_DROPS, OLDER_QUERIES_MEANING};
 use crate::show::overload;
 use crate::status::RouterStatus;
 use crate::terminal;
@@ -64,9 +64,18 @@ impl Alarms {
                 meaning: REFUSED_JOINS_MEANING,
                 count: status.controller.refused_joins(slot),
             }];
-            for reason in
-                ACTIONABLE_DROPS.into_iter().filter(|&it| it != Reason::Tagged || !has_vlans)
-            {
+            readings.push(CounterReading {
+                name: "older_queries",
+                meaning: OLDER_QUERIES_MEANING,
+                count: status.controller.older_queries(slot),
+            });
+            let sources = status.config.interface(slot).and_then(|it| it.sources.as_ref());
+            let is_intended = |reason: Reason| match reason {
+                Reason::Tagged => has_vlans,
+                Reason::ReversePath => sources.is_some_and(Vec::is_empty),
+                _ => false,
+            };
+            for reason in ACTIONABLE_DROPS.into_iter().filter(|&it| !is_intended(it)) {
                 let count = status.maps.counters.get(slot, reason)?.packets;
                 readings.push(CounterReading {
                     name: reason.name(),

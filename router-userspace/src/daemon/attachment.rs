@@ -5,17 +5,23 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use bytemuck::Zeroable;
+use router_common::maps::sizes::MAX_DEVICES;
 use router_common::maps::{Interface, Outputs, Slot};
+use router_common::units::Time;
 use tokio::time::Instant;
 use tracing::{info, warn};
 
-use super::mode;
+use super::drivers::Drivers;
+use super::local_members::LocalGroups;
+use super::mode::{self, Choice};
+use super::release::{detach, release};
+use super::reverse_paths::{ReversePaths, Sides};
 use super::topology::{self, Devices};
 use crate::config::{Config, Forwarding};
 use crate::dataplane::migration::{self, OLD_LAYOUT};
-use crate::dataplane::{AttachRecord, Hooks, Maps, Pins, Programs, Touched};
+use crate::dataplane::{AttachRecord, Hooks, Maps, Pins, Programs};
 use crate::netlink::{self, Device, Netlink};
 use crate::{machine, terminal};
 
@@ -39,6 +45,11 @@ pub struct Attachment {
     pub devices: Devices,
     /// Until when the programs of an earlier layout of the maps go on forwarding, during an upgrade.
     pub relearning: Option<Instant>,
+    pub reverse_paths: ReversePaths,
+    pub local_groups: LocalGroups,
+    drivers: Drivers,
+    /// Why TC has to take over from XDP at the next update, if it has to.
+    retreat: Option<String>,
     programs: Programs,
     pins: Pins,
     record: AttachRecord,
@@ -67,7 +78,9 @@ impl Attachment {
         if earlier.as_ref().is_some_and(|record| record.has_layout(OLD_LAYOUT)) {
             migration::share(&pins.maps_of(OLD_LAYOUT), &pins.maps())?;
         }
-        let (programs, maps) = match Programs::load(Some(&pins.maps())) {
+        let loaded = Programs::load(Some(&pins.maps()))
+            .and_then(|(programs, maps)| Ok((ReversePaths::follow(&maps)?, programs, maps)));
+        let (reverse_paths, programs, maps) = match loaded {
             Err(error) if earlier.is_none() => return pins.remove().and(Err(error)),
             result => result?,
         };
@@ -77,6 +90,10 @@ impl Attachment {
             devices: Devices::new(),
             attached: BTreeMap::new(),
             troubles: BTreeSet::new(),
+            local_groups: LocalGroups::default(),
+            drivers: Drivers::default(),
+            retreat: None,
+            reverse_paths,
             maps,
             programs,
             pins,
@@ -105,6 +122,31 @@ impl Attachment {
         }
         let index = |slot| self.devices.get(&slot).map(|device| device.index);
         self.maps.assign_replication_groups(index, self.programs.xdp("weir_xdp_out")?.fd()?)
+    }
+
+    /// Tells the data plane which groups the router itself has joined. Returns whether that has changed.
+    /// Call it a few times a second.
+    pub fn follow_local_groups(&mut self, config: &Config) -> Result<bool> {
+        if self.forwarding() == Forwarding::Kernel {
+            return Ok(false);
+        }
+        let changed = self.local_groups.read(&self.devices);
+        if !changed.is_empty() {
+            self.local_groups.write(config, &mut self.maps, &changed)?;
+        }
+        Ok(!changed.is_empty())
+    }
+
+    /// Counts the XDP frames that drivers have not sent. Returns whether an update is needed, in which TC
+    /// takes over. Call it a few times a second.
+    pub fn check_drivers(&mut self, now: Time, config: &Config) -> Result<bool> {
+        if self.forwarding() == Forwarding::Xdp && !self.attached.is_empty() {
+            let failing = self.drivers.check(now, &self.devices, &mut self.maps)?;
+            let name =
+                failing.and_then(|slot| config.name(slot)).filter(|_| config.forwarding.is_none());
+            self.retreat = name.map(|name| format!("the driver of {name} refuses XDP frames"));
+        }
+        Ok(self.retreat.is_some())
     }
 
     /// Notes devices that have been deleted, and whose indexes may since have been given to others.
@@ -140,8 +182,7 @@ impl Attachment {
             .for_each(|trouble| warn!("{}", terminal::harmless(trouble)));
         self.troubles = troubles;
         self.devices = devices;
-        self.maps.rules.replace(&config.rules)?;
-        self.maps.publish()?;
+        self.drivers.reset();
         if is_due {
             self.clear_up(netlink, &all).await?;
         }
@@ -159,34 +200,27 @@ impl Attachment {
         is_due: bool,
         occasion: Occasion,
     ) -> Result<Vec<String>> {
-        let (mut forwarding, mut why) = (self.forwarding(), None);
-        let roles = |it: &Devices| it.values().map(|it| (it.index, it.bridge)).collect::<Vec<_>>();
-        let is_new = |(_, bridge): &(u32, Option<u32>)| {
-            bridge.is_some() || self.forwarding() != Forwarding::Kernel
-        };
-        let has_arrivals =
-            roles(devices).iter().any(|it| is_new(it) && !roles(&self.devices).contains(it));
-        let mut troubles = Vec::new();
-        if occasion == Occasion::Config || has_arrivals {
-            match mode::choose(config.forwarding, devices, all, netlink).await {
-                // Trying XDP again would reset some NICs.
-                Ok((Forwarding::Xdp, _))
-                    if config.forwarding.is_none() && forwarding == Forwarding::Tc => {}
-                Ok((mode, reason)) => (forwarding, why) = (mode, Some(reason)),
-                Err(error) if occasion == Occasion::Config => return Err(error),
-                Err(error) => troubles.push(error.to_string()),
-            }
+        let (mut troubles, mut choice) = (Vec::new(), None);
+        match self.choose_mode(config, netlink, devices, all, occasion).await {
+            Ok(chosen) => choice = chosen,
+            Err(error) if occasion == Occasion::Config => return Err(error),
+            Err(error) => troubles.push(error.to_string()),
         }
-        self.fill(config, netlink, devices).await?;
+        troubles.extend(choice.as_mut().and_then(|it| it.warning.take()));
+        let mut forwarding = choice.as_ref().map_or(self.forwarding(), |it| it.forwarding);
+        self.fill(config, devices, all, occasion).await?;
+        // Only a router that is forwarding already has anything to lose by the reset of a NIC.
+        let keeps_xdp = config.forwarding.is_none() && !self.record.devices.is_empty();
         let mut failures = Vec::new();
         if is_due {
             self.migrate(forwarding)?;
-            failures = self.attach(config, netlink, devices, forwarding).await?;
+            failures = self.attach(config, netlink, devices, forwarding, keeps_xdp).await?;
             if let (Some((_, error)), None, Forwarding::Xdp) =
                 (failures.first(), config.forwarding, forwarding)
             {
-                (forwarding, why) = (Forwarding::Tc, Some(error.to_string()));
-                failures = self.attach(config, netlink, devices, forwarding).await?;
+                (forwarding, self.record.has_xdp_failed) = (Forwarding::Tc, true);
+                choice = Some(Choice::new(forwarding, error.to_string()));
+                failures = self.attach(config, netlink, devices, forwarding, keeps_xdp).await?;
             }
         }
         for (slot, error) in failures {
@@ -197,14 +231,57 @@ impl Attachment {
             devices.remove(&slot);
         }
         let has_changed = std::mem::replace(&mut self.record.forwarding, forwarding) != forwarding;
-        if let Some(why) = why.filter(|_| has_changed || occasion == Occasion::Config) {
-            info!("forwarding {}: {why}", forwarding.name());
+        if let Some(choice) = choice.filter(|_| has_changed || occasion == Occasion::Config) {
+            info!("forwarding {}: {}", forwarding.name(), terminal::harmless(&choice.reason));
         }
         Ok(troubles)
     }
 
-    /// Writes the interfaces and the reverse paths to the maps.
-    async fn fill(&mut self, config: &Config, netlink: &Netlink, devices: &Devices) -> Result<()> {
+    /// The forwarding mode for `devices`; none if the present one is to stay, whatever they could do.
+    async fn choose_mode(
+        &mut self,
+        config: &Config,
+        netlink: &Netlink,
+        devices: &Devices,
+        all: &[Device],
+        occasion: Occasion,
+    ) -> Result<Option<Choice>> {
+        let (present, retreat) = (self.forwarding(), self.retreat.take());
+        let role = |it: &Device| (it.index, it.bridge);
+        let is_new = |device: &Device| {
+            (device.bridge.is_some() || present != Forwarding::Kernel)
+                && self.devices.values().all(|known| role(known) != role(device))
+        };
+        // A routing daemon may only be restarting, and a port may only be out of its bridge for a moment. So
+        // it takes a config or a new interface to change who forwards.
+        let may_change_hands = occasion == Occasion::Config || devices.values().any(is_new);
+        let choice = mode::choose(config.forwarding, devices, all, netlink).await?;
+        if config.forwarding.is_some() {
+            self.record.has_xdp_failed = false;
+            return Ok(Some(choice));
+        }
+        if !may_change_hands && [present, choice.forwarding].contains(&Forwarding::Kernel) {
+            return Ok(retreat.map(|reason| Choice::new(Forwarding::Tc, reason)));
+        }
+        self.record.has_xdp_failed |= retreat.is_some();
+        let has_xdp = |device: &Device| Hooks { pins: &self.pins, device }.has_xdp();
+        Ok(match (present, choice.forwarding, retreat) {
+            (_, Forwarding::Xdp, Some(reason)) => Some(Choice::new(Forwarding::Tc, reason)),
+            // To attach XDP anew would reset some NICs.
+            (Forwarding::Tc, Forwarding::Xdp, _) => Some(choice)
+                .filter(|_| !self.record.has_xdp_failed && devices.values().all(has_xdp)),
+            _ => Some(choice),
+        })
+    }
+
+    /// Writes the interfaces, the rules and the reverse paths to the maps.
+    async fn fill(
+        &mut self,
+        config: &Config,
+        devices: &Devices,
+        all: &[Device],
+        occasion: Occasion,
+    ) -> Result<()> {
         for (slot, interface) in config.slots() {
             if self.record.slots.get(&interface.name) != Some(&slot.0) {
                 self.maps.clear_counts(slot)?;
@@ -214,17 +291,23 @@ impl Attachment {
         for (slot, entry) in topology::interface_entries(config, devices) {
             // What an earlier controller has measured of the link holds until the next tick.
             let mut known = self.maps.interfaces.get(slot)?;
-            known.interface = Interface { link: known.interface.link, ..entry };
+            known.interface = Interface { link: known.interface.link, ..entry.interface };
+            known.routing.ttl_threshold = entry.routing.ttl_threshold;
+            known.routing.highest_ttl_threshold = entry.routing.highest_ttl_threshold;
             self.maps.interfaces.set(slot, known)?;
         }
-        let slots: BTreeMap<u32, Slot> =
-            devices.iter().map(|(&slot, it)| (it.index, slot)).collect();
-        if self.maps.slots.entries().len() + slots.len() > Slot::COUNT {
+        let slots = topology::slots(devices, all);
+        if self.maps.slots.entries().len() + slots.len() > MAX_DEVICES as usize {
             self.maps.slots.retain(|index| slots.contains_key(index));
         }
         slots.into_iter().try_for_each(|(index, slot)| self.maps.slots.set(index, slot))?;
-        let paths = topology::reverse_paths(config.upstream(), devices, netlink.routes().await?);
-        self.maps.reverse_paths.replace(&paths).context("too many routes lead downstream")?;
+        self.local_groups.read(devices);
+        self.local_groups.write_all(config, &mut self.maps)?;
+        let rewriting = self.reverse_paths.set_sides(Sides::of(config, devices));
+        // After a change of the machine, the control loop does not wait for what may be a million routes.
+        if let Some(rewriting) = rewriting.filter(|_| occasion == Occasion::Config) {
+            rewriting.await?;
+        }
         Ok(self.maps.publish()?)
     }
 
@@ -239,6 +322,7 @@ impl Attachment {
         if forwarding == Forwarding::Xdp {
             self.programs.xdp("weir_xdp_out")?;
             self.programs.xdp("weir_xdp_in")?;
+            self.programs.tc("weir_tc_rest")?;
         }
         if let Err(error) = migration::convert(&self.pins.maps_of(OLD_LAYOUT), &mut self.maps) {
             warn!("{error:#}; counts start anew, and thinned streams show one gap");
@@ -254,6 +338,7 @@ impl Attachment {
         netlink: &Netlink,
         devices: &Devices,
         forwarding: Forwarding,
+        keeps_xdp: bool,
     ) -> Result<Vec<(Slot, anyhow::Error)>> {
         let is_fresh =
             |(_, device): &(&Slot, &Device)| self.attached.get(&device.index) != Some(&forwarding);
@@ -271,6 +356,11 @@ impl Attachment {
             self.maps.forget_replication_groups();
         }
         let mut failures = Vec::new();
+        if forwarding == Forwarding::Xdp
+            && let Err(error) = self.programs.watch_drivers()
+        {
+            warn!("frames that a driver refuses will go uncounted: {error:#}");
+        }
         // Every output has to be ready before the first input copies to it.
         for &(&slot, device) in fresh.iter().filter(|_| forwarding == Forwarding::Xdp) {
             let program = self.programs.xdp("weir_xdp_out")?.fd()?;
@@ -285,7 +375,7 @@ impl Attachment {
             };
             self.attached.remove(&device.index);
             match flagged.and_then(|()| {
-                Hooks { pins: &self.pins, device }.attach(&mut self.programs, forwarding)
+                Hooks { pins: &self.pins, device }.attach(&mut self.programs, forwarding, keeps_xdp)
             }) {
                 Ok(()) => drop(self.attached.insert(device.index, forwarding)),
                 Err(error) => failures.push((slot, error)),
@@ -305,7 +395,8 @@ impl Attachment {
             release(netlink, &self.pins, index, &touched, all).await?;
         }
         self.attached.retain(|index, _| is_used(index));
-        self.maps.slots.retain(is_used);
+        let slots = topology::slots(&self.devices, all);
+        self.maps.slots.retain(|index| slots.contains_key(index));
         for slot in Outputs::ALL.iter() {
             if !self.devices.contains_key(&slot) {
                 self.maps.interfaces.set(slot, Zeroable::zeroed())?;
@@ -343,44 +434,4 @@ fn check_transmission(config: &Config, Device { name, index, .. }: &Device) -> R
         warn!("{problem}; until it can, nothing is forwarded there");
     }
     Ok(())
-}
-
-/// Leaves one device as it was before weir came, if it is still among `all`.
-async fn release(
-    netlink: &Netlink,
-    pins: &Pins,
-    index: u32,
-    touched: &Touched,
-    all: &[Device],
-) -> Result<()> {
-    let Some(device) = all.iter().find(|device| device.index == index) else {
-        Hooks { pins, device: &Device { index, ..Device::default() } }.detach();
-        return Ok(());
-    };
-    Hooks { pins, device }.detach();
-    if touched.set_allmulticast {
-        netlink.set_allmulticast(device, false).await?;
-    }
-    if touched.added_clsact {
-        // An error is ignored, because somebody may have removed the qdisc already.
-        let _ = netlink.remove_idle_clsact(index).await;
-    }
-    Ok(())
-}
-
-/// Undoes all that the record in `pins` lists, so that the interfaces are as they were before weir came.
-pub async fn detach(netlink: &Netlink, pins: &Pins) -> Result<()> {
-    if let Some(record) = pins.read_record() {
-        let all = netlink.devices().await?;
-        for (&index, touched @ Touched { name, .. }) in &record.devices {
-            if record.is_of_this_namespace() {
-                release(netlink, pins, index, touched, &all).await?;
-            } else if touched.set_allmulticast {
-                warn!(
-                    "{name} is in another network namespace; there, run `ip link set {name} allmulticast off`"
-                );
-            }
-        }
-    }
-    pins.remove()
 }

@@ -1,6 +1,5 @@
 //! The daemon's main loop, which waits for ticks, frames, requests and signals.
 
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -12,22 +11,22 @@ use tracing::{info, warn};
 
 use super::alarms::Alarms;
 use super::process::Daemon;
-use crate::config::{Config, Placement};
+use crate::config::{Config, Origin, Placement};
 use crate::control::{Call, Request, Server};
 use crate::dataplane::{self, Pins};
 use crate::netlink::Changes;
 use crate::state_dir::StateDir;
 use crate::{metrics, show, terminal};
 
-/// How long changes to devices and routes are gathered before they are read.
+/// How long changes to devices are gathered before they are read.
 const SETTLING_TIME: Duration = Duration::from_millis(50);
-/// How long to wait before reading devices and routes again after that has failed.
+/// How long to wait before reading devices again after that has failed.
 const RETRY_TIME: Duration = Duration::from_secs(1);
 
-/// Runs a router with the config at `path`, until a signal or `weir detach` ends it.
-pub async fn run(path: &Path, state_dir: StateDir) -> Result<()> {
+/// Runs a router with the config of `origin`, until a signal or `weir detach` ends it.
+pub async fn run(origin: &Origin, state_dir: StateDir) -> Result<()> {
     // A mistake in the config is reported before any other trouble, such as missing privileges.
-    Config::load(path, &Placement::new())?;
+    Config::of(origin, &Placement::new())?;
     dataplane::require_privileges()?;
     // From here on a signal waits for the loop, so that no signal leaves a router half attached.
     let (mut interrupt, mut terminate) =
@@ -35,7 +34,7 @@ pub async fn run(path: &Path, state_dir: StateDir) -> Result<()> {
     let (mut hangup, mut changes) = (signal(SignalKind::hangup())?, Changes::follow()?);
     let pins = Pins::lock(&state_dir)?;
     let mut server = Server::bind(&state_dir)?;
-    let (mut daemon, mut frames) = Daemon::start(path, pins).await?;
+    let (mut daemon, mut frames) = Daemon::start(origin, pins).await?;
     // SAFETY: the descriptor is owned, and never replaced.
     let notices = unsafe {
         AsyncFd::register_with_interest(
@@ -72,16 +71,16 @@ pub async fn run(path: &Path, state_dir: StateDir) -> Result<()> {
                 Request::Show(topic) => drop(call.answer(show::report(topic, daemon.status()))),
                 Request::Set(setting) => drop(call.answer(daemon.set(&setting))),
                 Request::Watch(traffic) => drop(call.answer(daemon.watch(traffic))),
-                Request::Explain(traffic) => drop(call.answer(daemon.explain(traffic).await)),
+                Request::Explain(traffic) => drop(call.answer(daemon.explain(traffic))),
                 Request::Decisions { since } => drop(call.answer(Ok(daemon.decisions.since(since)))),
-                Request::Reload => drop(call.answer(reload(&mut daemon, path).await)),
+                Request::Reload => drop(call.answer(reload(&mut daemon, origin).await)),
                 Request::Detach => return detach(daemon, server, call).await,
             },
             Some(scrape) = metrics::Server::next(daemon.metrics.as_mut()) => {
                 let result = metrics::render(daemon.status()).map(|page| drop(scrape.send(page)));
                 daemon.warn_of(result);
             }
-            _ = hangup.recv() => drop(reload(&mut daemon, path).await),
+            _ = hangup.recv() => drop(reload(&mut daemon, origin).await),
             _ = interrupt.recv() => break,
             _ = terminate.recv() => break,
         }
@@ -90,8 +89,8 @@ pub async fn run(path: &Path, state_dir: StateDir) -> Result<()> {
     Ok(())
 }
 
-async fn reload(daemon: &mut Daemon, path: &Path) -> Result<()> {
-    let result = daemon.reload(path).await.context("the old config stays in force");
+async fn reload(daemon: &mut Daemon, origin: &Origin) -> Result<()> {
+    let result = daemon.reload(origin).await.context("the old config stays in force");
     match &result {
         Ok(()) => info!("reloaded, with policy {}", daemon.config.policy.name()),
         Err(error) => warn!("{}", terminal::harmless(&format!("{error:#}"))),

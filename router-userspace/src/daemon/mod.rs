@@ -5,15 +5,19 @@ mod alarms;
 mod attachment;
 mod clock;
 mod decision_log;
+mod drivers;
 mod event_loop;
 mod kernel_maps;
+mod local_members;
 mod mode;
 mod process;
+mod release;
+mod reverse_paths;
 mod setting;
 mod sockets;
 mod topology;
 
-pub use self::attachment::detach;
 pub use self::event_loop::run;
+pub use self::release::detach;
 #[cfg(test)]
 pub use self::topology::interface_entries;

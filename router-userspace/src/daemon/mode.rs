@@ -1,29 +1,41 @@
 //! Choosing the forwarding mode: whether XDP, TC or the kernel copies packets to their outputs.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, bail};
-use tracing::warn;
 
 use super::topology::Devices;
 use crate::config::Forwarding;
 use crate::machine::has_routing_daemon;
 use crate::netlink::{Device, Netlink};
 
-/// The forwarding mode to try first, and the reason for the log. `wish` is what the config says,
-/// `devices` are the devices that weir is to use, and `all` are all devices of the machine.
+/// A forwarding mode, and why it is chosen.
+pub struct Choice {
+    pub forwarding: Forwarding,
+    pub reason: String,
+    /// What goes wrong in this mode, which the config insists on.
+    pub warning: Option<String>,
+}
+
+impl Choice {
+    pub fn new(forwarding: Forwarding, reason: impl Into<String>) -> Self {
+        Self { forwarding, reason: reason.into(), warning: None }
+    }
+}
+
+/// The forwarding mode to try first. `wish` is what the config says, `devices` are the devices that weir is
+/// to use, and `all` are all devices of the machine.
 pub async fn choose(
     wish: Option<Forwarding>,
     devices: &Devices,
     all: &[Device],
     netlink: &Netlink,
-) -> Result<(Forwarding, String)> {
-    let qdiscs = netlink.qdiscs().await?;
+) -> Result<Choice> {
+    let shaped = netlink.shaped_devices().await?;
     let find =
         |test: &dyn Fn(&Device) -> bool| devices.values().find(|it| test(it)).map(|it| &it.name);
     let port = find(&|device| device.bridge.is_some());
-    let shaped = find(&|device| qdiscs.get(&device.index).is_some_and(|it| it.shapes()));
-    let trunk = find(&|device| all.iter().any(|it| it.trunk == Some(device.index)));
-    let obstacle = (shaped.map(|name| format!("XDP would go past the qdisc on {name}")))
-        .or(trunk.map(|name| format!("XDP may not see the VLAN tags on {name}")));
+    let obstacle = devices.values().find_map(|device| obstacle(device, all, &shaped));
     let without_xdp = find(&|device| device.is_bare() || device.trunk.is_some());
     Ok(match (wish, port, without_xdp) {
         (Some(Forwarding::Xdp | Forwarding::Tc), Some(port), _) => {
@@ -37,18 +49,39 @@ pub async fn choose(
             )
         }
         (Some(mode), ..) => {
-            if let (Forwarding::Xdp, Some(obstacle)) = (mode, obstacle) {
-                warn!("{obstacle}; if that matters, set forwarding = \"tc\"");
-            }
-            (mode, "as configured".into())
+            let obstacle = obstacle.filter(|_| mode == Forwarding::Xdp);
+            let warning =
+                obstacle.map(|it| format!("{it}; if that matters, set forwarding = \"tc\""));
+            Choice { warning, ..Choice::new(mode, "as configured") }
         }
-        (None, Some(port), _) => (Forwarding::Kernel, format!("{port} is a bridge port")),
-        _ if has_routing_daemon() => (Forwarding::Kernel, "a multicast routing daemon runs".into()),
+        (None, Some(port), _) => {
+            Choice::new(Forwarding::Kernel, format!("{port} is a bridge port"))
+        }
+        _ if has_routing_daemon() => {
+            Choice::new(Forwarding::Kernel, "a multicast routing daemon runs")
+        }
         (None, _, Some(name)) => {
-            (Forwarding::Tc, format!("{name} is a VLAN or has no Ethernet header"))
+            Choice::new(Forwarding::Tc, format!("{name} is a VLAN or has no Ethernet header"))
         }
-        _ => obstacle.map_or((Forwarding::Xdp, "every interface has it".into()), |why| {
-            (Forwarding::Tc, why)
-        }),
+        _ => match obstacle {
+            Some(obstacle) => Choice::new(Forwarding::Tc, obstacle),
+            None => Choice::new(Forwarding::Xdp, "every interface has it"),
+        },
     })
+}
+
+/// What XDP would get wrong on `device`, if anything. `shaped` holds the indexes of the devices that have a
+/// shaper.
+fn obstacle(device: &Device, all: &[Device], shaped: &BTreeSet<u32>) -> Option<String> {
+    let Device { index, name, .. } = device;
+    if shaped.contains(index) {
+        return Some(format!("XDP would go past the qdisc on {name}"));
+    }
+    if all.iter().any(|it| it.trunk == Some(*index)) {
+        return Some(format!("XDP may not see the VLAN tags on {name}"));
+    }
+    if let Some(child) = all.iter().find(|it| it.parent == Some(*index)) {
+        return Some(format!("XDP on {name} would keep the forwarded groups from {}", child.name));
+    }
+    device.is_bond.then(|| format!("XDP would lose packets when the bond {name} changes ports"))
 }

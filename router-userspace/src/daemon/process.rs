@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -11,6 +10,7 @@ use router_common::maps::Slot;
 use router_common::units::Time;
 use router_protocols::controller::{Controller, ControllerConfig, Effect};
 use router_protocols::link::Qdisc;
+use router_protocols::membership::Links;
 use tracing::{debug, warn};
 
 use super::attachment::{Attachment, Occasion};
@@ -19,7 +19,7 @@ use super::decision_log::{DecisionLog, LimitChange};
 use super::kernel_maps::KernelMaps;
 use super::sockets::{Frames, Sockets};
 use super::{alarms, setting, topology};
-use crate::config::{Config, Forwarding};
+use crate::config::{Config, Forwarding, Origin};
 use crate::control::explanation::Explanation;
 use crate::control::{Setting, Traffic};
 use crate::dataplane::Pins;
@@ -30,8 +30,9 @@ use crate::{diagnose, metrics};
 /// After a warning, further warnings are left out for this long, so that a lasting trouble does not
 /// flood the log.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
-/// How often the replication groups are given anew to the busiest sets of outputs.
-const REGROUPING_INTERVAL: Duration = Duration::from_millis(200);
+/// How often the replication groups are given anew to the busiest sets of outputs, the router's own
+/// memberships are read, and the drivers are checked.
+const UPKEEP_INTERVAL: Duration = Duration::from_millis(200);
 /// The most notices that are read in one go. Reading more would hold up the next tick.
 const NOTICES_AT_ONCE: usize = 64;
 
@@ -47,27 +48,30 @@ pub struct Daemon {
     sockets: Sockets,
     /// The indexes of the devices whose root qdisc can hold a queue.
     queued_devices: Vec<u32>,
-    /// When the replication groups are next assigned.
-    next_regrouping: Time,
+    /// How often each interface had gained or lost its carrier when the devices were last read.
+    carrier_changes: BTreeMap<Slot, u32>,
+    /// When [`Self::upkeep`] is next due.
+    next_upkeep: Time,
     /// Until when warnings are left out of the log.
     quiet_until: Time,
 }
 
 impl Daemon {
-    /// Attaches to the interfaces of the config at `path`, or takes over from an earlier run. Returns
+    /// Attaches to the interfaces of the config of `origin`, or takes over from an earlier run. Returns
     /// the daemon, and the control messages that arrive for it.
-    pub async fn start(path: &Path, pins: Pins) -> Result<(Self, Frames)> {
+    pub async fn start(origin: &Origin, pins: Pins) -> Result<(Self, Frames)> {
         let config =
-            Config::load(path, &pins.read_record().map(|it| it.slots).unwrap_or_default())?;
+            Config::of(origin, &pins.read_record().map(|it| it.slots).unwrap_or_default())?;
         let (netlink, (sockets, frames)) = (Netlink::connect()?, Sockets::open()?);
         let metrics = serve_metrics(&config).await?;
         let mut attachment = Attachment::open(&config, &netlink, pins).await?;
-        let settings = controller_config(&config, attachment.forwarding());
+        let settings = controller_config(&config, &attachment);
         let maps = &mut KernelMaps::new(&mut attachment.maps, &config);
         let mut daemon = Self {
             controller: Controller::new(now(), settings, maps),
             queued_devices: Vec::new(),
-            next_regrouping: Time::ZERO,
+            carrier_changes: BTreeMap::new(),
+            next_upkeep: Time::ZERO,
             quiet_until: Time::ZERO,
             decisions: DecisionLog::default(),
             metrics,
@@ -92,7 +96,7 @@ impl Daemon {
         }
     }
 
-    /// Reads devices, routes and qdiscs anew. `deleted` holds the indexes of the devices that have been
+    /// Reads devices and qdiscs anew. `deleted` holds the indexes of the devices that have been
     /// deleted since the last call.
     pub async fn refresh(&mut self, deleted: &BTreeSet<u32>) -> Result<()> {
         self.attachment.handle_deleted(deleted);
@@ -105,9 +109,9 @@ impl Daemon {
         self.follow_devices(deleted).await.and(result)
     }
 
-    /// Puts the config at `path` in force, or else keeps the present one.
-    pub async fn reload(&mut self, path: &Path) -> Result<()> {
-        let config = Config::load(path, &self.config.placement())?;
+    /// Puts the config of `origin` in force, or else keeps the present one.
+    pub async fn reload(&mut self, origin: &Origin) -> Result<()> {
+        let config = Config::of(origin, &self.config.placement())?;
         let has_moved = config.metrics != self.config.metrics;
         let metrics = if has_moved { serve_metrics(&config).await? } else { None };
         if let Err(error) = self.attachment.update(&config, &self.netlink, Occasion::Config).await {
@@ -125,8 +129,7 @@ impl Daemon {
 
     /// Resets the controller as a restart would, except that it keeps the memberships.
     fn start_anew(&mut self) {
-        self.controller
-            .reconfigure(now(), controller_config(&self.config, self.attachment.forwarding()));
+        self.controller.reconfigure(now(), controller_config(&self.config, &self.attachment));
     }
 
     /// Brings the controller and the sockets up to date with the attached devices.
@@ -134,13 +137,19 @@ impl Daemon {
         let entries = topology::interface_entries(&self.config, &self.attachment.devices);
         for (slot, _) in self.config.slots() {
             let device = self.attachment.devices.get(&slot);
-            if device.is_none_or(|device| deleted.contains(&device.index)) {
+            // A link may have been down for too short a time to be seen so, and still block for a while.
+            let count = device.map_or(0, |device| device.carrier_changes);
+            let has_flapped =
+                self.carrier_changes.insert(slot, count).is_some_and(|it| it != count);
+            if has_flapped || device.is_none_or(|device| deleted.contains(&device.index)) {
                 self.controller.handle_interface_gone(now(), slot);
             }
             if let Some((device, &entry)) = device.zip(entries.get(&slot)) {
                 self.controller.handle_interface(now(), slot, device.port, entry);
             }
         }
+        self.controller.set_memberships(now(), memberships(&self.config, &self.attachment));
+        self.controller.handle_local_members(now(), &self.attachment.local_groups.interfaces());
         self.queued_devices = self.netlink.qdiscs().await?.into_keys().collect();
         self.sockets.follow(&self.attachment.devices, deleted)
     }
@@ -155,12 +164,24 @@ impl Daemon {
         let (now, maps) = (now(), &mut KernelMaps::new(&mut self.attachment.maps, &self.config));
         let wait = self.controller.handle_tick(now, maps, qdiscs.as_ref());
         self.flush();
-        if now >= self.next_regrouping {
-            self.next_regrouping = now + REGROUPING_INTERVAL;
-            let result = self.attachment.assign_replication_groups();
+        if now >= self.next_upkeep {
+            self.next_upkeep = now + UPKEEP_INTERVAL;
+            let result = self.upkeep(now).await;
             self.warn_of(result);
         }
         wait
+    }
+
+    /// Follows what the kernel does not announce.
+    async fn upkeep(&mut self, now: Time) -> Result<()> {
+        let regrouped = self.attachment.assign_replication_groups();
+        if self.attachment.check_drivers(now, &self.config)? {
+            self.refresh(&BTreeSet::new()).await?;
+        }
+        if self.attachment.follow_local_groups(&self.config)? {
+            self.controller.handle_local_members(now, &self.attachment.local_groups.interfaces());
+        }
+        regrouped
     }
 
     /// Reads the qdiscs, unless no link takes its queue from one.
@@ -265,26 +286,17 @@ impl Daemon {
     }
 
     /// Ends the recording of `traffic`, and explains what has become of it.
-    pub async fn explain(&mut self, traffic: Traffic) -> Result<Explanation> {
+    pub fn explain(&mut self, traffic: Traffic) -> Result<Explanation> {
         let watch = self.attachment.maps.swap_watch(Zeroable::zeroed())?;
-        let towards_source = self.towards(traffic.source).await?;
+        let towards_source = self.towards(traffic.source);
         diagnose::explain(self.status(), traffic, watch, towards_source)
     }
 
     /// The interface that the unicast route to `address` leaves by.
-    async fn towards(&self, address: IpAddr) -> Result<Option<Slot>> {
-        let routes =
-            self.netlink.routes().await?.into_iter().filter(|it| it.destination.contains(&address));
-        let best =
-            routes.max_by_key(|it| (it.destination.prefix_len(), std::cmp::Reverse(it.metric)));
-        let leads_there =
-            |device: &Device| best.as_ref().is_some_and(|it| it.devices.contains(&device.index));
-        Ok(self
-            .attachment
-            .devices
-            .iter()
-            .find(|(_, device)| leads_there(device))
-            .map(|(&slot, _)| slot))
+    fn towards(&self, address: IpAddr) -> Option<Slot> {
+        let indexes = self.attachment.reverse_paths.towards(address);
+        let mut devices = self.attachment.devices.iter();
+        devices.find(|(_, device)| indexes.contains(&device.index)).map(|(&slot, _)| slot)
     }
 
     /// Tells the neighbours that this router is going away, and takes its programs off the interfaces.
@@ -313,24 +325,25 @@ async fn serve_metrics(config: &Config) -> Result<Option<metrics::Server>> {
 }
 
 /// The part of `config` that concerns the controller.
-fn controller_config(config: &Config, forwarding: Forwarding) -> ControllerConfig {
+fn controller_config(config: &Config, attachment: &Attachment) -> ControllerConfig {
     let mut settings = ControllerConfig::default();
     settings.policy = config.policy;
     settings.links = config.links();
-    settings.upstream = config.upstream();
-    settings.downstream = config.downstream();
-    settings.signalled =
-        config.slots().filter(|(_, it)| it.signalled).map(|(slot, _)| slot).collect();
-    settings.admitting =
-        config.slots().filter(|(_, it)| it.admission).map(|(slot, _)| slot).collect();
-    settings.is_proxy = forwarding != Forwarding::Kernel;
-    settings.static_joins = config.static_joins();
+    settings.memberships = memberships(config, attachment);
+    settings.signalled = config.those(|it| it.signalled);
+    settings.admitting = config.those(|it| it.admission);
+    settings.is_proxy = attachment.forwarding() != Forwarding::Kernel;
     settings.repair = config.repair;
     settings.id = fastrand::u32(..);
-    if !settings.is_proxy && config.streams.iter().any(|stream| !stream.outputs.is_empty()) {
+    if !settings.is_proxy && config.has_routing_keys() {
         warn!(
-            "`outputs` has no effect where the kernel forwards; add static routes to the kernel instead"
+            "`outputs`, `join`, and the keys about IGMP, groups, sources and TTLs have no effect where the \
+             kernel forwards; set those in the bridge or in the routing daemon"
         );
     }
     settings
+}
+
+fn memberships(config: &Config, attachment: &Attachment) -> Links {
+    config.memberships(|slot| topology::subnets(&attachment.devices, slot))
 }

@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use libc::{
-    BPF_ABS, BPF_B, BPF_H, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MSH, BPF_RET, BPF_W,
+    BPF_ABS, BPF_B, BPF_H, BPF_IND, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_LD, BPF_LDX, BPF_MSH, BPF_RET,
+    BPF_W,
 };
 use router_common::layered::SIGNALLING_PORT;
 use router_common::maps::Slot;
-use router_common::wire::ETHERNET;
+use router_common::wire::{ETHERNET, VLAN_ID};
 use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -154,13 +155,14 @@ impl Tap {
     }
 }
 
-/// A filter for untagged IGMP, MLD and signalling, so that data never wakes the controller. The IP
-/// header starts at `ip`.
-fn control_messages(ip: u32) -> [SockFilter; 23] {
-    const ACCEPT: u8 = 21;
-    const REFUSE: u8 = 22;
-    const IPV6: u8 = 10;
-    const IPV6_UDP: u8 = 19;
+/// A filter for IGMP, MLD and signalling that belong to no VLAN, so that data never wakes the controller.
+/// The IP header starts at `ip`.
+fn control_messages(ip: u32) -> [SockFilter; 25] {
+    const ACCEPT: u8 = 23;
+    const REFUSE: u8 = 24;
+    const UNTAGGED: u8 = 4;
+    const IPV6: u8 = 12;
+    const IPV6_UDP: u8 = 21;
     const NEXT: u8 = 0;
     let step = |code: u32, operand: u32| (code, NEXT, NEXT, operand);
     let about = |what: i32| step(BPF_LD | BPF_W | BPF_ABS, (libc::SKF_AD_OFF + what) as u32);
@@ -168,7 +170,9 @@ fn control_messages(ip: u32) -> [SockFilter; 23] {
     let if_equal = |value: i32, yes, no| (BPF_JMP | BPF_JEQ, yes, no, value as u32);
     let steps = [
         about(libc::SKF_AD_VLAN_TAG_PRESENT),
-        if_equal(0, NEXT, REFUSE),
+        if_equal(0, UNTAGGED, NEXT),
+        about(libc::SKF_AD_VLAN_TAG),
+        (BPF_JMP | BPF_JSET, REFUSE, NEXT, VLAN_ID.into()),
         about(libc::SKF_AD_PROTOCOL),
         if_equal(libc::ETH_P_IP, NEXT, IPV6),
         byte(9),

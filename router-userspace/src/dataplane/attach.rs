@@ -42,19 +42,37 @@ impl Hooks<'_> {
         !has_tcx() && tc::qdisc_add_clsact(&self.device.name).is_ok()
     }
 
-    /// Gives the device the programs of the mode `forwarding`. The new ones run before the old ones
-    /// stop.
-    pub fn attach(&self, programs: &mut Programs, forwarding: Forwarding) -> Result<()> {
+    /// Gives the device the programs of the mode `forwarding`. The new ones run before the old ones stop.
+    ///
+    /// If the mode needs no XDP program and `keeps_xdp` is set, weir's is replaced by one that does nothing.
+    /// To remove it would reset many NICs.
+    pub fn attach(
+        &self,
+        programs: &mut Programs,
+        forwarding: Forwarding,
+        keeps_xdp: bool,
+    ) -> Result<()> {
         self.attach_tc(programs, "weir_tc_out", TcAttachType::Egress)?;
-        if forwarding == Forwarding::Xdp {
-            self.attach_xdp(programs)?;
-            self.detach_tc(TcAttachType::Ingress);
-        } else {
-            let name = if forwarding == Forwarding::Tc { "weir_tc_in" } else { "weir_tc_assist" };
-            self.attach_tc(programs, name, TcAttachType::Ingress)?;
+        let ingress = match forwarding {
+            Forwarding::Xdp => {
+                self.attach_xdp(programs, "weir_xdp_in")?;
+                return self.attach_tc(programs, "weir_tc_rest", TcAttachType::Ingress);
+            }
+            Forwarding::Tc => "weir_tc_in",
+            Forwarding::Kernel => "weir_tc_assist",
+        };
+        self.attach_tc(programs, ingress, TcAttachType::Ingress)?;
+        if !(keeps_xdp
+            && self.swap_xdp(programs, "weir_xdp_idle").is_ok_and(|has_swapped| has_swapped))
+        {
             unpin(&self.pins.link(self.device.index, XDP));
         }
         Ok(())
+    }
+
+    /// Whether the device has one of weir's XDP programs, so that another can replace it without a reset.
+    pub fn has_xdp(&self) -> bool {
+        self.device.has_xdp && self.pins.link(self.device.index, XDP).exists()
     }
 
     /// Takes all of weir's programs off the device.
@@ -64,12 +82,19 @@ impl Hooks<'_> {
         self.detach_tc(TcAttachType::Egress);
     }
 
-    fn attach_xdp(&self, programs: &mut Programs) -> Result<()> {
-        let (program, path) =
-            (programs.xdp("weir_xdp_in")?, self.pins.link(self.device.index, XDP));
-        if let Some(id) = pinned(&path).and_then(|link| program.attach_to_link(link).ok()) {
-            return Ok(program.take_link(id).map(drop)?);
+    /// Puts the XDP program `name` in the place of weir's present one. Returns whether there was one.
+    fn swap_xdp(&self, programs: &mut Programs, name: &str) -> Result<bool> {
+        let Some(link) = pinned(&self.pins.link(self.device.index, XDP)) else { return Ok(false) };
+        let program = programs.xdp(name)?;
+        let Ok(id) = program.attach_to_link(link) else { return Ok(false) };
+        Ok(program.take_link(id).map(|_| true)?)
+    }
+
+    fn attach_xdp(&self, programs: &mut Programs, name: &str) -> Result<()> {
+        if self.swap_xdp(programs, name)? {
+            return Ok(());
         }
+        let (program, path) = (programs.xdp(name)?, self.pins.link(self.device.index, XDP));
         // In generic XDP the copies of a packet share their bytes, so only the driver's own XDP
         // will do.
         let id =

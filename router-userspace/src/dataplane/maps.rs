@@ -1,16 +1,13 @@
 //! The BPF maps, with router-common's types.
 
-use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::slice::{from_mut, from_ref};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
-use aya::maps::lpm_trie::Key;
-use aya::maps::{self, DevMap, IterableMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
+use aya::maps::{self, DevMap, IterableMap, Map, MapData, MapError, PerCpuArray, RingBuf};
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
-use ipnet::IpNet;
 use router_common::channel::{Admission, AdmissionKey, Channel};
 use router_common::layered::{
     Gate, GateKey, Limit, Multiplex, MultiplexGate, Stream, StreamKey, VideoPids,
@@ -25,19 +22,11 @@ use router_common::quality::Account;
 use router_common::repair::{
     Branch, BranchKey, PuntedPacket, Repair, RepairKey, Rtt, Session, Tsi,
 };
-use router_common::wire::Address;
 use router_protocols::link::LinkReading;
 
+use super::plain::Plain;
+use super::prefixes::Prefixes;
 use super::syscall;
-use crate::config::{MAPPED_BITS, prefix_bits};
-
-/// Lets aya store any type that bytemuck has checked.
-#[derive(Clone, Copy)]
-#[repr(transparent)]
-struct Plain<T>(T);
-
-// SAFETY: `bytemuck::Pod` promises no padding and no invalid bit patterns, which is what aya asks.
-unsafe impl<T: Pod> aya::Pod for Plain<T> {}
 
 pub struct HashTable<K, V>(maps::HashMap<MapData, Plain<K>, Plain<V>>);
 
@@ -92,25 +81,20 @@ impl<V: Pod> PerSlot<V> {
 
 pub struct Single<V: Pod>(maps::Array<MapData, Plain<V>>);
 
-pub struct Prefixes<V>(LpmTrie<MapData, Plain<Address>, Plain<V>>);
+/// The number of the settings' epoch. Clones share it, so that several threads can start new epochs.
+#[derive(Clone)]
+pub struct Epoch(Arc<Mutex<maps::Array<MapData, u32>>>);
 
-impl<V: Pod> Prefixes<V> {
-    pub fn entries(&self) -> BTreeMap<IpNet, V> {
-        let entry = |(key, value): (Key<Plain<Address>>, Plain<V>)| {
-            let address = IpAddr::from(key.data().0);
-            let bits = key.prefix_len() - if address.is_ipv4() { MAPPED_BITS } else { 0 };
-            Some((IpNet::new(address, bits as u8).ok()?, value.0))
-        };
-        self.0.iter().flatten().filter_map(entry).collect()
+impl Epoch {
+    fn new(map: maps::Array<MapData, u32>) -> Self {
+        Self(Arc::new(map.into()))
     }
 
-    /// Makes the map hold `wanted`. An entry that stays is never missing in between.
-    pub fn replace(&mut self, wanted: &BTreeMap<IpNet, V>) -> Result<(), MapError> {
-        let key = |&net: &IpNet| Key::new(prefix_bits(net), Plain(net.network().into()));
-        for stale in self.entries().keys().filter(|net| !wanted.contains_key(net)) {
-            self.0.remove(&key(stale))?;
-        }
-        wanted.iter().try_for_each(|(net, value)| self.0.insert(&key(net), Plain(*value), 0))
+    /// See [`Maps::publish`].
+    pub fn advance(&self) -> Result<(), MapError> {
+        let mut map = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let epoch = map.get(&0, 0)?;
+        map.set(0, epoch.wrapping_add(1), 0)
     }
 }
 
@@ -145,12 +129,24 @@ impl PerCpu<Counter> {
     pub fn get(&self, slot: Slot, reason: Reason) -> Result<Counter, MapError> {
         self.sum(reason.counter(slot))
     }
+
+    /// Counts what the data plane could not count itself.
+    pub fn add(&mut self, slot: Slot, reason: Reason, more: Counter) -> Result<()> {
+        let Counter { packets, bytes } = self.get(slot, reason)?;
+        let sum = Counter { packets: packets + more.packets, bytes: bytes + more.bytes };
+        self.set(reason.counter(slot), sum)
+    }
 }
 
 impl Maps {
     /// The queue and the totals of the link beyond the interface in `slot`.
     pub fn load(&self, slot: Slot) -> Result<LinkReading, MapError> {
-        Ok(LinkReading::new(self.queues.get(slot)?, self.totals.sum(slot.0.into())?))
+        Ok(LinkReading::new(self.queues.get(slot)?, self.totals_of(slot)?))
+    }
+
+    /// All that has been counted as sent to the interface in `slot`.
+    pub fn totals_of(&self, slot: Slot) -> Result<TotalsEntry, MapError> {
+        self.totals.sum(slot.0.into())
     }
 
     /// Forgets what an earlier interface in `slot` has counted.
@@ -165,8 +161,7 @@ impl Maps {
     /// Starts a new epoch, which empties the flow caches. That puts changes of routes, reverse
     /// paths, rules and devices in force for flows that are under way.
     pub fn publish(&mut self) -> Result<(), MapError> {
-        let epoch = self.epoch.get(&0, 0)?;
-        self.epoch.set(0, epoch.wrapping_add(1), 0)
+        self.epoch.advance()
     }
 
     /// Has the data plane record what `watch` names, and returns what it has recorded so far.
@@ -235,7 +230,7 @@ maps! {
     reverse_paths: "REVERSE_PATHS" Prefixes<Outputs> = Prefixes,
     rules: "RULES" Prefixes<Rules> = Prefixes,
     limits: "LIMITS" HashTable<GateKey, Limit> = HashTable,
-    epoch: "EPOCH" maps::Array<MapData, u32> = std::convert::identity,
+    epoch: "EPOCH" Epoch = Epoch::new,
     watch: "WATCH" Single<Watch> = Single,
     sets: "SETS" HashTable<Outputs, ReplicationGroup> = HashTable,
     queues: "QUEUES" PerSlot<Queue> = PerSlot,

@@ -4,6 +4,8 @@ mod attach;
 mod maps;
 pub mod migration;
 mod pins;
+mod plain;
+mod prefixes;
 mod record;
 mod replication;
 mod snapshot;
@@ -12,15 +14,16 @@ mod syscall;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use aya::programs::{SchedClassifier, Xdp};
+use aya::programs::{RawTracePoint, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use rustix::thread::CapabilitySet;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub use self::attach::Hooks;
-pub use self::maps::{HashTable, Maps};
+pub use self::maps::{Epoch, HashTable, Maps};
 pub use self::pins::Pins;
+pub use self::prefixes::Prefixes;
 pub use self::record::{AttachRecord, Touched};
 pub use self::snapshot::Snapshot;
 
@@ -72,6 +75,17 @@ impl Programs {
             program.load().with_context(|| refused(name))?;
         }
         Ok(program)
+    }
+
+    /// Counts the XDP frames that drivers refuse from now on, for as long as this process runs.
+    pub fn watch_drivers(&mut self) -> Result<()> {
+        let program: &mut RawTracePoint =
+            self.0.program_mut("weir_xdp_sent").context("missing program")?.try_into()?;
+        if program.fd().is_err() {
+            program.load()?;
+            program.attach("xdp_devmap_xmit")?;
+        }
+        Ok(())
     }
 
     /// Passes what the programs log on to our own log, for as long as the runtime lasts.

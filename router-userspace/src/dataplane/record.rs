@@ -18,6 +18,9 @@ pub struct AttachRecord {
     /// The inode of the network namespace that the interfaces are in.
     namespace: u64,
     pub forwarding: Forwarding,
+    /// Whether XDP has been tried on these devices and has not worked, so that `auto` leaves it alone.
+    #[serde(default)]
+    pub has_xdp_failed: bool,
     pub slots: Placement,
     /// Every device that may have one of weir's programs, by its ifindex.
     pub devices: BTreeMap<u32, Touched>,
@@ -39,6 +42,7 @@ impl AttachRecord {
             layout: LAYOUT_VERSION,
             namespace: own_namespace(),
             forwarding,
+            has_xdp_failed: false,
             slots,
             devices,
         }

@@ -6,13 +6,14 @@ use anyhow::Result;
 use ipnet::IpNet;
 use router_common::layered::{GateKey, Limit, StreamKey, VideoPids};
 use router_common::maps::{
-    CutSettings, Interface, InterfaceSettings, Outputs, RouteKey, Rules, Settings, Slot,
+    CutSettings, Interface, InterfaceSettings, Outputs, RouteKey, RoutingSettings, Rules, Settings,
+    Slot,
 };
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::repair::{BranchKey, Rtt, Tsi};
 use router_common::wire::Address;
 
-use super::Maps;
+use super::{Maps, Prefixes};
 use crate::config::longest_match;
 
 /// A copy of the maps that routing and thinning read. It has none of the settings for PGM or
@@ -20,7 +21,8 @@ use crate::config::longest_match;
 pub struct Snapshot {
     interfaces: Vec<InterfaceSettings>,
     routes: BTreeMap<RouteKey, Outputs>,
-    paths: BTreeMap<IpNet, Outputs>,
+    /// The reverse paths are not copied, because there may be millions.
+    paths: Prefixes<Outputs>,
     rules: BTreeMap<IpNet, Rules>,
     limits: BTreeMap<GateKey, Limit>,
     video_pids: BTreeMap<StreamKey, VideoPids>,
@@ -34,8 +36,8 @@ impl Maps {
                 .map(|it| self.interfaces.get(it))
                 .collect::<Result<_, _>>()?,
             routes: self.routes.entries().into_iter().collect(),
-            paths: self.reverse_paths.entries(),
-            rules: self.rules.entries(),
+            paths: self.reverse_paths.try_clone()?,
+            rules: self.rules.iter().collect(),
             limits: self.limits.entries().into_iter().collect(),
             video_pids: self.video_pids.entries().into_iter().collect(),
         })
@@ -55,12 +57,16 @@ impl Settings for Snapshot {
         self.interfaces.get(slot.index()).map(|it| it.cutting).unwrap_or_default()
     }
 
+    fn routing_settings(&self, slot: Slot) -> RoutingSettings {
+        self.interfaces.get(slot.index()).map(|it| it.routing).unwrap_or_default()
+    }
+
     fn route(&self, key: &RouteKey) -> Option<Outputs> {
         self.routes.get(key).copied()
     }
 
     fn reverse_path(&self, source: &Address) -> Option<Outputs> {
-        longest_match(&self.paths, *source).copied()
+        self.paths.longest_match(*source)
     }
 
     fn rules(&self, group: &Address) -> Option<&Rules> {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use aya::util::KernelVersion;
 use router_common::maps::Reason;
 use serde::Serialize;
@@ -20,7 +20,7 @@ const INSTALLED_CONFIG: &str = "/etc/weir/weir.toml";
 /// The largest MTU with which a frame still fits the single page that XDP gives it.
 const LARGEST_XDP_MTU: u32 = 3498;
 /// The reasons for dropping packets that an operator can do something about.
-pub const ACTIONABLE_DROPS: [Reason; 11] = [
+pub const ACTIONABLE_DROPS: [Reason; 14] = [
     Reason::NoMembers,
     Reason::ReversePath,
     Reason::Ttl,
@@ -32,7 +32,13 @@ pub const ACTIONABLE_DROPS: [Reason; 11] = [
     Reason::TableFull,
     Reason::UnfinishedChecksum,
     Reason::Bundled,
+    Reason::TtlThreshold,
+    Reason::DriverRefused,
+    Reason::RingFull,
 ];
+/// What the count of an interface's `older_queries` tells an operator.
+pub const OLDER_QUERIES_MEANING: &str = "another router on the link queries in an older version of IGMP or MLD; \
+    give all routers there that version, here with `igmp_version` or `mld_version`";
 
 /// How much a finding matters. Only a problem makes `weir doctor` fail.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -146,9 +152,12 @@ impl Findings {
                 [interface.other_querier, interface.other_mld_querier].into_iter().flatten()
             {
                 let message = format!(
-                    "{querier} is the querier here, so it may forward the same groups; keep one multicast router on this link"
+                    "{querier} is the querier here, and weir leaves to it what it forwards"
                 );
-                self.add(Severity::Warning, &interface.name, &message);
+                self.add(Severity::Ok, &interface.name, &message);
+            }
+            if interface.older_queries != 0 {
+                self.add(Severity::Warning, &interface.name, OLDER_QUERIES_MEANING);
             }
         }
         self.links(&interfaces, &ask_for_entries(state_dir).await.unwrap_or_default());
@@ -216,13 +225,15 @@ impl Findings {
                 .collect()
         };
         let listed = listed.unwrap_or_else(usable);
-        let upstream = listed
-            .iter()
-            .find(|it| it.is_upstream)
-            .and_then(|it| machine::find_device(&it.name, &all).ok());
-        let defaults =
-            netlink.routes().await?.into_iter().filter(|it| it.destination.prefix_len() == 0);
-        let defaults: Vec<u32> = defaults.flat_map(|route| route.devices).collect();
+        let upstream = listed.iter().filter(|it| it.is_upstream);
+        let upstream: Vec<_> =
+            upstream.filter_map(|it| machine::find_device(&it.name, &all).ok()).collect();
+        let mut defaults = Vec::new();
+        netlink::read_routes(|hop| {
+            defaults.extend((hop.destination.prefix_len() == 0).then_some(hop.device))
+        })
+        .context("cannot list the routes")?;
+        let is_default_above = upstream.iter().any(|it| defaults.contains(&it.index));
         for Listed { name, .. } in &listed {
             let device = match machine::find_device(name, &all) {
                 Ok(device) => device,
@@ -233,7 +244,7 @@ impl Findings {
             };
             self.device(&device, all.iter().any(|it| it.trunk == Some(device.index)), is_running)
                 .await;
-            let Some(above) = &upstream else { continue };
+            let Some(above) = upstream.iter().max_by_key(|it| it.mtu) else { continue };
             if device.mtu < above.mtu {
                 let message = format!(
                     "its MTU of {} is below {}'s {}, and weir does not fragment; raise it, or have senders keep to it",
@@ -241,7 +252,7 @@ impl Findings {
                 );
                 self.add(Severity::Warning, name, &message);
             }
-            if defaults.contains(&device.index) && !defaults.contains(&above.index) {
+            if defaults.contains(&device.index) && !is_default_above {
                 let message = format!(
                     "the default route leaves here, but {} is upstream; if the sources lie this way, move `upstream = true` here",
                     above.name
@@ -258,6 +269,7 @@ impl Findings {
         let (level, xdp) = match features {
             _ if device.bridge.is_some() => (Severity::Ok, "a bridge port, so the bridge forwards".into()),
             _ if device.is_bare() || device.trunk.is_some() => (Severity::Ok, "no XDP on this kind of device, so TC forwards".into()),
+            _ if device.is_bond => (Severity::Ok, "a bond, so TC forwards".into()),
             _ if device.has_xdp && !is_running => (Severity::Warning, "has an XDP program, and unless that is weir's, TC forwards; for XDP's speed, remove it".into()),
             Some(it) if !it.receives => (Severity::Warning, "its driver has no XDP, so TC forwards; for XDP's speed, use another NIC".into()),
             _ if device.mtu > LARGEST_XDP_MTU => (Severity::Warning, format!("its MTU is too large for XDP, so TC forwards; for XDP's speed, lower it to {LARGEST_XDP_MTU}")),

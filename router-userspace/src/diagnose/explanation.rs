@@ -7,6 +7,7 @@ use router_common::layered::{GateKey, Obstacle, StreamKey};
 use router_common::maps::{ForwardingDecision, Outputs, Reason, Settings, Slot, Watch};
 use router_common::pipeline::forwarding;
 use router_protocols::channel::Standing;
+use router_protocols::membership::is_source_specific;
 
 use super::{codec, thinning};
 use crate::config::Forwarding;
@@ -90,20 +91,33 @@ impl Case<'_> {
         ForwardingDecision::of(&self.settings, &self.stream(), self.arrival?)
     }
 
+    /// Whether the group may enter by the interface on which it arrives.
+    fn may_enter(&self) -> bool {
+        self.arrival
+            .is_none_or(|it| self.status.config.crossings[&it].inward.allows(self.traffic.group))
+    }
+
     /// Why nothing arrives, if nothing does.
     fn silence(&self) -> Option<Diagnosis> {
         (self.watch.packets == 0).then_some(())?;
         let (upstream, towards) = (self.status.config.upstream(), self.name(self.towards_source));
-        if self.is_routed_by_weir()
-            && self.towards_source.is_some()
-            && self.towards_source != upstream
+        let names: Vec<_> = upstream.iter().map(|slot| self.name(Some(slot))).collect();
+        let is_open = |slot| self.status.config.crossings[&slot].inward.allows(self.traffic.group);
+        if self.is_routed_by_weir() && !upstream.is_empty() && !upstream.iter().any(is_open) {
+            let detail = format!(
+                "nothing arrives, and the group is not joined on {}; add it to `allow` there",
+                names.join(" or ")
+            );
+            return Some(Diagnosis::new(Reason::Denied.name(), detail));
+        }
+        if self.is_routed_by_weir() && self.towards_source.is_some_and(|it| !upstream.contains(it))
         {
             return Some(Diagnosis::new(
                 "wrong_upstream",
                 format!(
                     "nothing arrives. The route to the source leaves by {towards}, but joins are reported on {}; \
-                 if the sender is running, move `upstream = true` to {towards}",
-                    self.name(upstream)
+                     if the sender is running, move `upstream = true` to {towards}",
+                    if names.is_empty() { self.name(None).into() } else { names.join(" and ") }
                 ),
             ));
         }
@@ -120,11 +134,17 @@ impl Case<'_> {
     /// Why the traffic is refused at its input, whoever has joined, if it is refused.
     fn refusal(&self) -> Option<Diagnosis> {
         let is_bridged = self.status.devices.get(&self.arrival?)?.bridge.is_some();
-        let reason = forwarding::refusal(&self.stream().source, self.ttl?).filter(|_| !is_bridged);
-        let reason = reason.or(self
-            .forwarding_decision()?
-            .refusal()
-            .filter(|&it| it == Reason::ReversePath && self.is_routed_by_weir()))?;
+        let (source, ttl) = (self.stream().source, self.ttl?);
+        let reason = if self.is_routed_by_weir() {
+            self.forwarding_decision()?
+                .packet_refusal(&source, ttl)
+                .filter(|&it| it != Reason::NoMembers)
+        } else {
+            forwarding::refusal(&source, ttl).filter(|_| !is_bridged)
+        };
+        // A group that may enter is denied at its outputs, and each of those says so.
+        let reason = reason.filter(|&it| it != Reason::Denied || !self.may_enter())?;
+        let lists_sources = self.status.config.interface(self.arrival?)?.sources.is_some();
         let (arrival, expected) = (
             self.name(self.arrival),
             forwarding::accepting(&self.settings, &self.stream().source).iter().next(),
@@ -132,6 +152,12 @@ impl Case<'_> {
         Some(Diagnosis::new(
             reason.name(),
             match reason {
+                Reason::Denied => {
+                    format!("the group may not enter by {arrival}; add it to `allow` there")
+                }
+                Reason::ReversePath if lists_sources => {
+                    format!("it arrives on {arrival}, whose `sources` lack {source}; add it there")
+                }
                 Reason::ReversePath => format!(
                     "it arrives on {arrival}, but is expected on {}; move `upstream = true` to {arrival}, \
                  or add a route to the source by {arrival}",
@@ -191,6 +217,9 @@ impl Case<'_> {
         if let Some(Diagnosis { cause, .. }) = self.refusal() {
             return no(&cause, "see the problem above");
         }
+        if let Some(diagnosis) = self.exclusion(slot).filter(|_| self.is_routed_by_weir()) {
+            return answer(Some(false), diagnosis);
+        }
         let is_output = self.forwarding_decision().is_some_and(|it| it.outputs.contains(slot));
         if self.is_routed_by_weir() && !is_output {
             return no(Reason::NoMembers.name(), &self.lack_of_members(slot));
@@ -217,6 +246,30 @@ impl Case<'_> {
             );
         }
         answer(Some(true), self.reason_to_leave(slot))
+    }
+
+    /// Why the traffic is kept off the link of `slot`, whoever has joined there, if it is.
+    fn exclusion(&self, slot: Slot) -> Option<Diagnosis> {
+        let RouterStatus { config, controller, .. } = self.status;
+        let threshold = config.interface(slot)?.ttl_threshold;
+        let traffic = controller.channels.all().get(&self.traffic.watch().key);
+        let (reason, detail) = if !config.crossings[&slot].outward.allows(self.traffic.group) {
+            (
+                Reason::Denied,
+                "the group may not leave here; add it to this interface's `allow`".into(),
+            )
+        } else if let Some(ttl) = self.ttl.filter(|&ttl| ttl <= threshold) {
+            let cure = "raise the sender's TTL, or lower the threshold";
+            (
+                Reason::TtlThreshold,
+                format!("its TTL of {ttl} is not above the `ttl_threshold` of {threshold}; {cure}"),
+            )
+        } else if traffic.is_some_and(|it| it.yielded_outputs().contains(slot)) {
+            (Reason::Yielded, format!("it is {}", Reason::Yielded.meaning()))
+        } else {
+            return None;
+        };
+        Some(Diagnosis::new(reason.name(), detail))
     }
 
     /// What the traffic suffers on the link of `slot` because that is full, if anything.
@@ -255,6 +308,9 @@ impl Case<'_> {
     fn lack_of_members(&self, slot: Slot) -> String {
         match self.members(slot) {
             Some(_) => "its members have not asked for this source; see `weir show groups`".into(),
+            None if self.status.config.upstream().contains(slot) => "only what comes from below goes upstream".into(),
+            None if is_source_specific(self.traffic.group) => "no member has joined the group here and named this source; \
+                for receivers that cannot name one, set `igmp_version = 2` or `mld_version = 1`".into(),
             None => "no member has joined the group here; start a receiver, or add this interface to a [[stream]]'s `outputs`".into(),
         }
     }
@@ -268,7 +324,7 @@ impl Case<'_> {
             _ if self.status.config.is_static(slot, &self.stream()) => {
                 Diagnosis::new("static", "it is among the stream's `outputs`")
             }
-            _ if self.status.config.upstream() == Some(slot) => {
+            _ if self.status.config.upstream().contains(slot) => {
                 Diagnosis::new("upstream", "all that comes from below goes upstream")
             }
             _ => Diagnosis::new("member", "the group has been joined here"),

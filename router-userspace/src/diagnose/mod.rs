@@ -7,5 +7,5 @@ mod explanation;
 mod offloads;
 mod thinning;
 
-pub use self::doctor::{ACTIONABLE_DROPS, Finding, Severity, examine};
+pub use self::doctor::{ACTIONABLE_DROPS, Finding, OLDER_QUERIES_MEANING, Severity, examine};
 pub use self::explanation::explain;

@@ -1,15 +1,15 @@
-//! Hearing of changes to devices, addresses, routes and qdiscs.
+//! Hearing of changes to devices, addresses and qdiscs.
 
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use futures_util::StreamExt;
-use rtnetlink::MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Ipv6Ifaddr, Ipv6Route, Link, Tc};
+use rtnetlink::MulticastGroup::{Ipv4Ifaddr, Ipv6Ifaddr, Link, Tc};
 use rtnetlink::packet_core::NetlinkPayload;
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use tokio::sync::watch;
 
-/// Tells when a device, an address, a route or a qdisc has changed.
+/// Tells when a device, an address or a qdisc has changed.
 pub struct Changes {
     /// The indexes of the devices that have been deleted. They matter because a new device may
     /// reuse an index.
@@ -19,7 +19,7 @@ pub struct Changes {
 
 impl Changes {
     pub fn follow() -> Result<Self> {
-        let groups = [Link, Ipv4Ifaddr, Ipv4Route, Ipv6Ifaddr, Ipv6Route, Tc];
+        let groups = [Link, Ipv4Ifaddr, Ipv6Ifaddr, Tc];
         let (connection, handle, mut events) =
             rtnetlink::new_multicast_connection(&groups).context("cannot follow netlink")?;
         let (deleted, changes) = watch::channel(BTreeSet::new());

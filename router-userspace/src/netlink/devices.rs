@@ -5,11 +5,13 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
+use ipnet::IpNet;
 use router_protocols::controller::Port;
 use rtnetlink::LinkUnspec;
 use rtnetlink::packet_route::address::AddressAttribute;
 use rtnetlink::packet_route::link::{
-    InfoKind, InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+    BondPortState, InfoBondPort, InfoKind, InfoPortData, InfoPortKind, LinkAttribute, LinkFlags,
+    LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
 };
 
 use super::connection::Netlink;
@@ -32,6 +34,15 @@ pub struct Device {
     pub bridge: Option<u32>,
     /// For a VLAN device, the index of the device that carries the VLAN.
     pub trunk: Option<u32>,
+    /// For a macvlan or an ipvlan, the index of the device whose link it shares.
+    pub parent: Option<u32>,
+    pub is_bond: bool,
+    /// For a port of a bond, the bond's index, unless the port is on standby.
+    pub active_in: Option<u32>,
+    /// How often the device has gained or lost its carrier.
+    pub carrier_changes: u32,
+    /// The subnets of the device's addresses.
+    pub subnets: Vec<IpNet>,
     /// The device's addresses, and whether it is up.
     pub port: Port,
 }
@@ -66,7 +77,7 @@ impl Netlink {
             links.into_iter().map(|link| (link.header.index, device(link))).collect();
         let mut addresses = self.handle.address().get().execute();
         while let Some(message) = addresses.try_next().await.context("cannot list addresses")? {
-            let Some(Device { port, .. }) = devices.get_mut(&message.header.index) else {
+            let Some(Device { port, subnets, .. }) = devices.get_mut(&message.header.index) else {
                 continue;
             };
             // On a point-to-point link, `Address` is the peer's address, so `Local` is preferred.
@@ -75,6 +86,9 @@ impl Netlink {
                 AddressAttribute::Address(address) => Some((false, *address)),
                 _ => None,
             });
+            let subnet =
+                own.clone().min().map(|(_, peer)| IpNet::new(peer, message.header.prefix_len));
+            subnets.extend(subnet.and_then(Result::ok).map(|it| it.trunc()));
             match own.max().map(|(_, address)| address) {
                 Some(IpAddr::V4(it)) => port.ipv4 = port.ipv4.or(Some(it)),
                 Some(IpAddr::V6(it)) if it.is_unicast_link_local() => {
@@ -110,7 +124,8 @@ fn device(link: LinkMessage) -> Device {
         has_allmulticast: flags.contains(LinkFlags::Allmulti),
         ..Device::default()
     };
-    let (mut master, mut is_bridge_port, mut is_vlan) = (None, false, false);
+    let (mut master, mut lower, mut infos) = (None, None, Vec::new());
+    let mut is_lower_elsewhere = false;
     for attribute in link.attributes {
         match attribute {
             LinkAttribute::IfName(name) => device.name = name,
@@ -120,18 +135,28 @@ fn device(link: LinkMessage) -> Device {
             LinkAttribute::Mtu(mtu) => device.mtu = mtu,
             LinkAttribute::Address(mac) => device.port.mac = mac.try_into().unwrap_or_default(),
             LinkAttribute::Controller(index) => master = Some(index),
-            LinkAttribute::Link(index) => device.trunk = Some(index),
-            LinkAttribute::LinkInfo(infos) => {
-                device.is_veth = infos.contains(&LinkInfo::Kind(InfoKind::Veth));
-                is_vlan = infos.contains(&LinkInfo::Kind(InfoKind::Vlan));
-                is_bridge_port = infos.contains(&LinkInfo::PortKind(InfoPortKind::Bridge));
-            }
+            LinkAttribute::Link(index) => lower = Some(index),
+            LinkAttribute::LinkNetNsId(_) => is_lower_elsewhere = true,
+            LinkAttribute::CarrierChanges(count) => device.carrier_changes = count,
+            LinkAttribute::LinkInfo(all) => infos = all,
             _ => {}
         }
     }
+    let is = |kind: InfoKind| infos.contains(&LinkInfo::Kind(kind));
+    let is_active_port = |info: &LinkInfo| match info {
+        LinkInfo::PortData(InfoPortData::BondPort(states)) => {
+            states.contains(&InfoBondPort::BondPortState(BondPortState::Active))
+        }
+        _ => false,
+    };
+    let shares_link = [InfoKind::MacVlan, InfoKind::MacVtap, InfoKind::IpVlan].into_iter().any(is);
     Device {
-        bridge: master.filter(|_| is_bridge_port),
-        trunk: device.trunk.filter(|_| is_vlan),
+        is_veth: is(InfoKind::Veth),
+        is_bond: is(InfoKind::Bond),
+        bridge: master.filter(|_| infos.contains(&LinkInfo::PortKind(InfoPortKind::Bridge))),
+        active_in: master.filter(|_| infos.iter().any(is_active_port)),
+        trunk: lower.filter(|_| is(InfoKind::Vlan)),
+        parent: lower.filter(|_| shares_link && !is_lower_elsewhere),
         ..device
     }
 }

@@ -10,5 +10,5 @@ mod xdp_features;
 pub use self::changes::Changes;
 pub use self::connection::Netlink;
 pub use self::devices::Device;
-pub use self::routes::Route;
+pub use self::routes::{Hop, RouteChange, RouteChanges, read_routes};
 pub use self::xdp_features::xdp_features;

@@ -1,6 +1,6 @@
-//! The root qdisc of each device.
+//! The qdiscs of each device.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
@@ -15,21 +15,15 @@ const TBF_PARAMETERS: u16 = 1;
 /// The offset of the queue's limit in a token bucket filter's parameters (`tc_tbf_qopt`).
 const TBF_LIMIT: usize = 24;
 
+/// The kinds of qdisc that an operator installs to limit a rate.
+const SHAPERS: [&str; 8] = ["tbf", "htb", "hfsc", "cake", "netem", "cbq", "cbs", "taprio"];
+
 /// The queueing discipline at the root of a device.
 #[derive(Clone, Debug)]
 pub struct RootQdisc {
-    /// The name of the discipline, such as "tbf".
-    pub kind: String,
     pub reading: Qdisc,
     /// How many packets the qdisc has dropped.
     pub drops: u32,
-}
-
-impl RootQdisc {
-    /// Whether the qdisc is of a kind that an operator installs to limit the rate.
-    pub fn shapes(&self) -> bool {
-        matches!(self.kind.as_str(), "tbf" | "htb" | "hfsc" | "cake" | "netem")
-    }
 }
 
 impl Netlink {
@@ -38,6 +32,16 @@ impl Netlink {
         let messages = self.handle.qdisc().get().execute();
         let qdiscs = messages.try_filter_map(async |message| Ok(root_qdisc(message)));
         qdiscs.try_collect().await.context("cannot list qdiscs")
+    }
+
+    /// The indexes of the devices that have a shaper, at their root or below it.
+    pub async fn shaped_devices(&self) -> Result<BTreeSet<u32>> {
+        let shapes =
+            |it: &TcAttribute| matches!(it, TcAttribute::Kind(kind) if SHAPERS.contains(&&**kind));
+        let device =
+            |it: TcMessage| it.attributes.iter().any(shapes).then_some(it.header.index as u32);
+        let devices = self.handle.qdisc().get().execute().try_filter_map(async |it| Ok(device(it)));
+        devices.try_collect().await.context("cannot list qdiscs")
     }
 
     /// Removes a device's `clsact` qdisc, unless it holds anybody's filters.
@@ -74,7 +78,7 @@ fn root_qdisc(message: TcMessage) -> Option<(u32, RootQdisc)> {
     }
     reading.limit = limit(&kind, &options);
     let is_queue = message.header.parent == TcHandle::ROOT && kind != "noqueue";
-    is_queue.then_some((message.header.index as u32, RootQdisc { kind, reading, drops }))
+    is_queue.then_some((message.header.index as u32, RootQdisc { reading, drops }))
 }
 
 /// The size of the queue, for the kinds of qdisc whose `options` weir can read.

@@ -7,26 +7,18 @@ use ipnet::IpNet;
 use router_common::maps::{RouteKey, Slot};
 use router_common::wire::Address;
 use router_protocols::channel::{Standing, Traffic};
-use router_protocols::membership::Filter;
+use router_protocols::membership::{Filter, Version};
 
 use super::cells::{joined, or_dash, rate};
 use super::listing::Listing;
+use crate::config::values::spell_prefix;
 use crate::control::report::GroupEntry;
 use crate::status::RouterStatus;
 
-/// The protocol version by which a group is known: the older one as soon as one member needs it.
-fn protocol(is_ipv6: bool, has_legacy_hosts: bool) -> &'static str {
-    match (is_ipv6, has_legacy_hosts) {
-        (false, false) => "igmpv3",
-        (false, true) => "igmpv2",
-        (true, false) => "mldv2",
-        (true, true) => "mldv1",
-    }
-}
-
-/// Writes a prefix, and leaves out its length if it is a single address.
-fn spell(net: IpNet) -> String {
-    if net == net.addr().into() { net.addr().to_string() } else { net.to_string() }
+/// The name of the oldest `version` that a member of `group` speaks.
+fn protocol(group: IpAddr, version: Version) -> String {
+    let is_mld = group.is_ipv6();
+    format!("{}v{}", if is_mld { "mld" } else { "igmp" }, version.number(is_mld))
 }
 
 /// The bits per second that arrive for `groups` and are routed to `slot`, and whether any of them are held
@@ -65,7 +57,7 @@ impl Listing for GroupEntry {
                     group: address.to_string(),
                     mode: mode(matches!(filter, Filter::Include(_))),
                     sources: filter.sources().iter().map(ToString::to_string).collect(),
-                    learned: protocol(address.is_ipv6(), group.has_legacy_hosts()).into(),
+                    learned: protocol(*address, group.version()),
                     members: group.hosts().collect(),
                     expires_seconds: group.expires().map(|at| (at - status.now).as_secs()),
                     rate_bits,
@@ -76,9 +68,9 @@ impl Listing for GroupEntry {
             groups.extend(fixed.map(|it| (it, traffic(status, slot, it.group))).map(
                 |(stream, (rate_bits, held))| Self {
                     interface: interface.name.clone(),
-                    group: spell(stream.group),
+                    group: spell_prefix(stream.group),
                     mode: mode(stream.source.is_some()),
-                    sources: stream.source.map(spell).into_iter().collect(),
+                    sources: stream.source.map(spell_prefix).into_iter().collect(),
                     learned: "static".into(),
                     members: Vec::new(),
                     expires_seconds: None,

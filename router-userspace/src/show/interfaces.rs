@@ -1,6 +1,7 @@
 //! `weir show interfaces`.
 
 use anyhow::{Context, Result};
+use router_common::maps::Reason;
 use router_protocols::membership::Querier;
 
 use super::cells::{or_dash, rate};
@@ -33,6 +34,12 @@ impl Listing for InterfaceEntry {
             let mut queriers =
                 status.controller.memberships.iter().flat_map(|it| it.queriers(slot));
             let (igmp, mld) = (queriers.next(), queriers.next());
+            let version = |is_mld: bool| {
+                let proxy = &status.controller.memberships?.0[usize::from(is_mld)];
+                Some(proxy.version(slot)?.number(is_mld))
+            };
+            let refused = status.maps.counters.get(slot, Reason::DriverRefused)?;
+            let unsent = status.maps.counters.get(slot, Reason::RingFull)?;
             let queue_kind = match (link.config().rate, link.buffer()) {
                 (Some(_), _) => "virtual",
                 (None, Some(_)) => "qdisc",
@@ -53,8 +60,8 @@ impl Listing for InterfaceEntry {
                 buffer_bytes: link.buffer(),
                 queue_bytes: link.queue(),
                 average_queue_bytes: link.average_queue(),
-                packets: load.packets,
-                bytes: load.bytes,
+                packets: load.packets.saturating_sub(refused.packets + unsent.packets),
+                bytes: load.bytes.saturating_sub(refused.bytes + unsent.bytes),
                 overflows: load.overflows,
                 add_interval_seconds: status
                     .controller
@@ -68,6 +75,10 @@ impl Listing for InterfaceEntry {
                 lost_packets: link.lost(),
                 overload: overload::entry(status, slot),
                 admission: interface.admission,
+                igmp_version: version(false),
+                mld_version: version(true),
+                denied_joins: status.controller.denied_joins(slot),
+                older_queries: status.controller.older_queries(slot),
             });
         }
         Ok(interfaces)

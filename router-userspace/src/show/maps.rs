@@ -3,7 +3,7 @@
 use anyhow::Result;
 use router_common::channel::Admission;
 use router_common::layered::{Codec, GateKey};
-use router_common::maps::{Outputs, RouteKey, Rule, Slot, Totals};
+use router_common::maps::{Boundary, Outputs, RouteKey, Rule, Rules, Slot, Totals};
 use router_common::repair::{BranchKey, Repair};
 use serde_json::{Value, json};
 
@@ -13,6 +13,9 @@ use super::listing::Listing;
 use super::sessions::millis;
 use crate::control::report::MapEntry;
 use crate::status::RouterStatus;
+
+/// The most reverse paths that are listed. There may be millions, and the control loop waits meanwhile.
+const MOST_REVERSE_PATHS: usize = 16_384;
 
 /// Turns the entries of the BPF maps into text and JSON, one map after another.
 struct Decoder<'a> {
@@ -46,6 +49,9 @@ impl<'a> Decoder<'a> {
         for (index, slot) in maps.slots.entries() {
             self.add("SLOTS", &index, json!({ "slot": slot.0, "interface": self.name(slot) }));
             let (entry, load) = (maps.interfaces.get(slot)?.interface, maps.load(slot)?);
+            if entry.ifindex != index {
+                continue;
+            }
             let (name, link) = (self.name(slot), entry.link);
             let mac = entry.mac.map(|byte| format!("{byte:02x}")).join(":");
             self.add("INTERFACES", &name, json!({
@@ -94,27 +100,40 @@ impl<'a> Decoder<'a> {
                 json!({ "fan": (group.number != 0).then_some(group.number) }),
             );
         }
-        for (sources, sides) in maps.reverse_paths.entries() {
+        for (sources, sides) in maps.reverse_paths.iter().take(MOST_REVERSE_PATHS) {
             self.add("REVERSE_PATHS", &sources, json!({ "inputs": self.names(sides) }));
         }
-        for (groups, rules) in maps.rules.entries() {
-            for &Rule {
-                source,
-                source_mask,
-                outputs,
-                classifier,
-                port,
-                reliable,
-                quality,
-                share,
-                ..
-            } in rules.iter()
-            {
+        for (groups, rules) in maps.rules.iter() {
+            let Rules { boundary, local, .. } = rules;
+            if boundary != Boundary::default() {
+                self.add("RULES_DENIED", &groups, json!({
+                    "inputs": self.names(boundary.closed_inputs), "outputs": self.names(boundary.closed_outputs),
+                }));
+            }
+            if !local.interfaces.is_empty() {
+                self.add(
+                    "RULES_LOCAL",
+                    &groups,
+                    json!({ "interfaces": self.names(local.interfaces) }),
+                );
+            }
+            for (rule, input) in rules.with_inputs() {
+                let &Rule {
+                    source,
+                    source_mask,
+                    outputs,
+                    classifier,
+                    port,
+                    reliable,
+                    quality,
+                    share,
+                    ..
+                } = rule;
                 self.add("RULES", &groups, json!({
                     "source": source.to_string(), "source_mask": source_mask.to_string(), "port": port,
                     "layers": classifier.name(), "rewrite": classifier.rewrites(), "cut": classifier.cuts(),
                     "outputs": self.names(outputs),
-                    "reliable": reliable != 0,
+                    "input": self.names(input).first(), "reliable": reliable != 0,
                     "quality_extension_id": (quality != 0).then_some(quality),
                     "max_share_percent": (quality != 0).then_some(share),
                 }));

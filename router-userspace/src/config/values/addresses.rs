@@ -1,5 +1,6 @@
 //! Addresses, prefixes and ports.
 
+use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use ipnet::IpNet;
@@ -24,7 +25,7 @@ fn prefix(text: &str, example: &str) -> Result<IpNet, String> {
     }
 }
 
-pub(super) fn groups(text: &str) -> Result<IpNet, String> {
+pub fn groups(text: &str) -> Result<IpNet, String> {
     let net = prefix(text, "239.1.1.1")?;
     if net.network().is_multicast() && is_routed_group(net.broadcast()) {
         return Ok(net);
@@ -40,6 +41,39 @@ pub(super) fn sources(text: &str) -> Result<IpNet, String> {
         return Err(format!("{text} is a group; `source` is the sender's own address"));
     }
     Ok(net)
+}
+
+/// An entry of an interface's `sources`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SourceRange {
+    /// The subnets of the interface's own addresses, whatever those are at the time.
+    Connected,
+    Prefix(IpNet),
+}
+
+impl SourceRange {
+    const CONNECTED: &str = "connected";
+}
+
+impl fmt::Display for SourceRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Connected => f.write_str(Self::CONNECTED),
+            Self::Prefix(net) => f.write_str(&spell_prefix(net)),
+        }
+    }
+}
+
+pub(super) fn source_range(text: &str) -> Result<SourceRange, String> {
+    if text.eq_ignore_ascii_case(SourceRange::CONNECTED) {
+        return Ok(SourceRange::Connected);
+    }
+    sources(text).map(SourceRange::Prefix)
+}
+
+/// Writes a prefix, and leaves out its length if it is a single address.
+pub fn spell_prefix(net: IpNet) -> String {
+    if net == net.addr().into() { net.addr().to_string() } else { net.to_string() }
 }
 
 pub(super) fn destinations(text: &str) -> Result<IpNet, String> {

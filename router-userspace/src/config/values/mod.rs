@@ -10,8 +10,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 use router_common::layered::{Classifier, Codec, Layer};
 use router_common::units::Rate;
-use router_protocols::Policy;
 use router_protocols::link::Buffer;
+use router_protocols::{Policy, membership};
 use serde::de::{self, Deserialize, Deserializer};
 
 pub use self::addresses::*;
@@ -73,6 +73,10 @@ parsed! {
     #[derive(Copy)] GroupAndPort(SocketAddr) by endpoint;
     #[derive(Copy)] HostAndPort((IpAddr, Option<u16>)) by host_and_port;
     #[derive(Copy)] Listener(SocketAddr) by listener;
+    #[derive(Copy)] SourceChoice(SourceRange) by source_range;
+    #[derive(Copy)] IgmpVersion(membership::Version) by igmp_version;
+    #[derive(Copy)] MldVersion(membership::Version) by mld_version;
+    #[derive(Copy)] TtlThreshold(u8) by ttl_threshold;
     Name(String) by name;
     #[derive(Copy)] Percent(u8) by percent;
     #[derive(Copy)] ExtensionId(u8) by extension_id;
@@ -100,6 +104,11 @@ fn named<T: Copy>(what: &str, text: &str, values: &[(&str, T)]) -> Result<T, Str
     })
 }
 
+/// Writes `text` as a string of TOML. JSON escapes all that TOML needs escaped, except for DEL.
+pub fn quoted(text: &str) -> String {
+    serde_json::Value::from(text).to_string().replace('\x7f', "\\u007f")
+}
+
 fn version(text: &str) -> Result<(), String> {
     if text == CONFIG_VERSION {
         return Ok(());
@@ -107,7 +116,7 @@ fn version(text: &str) -> Result<(), String> {
     Err(format!("this weir reads config version {CONFIG_VERSION}, not {text:?}; upgrade weir"))
 }
 
-fn device_name(text: &str) -> Result<String, String> {
+pub fn device_name(text: &str) -> Result<String, String> {
     let is_odd = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
     if (1..16).contains(&text.len()) && !text.contains(is_odd) {
         return Ok(text.into());
@@ -123,6 +132,27 @@ fn forwarding(text: &str) -> Result<Option<Forwarding>, String> {
 
 fn policy(text: &str) -> Result<Policy, String> {
     named("policy", text, &Policy::ALL.map(|policy| (policy.name(), policy)))
+}
+
+fn igmp_version(text: &str) -> Result<membership::Version, String> {
+    protocol_version(text, "igmp", false)
+        .ok_or_else(|| format!("{text:?} is not a version of IGMP; use 1, 2 or 3"))
+}
+
+fn mld_version(text: &str) -> Result<membership::Version, String> {
+    protocol_version(text, "mld", true)
+        .ok_or_else(|| format!("{text:?} is not a version of MLD; use 1 or 2"))
+}
+
+/// Parses a version such as "2", "v2" or "IGMPv2".
+fn protocol_version(text: &str, protocol: &str, is_mld: bool) -> Option<membership::Version> {
+    let number = text.to_lowercase().trim_start_matches(protocol).trim_start_matches('v').parse();
+    membership::Version::numbered(number.ok()?, is_mld)
+}
+
+pub fn ttl_threshold(text: &str) -> Result<u8, String> {
+    let threshold = text.parse().ok().filter(|&it| it != 0);
+    threshold.ok_or_else(|| format!("{text:?} is not a TTL threshold; use a number from 1 to 255"))
 }
 
 /// A value of the `layers` key.

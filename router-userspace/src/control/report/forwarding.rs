@@ -53,6 +53,18 @@ pub struct InterfaceEntry {
     /// Whether the interface has admission control.
     #[serde(default)]
     pub admission: bool,
+    /// The version of IGMP in which the router queries or reports on the link, if it does either.
+    #[serde(default)]
+    pub igmp_version: Option<u8>,
+    /// The version of MLD in which the router queries or reports on the link, if it does either.
+    #[serde(default)]
+    pub mld_version: Option<u8>,
+    /// How many joins were ignored, because the group is denied on the interface or needs a source.
+    #[serde(default)]
+    pub denied_joins: u64,
+    /// How many queries of other routers had an older version than this router's.
+    #[serde(default)]
+    pub older_queries: u64,
 }
 
 impl InterfaceEntry {
@@ -132,7 +144,7 @@ pub struct GroupEntry {
     /// "include" if only `sources` are wanted, and "exclude" if all other sources are.
     pub mode: String,
     pub sources: Vec<String>,
-    /// How the membership is known: "igmpv3", "igmpv2", "mldv2", "mldv1" or "static".
+    /// How the membership is known: "igmpv3", "igmpv2", "igmpv1", "mldv2", "mldv1" or "static".
     pub learned: String,
     pub members: Vec<IpAddr>,
     pub expires_seconds: Option<u64>,
