@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use bytemuck::Zeroable;
 use router_common::layered::{Classifier, Codec};
@@ -152,6 +153,10 @@ fn config(policy: Policy, links: &[LinkConfig]) -> ControllerConfig {
     config.never_idles = true;
     config.memberships.upstream = UPSTREAM.into();
     config.memberships.downstream = (1..links.len() as u8).map(Slot).collect();
+    // A simulated link passes frames from its first moment.
+    for slot in (0..links.len() as u8).map(Slot) {
+        config.memberships.settings.entry(slot).or_default().timers.startup_time = Duration::ZERO;
+    }
     config
 }
 

@@ -16,7 +16,7 @@ use router_common::repair::{Branch, BranchKey, PuntedPacket, Rtt, Session, Tsi};
 use router_common::units::Time;
 use router_common::wire::Address;
 
-use super::routes::INHERITANCE;
+use super::routes::{INHERITANCE, Routes};
 use super::schedule::IDLE_TICK;
 use super::*;
 use crate::link::{LinkConfig, LinkReading, TICK};
@@ -308,4 +308,15 @@ fn the_released_router_runs_on_its_public_fields() {
     );
     assert!(router.layered.flows().contains_key(&stream_key(1)));
     assert_eq!(router.layered.monitor(UPSTREAM).unwrap().capacity(), Some(Rate::kbit(800)));
+}
+
+#[test]
+fn a_leave_ends_an_inherited_route_at_once() {
+    let (mut maps, key) =
+        (MemoryMaps::default(), RouteKey { group: group(), source: Address::ANY });
+    maps.routes.insert(key, [NEAR, FAR].into_iter().collect());
+    let mut routes = Routes::inherit(START, &mut maps);
+    routes.set(&mut maps, group(), [(Address::ANY, NEAR.into())].into()).unwrap();
+    routes.set(&mut maps, group(), BTreeMap::new()).unwrap();
+    assert_eq!(maps.routes[&key], FAR.into());
 }

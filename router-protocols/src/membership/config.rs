@@ -50,6 +50,8 @@ pub struct Timers {
     pub response_time: Duration,
     /// How long a group is still forwarded after a leave, if no host answers the queries that follow.
     pub leave_time: Duration,
+    /// For how long after the link has come up queries and reports are repeated, in case it is still blocked.
+    pub startup_time: Duration,
 }
 
 impl Default for Timers {
@@ -59,6 +61,7 @@ impl Default for Timers {
             query_interval: Duration::from_secs(125),
             response_time: Duration::from_secs(10),
             leave_time: Duration::from_millis(500),
+            startup_time: Duration::from_secs(62),
         }
     }
 }

@@ -49,14 +49,14 @@ pub(super) struct Election {
 
 impl Election {
     /// The state on a link that has just come up, on which the router has `address`.
-    pub(super) fn begin(now: Time, address: Option<IpAddr>) -> Self {
+    pub(super) fn begin(now: Time, address: Option<IpAddr>, timers: Timers) -> Self {
         Self {
             address,
             other: None,
             next_query: now,
             quiet_until: now,
             quick_queries: QUICK_QUERIES,
-            startup: Startup::begin(now),
+            startup: Startup::begin(now, timers.startup_time),
         }
     }
 

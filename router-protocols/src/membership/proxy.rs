@@ -86,7 +86,7 @@ impl Proxy {
 
     /// Puts `links` in force for MLD if `is_mld`, and otherwise for IGMP. Their static joins have to be of
     /// that family.
-    fn configure_links(&mut self, now: Time, mut links: Links, is_mld: bool) {
+    pub(super) fn configure_links(&mut self, now: Time, mut links: Links, is_mld: bool) {
         let members = self.queriers.values().flat_map(|querier| querier.groups().keys());
         let joined = self.reporters.values().flat_map(Reporter::groups);
         let bound = links.settings.values().flat_map(|it| it.static_joins.keys());

@@ -7,7 +7,7 @@ use std::time::Duration;
 use router_common::units::Time;
 use router_common::wire::is_routed_group;
 
-use super::config::MembershipConfig;
+use super::config::{MembershipConfig, Timers};
 use super::election::{Election, Neighbour};
 use super::filter::Filter;
 use super::group::{Deadlines, Group, Subscriber};
@@ -60,7 +60,7 @@ impl Querier {
         Self {
             config: MembershipConfig::default(),
             version: Version::default(),
-            election: Election::begin(now, None),
+            election: Election::begin(now, None, Timers::default()),
             groups: BTreeMap::new(),
             size: 0,
             refused: 0,
@@ -139,7 +139,7 @@ impl Querier {
     }
 
     pub(super) fn restart(&mut self, now: Time, address: Option<IpAddr>) {
-        self.election = Election::begin(now, address);
+        self.election = Election::begin(now, address, self.config.timers);
     }
 
     pub(super) fn handle_message(

@@ -104,7 +104,7 @@ impl Reporter {
 
     /// Reports every joined group anew, now and during the startup of a link that has just come up.
     pub(super) fn restart(&mut self, now: Time) {
-        self.startup = Startup::begin(now);
+        self.startup = Startup::begin(now, self.config.timers.startup_time);
         self.repeat_at = self.startup.repetition(now);
         self.report_all(now, self.robustness());
     }

@@ -7,8 +7,6 @@ use std::time::Duration;
 
 use router_common::units::Time;
 
-/// For how long after a link has come up messages are repeated.
-const DURATION: Duration = Duration::from_secs(62);
 /// The time between the repetitions.
 const INTERVAL: Duration = Duration::from_secs(10);
 /// How long hosts may take to answer a repeated query.
@@ -21,8 +19,8 @@ pub(super) struct Startup {
 }
 
 impl Startup {
-    pub(super) fn begin(now: Time) -> Self {
-        Self { ends: now + DURATION }
+    pub(super) fn begin(now: Time, duration: Duration) -> Self {
+        Self { ends: now + duration }
     }
 
     pub(super) fn lasts(self, now: Time) -> bool {

@@ -325,6 +325,55 @@ mod tests {
     }
 
     #[test]
+    fn a_long_source_list_is_split_unless_it_excludes() {
+        for (from, group, fitting) in [("10.0.0.1", "232.1.1.1", 298), ("fe80::1", "ff3e::1", 73)] {
+            let (from, group): (IpAddr, IpAddr) = (from.parse().unwrap(), group.parse().unwrap());
+            let source = |number: u32| match from {
+                IpAddr::V4(_) => IpAddr::from(number.to_be_bytes()),
+                IpAddr::V6(_) => IpAddr::from(u128::from(number).to_be_bytes()),
+            };
+            let record = |change, numbers: std::ops::Range<u32>| {
+                Message::Report(vec![GroupRecord {
+                    group,
+                    change,
+                    sources: numbers.map(source).collect(),
+                }])
+            };
+            let sent = |change| -> Vec<_> {
+                frames(&record(change, 0..fitting + 9), [2; 6], from)
+                    .iter()
+                    .filter_map(|it| read(it))
+                    .collect()
+            };
+            let rest = record(Change::Allow, fitting..fitting + 9);
+            assert_eq!(sent(Change::ToInclude), [record(Change::ToInclude, 0..fitting), rest]);
+            assert_eq!(sent(Change::IsExclude), [record(Change::IsExclude, 0..fitting)]);
+        }
+    }
+
+    #[test]
+    fn a_query_is_written_in_its_version_and_states_its_timers() {
+        let query = |legacy| {
+            Message::Query(Query { group: None, max_response: Duration::from_secs(20), legacy })
+        };
+        let query_interval = Some(Duration::from_secs(300));
+        for (version, bytes) in [
+            (Version::WithoutLeaves, &[0x11, 0, 0, 0, 0, 0, 0, 0][..]),
+            (Version::WithoutSources, &[0x11, 200, 0, 0, 0, 0, 0, 0]),
+            // 0x89 stands for 200 tenths of a second, and 0x93 for 304 seconds.
+            (Version::WithSources, &[0x11, 0x89, 0, 0, 0, 0, 0, 0, 2, 0x93, 0, 0]),
+        ] {
+            let parameters = Parameters { version, robustness: None, query_interval };
+            assert_eq!(
+                encode(&query(version != Version::WithSources), parameters, false)[0].1,
+                bytes
+            );
+            assert_eq!(parse_packet(bytes, false).unwrap().1.version, version);
+        }
+        assert!(parse(&[0x11, 100, 0, 0, 0, 0, 0, 0, 2, 125], false).is_err(), "RFC 3376 §7.1");
+    }
+
+    #[test]
     fn an_error_names_the_protocol_the_field_and_the_fault() {
         let two_sources = [0x22, 0, 0, 0, 0, 0, 0, 1, 1, 0, 0, 2, 239, 1, 1, 1, 10, 0, 0, 1];
         assert_eq!(

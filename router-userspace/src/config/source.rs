@@ -55,6 +55,9 @@ impl From<toml::de::Error> for Mistake {
             _ if message == "invalid type: map, expected a sequence" => {
                 "this table can occur many times; write its name in double brackets".into()
             }
+            _ if message.ends_with("expected a sequence") => {
+                "this key takes a list; write its values in square brackets".into()
+            }
             _ => message.into(),
         };
         Self { offset: error.span().map(|span| span.start), problem }

@@ -1,4 +1,4 @@
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use router_common::units::Rate;
@@ -81,4 +81,96 @@ fn the_most_specific_stream_wins_and_static_outputs_add_up() {
         config.memberships(|_| &[]).static_joins,
         [([239, 1, 1, 1].into(), Filter::EVERYTHING)].into()
     );
+}
+
+/// A config with the interfaces `up`, `lan` and `wifi`, which have these further keys, and these streams.
+fn gateway([up, lan, wifi]: [&str; 3], streams: &str) -> Result<Config> {
+    Config::from_text(&format!(
+        "stream = [{streams}]
+        [[interface]]\nname = 'up'\nupstream = true\n{up}
+        [[interface]]\nname = 'lan'\n{lan}
+        [[interface]]\nname = 'wifi'\n{wifi}"
+    ))
+}
+
+/// The interfaces by which `group` may not enter and may not leave, as bits.
+fn closed(config: &Config, group: &str) -> [u64; 2] {
+    let rules = config.rules_of(group.parse::<IpAddr>().unwrap().into());
+    rules.map_or([0; 2], |it| [it.boundary.closed_inputs.0, it.boundary.closed_outputs.0])
+}
+
+#[test]
+fn the_longest_prefix_of_allow_and_deny_decides_and_allow_denies_all_else() {
+    let up = "allow = ['239.0.0.0/8', '239.9.9.9']\ndeny = ['239.9.0.0/16']";
+    let config =
+        gateway([up, "deny = ['239.1.1.0/24']", ""], "{ group = '239.9.1.1', layers = 'auto' }")
+            .unwrap();
+    for (group, interfaces) in [
+        ("239.2.2.2", 0b000),
+        ("239.9.1.1", 0b001),
+        ("239.9.9.9", 0b000),
+        ("239.1.1.1", 0b010),
+        ("232.1.1.1", 0b001),
+        ("ff3e::1", 0b001),
+    ] {
+        assert_eq!(closed(&config, group), [interfaces; 2], "{group}");
+    }
+}
+
+#[test]
+fn ssdp_stays_on_its_link_unless_the_config_names_exactly_its_group() {
+    const SSDP: &str = "239.255.255.250";
+    let (wide, exact) = ("allow = ['239.0.0.0/8']", "allow = ['224.0.0.0/4', '239.255.255.250']");
+    let config =
+        gateway([wide, "", ""], "{ group = '239.255.0.0/16', outputs = ['lan'] }").unwrap();
+    for group in [SSDP, "ff05::c", "ff08::c", "ff0e::c"] {
+        assert_eq!(closed(&config, group), [0b111; 2], "{group}");
+    }
+    assert_eq!(closed(&config, "239.255.255.251"), [0; 2]);
+    assert_eq!(closed(&gateway(["", exact, exact], "").unwrap(), SSDP), [0b001; 2]);
+    let route = format!("{{ group = '{SSDP}', input = 'lan', outputs = ['wifi'] }}");
+    assert_eq!(closed(&gateway([""; 3], &route).unwrap(), SSDP), [0b101, 0b011]);
+}
+
+#[test]
+fn static_joins_cover_prefixes_when_asked_and_follow_their_input() {
+    let streams = "{ group = '239.1.1.0/31', source = '10.0.0.8/31', input = 'up', join = true },
+        { group = '239.2.2.2', outputs = ['lan'], join = false },
+        { group = '239.3.3.3', outputs = ['lan'], input = 'wifi' },
+        { group = '239.4.4.4', join = true }";
+    let links = gateway([""; 3], streams).unwrap().memberships(|_| &[]);
+    assert_eq!(links.static_joins, [([239, 4, 4, 4].into(), Filter::EVERYTHING)].into());
+    let sources = Filter::Include([8, 9].map(|it| [10, 0, 0, it].into()).into());
+    let bound: Vec<_> = links.settings.values().flat_map(|it| it.static_joins.clone()).collect();
+    assert_eq!(bound, [0, 1].map(|it| ([239, 1, 1, it].into(), sources.clone())));
+}
+
+#[test]
+fn mistakes_in_a_gateways_keys_name_their_cure() {
+    for (up, lan, stream, cure) in [
+        ("igmp_version = 4", "", "", "use 1, 2 or 3"),
+        ("mld_version = 3", "", "", "use 1 or 2"),
+        ("", "ttl_threshold = 0", "", "from 1 to 255"),
+        ("", "leave_time = '100ms'", "", "use 250ms to 60s"),
+        ("", "query_interval = '5s'\nresponse_time = '5s'", "", "use less than 5s"),
+        ("leave_time = '2s'", "", "", "leaves are heard downstream"),
+        ("membership = false", "", "", "remove this or `upstream`"),
+        ("allow = ['239.1.1.1']\ndeny = ['239.1.1.1']", "", "", "keep it in one list"),
+        ("allow = ['10.0.0.0/8']", "", "", "no group that routers forward"),
+        ("allow = '239.1.1.1'", "", "", "in square brackets"),
+        ("sources = ['239.0.0.0/8']", "", "", "is a group"),
+        ("", "", "{ group = '239.1.1.1', input = 'lan', join = true }", "`upstream = true`"),
+        ("", "", "{ group = '239.1.1.1', input = 'lan', outputs = ['lan'] }", "out of `outputs`"),
+        ("", "", "{ group = '239.1.1.1', input = 'up', layers = 'auto' }", "goes with `outputs`"),
+        ("", "", "{ group = '239.0.0.0/8', join = true }", "use longer prefixes"),
+        (
+            "",
+            "",
+            "{ group = 'ff3e::/16', source = 'fd00::/8', join = true }",
+            "use longer prefixes",
+        ),
+    ] {
+        let error = gateway([up, lan, ""], stream).unwrap_err().to_string();
+        assert!(error.starts_with("weir.toml:") && error.contains(cure), "{error}");
+    }
 }

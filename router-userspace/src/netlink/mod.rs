@@ -10,5 +10,7 @@ mod xdp_features;
 pub use self::changes::Changes;
 pub use self::connection::Netlink;
 pub use self::devices::Device;
+#[cfg(test)]
+pub use self::devices::Framing;
 pub use self::routes::{Hop, RouteChange, RouteChanges, read_routes};
 pub use self::xdp_features::xdp_features;

@@ -1,71 +1,6 @@
-use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
-use std::time::Duration;
-
-use router_common::maps::{Outputs, Slot};
-use router_common::units::Time;
-use router_common::wire::Address;
+//! Joins, leaves and source lists.
 
 use super::*;
-
-const GROUP: IpAddr = IpAddr::V4(Ipv4Addr::new(239, 1, 1, 1));
-const UP: Slot = Slot(0);
-
-fn host(number: u8) -> IpAddr {
-    [10, 0, 0, number].into()
-}
-
-fn report(group: IpAddr, change: Change, sources: &[u8]) -> Message {
-    let sources = sources.iter().copied().map(host).collect();
-    Message::Report(vec![GroupRecord { group, change, sources }])
-}
-
-/// A proxy with slots 1 and 2 downstream.
-struct Bench {
-    proxy: Proxy,
-    now: Time,
-    routes: BTreeMap<Address, Outputs>,
-    sent: Vec<(Slot, Message)>,
-}
-
-impl Bench {
-    fn new() -> Self {
-        let mut proxy = Proxy::default();
-        proxy.configure(Time::ZERO, Some(UP), Outputs(0b110), BTreeMap::new());
-        proxy.handle_link(Time::ZERO, Slot(1), Some(host(5)));
-        let mut bench = Self { proxy, now: Time::ZERO, routes: BTreeMap::new(), sent: Vec::new() };
-        bench.wait(5000);
-        bench.sent.clear();
-        bench
-    }
-
-    fn hear(&mut self, slot: u8, from: u8, message: &Message) {
-        self.proxy.handle_message(self.now, Slot(slot), host(from), message);
-        self.wait(10);
-    }
-
-    fn wait(&mut self, milliseconds: u64) {
-        for _ in 0..milliseconds / 10 {
-            self.now += Duration::from_millis(10);
-            self.proxy.handle_timeout(self.now);
-            while let Some(action) = self.proxy.poll_action() {
-                match action {
-                    Action::Send(slot, message) => self.sent.push((slot, message)),
-                    Action::SetRoutes(_, routes) => self.routes = routes,
-                }
-            }
-        }
-    }
-
-    fn outputs(&self, source: u8) -> u64 {
-        let route = self.routes.get(&host(source).into()).or(self.routes.get(&Address::ANY));
-        route.map_or(0, |outputs| outputs.0)
-    }
-
-    fn take_sent(&mut self, slot: Slot) -> Vec<Message> {
-        self.sent.extract_if(.., |(on, _)| *on == slot).map(|(_, message)| message).collect()
-    }
-}
 
 #[test]
 fn a_join_is_routed_and_reported_twice_and_a_leave_ends_it_in_half_a_second() {
@@ -170,4 +105,80 @@ fn a_flood_of_joins_fills_its_own_link_only() {
     assert_eq!((flooded.groups().len(), flooded.refused()), (MAX_MEMBERSHIPS, 3616));
     bench.hear(1, 7, &report(GROUP, Change::ToExclude, &[]));
     assert_eq!(bench.outputs(99), 0b010);
+}
+
+fn many_sources(range: std::ops::Range<u32>) -> BTreeSet<IpAddr> {
+    range.map(|number| Ipv4Addr::from_bits(0x0a09_0000 + number).into()).collect()
+}
+
+#[test]
+fn a_source_list_is_never_widened_and_what_exceeds_the_limit_is_refused_and_counted() {
+    let (mut bench, ssm) = (Bench::new(), IpAddr::from([232, 1, 1, 1]));
+    let allow =
+        |sources| Message::Report(vec![GroupRecord { group: ssm, change: Change::Allow, sources }]);
+    bench.hear(1, 7, &allow(many_sources(0..65)));
+    assert_eq!(bench.take_sent(UP), [allow(many_sources(0..65))]);
+    bench.hear(2, 8, &allow(many_sources(60..130)));
+    bench.hear(1, 7, &allow(many_sources(65..3000)));
+    let querier = &bench.proxy.queriers()[&Slot(1)];
+    assert_eq!(
+        (querier.groups()[&ssm].filter(), querier.refused()),
+        (Filter::Include(many_sources(0..2047)), 1)
+    );
+    assert_eq!((bench.routes.len(), bench.outputs(99)), (2047, 0));
+    bench.wait(1000);
+    bench.take_sent(UP);
+    bench.query(UP, 1, Version::WithSources);
+    bench.wait(100);
+    let whole =
+        GroupRecord { group: ssm, change: Change::IsInclude, sources: many_sources(0..2047) };
+    assert_eq!(bench.take_sent(UP), [Message::Report(vec![whole])]);
+}
+
+#[test]
+fn a_denied_group_is_neither_routed_nor_joined_and_a_new_denial_ends_its_members() {
+    let mut bench = Bench::new();
+    bench.hear(1, 7, &report(GROUP, Change::ToExclude, &[]));
+    bench.hear(2, 8, &report(GROUP, Change::ToExclude, &[]));
+    bench.wait(1000);
+    bench.configure(1, |it| it.groups.set("239.1.0.0/16".parse().unwrap(), false));
+    bench.hear(1, 7, &report(GROUP, Change::IsExclude, &[]));
+    assert_eq!((bench.outputs(99), bench.proxy.queriers()[&Slot(1)].denied()), (0b100, 1));
+    bench.take_sent(UP);
+    bench.configure(0, |it| it.groups.set(GROUP.into(), false));
+    assert_eq!(bench.take_sent(UP), [report(GROUP, Change::ToInclude, &[])]);
+}
+
+#[test]
+fn each_upstream_is_asked_for_its_own_groups_and_sources() {
+    let (mut bench, other) = (Bench::new(), Slot(3));
+    bench.links.upstream |= other.into();
+    bench.configure(3, |it| it.sources = Some(vec![host(20).into()]));
+    bench.hear(1, 7, &report(GROUP, Change::Allow, &[20, 21]));
+    let asked = [UP, other].map(|slot| bench.take_sent(slot));
+    assert_eq!(asked, [21, 20].map(|source| [report(GROUP, Change::Allow, &[source])]));
+    bench.wait(1000);
+    bench.sent.clear();
+    let second = IpAddr::from([239, 2, 2, 2]);
+    bench.configure(0, |it| it.groups.set(second.into(), false));
+    bench.hear(1, 7, &report(second, Change::ToExclude, &[]));
+    assert_eq!(bench.sent, [(other, report(second, Change::ToExclude, &[]))]);
+}
+
+#[test]
+fn the_proxy_and_a_socket_on_the_router_never_leave_a_group_for_each_other() {
+    let mut bench = Bench::new();
+    let (join, leave) =
+        (report(GROUP, Change::ToExclude, &[]), report(GROUP, Change::ToInclude, &[]));
+    bench.proxy.handle_local_members(bench.now, &[(GROUP, UP.into())].into());
+    for message in [&join, &leave, &join] {
+        bench.hear(1, 7, message);
+        bench.wait(1500);
+    }
+    assert_eq!(bench.take_sent(UP), vec![join.clone(); 4]);
+    bench.proxy.handle_local_members(bench.now, &BTreeMap::new());
+    bench.wait(1100);
+    bench.take_sent(UP);
+    bench.wait(1000);
+    assert!(bench.take_sent(UP).contains(&join), "it outlasts the kernel's repeated leave");
 }
