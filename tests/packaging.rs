@@ -73,3 +73,18 @@ fn every_command_has_a_manual_page_and_the_completions_are_sound_shell() -> Resu
     assert_eq!(output(Command::new("bash").arg(directory.path().join("trial")))?, "streams\n");
     Ok(())
 }
+
+#[test]
+fn a_big_endian_target_is_refused_at_compile_time() -> Result<()> {
+    for (order, is_refused) in [("big", true), ("little", false)] {
+        let mut script = Command::new(env!("BUILD_SCRIPT"));
+        script
+            .env("CARGO_MANIFEST_DIR", env!("CARGO_MANIFEST_DIR"))
+            .env("CARGO_CFG_TARGET_ENDIAN", order);
+        assert_eq!(
+            output(&mut script)?.contains("cargo::error=weir's eBPF programs are little-endian"),
+            is_refused
+        );
+    }
+    Ok(())
+}

@@ -1,6 +1,7 @@
 //! Child processes that do not outlive their owner.
 
 use std::fs;
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
@@ -89,8 +90,14 @@ impl Process {
 
     /// How long the program's main thread has run on a CPU, in the kernel or outside.
     pub fn cpu_time(&self) -> Result<Duration> {
-        let numbers = fs::read_to_string(format!("/proc/{}/schedstat", self.child.id()))?;
-        Ok(Duration::from_nanos(numbers.split(' ').next().unwrap_or_default().parse()?))
+        cpu_time(Path::new(&format!("/proc/{}", self.child.id())))
+    }
+
+    /// How long all of the program's present threads have run on a CPU.
+    pub fn total_cpu_time(&self) -> Result<Duration> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id()))?;
+        // A thread may end meanwhile.
+        Ok(threads.filter_map(|thread| cpu_time(&thread.ok()?.path()).ok()).sum())
     }
 
     fn status(&self, field: &str) -> Result<u64> {
@@ -137,6 +144,12 @@ impl Process {
         self.has_finished()?;
         Ok(self.stdout())
     }
+}
+
+/// The time on a CPU of the thread whose directory in /proc is `thread`.
+fn cpu_time(thread: &Path) -> Result<Duration> {
+    let numbers = fs::read_to_string(thread.join("schedstat"))?;
+    Ok(Duration::from_nanos(numbers.split(' ').next().unwrap_or_default().parse()?))
 }
 
 fn read(file: &NamedTempFile) -> String {

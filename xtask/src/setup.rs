@@ -1,8 +1,10 @@
 //! Installs the packages and tools that a task needs and the machine lacks, and says which.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use testbed::cache;
 use xshell::{Cmd, Shell, cmd};
 
 /// Debian packages for building the encoder and namespaces, and playing real footage through them.
@@ -28,11 +30,13 @@ const GSTREAMER: &[&str] = &[
 ];
 const VLC: &[&str] = &["vlc-bin", "vlc-plugin-base"];
 const TEST: &[&str] = &["shellcheck", "python3-zmq", "libpgm-dev", "pkgconf", "tshark", "tmux"];
+/// Debian packages whose files the tests need. They are only unpacked, because installing them would start
+/// their daemons.
+const UNPACKED: &[&str] = &["prometheus", "igmpproxy", "smcroute"];
 /// Debian packages of the programs that the benchmarks compare weir with.
 const PEERS: &[&str] = &["udpcast", "uftp", "python3-zmq"];
-/// Debian packages for the virtual machine of `cargo xtask vm`.
-const EMULATOR: &[&str] =
-    &["qemu-system-x86", "busybox-static", "cpio", "kmod", "smcroute", "wireguard-tools"];
+/// Debian packages for making the guest of `cargo xtask vm`. That task unpacks the emulator itself.
+const EMULATOR: &[&str] = &["busybox-static", "cpio", "kmod", "wireguard-tools", "dpkg-dev"];
 /// Debian packages for building the eBPF object. Debian's Rust has a prebuilt `core` for BPF, which
 /// rustup's stable Rust has not.
 const EBPF: &[&str] =
@@ -68,9 +72,8 @@ pub fn tests(shell: &Shell) -> Result<()> {
             cmd!(shell, "rustup component add {component}").run()?;
         }
     }
-    // promtool is only unpacked, because installing its package would start a Prometheus server.
-    if !promtool_path().exists() && is_debian(shell) {
-        unpack(shell, "prometheus", &cache().join("prometheus"))?;
+    for package in UNPACKED.iter().filter(|it| !cache().join(it).exists() && is_debian(shell)) {
+        unpack(shell, &[package], &cache().join(package))?;
     }
     Ok(())
 }
@@ -83,19 +86,33 @@ pub fn packaging(shell: &Shell) -> Result<()> {
     packages(shell, &["g++", "dpkg-dev"])
 }
 
-/// Puts the files of a Debian package into a directory, without installing it.
-pub fn unpack(shell: &Shell, package: &str, directory: &Path) -> Result<()> {
-    eprintln!("Unpacking {package} into {}", directory.display());
-    let (directory, download) = (shell.create_dir(directory)?, shell.create_temp_dir()?);
+/// Puts the files of Debian packages into a new directory, without installing them.
+pub fn unpack(shell: &Shell, packages: &[&str], directory: &Path) -> Result<()> {
+    eprintln!("Unpacking {} into {}", packages.join(" "), directory.display());
+    // The directory gets its name last, so that it is whole if it exists.
+    let directory = shell.current_dir().join(directory);
+    let (draft, download) = (directory.with_added_extension("part"), shell.create_temp_dir()?);
+    shell.create_dir(&draft)?;
     let _inside = shell.push_dir(download.path());
-    cmd!(shell, "apt-get -qq download {package}").quiet().run()?;
-    let file = shell.read_dir(".")?;
-    Ok(cmd!(shell, "dpkg-deb --extract {file...} {directory}").quiet().run()?)
+    cmd!(shell, "apt-get -qq download {packages...}").quiet().run()?;
+    for file in shell.read_dir(".")? {
+        cmd!(shell, "dpkg-deb --extract {file} {draft}").quiet().run()?;
+    }
+    shell.remove_path(&directory)?;
+    Ok(std::fs::rename(draft, directory)?)
 }
 
-/// The directory for tools that are not installed from Debian packages.
-fn cache() -> PathBuf {
-    std::env::home_dir().map_or_else(crate::target, |home| home.join(".cache/weir"))
+/// Unpacks Debian packages, and all that they need and the machine lacks, unless `directory` exists.
+pub fn unpack_with_dependencies(shell: &Shell, packages: &[&str], directory: &Path) -> Result<()> {
+    if shell.path_exists(directory) {
+        return Ok(());
+    }
+    let plan = cmd!(shell, "apt-get --simulate install --no-install-recommends {packages...}")
+        .quiet()
+        .read()?;
+    let needed = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
+    let all: BTreeSet<_> = needed.chain(packages.iter().copied()).collect();
+    unpack(shell, &Vec::from_iter(all), directory)
 }
 
 fn is_debian(shell: &Shell) -> bool {

@@ -72,4 +72,5 @@ fn cargo_test(shell: &Shell) -> Cmd<'_> {
     cmd!(shell, "cargo test --workspace --locked --no-fail-fast")
         .args(runner.into_iter().flatten())
         .env(testbed::PROMTOOL_VARIABLE, setup::promtool_path())
+        .env(testbed::CACHE_VARIABLE, testbed::cache())
 }

@@ -77,7 +77,7 @@ fn unpack_kernel(shell: &Shell) -> Result<String> {
     let version =
         version.context("apt knows no linux-image-amd64; this task needs Debian on x86-64")?;
     if !shell.path_exists(format!("{version}/lib/modules/{version}/modules.dep")) {
-        setup::unpack(shell, &format!("linux-image-{version}"), Path::new(version))?;
+        setup::unpack(shell, &[&format!("linux-image-{version}")], Path::new(version))?;
         cmd!(shell, "/sbin/depmod --basedir {version} {version}").run()?;
     }
     Ok(version.into())
