@@ -6,6 +6,7 @@ set -euo pipefail
 usage() {
     cat >&2 <<'END'
 usage: bench.sh BENCH link NODE:DEVICE[=ADDRESS/BITS] NODE:DEVICE[=ADDRESS/BITS]
+       bench.sh BENCH node NODE                      make a node without links
        bench.sh BENCH bridge NODE PORT...            join ports in a bridge br0 that floods
        bench.sh BENCH shape NODE:DEVICE KBIT MS      limit what leaves, with a queue of MS
        bench.sh BENCH ipv6                           give each 10.0.N.H an fd00:N::H, and like routes
@@ -68,9 +69,14 @@ link/2)
     peer=("$device" netns "$bench-$node")
     split "$1"
     make_node "$node"
-    inside "$node" ip link add name "$device" type veth peer name "${peer[@]}"
+    # A node that has a device of that name already is wired by other means.
+    inside "$node" ip link show dev "$device" &>/dev/null ||
+        inside "$node" ip link add name "$device" type veth peer name "${peer[@]}"
     bring_up "$1"
     bring_up "$2"
+    ;;
+node/1)
+    make_node "$1"
     ;;
 bridge/[2-9])
     inside "$1" ip link add br0 up type bridge mcast_snooping 0

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use anyhow::Result;
-use testbed::{Bench, Urgency, wait_until};
+use testbed::{Bench, wait_until};
 
 use crate::reach::{assert_reach, join};
 use crate::support::{STAR, star_config, start};
@@ -17,44 +17,55 @@ fn batch(bench: &Bench, lines: impl Iterator<Item = String>) -> Result<()> {
     bench.run("router", &format!("ip -batch {}", bench.file("batch").display())).map(drop)
 }
 
-#[test]
-fn it_starts_beside_a_million_routes_and_a_change_costs_about_one_routes_work() -> Result<()> {
-    Urgency::Bulky.adopt()?;
+/// Starts the router beside `count` routes that all lead downstream, and changes a hundred of them.
+fn starts_beside(count: u32) -> Result<()> {
+    const AT_ONCE: u32 = 100_000;
     let bench = Bench::with(STAR)?;
-    // From 20.0.0.0/24 on, and all by a downstream interface.
-    let net = |number: u32| Ipv4Addr::from_bits((20 << 24) + (number << 8));
-    for part in 0..10 {
-        batch(
-            &bench,
-            (0..100_000)
-                .map(|it| format!("route add {}/24 via 10.0.1.2", net(100_000 * part + it))),
-        )?;
+    // Each route is a /24, from 20.0.0.0 on.
+    let address =
+        |route: u32, host: u32| Ipv4Addr::from_bits((20 << 24) + (route << 8) + host).to_string();
+    let add = |route: u32| format!("route add {}/24 via 10.0.1.2", address(route, 0));
+    for first in (0..count).step_by(AT_ONCE as usize) {
+        batch(&bench, (first..count.min(first + AT_ONCE)).map(add))?;
     }
     let _member = join(&bench, "right", "239.5.5.5")?;
     let weir = start(&bench, "router", &star_config(""))?;
+    let [first, last, beyond] = [0, count - 1, count].map(|route| address(route, 1));
     let flow = |node, source, reached| (node, source, "239.5.5.5", 8, reached);
-    let (first, last, beyond) = ("20.0.0.1", "35.66.63.1", "35.66.64.1");
     assert_reach(
         &bench,
         &NODES,
         &[
-            flow("left", first, "above right"),
-            flow("left", last, "above right"),
-            flow("left", beyond, ""),
+            flow("left", &*first, "above right"),
+            flow("left", &last, "above right"),
+            flow("left", &beyond, ""),
         ],
     )?;
     let before = weir.process()?.total_cpu_time()?;
-    batch(&bench, (0..100).map(|it| format!("route delete {}/24", net(it))))?;
-    bench.run("router", "ip route add 35.66.64.0/24 via 10.0.1.2")?;
+    batch(
+        &bench,
+        (0..100).map(|it| format!("route delete {}/24", address(it, 0))).chain([add(count)]),
+    )?;
     assert_reach(
         &bench,
         &NODES,
-        &[flow("left", beyond, "above right"), flow("above", first, "right")],
+        &[flow("left", &beyond, "above right"), flow("above", &first, "right")],
     )?;
-    // To read all routes once takes several seconds.
+    // To read 100,000 routes just once takes a debug build twice as long.
     let spent = weir.process()?.total_cpu_time()? - before;
     assert!(spent < Duration::from_millis(500), "{spent:?}");
     Ok(())
+}
+
+#[test]
+fn it_starts_beside_100_000_routes_and_a_change_costs_about_one_routes_work() -> Result<()> {
+    starts_beside(100_000)
+}
+
+#[test]
+#[ignore = "takes a minute of CPU time"]
+fn it_starts_beside_a_million_routes_and_a_change_costs_about_one_routes_work() -> Result<()> {
+    starts_beside(1_000_000)
 }
 
 #[test]

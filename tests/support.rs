@@ -145,3 +145,8 @@ pub fn metrics(bench: &Bench) -> Result<String> {
         .1
         .into())
 }
+
+/// Runs command lines on `node`, which semicolons separate.
+pub fn run_all(bench: &Bench, node: &str, lines: &str) -> Result<()> {
+    lines.split(';').try_for_each(|line| bench.run(node, line).map(drop))
+}

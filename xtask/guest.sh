@@ -10,11 +10,23 @@ mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=loose,msize=512000 host /h
 mount -t tmpfs changes /changes
 mkdir /changes/upper /changes/work
 mount -t overlay -o lowerdir=/host,upperdir=/changes/upper,workdir=/changes/work guest /guest
-mount -t proc proc /guest/proc
-mount -t sysfs sys /guest/sys
-mount -t devtmpfs dev /guest/dev
-mount -t tmpfs run /guest/run
-ln -s /proc/self/fd /guest/dev/fd
+for system in proc:proc sysfs:sys devtmpfs:dev tmpfs:run; do
+    mount -t "${system%:*}" "${system%:*}" "/guest/${system#*:}"
+done
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin
+chroot /guest tar --extract --keep-directory-symlink --directory / </packages.tar
 
-export PATH=/usr/sbin:/usr/bin:/sbin:/bin WEIR_EMULATED=1
-exec /busybox switch_root /guest /bin/sh -c "$(cat /tests); busybox poweroff -f"
+# systemd starts the tests, and nothing that this machine has enabled. It is not in a container here.
+rm -rf /guest/etc/systemd/system/*.wants /guest/etc/fstab /guest/.dockerenv
+cp /tests /guest/run/tests
+cat >/guest/etc/systemd/system/tests.service <<END
+[Unit]
+SuccessAction=poweroff-immediate
+FailureAction=poweroff-immediate
+
+[Service]
+ExecStart=/bin/sh /run/tests
+Environment=WEIR_EMULATED=1
+StandardOutput=file:/dev/console
+END
+exec /busybox switch_root /guest /lib/systemd/systemd --unit=tests.service --show-status=no

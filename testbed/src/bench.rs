@@ -66,7 +66,8 @@ impl Bench {
         format!("{}-{node}", self.name)
     }
 
-    fn namespace(&self, node: &str) -> String {
+    /// The path of the namespace of `node`.
+    pub fn namespace(&self, node: &str) -> String {
         format!("/run/netns/{}", self.name_of(node))
     }
 

@@ -58,7 +58,7 @@ enum Task {
     /// Run all five mechanisms on one link, through flaps, reloads and restarts
     Soak(soak::Soak),
     /// Run the fixtures and some scenarios on Debian's own kernel, in QEMU
-    Vm,
+    Vm(vm::Vm),
 }
 
 fn main() -> ExitCode {
@@ -89,7 +89,7 @@ fn run(task: Task) -> Result<()> {
         Task::Soak(soak) => {
             root::prepare(&shell, "debug")?.map_or(Ok(()), |prepared| soak.run(&prepared))
         }
-        Task::Vm => vm::run(&shell),
+        Task::Vm(vm) => vm.run(&shell),
         Task::Test => test::run(&shell),
     }
 }

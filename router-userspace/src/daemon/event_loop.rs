@@ -11,6 +11,7 @@ use tracing::{info, warn};
 
 use super::alarms::Alarms;
 use super::process::Daemon;
+use super::readiness;
 use crate::config::{Config, Origin, Placement};
 use crate::control::{Call, Request, Server};
 use crate::dataplane::{self, Pins};
@@ -45,6 +46,7 @@ pub async fn run(origin: &Origin, state_dir: StateDir) -> Result<()> {
     let (notices, mut alarms) = (notices.map_err(std::io::Error::from)?, Alarms::default());
     alarms.check(daemon.status())?;
     info!("running with policy {}", daemon.config.policy.name());
+    daemon.warn_of(readiness::announce().context("cannot tell systemd that weir is running"));
     let (mut next_tick, mut refresh_at) = (Instant::now(), None);
     loop {
         tokio::select! {

@@ -11,6 +11,7 @@ mod kernel_maps;
 mod local_members;
 mod mode;
 mod process;
+mod readiness;
 mod release;
 mod reverse_paths;
 mod setting;

@@ -230,7 +230,7 @@ impl Findings {
             upstream.filter_map(|it| machine::find_device(&it.name, &all).ok()).collect();
         let mut defaults = Vec::new();
         netlink::read_routes(|hop| {
-            defaults.extend((hop.destination.prefix_len() == 0).then_some(hop.device))
+            defaults.extend((hop.destination.prefix_len() == 0).then_some(hop.device));
         })
         .context("cannot list the routes")?;
         let is_default_above = upstream.iter().any(|it| defaults.contains(&it.index));

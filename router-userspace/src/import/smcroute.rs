@@ -118,7 +118,7 @@ impl Reader<'_> {
                 "mroute" => self.entry(&line, rest, true)?,
                 "mgroup" | "ssmgroup" => self.entry(&line, rest, false)?,
                 "include" => {
-                    self.include(&line, path, line.value(first, rest.first().copied())?)?
+                    self.include(&line, path, line.value(first, rest.first().copied())?)?;
                 }
                 _ => self.unknown(&line, first),
             }
@@ -200,7 +200,7 @@ impl Reader<'_> {
             match &self.phyints[position] {
                 Phyint { name, is_enabled: true, .. } => names.push(name.clone()),
                 Phyint { name, .. } => {
-                    self.draft.leave_out(line, &format!("{name} is disabled, so it is left out"))
+                    self.draft.leave_out(line, &format!("{name} is disabled, so it is left out"));
                 }
             }
         }

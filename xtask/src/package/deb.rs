@@ -1,10 +1,11 @@
-//! `cargo xtask package`: a Debian package.
+//! The files of the package, and its control file.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use xshell::{Shell, cmd};
 
+use super::licences;
 use crate::{setup, target};
 
 /// The files that are copied into the package: each path in the workspace, with the path in the
@@ -16,10 +17,10 @@ const FILES: [(&str, &str); 10] = [
     ("packaging/weir.lua", "usr/share/weir/weir.lua"),
     ("packaging/postinst.sh", "DEBIAN/postinst"),
     ("packaging/prerm.sh", "DEBIAN/prerm"),
+    ("packaging/postrm.sh", "DEBIAN/postrm"),
     ("README.md", "usr/share/doc/weir/README.md"),
     ("LICENSE-MIT", "usr/share/doc/weir/LICENSE-MIT"),
     ("LICENSE-APACHE", "usr/share/doc/weir/LICENSE-APACHE"),
-    ("packaging/copyright", "usr/share/doc/weir/copyright"),
 ];
 const COMPLETIONS: [(&str, &str); 3] = [
     ("bash", "usr/share/bash-completion/completions/weir"),
@@ -30,11 +31,14 @@ const COMPLETIONS: [(&str, &str); 3] = [
 pub fn run(shell: &Shell) -> Result<()> {
     setup::packaging(shell)?;
     cmd!(shell, "cargo build --locked --package router-userspace --release").run()?;
-    let directory = target().join("package");
-    shell.remove_path(&directory)?;
+    build(shell, &target().join("release/weir"), &target().join("package")).map(drop)
+}
+
+/// Packs the binary `built` in `directory`, which is emptied first. Returns the package's path.
+pub fn build(shell: &Shell, built: &Path, directory: &Path) -> Result<PathBuf> {
+    shell.remove_path(directory)?;
     let root = directory.join("root");
     let (weir, manual) = (root.join("usr/bin/weir"), root.join("usr/share/man/man1"));
-    let built = target().join("release/weir");
     cmd!(shell, "install -D --strip {built} {weir}").quiet().run()?;
     for (from, to) in FILES {
         let (to, mode) = (root.join(to), if from.ends_with(".sh") { "755" } else { "644" });
@@ -42,6 +46,8 @@ pub fn run(shell: &Shell) -> Result<()> {
     }
     let documents = root.join("usr/share/doc/weir");
     cmd!(shell, "cp --recursive docs {documents}").quiet().run()?;
+    let copyright = shell.read_file("packaging/copyright")? + &licences::of_linked_crates(shell)?;
+    shell.write_file(documents.join("copyright"), copyright)?;
     for (name, to) in COMPLETIONS {
         shell.write_file(
             root.join(to),
@@ -51,9 +57,13 @@ pub fn run(shell: &Shell) -> Result<()> {
     cmd!(shell, "{weir} generate manual {manual}").quiet().run()?;
     cmd!(shell, "gzip --best --no-name --recursive {manual}").quiet().run()?;
     shell.write_file(root.join("DEBIAN/conffiles"), "/etc/weir/weir.toml\n")?;
-    shell.write_file(root.join("DEBIAN/control"), control(shell, &directory, &weir)?)?;
+    shell.write_file(root.join("DEBIAN/control"), control(shell, directory, &weir)?)?;
     cmd!(shell, "chmod --recursive go-w,a+rX {root}").quiet().run()?;
-    Ok(cmd!(shell, "dpkg-deb --root-owner-group --build {root} {directory}").quiet().run()?)
+    cmd!(shell, "dpkg-deb --root-owner-group --build {root} {directory}").quiet().run()?;
+    let mut files = shell.read_dir(directory)?.into_iter();
+    files
+        .find(|it| it.extension().is_some_and(|it| it == "deb"))
+        .context("dpkg-deb has made no package")
 }
 
 fn control(shell: &Shell, directory: &Path, weir: &Path) -> Result<String> {

@@ -1,41 +1,17 @@
-//! Scenarios that need kernel features which many machines lack. `cargo xtask vm` runs them.
+//! VLANs, WireGuard, and qdiscs with classes.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use anyhow::Result;
 use rustix::process::Signal;
 use testbed::layered::{self, Receiver};
-use testbed::video_job::{self, send_with_ffmpeg};
-use testbed::{Bench, Codec, Process, wait_until};
+use testbed::video_job;
+use testbed::{Bench, wait_until};
 
-use crate::support::{binary, deliver, drain, loses_nothing, start};
-use crate::video::{assert_plays_clean, clip};
+use crate::modes::assert_follows;
+use crate::support::{STAR, binary, deliver, drain, loses_nothing, run_all, star_config, start};
 
 const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 5, 5, 5), 4000);
-
-fn run_all(bench: &Bench, node: &str, lines: &str) -> Result<()> {
-    lines.split(';').try_for_each(|line| bench.run(node, line).map(drop))
-}
-
-#[test]
-#[ignore = "needs the kernel's multicast routing"]
-fn video_stays_clean_over_smcroutes_routes() -> Result<()> {
-    let clip = clip(Codec::H264)?;
-    let kilobits = video_job::narrow_kilobits(&clip);
-    let bench = video_job::bench("routed", kilobits)?;
-    std::fs::write(
-        bench.file("routes"),
-        "mroute from up0 source 10.0.0.2 group 239.1.1.1 to down0 down1\n",
-    )?;
-    let mut daemon = bench.command("router", "smcrouted");
-    daemon.args(["-n", "-f"]).arg(bench.file("routes")).arg("-P").arg(bench.file("pid"));
-    let _daemon = Process::start(daemon.arg("-u").arg(bench.file("socket")))?;
-    wait_until("the route", || Ok(bench.run("router", "ip mroute")?.contains("down1")))?;
-    let weir = start(&bench, "router", &video_job::config("h264", kilobits))?;
-    assert!(weir.log().contains("forwarding kernel: a multicast routing daemon runs"));
-    assert_plays_clean(&bench, &clip, &weir, send_with_ffmpeg)?;
-    Ok(())
-}
 
 /// The config lists the trunk beside its VLAN devices, and the trunk must take none of their packets.
 #[test]
@@ -133,4 +109,29 @@ fn a_group_crosses_wireguard_both_ways() -> Result<()> {
     deliver(&bench.sender("above", 8)?, GROUP, &far, "down")?;
     drain(&above);
     deliver(&bench.sender("far", 8)?, GROUP, &above, "up").map(drop)
+}
+
+#[test]
+#[ignore = "needs VLAN devices"]
+fn a_vlan_that_comes_and_goes_changes_the_mode_without_a_gap() -> Result<()> {
+    assert_follows(&[(
+        "ip link add v7 link up0 type vlan id 7",
+        "XDP may not see the VLAN tags on up0",
+        "ip link delete v7",
+    )])
+}
+
+#[test]
+#[ignore = "needs the prio qdisc"]
+fn a_shaper_below_the_root_qdisc_counts_too() -> Result<()> {
+    let bench = Bench::with(STAR)?;
+    let weir = start(&bench, "router", &star_config(""))?;
+    run_all(
+        &bench,
+        "router",
+        "tc qdisc add dev down0 root handle 1: prio; tc qdisc add dev down0 parent 1:2 tbf rate 1mbit burst 4500 limit 9000",
+    )?;
+    wait_until("tc", || {
+        Ok(weir.log().contains("forwarding tc: XDP would go past the qdisc on down0"))
+    })
 }
