@@ -14,10 +14,12 @@ for system in proc:proc sysfs:sys devtmpfs:dev tmpfs:run; do
     mount -t "${system%:*}" "${system%:*}" "/guest/${system#*:}"
 done
 export PATH=/usr/sbin:/usr/bin:/sbin:/bin
-chroot /guest tar --extract --keep-directory-symlink --directory / </packages.tar
+chroot /guest /bin/tar --extract --keep-directory-symlink --directory / </packages.tar
 
 # systemd starts the tests, and nothing that this machine has enabled. It is not in a container here.
 rm -rf /guest/etc/systemd/system/*.wants /guest/etc/fstab /guest/.dockerenv
+# This unit would empty /tmp, where the workspace may lie.
+ln -s /dev/null /guest/etc/systemd/system/systemd-tmpfiles-setup.service
 cp /tests /guest/run/tests
 cat >/guest/etc/systemd/system/tests.service <<END
 [Unit]
