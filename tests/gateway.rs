@@ -4,15 +4,22 @@ use std::collections::BTreeSet;
 use std::net::SocketAddrV4;
 
 use anyhow::Result;
+use router_common::repair::{Sequence, Tsi};
 use router_protocols::frame;
 use router_protocols::membership::{Change, GroupRecord, Message, wire};
+use router_protocols::repair::packet::{Body, NakList, Options, Packet};
 use testbed::{Bench, Process, Weir, wait_until};
 
 use crate::reach::{Flow, Listener, PORT, assert_reach, join, sender};
-use crate::support::{STAR, binary, deliver, failure, star_config, start};
+use crate::support::{STAR, binary, deliver, failure, run_all, star_config, start};
 
 const NODES: [&str; 3] = ["above", "left", "right"];
 const SSDP: &str = "239.255.255.250";
+
+/// `frame` with a tag for `vlan`, and the priority of video.
+fn tagged(frame: &[u8], vlan: u8) -> Vec<u8> {
+    [&frame[..12], &[0x81, 0, 0xa0, vlan], &frame[12..]].concat()
+}
 
 /// The control: through a bridge, each of `flows` reaches every other node.
 fn assert_a_bridge_passes(flows: &[Flow<'_>]) -> Result<()> {
@@ -222,8 +229,6 @@ fn joins_and_streams_with_a_priority_tag_count_as_untagged_and_those_of_a_vlan_d
         let weir = start(&bench, "router", &star_config(&format!("forwarding = '{forwarding}'")))?;
         let (above, left) = (bench.tap("above", "eth0")?, bench.tap("left", "eth0")?);
         let (right, home) = (bench.tap("right", "eth0")?, Listener::on(&bench, "left")?);
-        let tagged =
-            |frame: &[u8], vlan: u8| [&frame[..12], &[0x81, 0, 0xa0, vlan], &frame[12..]].concat();
         for (host, source, group) in
             [("10.0.1.2", "10.0.0.2", "239.5.5.5"), ("fe80::2", "fd00::2", "ff3e:40::5")]
         {
@@ -288,4 +293,69 @@ fn a_first_run_needs_no_file_and_thins_any_group_to_the_rate() -> Result<()> {
         assert!(exit == Some(code) && message.contains(cure), "{words}: {message}");
     }
     Ok(())
+}
+
+/// The config is the manual's. The LAN is a bridge that snoops, and the ISP's link has no address.
+#[test]
+fn the_manuals_home_gateway_serves_the_box_that_has_joined_and_tells_the_isp_nothing_else()
+-> Result<()> {
+    let page = include_str!("../docs/getting-started.md");
+    let config =
+        page.split("```").find_map(|it| it.strip_prefix("toml").filter(|it| it.contains("br-lan")));
+    let bench = Bench::with(
+        "link router:eth0.4 above:eth0=213.75.0.2/16
+         link router:lan0 left:eth0=192.168.1.2/24
+         link router:lan1 right:eth0=192.168.1.3/24",
+    )?;
+    run_all(
+        &bench,
+        "router",
+        "ip link add br-lan up type bridge mcast_snooping 1; ip address add 192.168.1.1/24 dev br-lan;
+         ip link set lan0 master br-lan; ip link set lan1 master br-lan",
+    )?;
+    let (isp, _weir) =
+        (Listener::on(&bench, "above")?, start(&bench, "router", config.unwrap_or_default())?);
+    // A bridge floods until the hosts have had time to answer a querier's first query.
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+    let _box = join(&bench, "left", &format!("239.1.1.1 {SSDP}"))?;
+    let flows = [
+        ("above", "213.75.0.2", "239.1.1.1", 8, "left"),
+        ("above", "213.75.0.2", "239.2.2.2", 8, ""),
+        ("right", "192.168.1.3", SSDP, 2, "left"),
+        ("right", "192.168.1.3", "239.3.3.3", 8, ""),
+    ];
+    assert_reach(&bench, &NODES, &flows)?;
+    assert_eq!(Vec::from_iter(isp.joins()), ["239.1.1.1"]);
+    Ok(())
+}
+
+#[test]
+fn a_nak_with_a_priority_tag_reaches_the_source_under_xdp() -> Result<()> {
+    let bench = Bench::with(STAR)?;
+    let head = format!("reliable = [{{ group = '239.2.2.2', port = {PORT} }}]");
+    let (weir, _member) =
+        (start(&bench, "router", &star_config(&head))?, join(&bench, "left", "239.2.2.2")?);
+    wait_until("the join", || weir.has_members("down0", "239.2.2.2"))?;
+    let (source, group) = ([10, 0, 0, 2].into(), [239, 2, 2, 2].into());
+    let pgm = |body| {
+        Packet {
+            tsi: Tsi { id: *b"source", port: 9 },
+            port: PORT,
+            body,
+            options: Options::default(),
+        }
+        .encode()
+    };
+    let spm =
+        Body::Spm { number: Sequence(1), trail: Sequence(1), lead: Sequence(9), path: source };
+    let (above, isp) = (sender(&bench, "above", "10.0.0.2", 8)?, Listener::on(&bench, "above")?);
+    above.send_to(&pgm(spm), (group, PORT))?;
+    wait_until("the session", || Ok(!weir.show("repair")?.is_empty()))?;
+    let nak = pgm(Body::Nak(NakList { numbers: vec![Sequence(5)], source, group }));
+    let frame =
+        frame::udp([2; 6], ([10, 0, 1, 2], PORT).into(), ([10, 0, 1, 1], PORT).into(), &nak);
+    bench.tap("left", "eth0")?.send(&tagged(&frame.unwrap_or_default(), 0))?;
+    let is_nak =
+        |payload: &Vec<u8>| Packet::parse(payload).is_ok_and(|it| matches!(it.body, Body::Nak(_)));
+    wait_until("the NAK at the source", || Ok(isp.payloads().iter().any(is_nak)))
 }

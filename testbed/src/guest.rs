@@ -54,13 +54,7 @@ impl Bench {
         for (end, mac) in ends.into_iter().zip(nic.ends(cable)) {
             let (node, device) = end.split_once(':').context("write an end as NODE:DEVICE")?;
             self.script("bench.sh", &format!("node {node}"))?;
-            // A NIC comes back some time after the namespace of an earlier test has been removed.
-            let name = wait_for("the NIC", || {
-                let links: Vec<Value> =
-                    serde_json::from_str(&output(Command::new("ip").args(["-j", "link"]))?)?;
-                let link = links.iter().find(|it| it["address"] == *mac || it["permaddr"] == *mac);
-                Ok(link.and_then(|it| it["ifname"].as_str()).map(String::from))
-            })?;
+            let name = name_of_nic(&mac)?;
             let moving =
                 ["link", "set", "dev", &name, "netns", &self.name_of(node), "name", device];
             output(Command::new("ip").args(moving))?;
@@ -71,6 +65,25 @@ impl Bench {
     /// Makes the guest's first namespace, in which its services run, the bench's `node`.
     pub fn adopt_guest(&self, node: &str) -> Result<()> {
         guest_package()?;
+        // The NICs keep the names that earlier tests have given them, which this one may need.
+        let cables =
+            Nic::ALL.into_iter().flat_map(|nic| (0..Nic::CABLES).map(move |it| nic.ends(it)));
+        for (number, mac) in cables.flatten().enumerate() {
+            let renaming =
+                ["link", "set", "dev", &name_of_nic(&mac)?, "name", &format!("nic{number}")];
+            output(Command::new("ip").args(renaming))?;
+        }
         output(Command::new("ip").args(["netns", "attach", &self.name_of(node), "1"])).map(drop)
     }
+}
+
+/// The name of the NIC with the address `mac`, once it is in the guest's first namespace. It comes back there
+/// some time after the namespace of an earlier test has been removed.
+fn name_of_nic(mac: &str) -> Result<String> {
+    wait_for("the NIC", || {
+        let links: Vec<Value> =
+            serde_json::from_str(&output(Command::new("ip").args(["-j", "link"]))?)?;
+        let link = links.iter().find(|it| it["address"] == mac || it["permaddr"] == mac);
+        Ok(link.and_then(|it| it["ifname"].as_str()).map(String::from))
+    })
 }

@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use super::topology::Devices;
 use crate::config::Forwarding;
 use crate::machine::has_routing_daemon;
-use crate::netlink::{Device, Netlink};
+use crate::netlink::{self, Device, Netlink};
 
 /// A forwarding mode, and why it is chosen.
 pub struct Choice {
@@ -74,6 +74,10 @@ pub async fn choose(
 /// shaper.
 fn obstacle(device: &Device, all: &[Device], shaped: &BTreeSet<u32>) -> Option<String> {
     let Device { index, name, .. } = device;
+    // To find that out by trying would reset the other NICs twice.
+    if netlink::xdp_features(*index).is_some_and(|it| !it.receives) {
+        return Some(format!("the driver of {name} has no XDP"));
+    }
     if shaped.contains(index) {
         return Some(format!("XDP would go past the qdisc on {name}"));
     }
