@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use bytemuck::Zeroable;
 use router_common::maps::sizes::MAX_DEVICES;
 use router_common::maps::{Interface, Outputs, Slot};
@@ -13,16 +13,16 @@ use router_common::units::Time;
 use tokio::time::Instant;
 use tracing::{info, warn};
 
-use super::drivers::Drivers;
+use super::drivers::{Drivers, check_transmission};
 use super::local_members::LocalGroups;
-use super::mode::{self, Choice};
+use super::mode::{self, Choice, Incumbent};
 use super::release::{detach, release};
 use super::reverse_paths::{ReversePaths, Sides};
 use super::topology::{self, Devices};
 use crate::config::{Config, Forwarding};
 use crate::dataplane::migration::{self, OLD_LAYOUT};
 use crate::dataplane::{AttachRecord, Hooks, Maps, Pins, Programs};
-use crate::netlink::{self, Device, Netlink};
+use crate::netlink::{Device, Netlink};
 use crate::{machine, terminal};
 
 /// After an upgrade that changes the layout of the maps, the old programs go on forwarding for this
@@ -246,32 +246,18 @@ impl Attachment {
         all: &[Device],
         occasion: Occasion,
     ) -> Result<Option<Choice>> {
-        let (present, retreat) = (self.forwarding(), self.retreat.take());
-        let role = |it: &Device| (it.index, it.bridge);
-        let is_new = |device: &Device| {
-            (device.bridge.is_some() || present != Forwarding::Kernel)
-                && self.devices.values().all(|known| role(known) != role(device))
-        };
-        // A routing daemon may only be restarting, and a port may only be out of its bridge for a moment. So
-        // it takes a config or a new interface to change who forwards.
-        let may_change_hands = occasion == Occasion::Config || devices.values().any(is_new);
+        let retreat = self.retreat.take();
         let choice = mode::choose(config.forwarding, devices, all, netlink).await?;
-        if config.forwarding.is_some() {
-            self.record.has_xdp_failed = false;
-            return Ok(Some(choice));
-        }
-        if !may_change_hands && [present, choice.forwarding].contains(&Forwarding::Kernel) {
-            return Ok(retreat.map(|reason| Choice::new(Forwarding::Tc, reason)));
-        }
-        self.record.has_xdp_failed |= retreat.is_some();
+        let is_auto = config.forwarding.is_none();
+        self.record.has_xdp_failed = is_auto && (self.record.has_xdp_failed || retreat.is_some());
         let has_xdp = |device: &Device| Hooks { pins: &self.pins, device }.has_xdp();
-        Ok(match (present, choice.forwarding, retreat) {
-            (_, Forwarding::Xdp, Some(reason)) => Some(Choice::new(Forwarding::Tc, reason)),
-            // To attach XDP anew would reset some NICs.
-            (Forwarding::Tc, Forwarding::Xdp, _) => Some(choice)
-                .filter(|_| !self.record.has_xdp_failed && devices.values().all(has_xdp)),
-            _ => Some(choice),
-        })
+        let incumbent = Incumbent {
+            forwarding: self.forwarding(),
+            devices: (occasion == Occasion::Change).then_some(&self.devices),
+            retreat,
+            can_resume_xdp: !self.record.has_xdp_failed && devices.values().all(has_xdp),
+        };
+        Ok(if is_auto { incumbent.review(choice, devices) } else { Some(choice) })
     }
 
     /// Writes the interfaces, the rules and the reverse paths to the maps.
@@ -419,19 +405,4 @@ impl Attachment {
     pub async fn detach(self, netlink: &Netlink) -> Result<()> {
         detach(netlink, &self.pins).await
     }
-}
-
-/// Fails, or only warns if the config insists on XDP, where a device cannot send XDP frames.
-fn check_transmission(config: &Config, Device { name, index, .. }: &Device) -> Result<()> {
-    if netlink::xdp_features(*index).is_some_and(|it| !it.transmits) {
-        let problem = format!(
-            "{name} cannot send XDP frames (if it is a veth, run `ethtool -K PEER gro on` at its other end)"
-        );
-        // An operator who has asked for XDP may be about to set up the other end of the veth.
-        if config.forwarding.is_none() {
-            bail!(problem);
-        }
-        warn!("{problem}; until it can, nothing is forwarded there");
-    }
-    Ok(())
 }

@@ -6,12 +6,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use router_common::maps::{Counter, Reason, Slot, TotalsEntry};
 use router_common::units::Time;
+use tracing::warn;
 
 use super::topology::Devices;
+use crate::config::Config;
 use crate::dataplane::Maps;
+use crate::netlink::{self, Device};
 
 /// A driver fails if it refuses frames in two rounds within this time. One round may be due to a link that
 /// was just going down.
@@ -70,4 +73,20 @@ impl Drivers {
         }
         Ok(failing)
     }
+}
+
+/// Fails, or only warns if the config insists on XDP, where the kernel says that a device
+/// cannot send XDP frames.
+pub fn check_transmission(config: &Config, Device { name, index, .. }: &Device) -> Result<()> {
+    if netlink::xdp_features(*index).is_some_and(|it| !it.transmits) {
+        let problem = format!(
+            "{name} cannot send XDP frames (if it is a veth, run `ethtool -K PEER gro on` at its other end)"
+        );
+        // An operator who has asked for XDP may be about to set up the other end of the veth.
+        if config.forwarding.is_none() {
+            bail!(problem);
+        }
+        warn!("{problem}; until it can, nothing is forwarded there");
+    }
+    Ok(())
 }

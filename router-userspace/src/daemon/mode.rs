@@ -23,6 +23,40 @@ impl Choice {
     }
 }
 
+/// The mode that `auto` is in, and what speaks for or against leaving it.
+pub struct Incumbent<'a> {
+    pub forwarding: Forwarding,
+    /// The devices that have been in use; none if a config is being put in force.
+    pub devices: Option<&'a Devices>,
+    /// Why TC has to take over from XDP, if it has to.
+    pub retreat: Option<String>,
+    /// Whether XDP has never failed here, and every device still has a program that can be swapped. To attach
+    /// one anew would reset some NICs.
+    pub can_resume_xdp: bool,
+}
+
+impl Incumbent<'_> {
+    /// The mode to use, if `choice` is what a fresh start on `devices` would take; none if this one stays.
+    pub fn review(self, choice: Choice, devices: &Devices) -> Option<Choice> {
+        let role = |device: &Device| (device.index, device.bridge);
+        let is_new = |known: &Devices, device: &Device| {
+            (device.bridge.is_some() || self.forwarding != Forwarding::Kernel)
+                && known.values().all(|it| role(it) != role(device))
+        };
+        // A routing daemon may only be restarting, and a port may only be out of its bridge for a moment. So
+        // it takes a config or a new interface to change who forwards.
+        let may_change_hands =
+            self.devices.is_none_or(|known| devices.values().any(|it| is_new(known, it)));
+        let retreat = self.retreat.map(|reason| Choice::new(Forwarding::Tc, reason));
+        match (self.forwarding, choice.forwarding) {
+            (Forwarding::Kernel, _) | (_, Forwarding::Kernel) if !may_change_hands => retreat,
+            (Forwarding::Tc, Forwarding::Xdp) => self.can_resume_xdp.then_some(choice),
+            (_, Forwarding::Xdp) => retreat.or(Some(choice)),
+            _ => Some(choice),
+        }
+    }
+}
+
 /// The forwarding mode to try first. `wish` is what the config says, `devices` are the devices that weir is
 /// to use, and `all` are all devices of the machine.
 pub async fn choose(

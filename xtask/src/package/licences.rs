@@ -54,7 +54,7 @@ pub fn of_linked_crates(shell: &Shell) -> Result<String> {
             let origin: Vec<_> = authors.chain(package["repository"].as_str()).collect();
             writeln!(
                 notice,
-                "    It ships no text, and the same licence's below applies. By: {}",
+                "    Its licence's text is as in the other crates. By: {}",
                 origin.join(", ")
             )?;
         }

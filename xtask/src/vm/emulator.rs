@@ -10,7 +10,7 @@ use crate::setup;
 
 /// QEMU is unpacked, and not installed, because it conflicts with a newer `qemu-utils`.
 const DIRECTORY: &str = "qemu";
-const LONGEST_RUN: &str = "60m";
+const LONGEST_RUN: &str = "120m";
 /// The node of the bench on which QEMU runs.
 const NODE: &str = "qemu";
 /// How many queues each virtio NIC has. XDP wants one for each CPU besides those of the kernel.
