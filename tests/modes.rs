@@ -80,6 +80,11 @@ fn a_driver_that_refuses_frames_is_counted_and_named_and_auto_turns_to_tc_for_go
     [&left, &right]
         .into_iter()
         .try_for_each(|member| deliver(&sender, GROUP, member, "both").map(drop))?;
+    // The daemon has taken its first reading of the drivers by the time that it assigns a replication group.
+    wait_until("a replication group", || {
+        sender.send_to(b"both", GROUP)?;
+        Ok(weir.ask("show maps")?.contains("fan=1"))
+    })?;
     bench.run("left", "ethtool --features eth0 gro off")?;
     let sent =
         |weir: &Weir<'_>| anyhow::Ok(weir.interface("down0")?["packets"].as_u64().unwrap_or(0));

@@ -182,7 +182,6 @@ impl Attachment {
             .for_each(|trouble| warn!("{}", terminal::harmless(trouble)));
         self.troubles = troubles;
         self.devices = devices;
-        self.drivers.reset();
         if is_due {
             self.clear_up(netlink, &all).await?;
         }
@@ -213,7 +212,9 @@ impl Attachment {
         let keeps_xdp = config.forwarding.is_none() && !self.record.devices.is_empty();
         let mut failures = Vec::new();
         if is_due {
-            self.migrate(forwarding)?;
+            // The programs are loaded first, because converted state would go stale while the verifier runs.
+            self.programs.prepare(forwarding);
+            self.migrate();
             failures = self.attach(config, netlink, devices, forwarding, keeps_xdp).await?;
             if let (Some((_, error)), None, Forwarding::Xdp) =
                 (failures.first(), config.forwarding, forwarding)
@@ -299,21 +300,13 @@ impl Attachment {
 
     /// Converts the counters and sequence numbers in maps of the old layout, if the programs that use
     /// those maps are about to be replaced.
-    fn migrate(&mut self, forwarding: Forwarding) -> Result<()> {
+    fn migrate(&mut self) {
         if !self.record.has_layout(OLD_LAYOUT) || !self.attached.is_empty() {
-            return Ok(());
-        }
-        // The programs are loaded first, because converted state would go stale while the verifier runs.
-        self.programs.tc("weir_tc_out")?;
-        if forwarding == Forwarding::Xdp {
-            self.programs.xdp("weir_xdp_out")?;
-            self.programs.xdp("weir_xdp_in")?;
-            self.programs.tc("weir_tc_rest")?;
+            return;
         }
         if let Err(error) = migration::convert(&self.pins.maps_of(OLD_LAYOUT), &mut self.maps) {
             warn!("{error:#}; counts start anew, and thinned streams show one gap");
         }
-        Ok(())
     }
 
     /// Puts the programs of `forwarding` on the `devices` that lack them. Returns the interfaces on
@@ -340,6 +333,7 @@ impl Attachment {
         if !fresh.is_empty() {
             self.pins.write_record(&self.record)?;
             self.maps.forget_replication_groups();
+            self.drivers.reset();
         }
         let mut failures = Vec::new();
         if forwarding == Forwarding::Xdp

@@ -14,7 +14,7 @@ mod syscall;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use aya::programs::{RawTracePoint, SchedClassifier, Xdp};
+use aya::programs::{Program, RawTracePoint, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use rustix::thread::CapabilitySet;
 use tokio::io::Interest;
@@ -26,6 +26,7 @@ pub use self::pins::Pins;
 pub use self::prefixes::Prefixes;
 pub use self::record::{AttachRecord, Touched};
 pub use self::snapshot::Snapshot;
+use crate::config::Forwarding;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EMBEDDED_OBJECT"));
 
@@ -58,6 +59,28 @@ impl Programs {
         let mut ebpf = loader.load(OBJECT).context("cannot create the BPF maps")?;
         let maps = Maps::take(&mut ebpf)?;
         Ok((Self(ebpf), maps))
+    }
+
+    /// Has the verifier check the programs of the mode `forwarding` side by side, since each takes it about a
+    /// second. One that it refuses is reported when it is needed.
+    pub fn prepare(&mut self, forwarding: Forwarding) {
+        let names: &[&str] = match forwarding {
+            Forwarding::Xdp => &["weir_tc_out", "weir_xdp_in", "weir_xdp_out", "weir_tc_rest"],
+            Forwarding::Tc => &["weir_tc_out", "weir_tc_in"],
+            Forwarding::Kernel => &["weir_tc_out", "weir_tc_assist"],
+        };
+        let programs =
+            self.0.programs_mut().filter(|(name, it)| names.contains(name) && it.fd().is_err());
+        std::thread::scope(|scope| {
+            for (_, program) in programs {
+                // Without a thread, the program is loaded when it is needed.
+                let _ = std::thread::Builder::new().spawn_scoped(scope, move || match program {
+                    Program::Xdp(program) => program.load(),
+                    Program::SchedClassifier(program) => program.load(),
+                    _ => Ok(()),
+                });
+            }
+        });
     }
 
     pub fn xdp(&mut self, name: &str) -> Result<&mut Xdp> {
