@@ -61,15 +61,26 @@ programs! {
     weir_tc_out weir_tc_out_bare = leave;
 }
 
-/// The ingress of `forwarding = "xdp"`. It takes what XDP has left: the groups that the router itself has
-/// joined, and feedback with a priority tag.
+/// The ingress of `forwarding = "xdp"`. It takes the feedback that XDP has left for its priority tag.
+#[classifier]
+fn weir_tc_tagged(context: TcContext) -> i32 {
+    take_rest(&context, |_| NEXT)
+}
+
+/// Takes the place of [`weir_tc_tagged`] once the router itself has joined a group, and forwards such groups
+/// too. It is not there from the start, because the verifier takes five times as long.
 #[classifier]
 fn weir_tc_rest(context: TcContext) -> i32 {
-    let (packet, buffer) = (TcPacket::new(&context, 0), context.skb.skb);
+    take_rest(&context, |buffer| if is_left(buffer) { forward(buffer, 0) } else { NEXT })
+}
+
+#[inline(always)]
+fn take_rest(context: &TcContext, group: impl FnOnce(*mut __sk_buff) -> i32) -> i32 {
+    let (packet, buffer) = (TcPacket::new(context, 0), context.skb.skb);
     let is_tagged = packet.has_hidden_priority_tag();
     let action = match ingress::stage(&packet) {
         Stage::Feedback if is_tagged => feedback(buffer, 0),
-        Stage::Group if is_left(buffer) => forward(buffer, 0),
+        Stage::Group => group(buffer),
         _ => NEXT,
     };
     if action == MERGE as i32 { merge(buffer, 0) } else { action }

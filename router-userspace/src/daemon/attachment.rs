@@ -132,9 +132,25 @@ impl Attachment {
         }
         let changed = self.local_groups.read(&self.devices);
         if !changed.is_empty() {
+            self.serve_local_groups(self.forwarding())?;
             self.local_groups.write(config, &mut self.maps, &changed)?;
         }
         Ok(!changed.is_empty())
+    }
+
+    /// Makes TC ready for the groups that the router itself has joined, if XDP is to leave any to it.
+    fn serve_local_groups(&mut self, forwarding: Forwarding) -> Result<()> {
+        if forwarding != Forwarding::Xdp
+            || self.local_groups.is_empty()
+            || !self.programs.serve_local_groups()?
+        {
+            return Ok(());
+        }
+        let has_xdp = |device: &&Device| self.attached.get(&device.index) == Some(&Forwarding::Xdp);
+        let mut devices = self.devices.values().filter(has_xdp);
+        devices.try_for_each(|device| {
+            Hooks { pins: &self.pins, device }.attach_behind_xdp(&mut self.programs)
+        })
     }
 
     /// Counts the XDP frames that drivers have not sent. Returns whether an update is needed, in which TC
@@ -207,13 +223,17 @@ impl Attachment {
         }
         troubles.extend(choice.as_mut().and_then(|it| it.warning.take()));
         let mut forwarding = choice.as_ref().map_or(self.forwarding(), |it| it.forwarding);
+        if self.attached.is_empty() {
+            self.local_groups.read(devices);
+        }
+        self.serve_local_groups(forwarding)?;
+        self.programs.prepare(forwarding);
         self.fill(config, devices, all, occasion).await?;
         // Only a router that is forwarding already has anything to lose by the reset of a NIC.
         let keeps_xdp = config.forwarding.is_none() && !self.record.devices.is_empty();
         let mut failures = Vec::new();
         if is_due {
-            // The programs are loaded first, because converted state would go stale while the verifier runs.
-            self.programs.prepare(forwarding);
+            // The programs are loaded by now, so converted state does not go stale while the verifier runs.
             self.migrate();
             failures = self.attach(config, netlink, devices, forwarding, keeps_xdp).await?;
             if let (Some((_, error)), None, Forwarding::Xdp) =
@@ -288,7 +308,6 @@ impl Attachment {
             self.maps.slots.retain(|index| slots.contains_key(index));
         }
         slots.into_iter().try_for_each(|(index, slot)| self.maps.slots.set(index, slot))?;
-        self.local_groups.read(devices);
         self.local_groups.write_all(config, &mut self.maps)?;
         let rewriting = self.reverse_paths.set_sides(Sides::of(config, devices));
         // After a change of the machine, the control loop does not wait for what may be a million routes.

@@ -23,6 +23,10 @@ impl LocalGroups {
         self.0.iter().map(|(&group, members)| (group, members.interfaces)).collect()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Reads the groups that are joined on `devices`, and returns those for which anything has changed.
     pub fn read(&mut self, devices: &Devices) -> Vec<IpAddr> {
         let before = std::mem::take(&mut self.0);

@@ -56,7 +56,7 @@ impl Hooks<'_> {
         let ingress = match forwarding {
             Forwarding::Xdp => {
                 self.attach_xdp(programs, "weir_xdp_in")?;
-                return self.attach_tc(programs, "weir_tc_rest", TcAttachType::Ingress);
+                return self.attach_behind_xdp(programs);
             }
             Forwarding::Tc => "weir_tc_in",
             Forwarding::Kernel => "weir_tc_assist",
@@ -68,6 +68,11 @@ impl Hooks<'_> {
             unpin(&self.pins.link(self.device.index, XDP));
         }
         Ok(())
+    }
+
+    /// Gives the device the TC program that takes what XDP leaves.
+    pub fn attach_behind_xdp(&self, programs: &mut Programs) -> Result<()> {
+        self.attach_tc(programs, programs.behind_xdp(), TcAttachType::Ingress)
     }
 
     /// Whether the device has one of weir's XDP programs, so that another can replace it without a reset.

@@ -29,6 +29,8 @@ pub use self::snapshot::Snapshot;
 use crate::config::Forwarding;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EMBEDDED_OBJECT"));
+/// The TC program that forwards the groups which XDP leaves to it, because the router itself has joined them.
+const LOCAL_GROUPS: &str = "weir_tc_rest";
 
 /// The eBPF object. Each program goes to the verifier when it is first needed.
 pub struct Programs(Ebpf);
@@ -65,7 +67,7 @@ impl Programs {
     /// second. One that it refuses is reported when it is needed.
     pub fn prepare(&mut self, forwarding: Forwarding) {
         let names: &[&str] = match forwarding {
-            Forwarding::Xdp => &["weir_tc_out", "weir_xdp_in", "weir_xdp_out", "weir_tc_rest"],
+            Forwarding::Xdp => &["weir_tc_out", "weir_xdp_in", "weir_xdp_out", self.behind_xdp()],
             Forwarding::Tc => &["weir_tc_out", "weir_tc_in"],
             Forwarding::Kernel => &["weir_tc_out", "weir_tc_assist"],
         };
@@ -81,6 +83,19 @@ impl Programs {
                 });
             }
         });
+    }
+
+    /// Loads the program that forwards the groups which the router itself has joined, unless it is loaded.
+    /// Returns whether it is new.
+    pub fn serve_local_groups(&mut self) -> Result<bool> {
+        let is_new = self.behind_xdp() != LOCAL_GROUPS;
+        self.tc(LOCAL_GROUPS).map(|_| is_new)
+    }
+
+    /// The name of the TC program that takes what XDP leaves.
+    fn behind_xdp(&self) -> &'static str {
+        let is_loaded = self.0.program(LOCAL_GROUPS).is_some_and(|it| it.fd().is_ok());
+        if is_loaded { LOCAL_GROUPS } else { "weir_tc_tagged" }
     }
 
     pub fn xdp(&mut self, name: &str) -> Result<&mut Xdp> {
