@@ -99,6 +99,8 @@ impl Attachment {
             pins,
         };
         let result = attachment.update(config, netlink, Occasion::Config).await;
+        // The first queries go out only now, however long the verifier has taken.
+        attachment.relearning = attachment.relearning.map(|_| Instant::now() + RELEARNING);
         match (result.and_then(|()| attachment.programs.forward_log()), earlier) {
             (Err(error), None) => return attachment.detach(netlink).await.and(Err(error)),
             (Err(error), Some(_)) => return Err(error),
