@@ -130,10 +130,12 @@ fn reloads_go_unnoticed_and_a_bad_one_keeps_the_old_config() -> Result<()> {
         assert!(down0["forwarding"] == "tc" && weir.has_members("down0", "239.5.5.5")?, "{down0}");
         assert!(!bench.run("router", "ip link show down1")?.contains("ALLMULTI"));
         bench.run("right", "ip link set eth0 mtu 9000")?;
-        for (config, cause) in [
-            ("rate = ", "router.toml:1"),
-            (&star_config("forwarding = 'xdp'"), "cannot attach XDP to down1"),
-        ] {
+        // The stream would stop if this config were in force even for a moment.
+        let denying = star_config("forwarding = 'xdp'")
+            .replace("upstream = true", "upstream = true, deny = ['224.0.0.0/4']");
+        for (config, cause) in
+            [("rate = ", "router.toml:1"), (&denying, "cannot attach XDP to down1")]
+        {
             fs::write(weir.config(), config)?;
             let (code, log) = failure(&mut weir.command("reload"))?;
             assert!(

@@ -75,3 +75,15 @@ fn under_xdp_the_router_hears_what_it_forwards() -> Result<()> {
 fn under_tc_the_router_hears_what_it_forwards() -> Result<()> {
     the_router_hears_what_it_forwards("tc")
 }
+
+/// The control: the host of a bridge hears a group that the bridge forwards.
+#[test]
+fn a_bridge_hears_what_it_forwards() -> Result<()> {
+    let bench = Bench::with(&format!("{STAR}\nbridge router up0 down0 down1"))?;
+    bench.run("router", "ip address add 10.0.0.3/24 dev br0")?;
+    let (above, left) = (bench.sender("above", 8)?, bench.member("left", GROUP, None)?);
+    let local = local_member(&bench, [10, 0, 0, 3])?;
+    loses_nothing(&above, GROUP, &left, || {
+        wait_until("the bridge to hear the group", || Ok(!drain(&local).is_empty()))
+    })
+}

@@ -1,12 +1,13 @@
 //! How `auto` follows the machine after the start.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::process::Command;
 
 use anyhow::Result;
 use rustix::process::Signal;
-use testbed::{Bench, Weir, wait_until};
+use testbed::{Bench, Weir, output, wait_until};
 
-use crate::support::{STAR, deliver, loses_nothing, star_config, start};
+use crate::support::{STAR, deliver, drain, loses_nothing, star_config, start};
 
 const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 5, 5, 5), 4000);
 
@@ -115,5 +116,35 @@ fn a_driver_that_refuses_frames_is_counted_and_named_and_auto_turns_to_tc_for_go
     );
     loses_nothing(&sender, GROUP, &left, || weir.stop(Signal::TERM).and_then(|_| weir.run()))?;
     assert_eq!(weir.interface("up0")?["forwarding"], "tc");
+    Ok(())
+}
+
+/// The receiving veth empties its ring of 256 frames only five times a second, as a NIC on a slow link might.
+#[test]
+fn frames_that_find_the_transmit_ring_full_are_counted_and_leave_the_mode_alone() -> Result<()> {
+    const BURST: usize = 2000;
+    let bench = Bench::with(STAR)?;
+    let weir = start(&bench, "router", &star_config(""))?;
+    let (sender, member) = (bench.sender("above", 8)?, bench.member("left", GROUP, None)?);
+    rustix::net::sockopt::set_socket_recv_buffer_size_force(&member, 16 << 20)?;
+    deliver(&sender, GROUP, &member, "ready")?;
+    let deferring =
+        "cd /sys/class/net/eth0; echo 200000000 >gro_flush_timeout; echo 9 >napi_defer_hard_irqs";
+    output(Command::new("ip").args([
+        "netns",
+        "exec",
+        &bench.name_of("left"),
+        "sh",
+        "-ec",
+        deferring,
+    ]))?;
+    (0..BURST).try_for_each(|_| sender.send_to(b"burst", GROUP).map(drop))?;
+    let mut received = 0;
+    wait_until("each frame to arrive or to be counted", || {
+        received += drain(&member).iter().filter(|it| *it == b"burst").count();
+        Ok(received + weir.drops("down0", "ring_full")? as usize == BURST)
+    })?;
+    assert!(received < BURST && weir.drops("down0", "driver_refused")? == 0, "{received}");
+    assert_eq!(weir.interface("down0")?["forwarding"], "xdp");
     Ok(())
 }

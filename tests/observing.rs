@@ -11,7 +11,7 @@ use testbed::layered::{self, Receiver};
 use testbed::mix::{IPV4, Mix};
 use testbed::star::Star;
 use testbed::video_job::GROUP;
-use testbed::{Bench, PROMTOOL_VARIABLE, Process, Weir, output, tshark, wait_for, wait_until};
+use testbed::{Bench, Process, Weir, output, tshark, wait_for, wait_until};
 
 use crate::support::{STAR, binary, failure, get, metrics, star_config, start};
 
@@ -44,8 +44,7 @@ fn metrics_pass_promtool_stay_on_loopback_and_end_with_their_table() -> Result<(
             page.contains("{interface=\"down0\",reason=\"thinned\"}") && !page.contains("239.1")
         );
         std::fs::write(bench.file("page"), &page)?;
-        let mut promtool =
-            Command::new(std::env::var_os(PROMTOOL_VARIABLE).unwrap_or("promtool".into()));
+        let mut promtool = Command::new(testbed::unpacked("prometheus")?.join("usr/bin/promtool"));
         Process::start_with(
             promtool.args(["check", "metrics"]),
             std::fs::File::open(bench.file("page"))?.into(),

@@ -52,6 +52,3 @@ pub use self::viewing::Viewing;
 pub use self::wait::{stop_on_interrupt, wait_for, wait_until};
 pub use self::weir::Weir;
 pub use self::wire::{Crossing, Wire};
-
-/// Names the `promtool` for tests to use, where it is not on the PATH.
-pub const PROMTOOL_VARIABLE: &str = "WEIR_PROMTOOL";

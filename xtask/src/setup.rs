@@ -78,10 +78,6 @@ pub fn tests(shell: &Shell) -> Result<()> {
     Ok(())
 }
 
-pub fn promtool_path() -> PathBuf {
-    cache().join("prometheus/usr/bin/promtool")
-}
-
 pub fn packaging(shell: &Shell) -> Result<()> {
     packages(shell, &["g++", "dpkg-dev"])
 }

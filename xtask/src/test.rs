@@ -71,6 +71,5 @@ fn cargo_test(shell: &Shell) -> Cmd<'_> {
         (!setup::is_root()).then_some(["--config", "target.'cfg(unix)'.runner = 'sudo -E'"]);
     cmd!(shell, "cargo test --workspace --locked --no-fail-fast")
         .args(runner.into_iter().flatten())
-        .env(testbed::PROMTOOL_VARIABLE, setup::promtool_path())
         .env(testbed::CACHE_VARIABLE, testbed::cache())
 }

@@ -18,6 +18,8 @@ pub const DEFAULT_TTL_THRESHOLD: u8 = 1;
 /// The slot of each interface, by the interface's name. A slot is the small number by which the
 /// BPF maps know an interface.
 pub type Placement = BTreeMap<String, u8>;
+/// The subnets of the addresses on each interface.
+pub type Subnets = BTreeMap<Slot, Vec<IpNet>>;
 
 /// One network interface that weir attaches to.
 #[derive(Debug)]
@@ -84,10 +86,10 @@ impl Interface {
         })
     }
 
-    /// The prefixes in `sources`, given the `subnets` of the interface's addresses.
-    pub fn source_prefixes(&self, subnets: &[IpNet]) -> Option<Vec<IpNet>> {
+    /// The prefixes in `sources`, with the interface's `subnets` in place of "connected".
+    pub fn source_prefixes(&self, subnets: &Subnets) -> Option<Vec<IpNet>> {
         let prefixes = |range: &SourceRange| match *range {
-            SourceRange::Connected => subnets.to_vec(),
+            SourceRange::Connected => subnets.get(&self.slot).cloned().unwrap_or_default(),
             SourceRange::Prefix(net) => vec![net],
         };
         Some(self.sources.as_ref()?.iter().flat_map(prefixes).collect())

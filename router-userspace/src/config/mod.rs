@@ -33,7 +33,7 @@ use toml::Spanned;
 use self::boundary::Crossing;
 pub use self::boundary::IPV4_GROUPS;
 pub use self::forwarding::Forwarding;
-pub use self::interface::{DEFAULT_TTL_THRESHOLD, Interface, Placement};
+pub use self::interface::{DEFAULT_TTL_THRESHOLD, Interface, Placement, Subnets};
 use self::joins::Joins;
 pub use self::joins::{MAX_STATIC_JOINS, size};
 pub use self::origin::{NamedLink, Origin};
@@ -163,8 +163,8 @@ impl Config {
             .is_some_and(|rules| rules.outputs(&stream.source).contains(slot))
     }
 
-    /// The settings of IGMP and MLD. `subnets` gives those of the addresses on an interface.
-    pub fn memberships<'a>(&self, subnets: impl Fn(Slot) -> &'a [IpNet]) -> Links {
+    /// The settings of IGMP and MLD, on interfaces with these `subnets`.
+    pub fn memberships(&self, subnets: &Subnets) -> Links {
         let mut links = Links::default();
         links.upstream = self.upstream();
         links.downstream = self.those(|it| !it.upstream && it.has_membership);
@@ -176,7 +176,7 @@ impl Config {
             link.timers = interface.timers;
             if interface.upstream {
                 link.groups = crossing.inward.clone();
-                link.sources = interface.source_prefixes(subnets(slot));
+                link.sources = interface.source_prefixes(subnets);
                 link.static_joins = self.joins.get(&Some(slot)).cloned().unwrap_or_default();
             } else {
                 link.groups = crossing.outward.clone();

@@ -78,7 +78,7 @@ fn the_most_specific_stream_wins_and_static_outputs_add_up() {
     );
     assert_eq!([rules.outputs(&near), rules.outputs(&far)], [Outputs(0b11), Outputs(0b01)]);
     assert_eq!(
-        config.memberships(|_| &[]).static_joins,
+        config.memberships(&Subnets::new()).static_joins,
         [([239, 1, 1, 1].into(), Filter::EVERYTHING)].into()
     );
 }
@@ -138,7 +138,7 @@ fn static_joins_cover_prefixes_when_asked_and_follow_their_input() {
         { group = '239.2.2.2', outputs = ['lan'], join = false },
         { group = '239.3.3.3', outputs = ['lan'], input = 'wifi' },
         { group = '239.4.4.4', join = true }";
-    let links = gateway([""; 3], streams).unwrap().memberships(|_| &[]);
+    let links = gateway([""; 3], streams).unwrap().memberships(&Subnets::new());
     assert_eq!(links.static_joins, [([239, 4, 4, 4].into(), Filter::EVERYTHING)].into());
     let sources = Filter::Include([8, 9].map(|it| [10, 0, 0, it].into()).into());
     let bound: Vec<_> = links.settings.values().flat_map(|it| it.static_joins.clone()).collect();

@@ -22,7 +22,7 @@ use super::topology::{self, Devices};
 use crate::config::{Config, Forwarding};
 use crate::dataplane::migration::{self, OLD_LAYOUT};
 use crate::dataplane::{AttachRecord, Hooks, Maps, Pins, Programs};
-use crate::netlink::{Device, Netlink};
+use crate::netlink::{Device, Netlink, QdiscSurvey};
 use crate::{machine, terminal};
 
 /// After an upgrade that changes the layout of the maps, the old programs go on forwarding for this
@@ -43,11 +43,14 @@ pub struct Attachment {
     pub maps: Maps,
     /// The devices of the configured interfaces that exist and that weir could attach to.
     pub devices: Devices,
+    pub qdiscs: QdiscSurvey,
     /// Until when the programs of an earlier layout of the maps go on forwarding, during an upgrade.
     pub relearning: Option<Instant>,
     pub reverse_paths: ReversePaths,
     pub local_groups: LocalGroups,
     drivers: Drivers,
+    /// The interfaces whose links have been interrupted since [`Self::take_interrupted`] was last called.
+    interrupted: Outputs,
     /// Why TC has to take over from XDP at the next update, if it has to.
     retreat: Option<String>,
     programs: Programs,
@@ -88,6 +91,8 @@ impl Attachment {
             record: earlier.clone().unwrap_or(AttachRecord::new(Forwarding::Xdp)),
             relearning: is_foreign.then(|| Instant::now() + RELEARNING),
             devices: Devices::new(),
+            qdiscs: QdiscSurvey::default(),
+            interrupted: Outputs::NONE,
             attached: BTreeMap::new(),
             troubles: BTreeSet::new(),
             local_groups: LocalGroups::default(),
@@ -123,7 +128,7 @@ impl Attachment {
             return Ok(());
         }
         let index = |slot| self.devices.get(&slot).map(|device| device.index);
-        self.maps.assign_replication_groups(index, self.programs.xdp("weir_xdp_out")?.fd()?)
+        self.maps.assign_replication_groups(index, self.programs.xdp_egress()?)
     }
 
     /// Tells the data plane which groups the router itself has joined. Returns whether that has changed.
@@ -170,6 +175,18 @@ impl Attachment {
     /// Notes devices that have been deleted, and whose indexes may since have been given to others.
     pub fn handle_deleted(&mut self, deleted: &BTreeSet<u32>) {
         self.attached.retain(|index, _| !deleted.contains(index));
+        let gone = self.devices.iter().filter(|(_, device)| deleted.contains(&device.index));
+        self.interrupt(gone.map(|(&slot, _)| slot).collect());
+    }
+
+    fn interrupt(&mut self, interfaces: Outputs) {
+        self.interrupted |= interfaces;
+        self.drivers.reset(interfaces);
+    }
+
+    /// The interfaces whose links have been interrupted since the last call.
+    pub fn take_interrupted(&mut self) -> Outputs {
+        std::mem::take(&mut self.interrupted)
     }
 
     /// Brings the maps and the programs in line with `config` and with the machine's present devices.
@@ -180,6 +197,7 @@ impl Attachment {
         occasion: Occasion,
     ) -> Result<()> {
         let all = netlink.devices().await?;
+        self.qdiscs = netlink.survey_qdiscs().await?;
         let (mut devices, mut troubles) = (Devices::new(), BTreeSet::new());
         for (slot, interface) in config.slots() {
             match machine::find_device(&interface.name, &all) {
@@ -199,6 +217,7 @@ impl Attachment {
             .difference(&self.troubles)
             .for_each(|trouble| warn!("{}", terminal::harmless(trouble)));
         self.troubles = troubles;
+        self.interrupt(topology::interrupted(&self.devices, &devices));
         self.devices = devices;
         if is_due {
             self.clear_up(netlink, &all).await?;
@@ -206,7 +225,7 @@ impl Attachment {
         Ok(())
     }
 
-    /// Chooses the forwarding mode, fills the maps, and then attaches the programs if `is_due`. A device
+    /// Chooses the forwarding mode, attaches the programs if `is_due`, and fills the maps. A device
     /// that gives trouble is taken out of `devices`, and the troubles are returned as messages.
     async fn install(
         &mut self,
@@ -218,7 +237,7 @@ impl Attachment {
         occasion: Occasion,
     ) -> Result<Vec<String>> {
         let (mut troubles, mut choice) = (Vec::new(), None);
-        match self.choose_mode(config, netlink, devices, all, occasion).await {
+        match self.choose_mode(config, devices, all, occasion) {
             Ok(chosen) => choice = chosen,
             Err(error) if occasion == Occasion::Config => return Err(error),
             Err(error) => troubles.push(error.to_string()),
@@ -230,7 +249,6 @@ impl Attachment {
         }
         self.serve_local_groups(forwarding)?;
         self.programs.prepare(forwarding);
-        self.fill(config, devices, all, occasion).await?;
         // Only a router that is forwarding already has anything to lose by the reset of a NIC.
         let keeps_xdp = config.forwarding.is_none() && !self.record.devices.is_empty();
         let mut failures = Vec::new();
@@ -254,6 +272,8 @@ impl Attachment {
             devices.remove(&slot);
         }
         let has_changed = std::mem::replace(&mut self.record.forwarding, forwarding) != forwarding;
+        // The programs ignore a device until the maps name it, so a config that fails above never takes effect.
+        self.fill(config, devices, all, occasion).await?;
         if let Some(choice) = choice.filter(|_| has_changed || occasion == Occasion::Config) {
             info!("forwarding {}: {}", forwarding.name(), terminal::harmless(&choice.reason));
         }
@@ -261,16 +281,15 @@ impl Attachment {
     }
 
     /// The forwarding mode for `devices`; none if the present one is to stay, whatever they could do.
-    async fn choose_mode(
+    fn choose_mode(
         &mut self,
         config: &Config,
-        netlink: &Netlink,
         devices: &Devices,
         all: &[Device],
         occasion: Occasion,
     ) -> Result<Option<Choice>> {
         let retreat = self.retreat.take();
-        let choice = mode::choose(config.forwarding, devices, all, netlink).await?;
+        let choice = mode::choose(config.forwarding, devices, all, &self.qdiscs.shaped)?;
         let is_auto = config.forwarding.is_none();
         self.record.has_xdp_failed = is_auto && (self.record.has_xdp_failed || retreat.is_some());
         let has_xdp = |device: &Device| Hooks { pins: &self.pins, device }.has_xdp();
@@ -283,7 +302,7 @@ impl Attachment {
         Ok(if is_auto { incumbent.review(choice, devices) } else { Some(choice) })
     }
 
-    /// Writes the interfaces, the rules and the reverse paths to the maps.
+    /// Writes the rules, the interfaces and the reverse paths to the maps.
     async fn fill(
         &mut self,
         config: &Config,
@@ -297,6 +316,8 @@ impl Attachment {
             }
         }
         self.record.slots = config.placement();
+        // A new interface has its boundaries from its first packet on.
+        self.local_groups.write_all(config, &mut self.maps)?;
         for (slot, entry) in topology::interface_entries(config, devices) {
             // What an earlier controller has measured of the link holds until the next tick.
             let mut known = self.maps.interfaces.get(slot)?;
@@ -310,7 +331,6 @@ impl Attachment {
             self.maps.slots.retain(|index| slots.contains_key(index));
         }
         slots.into_iter().try_for_each(|(index, slot)| self.maps.slots.set(index, slot))?;
-        self.local_groups.write_all(config, &mut self.maps)?;
         let rewriting = self.reverse_paths.set_sides(Sides::of(config, devices));
         // After a change of the machine, the control loop does not wait for what may be a million routes.
         if let Some(rewriting) = rewriting.filter(|_| occasion == Occasion::Config) {
@@ -343,6 +363,9 @@ impl Attachment {
         let is_fresh =
             |(_, device): &(&Slot, &Device)| self.attached.get(&device.index) != Some(&forwarding);
         let fresh: Vec<_> = devices.iter().filter(is_fresh).collect();
+        if fresh.is_empty() {
+            return Ok(Vec::new());
+        }
         let needs_flag =
             |device: &Device| forwarding != Forwarding::Kernel && !device.has_allmulticast;
         for (_, device) in &fresh {
@@ -351,11 +374,9 @@ impl Attachment {
             touched.set_allmulticast |= needs_flag(device);
             touched.added_clsact |= Hooks { pins: &self.pins, device }.add_clsact();
         }
-        if !fresh.is_empty() {
-            self.pins.write_record(&self.record)?;
-            self.maps.forget_replication_groups();
-            self.drivers.reset();
-        }
+        self.pins.write_record(&self.record)?;
+        self.maps.forget_replication_groups();
+        self.drivers.reset(Outputs::ALL);
         let mut failures = Vec::new();
         if forwarding == Forwarding::Xdp
             && let Err(error) = self.programs.watch_drivers()
@@ -364,7 +385,7 @@ impl Attachment {
         }
         // Every output has to be ready before the first input copies to it.
         for &(&slot, device) in fresh.iter().filter(|_| forwarding == Forwarding::Xdp) {
-            let program = self.programs.xdp("weir_xdp_out")?.fd()?;
+            let program = self.programs.xdp_egress()?;
             let result = self.maps.devices.set(slot.0.into(), device.index, Some(program), 0);
             failures.extend(result.err().map(|error| (slot, error.into())));
         }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use router_common::maps::{Counter, Reason, Slot, TotalsEntry};
+use router_common::maps::{Counter, Outputs, Reason, Slot, TotalsEntry};
 use router_common::units::Time;
 use tracing::warn;
 
@@ -23,8 +23,6 @@ const MEMORY: Duration = Duration::from_secs(30);
 /// What was known about one output at the last round.
 #[derive(Clone, Copy)]
 struct Reading {
-    /// The device's index, and how often it had gained or lost its carrier.
-    link: (u32, u32),
     totals: TotalsEntry,
     /// How many of the copies that never reached the egress program are accounted for.
     missing: u64,
@@ -39,26 +37,21 @@ struct Reading {
 pub struct Drivers(BTreeMap<Slot, Reading>);
 
 impl Drivers {
-    /// Starts anew. Call it when programs are attached, since frames get lost meanwhile with any driver.
-    pub fn reset(&mut self) {
-        self.0.clear();
+    /// Starts anew on `outputs`. Call it when their links have been down or programs have been attached,
+    /// since frames get lost meanwhile with any driver.
+    pub fn reset(&mut self, outputs: Outputs) {
+        self.0.retain(|&slot, _| !outputs.contains(slot));
     }
 
     /// Counts the copies that have gone missing since the last round, which has to be long enough ago for
     /// any copy to have left. Returns an output whose driver keeps refusing frames, if there is one.
     pub fn check(&mut self, now: Time, devices: &Devices, maps: &mut Maps) -> Result<Option<Slot>> {
         let mut failing = None;
-        let link = |device: &Device| (device.index, device.carrier_changes);
-        // What was sent while a link was down is no fault of its driver.
-        self.0.retain(|slot, known| {
-            devices.get(slot).is_some_and(|it| it.port.is_up && link(it) == known.link)
-        });
-        for (&slot, device) in devices.iter().filter(|(_, device)| device.port.is_up) {
+        for (&slot, _) in devices.iter().filter(|(_, device)| device.port.is_up) {
             let totals = maps.totals_of(slot)?;
             let refused = maps.counters.get(slot, Reason::DriverRefused)?.packets;
             let missing = totals.xdp_copies.saturating_sub(totals.xdp_copies_made);
             let known = self.0.entry(slot).or_insert(Reading {
-                link: link(device),
                 totals,
                 missing,
                 refused,

@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use super::topology::Devices;
 use crate::config::Forwarding;
 use crate::machine::has_routing_daemon;
-use crate::netlink::{self, Device, Netlink};
+use crate::netlink::{self, Device};
 
 /// A forwarding mode, and why it is chosen.
 pub struct Choice {
@@ -58,18 +58,17 @@ impl Incumbent<'_> {
 }
 
 /// The forwarding mode to try first. `wish` is what the config says, `devices` are the devices that weir is
-/// to use, and `all` are all devices of the machine.
-pub async fn choose(
+/// to use, `all` are all devices of the machine, and `shaped` holds the indexes of those that have a shaper.
+pub fn choose(
     wish: Option<Forwarding>,
     devices: &Devices,
     all: &[Device],
-    netlink: &Netlink,
+    shaped: &BTreeSet<u32>,
 ) -> Result<Choice> {
-    let shaped = netlink.shaped_devices().await?;
     let find =
         |test: &dyn Fn(&Device) -> bool| devices.values().find(|it| test(it)).map(|it| &it.name);
     let port = find(&|device| device.bridge.is_some());
-    let obstacle = devices.values().find_map(|device| obstacle(device, all, &shaped));
+    let obstacle = devices.values().find_map(|device| obstacle(device, all, shaped));
     let without_xdp = find(&|device| device.is_bare() || device.trunk.is_some());
     Ok(match (wish, port, without_xdp) {
         (Some(Forwarding::Xdp | Forwarding::Tc), Some(port), _) => {
@@ -104,8 +103,7 @@ pub async fn choose(
     })
 }
 
-/// What XDP would get wrong on `device`, if anything. `shaped` holds the indexes of the devices that have a
-/// shaper.
+/// What XDP would get wrong on `device`, if anything.
 fn obstacle(device: &Device, all: &[Device], shaped: &BTreeSet<u32>) -> Option<String> {
     let Device { index, name, .. } = device;
     // To find that out by trying would reset the other NICs twice.

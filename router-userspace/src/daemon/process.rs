@@ -10,7 +10,6 @@ use router_common::maps::Slot;
 use router_common::units::Time;
 use router_protocols::controller::{Controller, ControllerConfig, Effect};
 use router_protocols::link::Qdisc;
-use router_protocols::membership::Links;
 use tracing::{debug, warn};
 
 use super::attachment::{Attachment, Occasion};
@@ -19,7 +18,7 @@ use super::decision_log::{DecisionLog, LimitChange};
 use super::kernel_maps::KernelMaps;
 use super::sockets::{Frames, Sockets};
 use super::{alarms, setting, topology};
-use crate::config::{Config, Forwarding, Origin};
+use crate::config::{Config, Forwarding, Origin, Subnets};
 use crate::control::explanation::Explanation;
 use crate::control::{Setting, Traffic};
 use crate::dataplane::Pins;
@@ -46,10 +45,8 @@ pub struct Daemon {
     controller: Controller,
     netlink: Netlink,
     sockets: Sockets,
-    /// The indexes of the devices whose root qdisc can hold a queue.
-    queued_devices: Vec<u32>,
-    /// How often each interface had gained or lost its carrier when the devices were last read.
-    carrier_changes: BTreeMap<Slot, u32>,
+    /// The subnets of each interface when the controller was last told of them.
+    subnets: Subnets,
     /// When [`Self::upkeep`] is next due.
     next_upkeep: Time,
     /// Until when warnings are left out of the log.
@@ -69,8 +66,7 @@ impl Daemon {
         let maps = &mut KernelMaps::new(&mut attachment.maps, &config);
         let mut daemon = Self {
             controller: Controller::new(now(), settings, maps),
-            queued_devices: Vec::new(),
-            carrier_changes: BTreeMap::new(),
+            subnets: topology::subnets(&attachment.devices),
             next_upkeep: Time::ZERO,
             quiet_until: Time::ZERO,
             decisions: DecisionLog::default(),
@@ -80,7 +76,7 @@ impl Daemon {
             attachment,
             sockets,
         };
-        daemon.follow_devices(&BTreeSet::new()).await?;
+        daemon.follow_devices(&BTreeSet::new())?;
         Ok((daemon, frames))
     }
 
@@ -106,7 +102,7 @@ impl Daemon {
         {
             self.start_anew();
         }
-        self.follow_devices(deleted).await.and(result)
+        self.follow_devices(deleted).and(result)
     }
 
     /// Puts the config of `origin` in force, or else keeps the present one.
@@ -124,7 +120,7 @@ impl Daemon {
         }
         self.config = config;
         self.start_anew();
-        self.follow_devices(&BTreeSet::new()).await
+        self.follow_devices(&BTreeSet::new())
     }
 
     /// Resets the controller as a restart would, except that it keeps the memberships.
@@ -133,24 +129,24 @@ impl Daemon {
     }
 
     /// Brings the controller and the sockets up to date with the attached devices.
-    async fn follow_devices(&mut self, deleted: &BTreeSet<u32>) -> Result<()> {
+    fn follow_devices(&mut self, deleted: &BTreeSet<u32>) -> Result<()> {
         let entries = topology::interface_entries(&self.config, &self.attachment.devices);
+        let interrupted = self.attachment.take_interrupted();
         for (slot, _) in self.config.slots() {
             let device = self.attachment.devices.get(&slot);
-            // A link may have been down for too short a time to be seen so, and still block for a while.
-            let count = device.map_or(0, |device| device.carrier_changes);
-            let has_flapped =
-                self.carrier_changes.insert(slot, count).is_some_and(|it| it != count);
-            if has_flapped || device.is_none_or(|device| deleted.contains(&device.index)) {
+            if device.is_none() || interrupted.contains(slot) {
                 self.controller.handle_interface_gone(now(), slot);
             }
             if let Some((device, &entry)) = device.zip(entries.get(&slot)) {
                 self.controller.handle_interface(now(), slot, device.port, entry);
             }
         }
-        self.controller.set_memberships(now(), memberships(&self.config, &self.attachment));
+        let subnets = topology::subnets(&self.attachment.devices);
+        if subnets != self.subnets {
+            self.controller.set_memberships(now(), self.config.memberships(&subnets));
+            self.subnets = subnets;
+        }
         self.controller.handle_local_members(now(), &self.attachment.local_groups.interfaces());
-        self.queued_devices = self.netlink.qdiscs().await?.into_keys().collect();
         self.sockets.follow(&self.attachment.devices, deleted)
     }
 
@@ -189,7 +185,7 @@ impl Daemon {
         let (status, devices) = (self.controller.status(), &self.attachment.devices);
         let needs_qdisc = |(&slot, device): (&Slot, &Device)| {
             status.link(slot).is_none_or(|link| link.config().rate.is_none())
-                && self.queued_devices.contains(&device.index)
+                && self.attachment.qdiscs.queued.contains(&device.index)
         };
         // Where XDP forwards, streams never pass a qdisc.
         if self.attachment.forwarding() == Forwarding::Xdp || !devices.iter().any(needs_qdisc) {
@@ -329,7 +325,7 @@ fn controller_config(config: &Config, attachment: &Attachment) -> ControllerConf
     let mut settings = ControllerConfig::default();
     settings.policy = config.policy;
     settings.links = config.links();
-    settings.memberships = memberships(config, attachment);
+    settings.memberships = config.memberships(&topology::subnets(&attachment.devices));
     settings.signalled = config.those(|it| it.signalled);
     settings.admitting = config.those(|it| it.admission);
     settings.is_proxy = attachment.forwarding() != Forwarding::Kernel;
@@ -342,8 +338,4 @@ fn controller_config(config: &Config, attachment: &Attachment) -> ControllerConf
         );
     }
     settings
-}
-
-fn memberships(config: &Config, attachment: &Attachment) -> Links {
-    config.memberships(|slot| topology::subnets(&attachment.devices, slot))
 }

@@ -3,11 +3,10 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use ipnet::IpNet;
 use router_common::maps::{self, InterfaceSettings, Link, Outputs, Slot};
 use router_common::wire::Address;
 
-use crate::config::Config;
+use crate::config::{Config, Subnets};
 use crate::netlink::Device;
 
 /// The device of each configured interface that has one, by the interface's slot.
@@ -55,7 +54,15 @@ pub fn slots(devices: &Devices, all: &[Device]) -> BTreeMap<u32, Slot> {
     ports.chain(own.clone()).collect()
 }
 
-/// The subnets of the addresses on the interface in `slot`.
-pub fn subnets(devices: &Devices, slot: Slot) -> &[IpNet] {
-    devices.get(&slot).map_or(&[], |device| &device.subnets)
+pub fn subnets(devices: &Devices) -> Subnets {
+    devices.iter().map(|(&slot, device)| (slot, device.subnets.clone())).collect()
+}
+
+/// The interfaces whose links have not been the same all the way from `before` to `now`: they have another
+/// device or none, or they have gone up or down. A link may have been down too briefly to be seen so.
+pub fn interrupted(before: &Devices, now: &Devices) -> Outputs {
+    let link = |device: &Device| (device.index, device.port.is_up, device.carrier_changes);
+    let has_changed =
+        |(slot, device): &(&Slot, &Device)| now.get(slot).map(link) != Some(link(device));
+    before.iter().filter(has_changed).map(|(&slot, _)| slot).collect()
 }

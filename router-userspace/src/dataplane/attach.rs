@@ -11,6 +11,7 @@ use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, T
 use aya::programs::{TcAttachType, XdpMode};
 use aya::util::KernelVersion;
 
+use super::lineup::{TC_EGRESS, XDP_IDLE};
 use super::{Pins, Programs, syscall};
 use crate::config::Forwarding;
 use crate::netlink::Device;
@@ -52,18 +53,15 @@ impl Hooks<'_> {
         forwarding: Forwarding,
         keeps_xdp: bool,
     ) -> Result<()> {
-        self.attach_tc(programs, "weir_tc_out", TcAttachType::Egress)?;
-        let ingress = match forwarding {
-            Forwarding::Xdp => {
-                self.attach_xdp(programs, "weir_xdp_in")?;
-                return self.attach_behind_xdp(programs);
-            }
-            Forwarding::Tc => "weir_tc_in",
-            Forwarding::Kernel => "weir_tc_assist",
-        };
-        self.attach_tc(programs, ingress, TcAttachType::Ingress)?;
-        if !(keeps_xdp
-            && self.swap_xdp(programs, "weir_xdp_idle").is_ok_and(|has_swapped| has_swapped))
+        let lineup = programs.lineup(forwarding);
+        self.attach_tc(programs, TC_EGRESS, TcAttachType::Egress)?;
+        if let Some(xdp) = lineup.xdp {
+            self.attach_xdp(programs, xdp)?;
+        }
+        self.attach_tc(programs, lineup.tc, TcAttachType::Ingress)?;
+        if lineup.xdp.is_none()
+            && !(keeps_xdp
+                && self.swap_xdp(programs, XDP_IDLE).is_ok_and(|has_swapped| has_swapped))
         {
             unpin(&self.pins.link(self.device.index, XDP));
         }
@@ -72,7 +70,7 @@ impl Hooks<'_> {
 
     /// Gives the device the TC program that takes what XDP leaves.
     pub fn attach_behind_xdp(&self, programs: &mut Programs) -> Result<()> {
-        self.attach_tc(programs, programs.behind_xdp(), TcAttachType::Ingress)
+        self.attach_tc(programs, programs.lineup(Forwarding::Xdp).tc, TcAttachType::Ingress)
     }
 
     /// Whether the device has one of weir's XDP programs, so that another can replace it without a reset.

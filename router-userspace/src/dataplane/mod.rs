@@ -1,6 +1,7 @@
 //! The kernel side: loading the programs, attaching them, and reaching their maps.
 
 mod attach;
+mod lineup;
 mod maps;
 pub mod migration;
 mod pins;
@@ -14,13 +15,14 @@ mod syscall;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use aya::programs::{Program, RawTracePoint, SchedClassifier, Xdp};
+use aya::programs::{Program, ProgramFd, RawTracePoint, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use rustix::thread::CapabilitySet;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub use self::attach::Hooks;
+use self::lineup::{LOCAL_GROUPS, Lineup, XDP_EGRESS};
 pub use self::maps::{Epoch, HashTable, Maps};
 pub use self::pins::Pins;
 pub use self::prefixes::Prefixes;
@@ -29,8 +31,6 @@ pub use self::snapshot::Snapshot;
 use crate::config::Forwarding;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EMBEDDED_OBJECT"));
-/// The TC program that forwards the groups which XDP leaves to it, because the router itself has joined them.
-const LOCAL_GROUPS: &str = "weir_tc_rest";
 
 /// The eBPF object. Each program goes to the verifier when it is first needed.
 pub struct Programs(Ebpf);
@@ -66,13 +66,9 @@ impl Programs {
     /// Has the verifier check the programs of the mode `forwarding` side by side, since each takes it about a
     /// second. One that it refuses is reported when it is needed.
     pub fn prepare(&mut self, forwarding: Forwarding) {
-        let names: &[&str] = match forwarding {
-            Forwarding::Xdp => &["weir_tc_out", "weir_xdp_in", "weir_xdp_out", self.behind_xdp()],
-            Forwarding::Tc => &["weir_tc_out", "weir_tc_in"],
-            Forwarding::Kernel => &["weir_tc_out", "weir_tc_assist"],
-        };
+        let lineup = self.lineup(forwarding);
         let programs =
-            self.0.programs_mut().filter(|(name, it)| names.contains(name) && it.fd().is_err());
+            self.0.programs_mut().filter(|(name, it)| lineup.needs(name) && it.fd().is_err());
         std::thread::scope(|scope| {
             for (_, program) in programs {
                 // Without a thread, the program is loaded when it is needed.
@@ -88,14 +84,21 @@ impl Programs {
     /// Loads the program that forwards the groups which the router itself has joined, unless it is loaded.
     /// Returns whether it is new.
     pub fn serve_local_groups(&mut self) -> Result<bool> {
-        let is_new = self.behind_xdp() != LOCAL_GROUPS;
+        let is_new = !self.has_local_groups();
         self.tc(LOCAL_GROUPS).map(|_| is_new)
     }
 
-    /// The name of the TC program that takes what XDP leaves.
-    fn behind_xdp(&self) -> &'static str {
-        let is_loaded = self.0.program(LOCAL_GROUPS).is_some_and(|it| it.fd().is_ok());
-        if is_loaded { LOCAL_GROUPS } else { "weir_tc_tagged" }
+    fn has_local_groups(&self) -> bool {
+        self.0.program(LOCAL_GROUPS).is_some_and(|it| it.fd().is_ok())
+    }
+
+    fn lineup(&self, forwarding: Forwarding) -> Lineup {
+        Lineup::of(forwarding, self.has_local_groups())
+    }
+
+    /// The program for the entries of devmaps.
+    pub fn xdp_egress(&mut self) -> Result<&ProgramFd> {
+        Ok(self.xdp(XDP_EGRESS)?.fd()?)
     }
 
     pub fn xdp(&mut self, name: &str) -> Result<&mut Xdp> {

@@ -12,5 +12,6 @@ pub use self::connection::Netlink;
 pub use self::devices::Device;
 #[cfg(test)]
 pub use self::devices::Framing;
+pub use self::qdiscs::QdiscSurvey;
 pub use self::routes::{Hop, RouteChange, RouteChanges, read_routes};
 pub use self::xdp_features::xdp_features;

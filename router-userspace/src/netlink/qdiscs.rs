@@ -26,6 +26,15 @@ pub struct RootQdisc {
     pub drops: u32,
 }
 
+/// Which devices have qdiscs that matter to weir, each by its index.
+#[derive(Default)]
+pub struct QdiscSurvey {
+    /// The devices whose root qdisc can hold a queue.
+    pub queued: BTreeSet<u32>,
+    /// The devices that have a shaper, at their root or below it.
+    pub shaped: BTreeSet<u32>,
+}
+
 impl Netlink {
     /// The root qdiscs that can hold a queue, by device index.
     pub async fn qdiscs(&self) -> Result<BTreeMap<u32, RootQdisc>> {
@@ -34,14 +43,19 @@ impl Netlink {
         qdiscs.try_collect().await.context("cannot list qdiscs")
     }
 
-    /// The indexes of the devices that have a shaper, at their root or below it.
-    pub async fn shaped_devices(&self) -> Result<BTreeSet<u32>> {
+    /// Finds the devices that have a queue or a shaper.
+    pub async fn survey_qdiscs(&self) -> Result<QdiscSurvey> {
         let shapes =
             |it: &TcAttribute| matches!(it, TcAttribute::Kind(kind) if SHAPERS.contains(&&**kind));
-        let device =
-            |it: TcMessage| it.attributes.iter().any(shapes).then_some(it.header.index as u32);
-        let devices = self.handle.qdisc().get().execute().try_filter_map(async |it| Ok(device(it)));
-        devices.try_collect().await.context("cannot list qdiscs")
+        let (mut messages, mut survey) =
+            (self.handle.qdisc().get().execute(), QdiscSurvey::default());
+        while let Some(message) = messages.try_next().await.context("cannot list qdiscs")? {
+            if message.attributes.iter().any(shapes) {
+                survey.shaped.insert(message.header.index as u32);
+            }
+            survey.queued.extend(root_qdisc(message).map(|(index, _)| index));
+        }
+        Ok(survey)
     }
 
     /// Removes a device's `clsact` qdisc, unless it holds anybody's filters.

@@ -22,11 +22,10 @@ pub struct Sides {
 
 impl Sides {
     pub fn of(config: &Config, devices: &Devices) -> Self {
+        let subnets = topology::subnets(devices);
         let mut listed = BTreeMap::<_, Outputs>::new();
         for (slot, interface) in config.slots() {
-            for net in
-                interface.source_prefixes(topology::subnets(devices, slot)).into_iter().flatten()
-            {
+            for net in interface.source_prefixes(&subnets).into_iter().flatten() {
                 *listed.entry(net).or_default() |= slot.into();
             }
         }
