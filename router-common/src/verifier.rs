@@ -3,6 +3,8 @@
 //! The verifier follows every path through a program, and merges two paths only where it knows the
 //! same about both. Most functions here make it know less, so that it merges sooner.
 
+use core::ops::{BitAnd, Not};
+
 /// Returns `value` unchanged, in such a way that the verifier knows nothing about the result.
 ///
 /// The verifier goes on separately with each constant that a branch has left behind, so a constant
@@ -58,6 +60,36 @@ pub(crate) fn mask(condition: bool) -> u64 {
     blurred(condition.into()).wrapping_neg()
 }
 
+/// A condition that is held as a [`mask`]. The verifier follows every combination of the `bool`s that are
+/// in use at one time, but not of these.
+#[derive(Clone, Copy)]
+pub(crate) struct Condition(pub(crate) u64);
+
+impl From<bool> for Condition {
+    #[inline(always)]
+    fn from(holds: bool) -> Self {
+        Self(mask(holds))
+    }
+}
+
+impl Not for Condition {
+    type Output = Self;
+
+    #[inline(always)]
+    fn not(self) -> Self {
+        Self(!self.0)
+    }
+}
+
+impl BitAnd for Condition {
+    type Output = Self;
+
+    #[inline(always)]
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
 /// One if `left` is below `right`, and otherwise zero. Neither may have its top bit set.
 ///
 /// Unlike [`mask`], this takes no branch. In an unrolled loop, the optimiser may make all comparisons
@@ -104,30 +136,59 @@ pub(crate) fn repeat<F: FnMut(usize) -> bool>(most: usize, mut round: F) {
     (0..most).find(|&index| !round(index));
 }
 
+/// What a global function can return. The kernel insists on a number.
+#[cfg(target_arch = "bpf")]
+pub(crate) trait Returned {
+    fn to_register(self) -> u64;
+    fn from_register(register: u64) -> Self;
+}
+
+#[cfg(target_arch = "bpf")]
+impl Returned for () {
+    #[inline(always)]
+    fn to_register(self) -> u64 {
+        0
+    }
+
+    #[inline(always)]
+    fn from_register(_: u64) {}
+}
+
+#[cfg(target_arch = "bpf")]
+impl Returned for u64 {
+    #[inline(always)]
+    fn to_register(self) -> u64 {
+        self
+    }
+
+    #[inline(always)]
+    fn from_register(register: u64) -> Self {
+        register
+    }
+}
+
 /// Declares functions that the verifier checks once and by themselves, and not anew for each way that
 /// leads to them: global functions, in the kernel's words.
 ///
-/// Their arguments are references to plain data, through which they also give their results. The kernel learns
-/// their sizes from BTF, which `cargo xtask build-ebpf` writes for each function exported as `apart_*`.
+/// Their arguments are references to plain data, and they return nothing or a `u64`. The kernel learns
+/// the arguments' sizes from BTF, which `cargo xtask build-ebpf` writes for each function exported as `apart_*`.
 macro_rules! verified_apart {
-    ($($(#[$attribute:meta])* $visibility:vis fn $name:ident($($argument:ident: $kind:ty),*) $body:block)*) => {$(
+    ($($(#[$attribute:meta])* $visibility:vis fn $name:ident($($argument:ident: $kind:ty),*) $(-> $result:ty)? $body:block)*) => {$(
         $(#[$attribute])*
         #[inline(always)]
-        $visibility fn $name($($argument: $kind),*) {
+        $visibility fn $name($($argument: $kind),*) $(-> $result)? {
             #[cfg(target_arch = "bpf")]
             {
-                /// The verifier takes each pointer to be possibly null until it has been tested,
-                /// and insists that a global function returns a number.
+                /// The verifier takes each pointer to be possibly null until it has been tested.
                 #[unsafe(export_name = concat!("apart_", stringify!($name)))]
                 #[inline(never)]
                 extern "C" fn global($($argument: Option<$kind>),*) -> u64 {
                     #[inline(always)]
-                    fn inlined($($argument: $kind),*) $body
+                    fn inlined($($argument: $kind),*) $(-> $result)? $body
                     $(let Some($argument) = $argument else { return 0 };)*
-                    inlined($($argument),*);
-                    0
+                    $crate::verifier::Returned::to_register(inlined($($argument),*))
                 }
-                global($(Some($argument)),*);
+                $crate::verifier::Returned::from_register(global($(Some($argument)),*))
             }
             #[cfg(not(target_arch = "bpf"))]
             $body

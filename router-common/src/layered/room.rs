@@ -9,7 +9,7 @@ use crate::maps::layered::mpegts::Surroundings;
 use crate::maps::layered::{Budget, BudgetUse, FrameVerdict, Layer, Overflow};
 use crate::maps::{Link, Reservation};
 use crate::units::{Rate, Time};
-use crate::verifier::opaque;
+use crate::verifier::{mask, opaque, verified_apart};
 use crate::wire::video::Flags;
 
 /// About the time between two frames, and so how far a key frame may be off its expected time.
@@ -175,9 +175,10 @@ impl Room {
         if !is_overloaded && (info.cutting.is_buffer_known == 0 || is_oversize) {
             return room;
         }
-        let fits = budget_use.fits(link, info, is_overloaded);
+        let fits = fitting(budget_use, link, info);
+        let needed = if is_overloaded { SPARING_FRAME } else { FRAME };
         (room.takes_frame, room.takes_key) =
-            ((fits & FRAME != 0) & (overflow == Overflow::NONE), fits & KEY != 0);
+            ((fits & needed != 0) & (overflow == Overflow::NONE), fits & KEY != 0);
         room
     }
 }
@@ -186,6 +187,17 @@ impl Room {
 const FRAME: u64 = 1;
 /// In a set of the kinds of frame that fit, the bit for a key frame.
 const KEY: u64 = 2;
+/// In a set of the kinds of frame that fit, the bit for a `FRAME` that leaves room for its stream's next key
+/// frame, and some to spare. An overloaded link asks for that: a key frame that is refused by a hair costs a
+/// whole GOP.
+const SPARING_FRAME: u64 = 4;
+
+verified_apart! {
+    /// The set of the kinds of frame that fit both the link and the budget.
+    fn fitting(budget_use: &BudgetUse, link: &Link, info: &PacketInfo) -> u64 {
+        budget_use.fits(link, info)
+    }
+}
 
 impl BudgetUse {
     /// Charges to the budget what has passed the gate since the last call. `passed` is the gate's
@@ -204,22 +216,23 @@ impl BudgetUse {
     /// Whether the frame in `info`, which is no key frame, fits an overloaded link and the budget.
     #[inline(always)]
     pub(super) fn takes_frame(&self, link: &Link, info: &PacketInfo) -> bool {
-        self.fits(link, info, true) & FRAME != 0
+        fitting(self, link, info) & SPARING_FRAME != 0
     }
 
-    /// The kinds of frame that fit both the link and the budget, as the bits `FRAME` and `KEY`.
-    #[inline(never)]
-    fn fits(&self, link: &Link, info: &PacketInfo, is_overloaded: bool) -> u64 {
+    #[inline(always)]
+    fn fits(&self, link: &Link, info: &PacketInfo) -> u64 {
         let (now, forecast, budget) = (info.now, &info.forecast, info.limit.budget());
         let mut queue = Bucket {
             waiting: opaque(link.steady_queue(&info.queue, info.cutting.steady_backlog, now)),
             depth: info.cutting.base_room.into(),
             drain: info.cutting.base_capacity,
         };
-        let mut fits = FRAME | KEY;
+        let mut fits = FRAME | SPARING_FRAME | KEY;
         if let Some(budget) = budget {
             let own = self.bucket(link, info, budget);
-            fits = Self::fits_in(own, info, true);
+            // A budget is always taken to be overloaded.
+            fits = Self::fits_in(own, info);
+            fits &= !FRAME | mask(fits & SPARING_FRAME != 0);
             queue.depth = opaque(queue.depth.min(budget.burst.into()));
             // Of the streams that share a queue, the one that has used more of its budget makes way first.
             // Otherwise the one with the larger frames would always be cut, and the other have the link.
@@ -228,7 +241,7 @@ impl BudgetUse {
             let forgone = (queue.depth / 3 * own.waiting.min(own.depth)).checked_div(own.depth);
             queue.depth = opaque(queue.depth - forgone.filter(|_| is_shared).unwrap_or(0));
         }
-        fits = opaque(fits) & Self::fits_in(queue, info, is_overloaded);
+        fits = opaque(fits) & Self::fits_in(queue, info);
         // A stream within its fair share does not make way for one beyond it.
         let Reservation { at, bytes, is_budgeted } = info.queue.reservation;
         if at != self.reserved_at
@@ -236,7 +249,7 @@ impl BudgetUse {
             && (budget.is_some() || is_budgeted == 0)
         {
             let leaves_room = |own| queue.still_takes(own, at.0.saturating_sub(now.0), bytes);
-            fits &= opaque(FRAME * u64::from(leaves_room(forecast.frame_bytes)))
+            fits &= opaque((FRAME | SPARING_FRAME) * u64::from(leaves_room(forecast.frame_bytes)))
                 | opaque(KEY * u64::from(leaves_room(forecast.key_bytes)));
         }
         opaque(fits)
@@ -259,12 +272,9 @@ impl BudgetUse {
         }
     }
 
-    /// The kinds of frame that fit in `bucket`, as the bits `FRAME` and `KEY`.
-    ///
-    /// On an overloaded link, a frame must also leave room for its stream's next key frame, and
-    /// some to spare: a key frame that is refused by a hair costs a whole GOP.
+    /// The set of the kinds of frame that fit in `bucket`.
     #[inline(always)]
-    fn fits_in(bucket: Bucket, info: &PacketInfo, is_overloaded: bool) -> u64 {
+    fn fits_in(bucket: Bucket, info: &PacketInfo) -> u64 {
         let (forecast, bucket) = (&info.forecast, bucket.beside(&info.surroundings));
         let growth = |bytes| bucket.growth(bytes, info.surroundings.pace);
         let until_key = forecast.next_key().0.saturating_sub(info.now.0);
@@ -272,10 +282,9 @@ impl BudgetUse {
         let key_bytes = growth(forecast.key_bytes)
             .max(growth(forecast.widest_key_bytes()).min((bucket.depth * 2 / 5) as u32));
         let with_spare = key_bytes.saturating_add((bucket.depth / 8) as u32);
-        let spares_key = !is_overloaded
-            || until_key == 0
-            || bucket.still_takes(forecast.frame_bytes, until_key, with_spare);
-        opaque(FRAME * u64::from(bucket.takes(growth(forecast.frame_bytes)) && spares_key))
+        let spares_key =
+            mask(until_key == 0 || bucket.still_takes(forecast.frame_bytes, until_key, with_spare));
+        (FRAME | SPARING_FRAME & spares_key) & mask(bucket.takes(growth(forecast.frame_bytes)))
             | opaque(KEY * u64::from(bucket.takes(key_bytes)))
     }
 

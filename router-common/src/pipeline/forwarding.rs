@@ -9,7 +9,7 @@ use crate::maps::{
     Boundary, FlowCacheEntry, ForwardingDecision, Interface, Outputs, Reason, RouteKey, Rules,
     Settings, Slot, State,
 };
-use crate::verifier::{mask, opaque};
+use crate::verifier::{mask, opaque, verified_apart};
 use crate::wire::{Address, Datagram};
 
 impl ForwardingDecision {
@@ -33,7 +33,7 @@ impl ForwardingDecision {
     /// interface.
     #[inline(always)]
     pub fn of(settings: &impl Settings, flow: &StreamKey, slot: Slot) -> Option<Self> {
-        let &StreamKey { source, group, port, .. } = flow;
+        let &StreamKey { source, group, .. } = flow;
         let arrival = settings.interface(slot)?;
         let mut decision = ForwardingDecision {
             smallest_mtu: arrival.smallest_mtu,
@@ -48,11 +48,7 @@ impl ForwardingDecision {
         decision.outputs.0 = opaque((members.unwrap_or_default() | arrival.always).0 & accepted);
         decision.treatment = opaque(!accepted & u64::from(Self::RPF_FAILURE)) as u8;
         if let Some(rules) = settings.rules(&group) {
-            decision.outputs.0 |= opaque(rules.unbound_outputs(&source).0) & accepted;
-            decision.add_bound_route(rules.bound_outputs(&source, slot));
-            decision.add_mechanisms(rules, &source, opaque(port.into()) as u16);
-            decision.apply_boundary(rules.boundary, slot);
-            decision.set(Self::LOCAL, !rules.local.interfaces.is_empty());
+            apply_rules(&mut decision, rules, flow, &slot);
         }
         Some(ForwardingDecision { outputs: decision.outputs.without(slot), ..decision })
     }
@@ -144,6 +140,18 @@ impl ForwardingDecision {
     #[inline(always)]
     pub(crate) fn is_followed(&self) -> bool {
         self.treatment & (Self::RELIABLE | Self::WATCHED) != 0
+    }
+}
+
+verified_apart! {
+    /// Adds to the `decision` on a `flow` that arrives on `slot` what the `rules` of its group say.
+    fn apply_rules(decision: &mut ForwardingDecision, rules: &Rules, flow: &StreamKey, slot: &Slot) {
+        let accepted = mask(decision.treatment & ForwardingDecision::RPF_FAILURE == 0);
+        decision.outputs.0 |= opaque(rules.unbound_outputs(&flow.source).0) & accepted;
+        decision.add_bound_route(rules.bound_outputs(&flow.source, *slot));
+        decision.add_mechanisms(rules, &flow.source, flow.port);
+        decision.apply_boundary(rules.boundary, *slot);
+        decision.set(ForwardingDecision::LOCAL, !rules.local.interfaces.is_empty());
     }
 }
 

@@ -1,6 +1,7 @@
 //! Bounds-checked access to a frame, wherever it is held.
 
 use super::checksum;
+use crate::verifier::opaque;
 
 /// Where the EtherType lies in an Ethernet frame.
 const ETHER_TYPE: usize = 12;
@@ -204,6 +205,13 @@ impl<P: Packet + ?Sized> Span<'_, P> {
         let start = (self.start + offset).wrapping_sub(lacking);
         let bytes = self.packet.load_usually(start, USUAL_CONTENT + offset).unwrap_or_default();
         u64::from_be_bytes(bytes) << (4 * lacking) << (4 * lacking)
+    }
+
+    /// The same span, with bounds that are [opaque] to the verifier.
+    #[inline(always)]
+    pub(crate) fn opaque(self) -> Self {
+        let [start, end] = [self.start, self.end].map(|it| opaque(it as u64) as usize);
+        Self { start, end, ..self }
     }
 
     #[inline(always)]

@@ -106,7 +106,7 @@ impl Header {
         rtp: &Span<'_, P>,
         id: u8,
     ) -> Option<[u8; N]> {
-        let block = rtp.part(self.extension_start(), self.payload_start(rtp)?);
+        let block = rtp.part(self.extension_start(), self.payload_start(rtp)?).opaque();
         let one_byte = match block.word(0)? {
             0xbede => true,
             0x1000..=0x100f => false,

@@ -63,8 +63,8 @@ impl Programs {
         Ok((Self(ebpf), maps))
     }
 
-    /// Has the verifier check the programs of the mode `forwarding` side by side, since each takes it about a
-    /// second. One that it refuses is reported when it is needed.
+    /// Has the verifier check the programs of the mode `forwarding` side by side, since each takes it about
+    /// half a second. One that it refuses is reported when it is needed.
     pub fn prepare(&mut self, forwarding: Forwarding) {
         let lineup = self.lineup(forwarding);
         let programs =

@@ -4,6 +4,7 @@ use bitflags::bitflags;
 use bytemuck::{Pod, Zeroable};
 
 use super::field::Field;
+use crate::verifier::Condition;
 
 /// What is true of a packet of video, or of a frame.
 ///
@@ -99,8 +100,8 @@ impl Flags {
     /// These flags if `condition` holds, and otherwise none. Unlike an `if`, this leaves the
     /// verifier no branch to follow.
     #[inline(always)]
-    pub(crate) fn when(self, condition: bool) -> Self {
-        Self(self.0 & crate::verifier::mask(condition) as u32)
+    pub(crate) fn when(self, condition: impl Into<Condition>) -> Self {
+        Self(self.0 & condition.into().0 as u32)
     }
 }
 

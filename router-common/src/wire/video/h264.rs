@@ -11,7 +11,7 @@ use super::field::Field;
 use super::rbsp::Rbsp;
 use super::sei;
 use super::unit::{Packing, Unit, UnitKind};
-use crate::verifier::{repeat, verified_apart};
+use crate::verifier::{Condition, opaque, repeat, verified_apart};
 
 const FORBIDDEN: u8 = 0x80;
 const NRI: u8 = 0x60;
@@ -74,31 +74,34 @@ pub(super) fn read(content: &mut PayloadInfo, unit: Unit, start: u64) -> Flags {
 /// the number of the slice's first macroblock, and the slice's type (§7.3.3).
 #[inline(always)]
 fn slice(content: &mut PayloadInfo, unit: Unit, start: u64) -> Flags {
-    const B: u64 = 1;
-    const I: u64 = 2;
-    const SI: u64 = 4;
-    let (is_idr, is_referenced) =
-        (kind(unit.header) == IDR_SLICE, (unit.header >> 8) as u8 & NRI != 0);
+    // Slice types, each as the bit at its number.
+    const B: u64 = 1 << 1;
+    const I: u64 = 1 << 2;
+    const SI: u64 = 1 << 4;
+    let is_idr = Condition::from(kind(unit.header) == IDR_SLICE);
+    let is_referenced = Condition::from((unit.header >> 8) as u8 & NRI != 0);
     let flags = Flags::PICTURE | Flags::REFERENCED.when(is_referenced) | Flags::KEY.when(is_idr);
     if start == 0 {
         // Traffic generators send IDR pictures that are all zeros, and no other payload starts like
         // one.
-        let is_blank_key = is_idr & is_referenced & unit.has_start();
+        let is_blank_key = is_idr & is_referenced & unit.has_start().into();
         return flags | Flags::PREDICTED.when(!is_idr) | Flags::SIGNATURE.when(is_blank_key);
     }
     let mut bits = Bits(start);
-    let (is_first, number) = (bits.number() == 0, bits.number());
-    // Each slice type has two numbers, five apart.
-    let is = |kind: u64| (number == kind) | (number == kind + 5);
-    let is_intra = is(I) | is(SI);
-    if is_first {
+    let starts_picture = bits.number() == 0;
+    if starts_picture {
         (content.slice_header, content.slice_at) = (start, unit.start as u16);
     }
+    let (is_first, number) = (Condition::from(starts_picture), bits.number());
+    // Each slice type has two numbers, five apart.
+    let is_among =
+        |types: u64| Condition::from((types | types << 5) >> opaque(number).min(63) & 1 != 0);
+    let is_intra = is_among(I | SI);
     flags
         | Flags::FIRST.when(is_first)
         | Flags::LATER_SLICE.when(!is_first)
         | Flags::PREDICTED.when(!is_intra)
-        | Flags::LEADING.when(is(B))
+        | Flags::LEADING.when(is_among(B))
         | Flags::SIGNATURE.when(is_idr & is_first)
         | Flags::INVALID.when(is_idr & !(is_intra & is_referenced))
 }
