@@ -11,7 +11,7 @@ use router_protocols::repair::packet::{Body, NakList, Options, Packet};
 use testbed::{Bench, Process, Weir, wait_until};
 
 use crate::reach::{Flow, Listener, PORT, assert_reach, join, sender};
-use crate::support::{STAR, binary, deliver, failure, run_all, star_config, start};
+use crate::support::{STAR, binary, deliver, drain, failure, run_all, star_config, start};
 
 const NODES: [&str; 3] = ["above", "left", "right"];
 const SSDP: &str = "239.255.255.250";
@@ -358,4 +358,15 @@ fn a_nak_with_a_priority_tag_reaches_the_source_under_xdp() -> Result<()> {
     let is_nak =
         |payload: &Vec<u8>| Packet::parse(payload).is_ok_and(|it| matches!(it.body, Body::Nak(_)));
     wait_until("the NAK at the source", || Ok(isp.payloads().iter().any(is_nak)))
+}
+
+/// The control: a bridge passes a stream with a priority tag.
+#[test]
+fn a_bridge_passes_a_stream_with_a_priority_tag() -> Result<()> {
+    let bench = Bench::with(&format!("{STAR}\nbridge router up0 down0 down1"))?;
+    let group = SocketAddrV4::new([239, 5, 5, 5].into(), PORT);
+    let (above, member) = (bench.tap("above", "eth0")?, bench.member("left", group, None)?);
+    let frame = frame::udp([2; 6], ([10, 0, 1, 9], PORT).into(), group.into(), b"tagged");
+    let frame = tagged(&frame.unwrap_or_default(), 0);
+    wait_until("the stream", || Ok(above.send(&frame)? > 0 && !drain(&member).is_empty()))
 }

@@ -41,6 +41,7 @@ pub struct Router {
     pub drops_at_random: bool,
     config: ControllerConfig,
     tables: Tables,
+    scratch: Box<Scratch>,
 }
 
 impl Router {
@@ -101,7 +102,13 @@ impl Router {
         tables.settings.interfaces =
             (0..config.links.len() as u8).map(Slot).map(entry).map(Into::into).collect();
         let controller = Controller::new(Time::ZERO, config.clone(), &mut tables);
-        Self { controller, drops_at_random: false, config, tables }
+        Self {
+            controller,
+            drops_at_random: false,
+            config,
+            tables,
+            scratch: Box::new(Scratch::zeroed()),
+        }
     }
 
     /// Hands the controller its notices, and sends what it wants sent.
@@ -130,15 +137,8 @@ impl Router {
         let Tables { settings, state } = &mut self.tables;
         let departure =
             Departure { slot, arrival: Slot::NONE, segments: 1, wire_bytes: frame.len() as u32 };
-        if egress::tc(
-            &mut frame[..],
-            settings,
-            state,
-            departure,
-            world.now(),
-            &mut Scratch::zeroed(),
-        )
-        .is_ok()
+        if egress::tc(&mut frame[..], settings, state, departure, world.now(), &mut self.scratch)
+            .is_ok()
         {
             world.send(slot.index(), frame);
         }
