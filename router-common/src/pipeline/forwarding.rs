@@ -48,7 +48,10 @@ impl ForwardingDecision {
         decision.outputs.0 = opaque((members.unwrap_or_default() | arrival.always).0 & accepted);
         decision.treatment = opaque(!accepted & u64::from(Self::RPF_FAILURE)) as u8;
         if let Some(rules) = settings.rules(&group) {
-            apply_rules(&mut decision, rules, flow, &slot);
+            apply_static_routes(&mut decision, rules, &flow.source, &slot);
+            apply_mechanisms(&mut decision, rules, flow);
+            decision.apply_boundary(rules.boundary, slot);
+            decision.set(Self::LOCAL, !rules.local.interfaces.is_empty());
         }
         Some(ForwardingDecision { outputs: decision.outputs.without(slot), ..decision })
     }
@@ -144,14 +147,16 @@ impl ForwardingDecision {
 }
 
 verified_apart! {
-    /// Adds to the `decision` on a `flow` that arrives on `slot` what the `rules` of its group say.
-    fn apply_rules(decision: &mut ForwardingDecision, rules: &Rules, flow: &StreamKey, slot: &Slot) {
-        let accepted = mask(decision.treatment & ForwardingDecision::RPF_FAILURE == 0);
-        decision.outputs.0 |= opaque(rules.unbound_outputs(&flow.source).0) & accepted;
-        decision.add_bound_route(rules.bound_outputs(&flow.source, *slot));
+    /// Adds to `decision` the outputs that `rules` give to what `source` sends by `slot`.
+    fn apply_static_routes(decision: &mut ForwardingDecision, rules: &Rules, source: &Address, slot: &Slot) {
+        let unbound = opaque(rules.unbound_outputs(source).0);
+        decision.outputs.0 |= unbound & mask(decision.treatment & ForwardingDecision::RPF_FAILURE == 0);
+        decision.add_bound_route(rules.bound_outputs(source, *slot));
+    }
+
+    /// Notes in `decision` the mechanisms that `rules` apply to `flow`.
+    fn apply_mechanisms(decision: &mut ForwardingDecision, rules: &Rules, flow: &StreamKey) {
         decision.add_mechanisms(rules, &flow.source, flow.port);
-        decision.apply_boundary(rules.boundary, *slot);
-        decision.set(ForwardingDecision::LOCAL, !rules.local.interfaces.is_empty());
     }
 }
 
