@@ -302,7 +302,8 @@ impl Attachment {
         Ok(if is_auto { incumbent.review(choice, devices) } else { Some(choice) })
     }
 
-    /// Writes the rules, the interfaces and the reverse paths to the maps.
+    /// Writes the rules, the reverse paths and the interfaces to the maps. The interfaces come last, so that a
+    /// new one has its boundaries and its sources from its first packet on.
     async fn fill(
         &mut self,
         config: &Config,
@@ -316,8 +317,12 @@ impl Attachment {
             }
         }
         self.record.slots = config.placement();
-        // A new interface has its boundaries from its first packet on.
         self.local_groups.write_all(config, &mut self.maps)?;
+        let rewriting = self.reverse_paths.set_sides(Sides::of(config, devices));
+        // After a change of the machine, the control loop does not wait for what may be a million routes.
+        if let Some(rewriting) = rewriting.filter(|_| occasion == Occasion::Config) {
+            rewriting.await?;
+        }
         for (slot, entry) in topology::interface_entries(config, devices) {
             // What an earlier controller has measured of the link holds until the next tick.
             let mut known = self.maps.interfaces.get(slot)?;
@@ -331,11 +336,6 @@ impl Attachment {
             self.maps.slots.retain(|index| slots.contains_key(index));
         }
         slots.into_iter().try_for_each(|(index, slot)| self.maps.slots.set(index, slot))?;
-        let rewriting = self.reverse_paths.set_sides(Sides::of(config, devices));
-        // After a change of the machine, the control loop does not wait for what may be a million routes.
-        if let Some(rewriting) = rewriting.filter(|_| occasion == Occasion::Config) {
-            rewriting.await?;
-        }
         Ok(self.maps.publish()?)
     }
 
