@@ -1,7 +1,6 @@
 //! The BPF maps, and router-common's traits for reaching them.
 
 use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_AVAIL_DATA};
-use aya_ebpf::helpers::bpf_redirect;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
@@ -145,13 +144,6 @@ pub(crate) fn slot(ifindex: u32) -> Option<Slot> {
 pub(crate) fn scratch<'a>() -> Option<&'a mut Scratch> {
     // SAFETY: an array's values are never freed.
     SCRATCH.get_ptr_mut(0).map(|scratch| unsafe { &mut *scratch })
-}
-
-/// Has the packet sent out of `slot`, and returns the action that the program must end with.
-#[inline(always)]
-pub(crate) fn redirect(slot: Slot) -> Option<u32> {
-    // SAFETY: XDP and TC programs may call this helper, and it takes no pointers.
-    Maps.interface(slot).map(|interface| unsafe { bpf_redirect(interface.ifindex, 0) } as u32)
 }
 
 #[inline(always)]

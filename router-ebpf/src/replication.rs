@@ -50,11 +50,20 @@ groups! {
         29 REPLICATION_29 30 REPLICATION_30 31 REPLICATION_31 32 REPLICATION_32;
 }
 
+/// Has the packet sent out of `slot`, and returns the action that the program must end with.
+///
+/// Every frame has to go by a devmap, even one that needs no egress program. The kernel batches the frames
+/// for a device, and runs on all of them the program of the first, or none.
+#[inline(always)]
+pub(crate) fn send(slot: Slot) -> u32 {
+    DEVICES.redirect(slot.0.into(), 0).unwrap_or(XDP_DROP)
+}
+
 /// Has the packet copied to at least `outputs`, and returns the action that the program must end with.
 #[inline(always)]
 pub(crate) fn redirect(outputs: Outputs) -> u32 {
     if let Some(slot) = outputs.only() {
-        return DEVICES.redirect(slot.0.into(), 0).unwrap_or(XDP_DROP);
+        return send(slot);
     }
     // SAFETY: the value is plain data, and stays allocated while this program runs.
     let number = match SETS.get_ptr_mut(outputs).map(|group| unsafe { &mut *group }) {

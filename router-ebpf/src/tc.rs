@@ -4,6 +4,7 @@
 //! header.
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::helpers::bpf_redirect;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
@@ -31,12 +32,19 @@ fn device(context: &TcContext) -> Option<Slot> {
     maps::slot(unsafe { (*context.skb.skb).ifindex })
 }
 
+/// Has the packet sent out of `slot`, and returns the action that the program must end with.
+#[inline(always)]
+fn send(slot: Slot) -> i32 {
+    // SAFETY: TC programs may call this helper, and it takes no pointers.
+    Maps.interface(slot).map_or(TC_ACT_SHOT, |it| unsafe { bpf_redirect(it.ifindex, 0) } as i32)
+}
+
 #[inline(always)]
 fn carry_out(verdict: Verdict) -> i32 {
     match verdict {
         Verdict::Drop => TC_ACT_SHOT,
         Verdict::Merge => MERGE as i32,
-        Verdict::Send(slot) => maps::redirect(slot).map_or(TC_ACT_SHOT, |action| action as i32),
+        Verdict::Send(slot) => send(slot),
         Verdict::Pass | Verdict::Choose | Verdict::Forward(_) => NEXT,
     }
 }

@@ -106,7 +106,7 @@ fn carry_out(verdict: Verdict) -> u32 {
         Verdict::Drop => XDP_DROP,
         Verdict::Merge => MERGE,
         Verdict::Choose => CHOOSE,
-        Verdict::Send(slot) => maps::redirect(slot).unwrap_or(XDP_DROP),
+        Verdict::Send(slot) => replication::send(slot),
         Verdict::Forward(outputs) => replication::redirect(outputs),
     }
 }
@@ -128,6 +128,10 @@ fn weir_xdp_test(context: XdpContext) -> u32 {
 fn leave(context: &XdpContext, ifindex: u32) -> u32 {
     let Some(slot) = maps::slot(ifindex) else { return XDP_DROP };
     let mut packet = XdpPacket::new(context);
+    if egress::is_addressed(&packet) {
+        driver::hand_over(slot, packet.size());
+        return XDP_PASS;
+    }
     let edited = egress::pending_edit(&packet, slot).map_or(Ok(()), |it| edit(context.ctx, it));
     let verdict = edited.and_then(|()| {
         egress::address(&mut packet, &Maps, slot, |_, rest| match rest {

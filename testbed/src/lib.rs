@@ -51,4 +51,4 @@ pub use self::tunnel::{Tunnel, TunnelEnd};
 pub use self::viewing::Viewing;
 pub use self::wait::{stop_on_interrupt, wait_for, wait_until};
 pub use self::weir::Weir;
-pub use self::wire::{Crossing, Wire};
+pub use self::wire::{Crossing, Fate, Wire};

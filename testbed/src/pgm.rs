@@ -165,6 +165,17 @@ impl Tree {
         (0..count).map(|index| format!("down{index}")).collect()
     }
 
+    /// The address of the host on a leaf.
+    pub fn leaf_address(leaf: usize) -> String {
+        format!("10.0.{}.2", leaf + 1)
+    }
+
+    /// Where a leaf's receivers send their feedback, once an SPM has told them.
+    pub fn path(&self, leaf: usize) -> SocketAddrV4 {
+        let [net, host] = if self.forwarding == "kernel" { [0, 2] } else { [leaf as u8 + 1, 1] };
+        SocketAddrV4::new(Ipv4Addr::new(10, 0, net, host), GROUP.port())
+    }
+
     /// Starts every router, with `more` at the end of its config.
     pub fn start(&self, weir: &Path, more: &str) -> Result<Vec<Weir<'_>>> {
         let start = |router| {
@@ -217,7 +228,13 @@ impl Tree {
 
     /// Starts stock ZeroMQ on `node`. `transport` is "epgm" or "pgm", and `words` are the further
     /// arguments of `zeromq.py`.
-    fn zeromq(&self, node: &str, address: &str, transport: &str, words: &str) -> Result<Process> {
+    pub fn zeromq(
+        &self,
+        node: &str,
+        address: &str,
+        transport: &str,
+        words: &str,
+    ) -> Result<Process> {
         let mut command = python(&self.bench, node, "zeromq.py");
         command.arg(format!("{transport}://{address};{GROUP}"));
         Process::start(command.args(words.split(' ')))
@@ -235,7 +252,7 @@ impl Tree {
         let receive = |leaf: usize| {
             self.zeromq(
                 &format!("leaf{leaf}"),
-                &format!("10.0.{}.2", leaf + 1),
+                &Self::leaf_address(leaf),
                 transport,
                 &format!("recv {messages} 4"),
             )

@@ -1,4 +1,4 @@
-//! A link that delays frames, loses those that a rule picks, and keeps a record. The kernels that
+//! A link that delays frames, loses or reorders those that a rule picks, and keeps a record. The kernels that
 //! weir is tested on need not have netem.
 
 use std::io::{self, Read};
@@ -30,11 +30,24 @@ pub struct Crossing {
     pub left: Option<Instant>,
 }
 
-type Rule = Box<dyn FnMut(&[u8]) -> bool + Send>;
+/// What a wire does with one frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// The frame crosses in its turn.
+    Crosses,
+    /// The frame is dropped.
+    Lost,
+    /// The frame crosses twice.
+    Doubled,
+    /// The frame waits until this many others have crossed, or until the wire is idle.
+    Overtaken(u8),
+}
+
+type Rule = Box<dyn FnMut(&[u8]) -> Fate + Send>;
 
 struct Shared {
     delay: Duration,
-    loses: Rule,
+    fate: Rule,
     record: Vec<Crossing>,
 }
 
@@ -53,7 +66,7 @@ impl Wire {
     /// A wire without delay or loss.
     pub fn new(bench: &Bench, node: &str) -> Result<Self> {
         let shared =
-            Shared { delay: Duration::ZERO, loses: Box::new(|_| false), record: Vec::new() };
+            Shared { delay: Duration::ZERO, fate: Box::new(|_| Fate::Crosses), record: Vec::new() };
         let mut wire = Self {
             shared: Arc::new(Mutex::new(shared)),
             is_cut: Arc::default(),
@@ -73,12 +86,31 @@ impl Wire {
             // Without the higher priority, delays are only less exact.
             let _ = Urgency::Wire.adopt();
             let mut buffer = vec![0; 65_536];
+            // Each frame that is being overtaken, and how many more have to pass it.
+            let mut waiting = Vec::<(u8, usize, Vec<u8>)>::new();
             while !is_cut.load(Ordering::Relaxed) {
-                let Ok(size) = from.read(&mut buffer) else { continue };
-                let (mut shared, frame) = (lock(&shared), buffer[..size].to_vec());
+                let read = from.read(&mut buffer);
+                let mut shared = lock(&shared);
                 let (entered, index) = (Instant::now(), shared.record.len());
-                let is_lost = (shared.loses)(&frame)
-                    || line.try_send((entered + shared.delay, index, frame.clone())).is_err();
+                let due = entered + shared.delay;
+                let send = |index, frame| line.try_send((due, index, frame)).is_ok();
+                for (_, index, frame) in
+                    waiting.extract_if(.., |(left, ..)| *left == 0 || read.is_err())
+                {
+                    send(index, frame);
+                }
+                let Ok(size) = read else { continue };
+                waiting.iter_mut().for_each(|(left, ..)| *left -= 1);
+                let frame = buffer[..size].to_vec();
+                let is_lost = match (shared.fate)(&frame) {
+                    Fate::Crosses => !send(index, frame.clone()),
+                    Fate::Lost => true,
+                    Fate::Doubled => !(send(index, frame.clone()) | send(index, frame.clone())),
+                    Fate::Overtaken(others) => {
+                        waiting.push((others, index, frame.clone()));
+                        false
+                    }
+                };
                 if index < MOST_RECORDED {
                     shared.record.push(Crossing {
                         frame,
@@ -111,8 +143,13 @@ impl Wire {
     }
 
     /// Loses the frames for which `rule` holds, in either direction.
-    pub fn lose(&self, rule: impl FnMut(&[u8]) -> bool + Send + 'static) {
-        lock(&self.shared).loses = Box::new(rule);
+    pub fn lose(&self, mut rule: impl FnMut(&[u8]) -> bool + Send + 'static) {
+        self.disturb(move |frame| if rule(frame) { Fate::Lost } else { Fate::Crosses });
+    }
+
+    /// Gives each frame the fate that `rule` picks, in either direction.
+    pub fn disturb(&self, rule: impl FnMut(&[u8]) -> Fate + Send + 'static) {
+        lock(&self.shared).fate = Box::new(rule);
     }
 
     /// Every frame that has entered the wire so far.

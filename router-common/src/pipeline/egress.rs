@@ -23,6 +23,13 @@ pub enum EgressWork {
     Assist,
 }
 
+/// Whether XDP ingress has addressed a frame itself, as it does with feedback and NCFs. Egress leaves such
+/// a frame as it is.
+#[inline(always)]
+pub fn is_addressed<P: Packet + ?Sized>(packet: &P) -> bool {
+    Handoff::read(packet).is_none()
+}
+
 /// The egress stage under XDP: gives a copy for `slot` its Ethernet addresses, after `finish` has
 /// done any other work that ingress has asked for. The error says why the copy is dropped.
 #[inline(always)]

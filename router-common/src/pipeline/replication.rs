@@ -150,7 +150,7 @@ impl Replication {
             return Verdict::Drop;
         }
         let is_ready = rewrite::lower_ttl(packet, preparse::is_ipv6(packet))
-            .and_then(|()| packet.store::<12>(0, bytemuck::cast(handoff)));
+            .and_then(|()| handoff.write(packet));
         is_ready.map_or(Verdict::Drop, |()| Verdict::Forward(handoff.outputs))
     }
 

@@ -4,17 +4,25 @@
 use core::time::Duration;
 
 use crate::maps::repair::{Branch, Session};
+use crate::maps::sizes::MAX_REPAIRS;
 use crate::units::Time;
 
 /// What one request costs. Each packet of the session earns one of these units.
 const REQUEST: u64 = 2;
 /// A branch earns one request in this time, even while the source is idle.
 const TRICKLE: Duration = Duration::from_millis(5);
-/// How many requests a branch can save up at the least.
+/// What a packet earns besides, if it is lost above the router. That pays for two requests, since the
+/// repair has the same way to come.
+const LOSS_ABOVE: u64 = 2 * REQUEST;
+/// A branch can save up a request for each packet in the source's window, but at least this many.
 const LEAST_BURST: u64 = 256;
-/// A branch can also save up one request for every so many packets in the source's window, if that
-/// comes to more.
-const WINDOW_PART: u64 = 32;
+/// A branch may wait for the repairs of this part of the source's window at one time.
+const WINDOW_PART: u64 = 8;
+/// A branch may always wait for this many repairs at one time. Stock receivers ask about four times a
+/// second and give up after ten seconds, so that is enough for 160,000 packets.
+const LEAST_OUTSTANDING: u64 = 4096;
+/// A branch may never wait for more repairs at one time, so that it cannot push the others' out of the map.
+const MOST_OUTSTANDING: u64 = MAX_REPAIRS as u64 / 4;
 /// A router below asks on behalf of many links, so it may ask for this many times as much as a
 /// host.
 const ROUTER_FACTOR: u64 = 4;
@@ -25,18 +33,24 @@ const CROSSING: Duration = Duration::from_millis(10);
 impl Branch {
     /// How many requests the branch may pass on now.
     ///
-    /// It earns half a request for each packet of the session. So whatever it asks for, the source
-    /// keeps most of its rate, and never has a long queue of repairs ahead of another branch's.
+    /// After an outage it may ask for the whole window, a part at a time, so that the source's queue of
+    /// repairs stays short for the other branches. Beyond that it earns half a request for each packet of
+    /// the session. So whatever it goes on asking for, the source keeps most of its rate.
     #[inline(always)]
     pub(super) fn credit(&mut self, now: Time, session: &Session, is_router: bool) -> u64 {
         let factor = if is_router { ROUTER_FACTOR } else { 1 };
         let trickled = now.0.saturating_sub(self.settled_at.0) / TRICKLE.as_nanos() as u64;
-        let earned = session.packets.saturating_sub(self.settled_packets) + trickled * REQUEST;
+        let earnings = session.packets + session.missed * LOSS_ABOVE;
+        let earned = earnings.saturating_sub(self.settled_earnings) + trickled * REQUEST;
         self.settled_at.0 += trickled * TRICKLE.as_nanos() as u64;
-        self.settled_packets = session.packets;
+        self.settled_earnings = earnings;
         self.debt = self.debt.saturating_sub(earned * factor);
-        let window = session.lead.since(session.trail).max(0) as u64;
-        (LEAST_BURST.max(window / WINDOW_PART) * factor).saturating_sub(self.debt / REQUEST)
+        // Some repairs never come.
+        self.outstanding = self.outstanding.saturating_sub(trickled);
+        let window = u64::from(session.window_size());
+        let saved = (LEAST_BURST.max(window) * factor).saturating_sub(self.debt / REQUEST);
+        let most_outstanding = (window / WINDOW_PART).clamp(LEAST_OUTSTANDING, MOST_OUTSTANDING);
+        saved.min(most_outstanding.saturating_sub(self.outstanding))
     }
 
     /// Takes the cost of `requests` from the branch's credit.
@@ -45,11 +59,19 @@ impl Branch {
         self.debt += requests * REQUEST;
     }
 
+    /// Charges the branch for `requests` whose repairs the router will see.
+    #[inline(always)]
+    pub(super) fn await_repairs(&mut self, requests: u64) {
+        self.charge(requests);
+        self.outstanding += requests;
+    }
+
     /// Counts a repair that is sent to the branch. Once the source has nothing else to send, each
     /// repair earns the next request.
     #[inline(always)]
     pub(super) fn count_repair(&mut self, session: &Session, is_local: bool) {
         self.repairs += 1;
+        self.outstanding = self.outstanding.saturating_sub(1);
         self.local_repairs += u64::from(is_local);
         if session.is_finished != 0 {
             self.debt = self.debt.saturating_sub(REQUEST);

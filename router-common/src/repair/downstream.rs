@@ -2,6 +2,7 @@
 //! leave.
 
 use super::nak::Nak;
+use super::window::{self, Sighting};
 use crate::maps::repair::{BranchKey, Notice, RepairKey, Session};
 use crate::maps::{Interface, Reason, Settings, Slot, State};
 use crate::priority::RankedPacket;
@@ -49,7 +50,7 @@ pub(crate) fn arrive<P: Packet + ?Sized>(
         }
         return None;
     };
-    let now = now();
+    let (now, silent_since) = (now(), session.last_seen);
     session.follow(now, slot, datagram, udp_port, &pgm)?;
     session.is_cached = is_cached;
     if let Some(timing) = pgm.timing(packet) {
@@ -80,15 +81,26 @@ pub(crate) fn arrive<P: Packet + ?Sized>(
     session.neighbour = packet.source_mac();
     let (number, trail) = (pgm.number(packet, 0)?, pgm.number(packet, 1)?);
     if pgm.kind == kind::SPM {
-        session.advance(trail, pgm.number(packet, 2)?);
-        session.set_path(number, pgm.address(packet, datagram, pgm::PATH)?);
+        let lead = pgm.number(packet, 2)?;
+        if (session.mark.table == 0) & session.is_restarted_by_spm(number, lead, silent_since, now)
+        {
+            session.restart(now);
+        }
+        session.advance(trail, lead);
+        session.path = pgm.address(packet, datagram, pgm::PATH)?;
+        (session.path_number, session.has_path) = (number, 1);
         session.is_finished |= u8::from(pgm.options(packet)?.is_final);
         return None;
     }
     if pgm.is_parity() {
         return None;
     }
-    session.advance(trail, number);
+    // A file transfer sends its packets in any order.
+    if pgm.kind == kind::ODATA && session.mark.table == 0 {
+        window::take_original(session, &Sighting { now, trail, number });
+    } else {
+        session.advance(trail, number);
+    }
     if session.mark.table != 0 {
         return None;
     }

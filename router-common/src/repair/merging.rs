@@ -12,6 +12,11 @@ use crate::units::Time;
 /// receivers' wait.
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(50);
 
+/// In `interest`: the controller has asked upstream, and has had no confirmation.
+const UNCONFIRMED: u64 = 1;
+/// In `interest`: the controller has asked upstream, and the repair has not come.
+const UNREPAIRED: u64 = 2;
+
 impl RecentEvent {
     /// Notes that the event has happened on `slot`, and returns whether that is new in this period.
     /// If the last period is over, one begins that lasts `until`. A race with another CPU can only
@@ -37,6 +42,15 @@ pub(super) struct Asked {
 }
 
 impl Repair {
+    /// Forgets a request from before the source was `started` anew. Whoever waits goes on waiting, in case
+    /// that was no restart after all.
+    #[inline(always)]
+    pub(super) fn forget_before(&mut self, started: Time) {
+        if self.asked_at < started {
+            (self.due, self.served.until) = (Time::ZERO, Time::ZERO);
+        }
+    }
+
     /// Takes a NAK for this packet from `slot`. If no repair was expected yet, it now is, by `due`.
     #[inline(always)]
     pub(super) fn ask(&mut self, now: Time, slot: Slot, due: Time) -> Asked {
@@ -49,7 +63,7 @@ impl Repair {
         let is_new_here = atomic::set(&mut self.waiting.0, Outputs::from(slot).0);
         let is_first = self.expect(now, due);
         if is_first {
-            self.unconfirmed = 1;
+            self.interest = UNCONFIRMED | UNREPAIRED;
         }
         let until = now.after(CONFIRM_INTERVAL);
         let needs_confirming = self.confirmed.add(now, until, slot) | is_first | is_new_here;
@@ -67,6 +81,7 @@ impl Repair {
     #[inline(always)]
     fn expect(&mut self, now: Time, due: Time) -> bool {
         let before = self.due;
+        self.asked_at = now;
         now >= before && atomic::change(&mut self.due.0, before.0, due.0)
     }
 
@@ -75,14 +90,14 @@ impl Repair {
     #[inline(always)]
     pub(super) fn confirm(&mut self, now: Time, due: Time) -> bool {
         self.expect(now, due);
-        atomic::clear(&mut self.unconfirmed, 1)
+        atomic::clear(&mut self.interest, UNCONFIRMED)
     }
 
-    /// Takes the repair as it arrives. Returns whether the controller was still asking for it.
+    /// Takes the repair as it arrives. Returns whether the controller was waiting for it.
     #[inline(always)]
     pub(super) fn arrive(&mut self) -> bool {
         self.due = Time::ZERO;
-        atomic::clear(&mut self.unconfirmed, 1)
+        atomic::clear(&mut self.interest, UNCONFIRMED | UNREPAIRED)
     }
 
     /// Whether the repair is to leave by `slot`, because that was waiting for it. If so, NAKs from

@@ -6,13 +6,16 @@
 //! hears of the first NAK through a [`Notice`], and asks upstream until that is confirmed. Without
 //! a controller, every NAK is relayed and every repair goes to all members.
 
+mod arrivals;
 mod branch;
 mod downstream;
+pub mod layout_1;
 mod longest_rtt;
 mod merging;
 mod nak;
 mod session;
 mod upstream;
+mod window;
 
 pub(crate) use self::downstream::{Arrival, arrive, leave};
 pub use self::nak::Nak;

@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::atomic;
-use crate::maps::repair::{BranchKey, Notice, RepairKey, Session};
+use crate::maps::repair::{BranchKey, Notice, Repair, RepairKey, Session};
 use crate::maps::{Reason, Settings, Slot, State};
 use crate::units::Time;
 use crate::verifier::repeat;
@@ -47,6 +47,8 @@ struct Tally {
     refused: u64,
     /// How many numbers the controller has to hear of.
     passed: u64,
+    /// How many numbers have cost credit.
+    charged: u64,
     /// How many numbers the NAK's interface was not yet waiting for.
     lost: u64,
     /// How many numbers are due an NCF.
@@ -105,14 +107,15 @@ impl Nak {
             return Err(Reason::Replaced);
         }
         let branch = state.branch(&BranchKey::new(self.tsi, self.slot)).ok_or(Reason::TableFull)?;
-        branch.charge(tally.passed);
+        branch.await_repairs(tally.charged);
         atomic::add(&mut branch.naks, tally.seen);
         if tally.passed | tally.refused | tally.lost != 0 {
             atomic::add(&mut branch.passed, tally.passed);
             atomic::add(&mut branch.refused, tally.refused);
             atomic::add(&mut branch.losses, tally.lost);
         }
-        if tally.unsent != 0 || tally.to_confirm == 0 {
+        // An NCF would confirm the whole list, and tell receivers to wait for repairs that do not come.
+        if tally.unsent | tally.refused != 0 || tally.to_confirm == 0 {
             return Err(if tally.refused != 0 { Reason::RefusedNak } else { Reason::MergedNak });
         }
         let below = settings.interface(self.slot).ok_or(Reason::Malformed)?;
@@ -130,7 +133,7 @@ impl Nak {
         state: &mut impl State,
         due: Time,
     ) {
-        if session.holds(number)
+        if session.holds(self.time, number)
             && let Some(repair) = state.repair(&RepairKey { tsi: self.tsi, number }, true)
         {
             self.tally.passed += u64::from(repair.confirm(self.time, due));
@@ -151,19 +154,25 @@ impl Nak {
         tally.seen += 1;
         tally.unsent += u64::from(number.since(session.lead) > 0);
         let (key, has_credit) =
-            (RepairKey { tsi: self.tsi, number }, tally.passed < self.credit.into());
-        let repair = if session.holds(number) { state.repair(&key, has_credit) } else { None };
-        // Joining a request of another branch costs the source nothing, so it needs no credit.
-        let is_free = session.is_cached == 0;
-        let Some(repair) = repair.filter(|it| has_credit || is_free && it.is_expected(self.time))
-        else {
+            (RepairKey { tsi: self.tsi, number }, tally.charged < self.credit.into());
+        let is_held = session.holds(self.time, number);
+        let repair = if is_held { state.repair(&key, has_credit) } else { None };
+        // It costs no further repair to ask again, nor to join another branch's request to the source.
+        let joins_freely = session.is_cached == 0;
+        let is_free = |repair: &Repair| {
+            repair.waiting.contains(self.slot) | joins_freely & repair.is_expected(self.time)
+        };
+        let Some(repair) = repair.filter(|it| has_credit || is_free(it)) else {
             tally.refused += 1;
             return;
         };
+        repair.forget_before(session.started_at);
         let asked = repair.ask(self.time, self.slot, due);
+        let is_passed = asked.is_first | asked.is_new_here & !joins_freely;
         tally.first |= u64::from(asked.is_first) << (index % 64);
         tally.new_here |= u64::from(asked.is_new_here) << (index % 64);
-        tally.passed += u64::from(asked.is_first | asked.is_new_here & !is_free);
+        tally.passed += u64::from(is_passed);
+        tally.charged += u64::from(is_passed & asked.is_new_here);
         tally.lost += u64::from(asked.is_new_here);
         tally.to_confirm += u64::from(asked.needs_confirming);
     }

@@ -1,14 +1,14 @@
-//! One PGM session as it passes the router: where it comes from, and what its source still holds.
+//! One session as it passes the router: where it comes from, and how long a repair takes.
 
 use core::time::Duration;
 
 use crate::maps::Slot;
 use crate::maps::repair::Session;
 use crate::units::Time;
-use crate::wire::pgm::{Pgm, Rtt, Sequence};
+use crate::wire::pgm::{Pgm, Rtt};
 use crate::wire::{Address, Datagram};
 
-/// How long a session has to be silent on its interface before it may come by another.
+/// How long a session has to be silent before it may come by another interface, or from another address.
 const MOVE_AFTER: Duration = Duration::from_secs(1);
 /// How long NAKs are merged while the round trip to the source is unknown. That is less than stock
 /// receivers wait before they ask again.
@@ -61,8 +61,16 @@ impl Session {
         if self.source.is(&Address::ANY) {
             (self.source, self.group) = (datagram.source, datagram.destination);
             (self.udp_port, self.port, self.sibling_rtt) = (udp_port, pgm.port, Rtt::UNKNOWN);
+            self.started_at = now;
         } else if !self.owns(datagram, udp_port) {
-            return None;
+            let is_in_place = self.group.is(&datagram.destination)
+                & (self.udp_port == udp_port)
+                & (slot == self.arrival);
+            if !is_in_place || !now.is_past(self.last_seen, MOVE_AFTER) {
+                return None;
+            }
+            (self.source, self.has_path) = (datagram.source, 0);
+            self.restart(now);
         } else if slot != self.arrival {
             if !now.is_past(self.last_seen, MOVE_AFTER) {
                 return None;
@@ -74,37 +82,5 @@ impl Session {
         }
         (self.last_seen, self.arrival) = (now, slot);
         Some(())
-    }
-
-    /// Takes in the source's window, from `trail` to `lead`, as a packet shows it. The window only
-    /// ever moves forward.
-    #[inline(always)]
-    pub(super) fn advance(&mut self, trail: Sequence, lead: Sequence) {
-        if self.packets == 0 {
-            (self.trail, self.lead, self.packets) = (trail, lead, 1);
-        }
-        if lead.since(self.lead) > 0 {
-            self.packets += lead.since(self.lead) as u64;
-            self.lead = lead;
-        }
-        if trail.since(self.trail) > 0 {
-            self.trail = trail;
-        }
-    }
-
-    /// Takes the `path` address from the SPM with this `number`, unless a later SPM has overtaken
-    /// that one.
-    #[inline(always)]
-    pub(super) fn set_path(&mut self, number: Sequence, path: Address) {
-        if self.has_path == 0 || number.since(self.path_number) >= 0 {
-            (self.path, self.path_number, self.has_path) = (path, number, 1);
-        }
-    }
-
-    /// Whether the packet with this `number` is in the source's window, so that the source can
-    /// repair it.
-    #[inline(always)]
-    pub(super) fn holds(&self, number: Sequence) -> bool {
-        number.since(self.trail) >= 0 && number.since(self.lead) <= 0
     }
 }

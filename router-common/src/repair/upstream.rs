@@ -82,6 +82,10 @@ pub(crate) fn feedback<P: Packet + ?Sized>(
     if pgm.kind != kind::NAK && !is_probe {
         return feedback.relay(packet);
     }
+    // Another source may have chosen the same TSI for another group.
+    if !is_probe && !pgm.group(packet, &datagram)?.is(&session.group) {
+        return None;
+    }
     let Some(branch) = state.branch(&BranchKey::new(pgm.tsi, slot)) else {
         return feedback.relay(packet);
     };
@@ -90,10 +94,7 @@ pub(crate) fn feedback<P: Packet + ?Sized>(
     }
     let is_router = timing.is_some_and(|timing| timing.flags & option::FROM_ROUTER != 0);
     let credit = branch.credit(now, session, is_router);
-    let is_merged = !is_probe
-        && !pgm.is_parity()
-        && is_assisted(now, session, above, below)
-        && pgm.group(packet, &datagram).is_some_and(|group| group.is(&session.group));
+    let is_merged = !is_probe && !pgm.is_parity() && is_assisted(now, session, above, below);
     if !is_merged {
         // Without a controller nothing is refused, as by a plain router.
         let is_refused = credit == 0 && above.link.is_fresh(now);
@@ -140,11 +141,19 @@ impl Feedback<'_> {
             return None;
         }
         let from = above.address(datagram.is_ipv6()).unwrap_or(&datagram.source);
-        datagram.readdress(packet, from, &session.path)?;
-        // OpenPGM's receivers put the path address into the NAK's source field, and its sources
-        // insist on their own address there.
+        // Until an SPM has passed, a receiver that does not address this router knows the path better.
+        let is_for_router =
+            below.address(datagram.is_ipv6()).is_some_and(|it| it.is(&datagram.destination));
+        let path = if (session.has_path != 0) | is_for_router {
+            &session.path
+        } else {
+            &datagram.destination
+        };
+        datagram.readdress(packet, from, path)?;
+        // OpenPGM's receivers put the path address into the NAK's source field, and its sources insist
+        // on the address of their SPMs there, which need not be the one that they send from.
         if matches!(pgm.kind, kind::NAK | kind::NNAK) {
-            pgm.set_address(packet, datagram, pgm::NAK_SOURCE, &session.source);
+            pgm.set_address(packet, datagram, pgm::NAK_SOURCE, path);
         }
         rewrite::lower_ttl(packet, datagram.is_ipv6())?;
         packet.set_macs(above.mac, session.neighbour)?;

@@ -202,7 +202,7 @@ impl Mechanisms {
         for proxy in self.proxies.iter_mut().flat_map(|it| &mut it.0) {
             proxy.leave_all(now);
         }
-        self.repair.leave(&self.ports);
+        self.repair.leave(now, &self.ports);
     }
 
     /// The next action that any mechanism asks for.

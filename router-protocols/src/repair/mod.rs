@@ -11,17 +11,21 @@ mod element;
 mod envelope;
 mod gaps;
 mod nla;
+mod nudging;
 mod options;
 pub mod packet;
 mod pgmcc;
 mod receiver;
+mod return_path;
 mod sender;
 mod uplink;
+mod upstream;
 mod window;
 
-pub use self::element::{Element, ElementConfig, Upstream};
+pub use self::element::{Element, ElementConfig};
 pub use self::receiver::{Broken, Receiver, ReceiverConfig, ReceiverStats};
 pub use self::sender::{MAX_PAYLOAD, Pace, Sender, SenderConfig, SenderStats, Transmit};
+pub use self::upstream::Upstream;
 #[expect(deprecated, reason = "a released name keeps its path")]
 pub use crate::compat::old_repair_wire as wire;
 

@@ -5,9 +5,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use aya::maps::{Map, MapData};
+use bytemuck::Pod;
 use router_common::layered::layout_1::{OldGate, OldStream};
 use router_common::layered::{GateKey, StreamKey};
 use router_common::maps::{Counter, Outputs, Reason, Totals, TotalsEntry};
+use router_common::repair::layout_1::{self, OldBranch, OldRepair, OldSession};
 
 use super::Maps;
 use super::maps::{HashTable, PerCpu};
@@ -16,8 +18,7 @@ use super::maps::{HashTable, PerCpu};
 pub const OLD_LAYOUT: u32 = 1;
 /// The maps whose state is kept as it is, because their keys and values are still the same. All
 /// others are converted, or are filled anew from the config and the machine.
-const UNCHANGED: [&str; 8] =
-    ["ROUTES", "SESSIONS", "BRANCHES", "REPAIRS", "UP_RTTS", "ALLOWANCES", "NEEDS", "ACCOUNTS"];
+const UNCHANGED: [&str; 5] = ["ROUTES", "UP_RTTS", "ALLOWANCES", "NEEDS", "ACCOUNTS"];
 /// How many drop reasons each interface had a counter for in the old layout. Newer reasons come
 /// after those.
 const OLD_REASONS: usize = 21;
@@ -32,7 +33,7 @@ pub fn share(old: &Path, new: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Converts the streams, the gates and the counts that are pinned in the directory `old` into
+/// Converts the streams, the gates, the PGM state and the counts that are pinned in the directory `old` into
 /// `maps`. Call it just before the programs are swapped, since the old programs go on changing
 /// them.
 pub fn convert(old: &Path, maps: &mut Maps) -> Result<()> {
@@ -56,6 +57,16 @@ pub fn convert(old: &Path, maps: &mut Maps) -> Result<()> {
     }
     for (key, gate) in HashTable::<GateKey, OldGate>::new(open("GATES")?)?.entries() {
         maps.gates.set(key, gate.upgraded())?;
+    }
+    extend::<_, OldSession, _>(open("SESSIONS")?, &mut maps.sessions)?;
+    extend::<_, OldBranch, _>(open("BRANCHES")?, &mut maps.branches)?;
+    extend::<_, OldRepair, _>(open("REPAIRS")?, &mut maps.repairs)
+}
+
+/// Copies the entries of one of `repair`'s maps, whose values have gained fields since.
+fn extend<K: Pod, Old: Pod, New: Pod>(old: Map, new: &mut HashTable<K, New>) -> Result<()> {
+    for (key, value) in HashTable::<K, Old>::new(old)?.entries() {
+        new.set(key, layout_1::upgraded(&value))?;
     }
     Ok(())
 }

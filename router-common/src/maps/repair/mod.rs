@@ -6,6 +6,7 @@ mod session;
 mod state;
 
 pub use self::notice::{Notice, PuntedPacket};
+pub(crate) use self::session::Arrivals;
 pub use self::session::{AgeingMax, Branch, BranchKey, Session};
 pub(crate) use self::state::RecentEvent;
 pub use self::state::{Repair, RepairKey};

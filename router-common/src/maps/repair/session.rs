@@ -53,7 +53,34 @@ pub struct Session {
     pub is_finished: u8,
     /// Non-zero if the controller keeps the session's packets, to repair from.
     pub is_cached: u8,
-    padding: [u8; 2],
+    /// Non-zero once a packet of the source's present run has shown `trail` and `lead`.
+    pub(crate) has_window: u8,
+    padding: u8,
+    /// When the source's present run began, or seemed to. What is known of a packet from before then may
+    /// be about other data with the same number.
+    pub started_at: Time,
+    /// How many of the session's `packets` have not arrived here in their turn.
+    pub(crate) missed: u64,
+    /// The value of `trail` at the end of the run before the present one.
+    pub(crate) earlier_trail: Sequence,
+    /// How many packets the window held at the end of the run before the present one.
+    pub(crate) earlier_count: u32,
+    pub(crate) arrivals: Arrivals,
+}
+
+/// Which of a session's latest packets have arrived at the router.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub(crate) struct Arrivals {
+    /// How often the record has been emptied.
+    pub(crate) generation: u64,
+    /// A ring of blocks of 32 packets. Each has a bit for each packet in its low half, and in its high half
+    /// a tag that says which packets those are. So no block ever has to be cleared.
+    pub(crate) blocks: [u64; Arrivals::BLOCKS],
+}
+
+impl Arrivals {
+    pub(crate) const BLOCKS: usize = 64;
 }
 
 /// The key of a [`Branch`]: a PGM session and one of its outputs.
@@ -104,8 +131,10 @@ pub struct Branch {
     pub(crate) debt: u64,
     /// The time up to which the branch has been given the credit that time earns.
     pub(crate) settled_at: Time,
-    /// How many of the session's packets the branch has been given credit for.
-    pub(crate) settled_packets: u64,
+    /// How much of the credit that the session's packets earn the branch has been given.
+    pub(crate) settled_earnings: u64,
+    /// How many repairs the branch has asked for and not had yet.
+    pub(crate) outstanding: u64,
 }
 
 /// The longest round trip that the nodes next below have reported (the paper's supRTT). It halves,

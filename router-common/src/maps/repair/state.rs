@@ -28,9 +28,10 @@ pub struct Repair {
     pub(crate) confirmed: RecentEvent,
     /// The interfaces that have lately had the repair, and whose NAKs may have crossed it.
     pub(crate) served: RecentEvent,
-    /// Non-zero while the controller is asking upstream for the repair, and has had no
-    /// confirmation.
-    pub(crate) unconfirmed: u64,
+    /// What the controller is waiting to hear of, as the bits that `repair::merging` names.
+    pub(crate) interest: u64,
+    /// When the repair was last asked for.
+    pub(crate) asked_at: Time,
 }
 
 /// The interfaces on which something has happened within a period that is not yet over.
