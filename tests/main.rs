@@ -35,6 +35,8 @@ mod reach;
 mod redundancy;
 mod released;
 mod repair;
+mod rist;
+mod rist_thinning;
 mod routes;
 mod rtt;
 mod signalling;

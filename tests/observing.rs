@@ -135,7 +135,7 @@ fn top_fits_a_terminal_of_80_by_24_follows_its_size_and_gives_it_back() -> Resul
             row("INTERFACE LOAD")
                 && row("239.1.1.1 10.0.0.2 down0")
                 && row("239.1.1.1:5004 down0")
-                && row("no PGM session")
+                && row("no PGM or RIST session")
                 && screen.contains("2/5")
         );
         assert!(screen.contains("OVERFLOWS") && screen.contains("bit in"), "{screen}");
@@ -144,7 +144,7 @@ fn top_fits_a_terminal_of_80_by_24_follows_its_size_and_gives_it_back() -> Resul
         order("resize-window -x 60 -y 6")?;
         screen_with("more lines below")?;
         order("send-keys PageDown")?;
-        screen_with("no PGM session")?;
+        screen_with("no PGM or RIST session")?;
         order("resize-window -x 2 -y 1")?;
         order("resize-window -x 80 -y 24")?;
         screen_with("INTERFACE")?;

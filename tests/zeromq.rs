@@ -82,21 +82,21 @@ fn so_is_one_of_most_of_the_window_on_a_branch_and_on_both_sides_of_a_cache() ->
 }
 
 #[test]
-fn a_source_whose_spms_name_its_second_address_is_asked_by_that() -> Result<()> {
+fn a_source_with_two_addresses_is_asked_by_the_one_in_its_spms() -> Result<()> {
     const SECOND: &str = "10.0.0.9";
     let outcomes = Outcomes::of(1, "", |tree, routers| {
         tree.bench.run("source", &format!("ip address add {SECOND}/16 dev eth0"))?;
-        let sending = format!("ip daddr {} ip saddr set {SOURCE}", pgm::GROUP.ip());
+        let sending = format!("ip daddr {} ip saddr set {SECOND}", pgm::GROUP.ip());
         tree.bench.filter("source", "output", &sending)?;
         tree.branches[0].lose(losing(1, 0.03, 0.0));
         let mut subscribers = Subscribers::start(tree, routers, 1, 1000)?;
-        let _publisher = tree.zeromq("source", SECOND, "epgm", "send 1000")?;
+        let _publisher = tree.zeromq("source", SOURCE, "epgm", "send 1000")?;
         // The rest of the NAKs are relayed by the kernel alone.
         subscribers.tally(500, GIVING_UP)?;
         routers.iter_mut().try_for_each(|it| it.stop(Signal::KILL).map(drop))?;
         let is_of_two_addresses = |frame: &[u8]| {
-            matches!(pgm::body(frame), Some(Body::Spm { path, .. }) if path.to_string() == SECOND)
-                && frame[26..30] == [10, 0, 0, 2]
+            matches!(pgm::body(frame), Some(Body::Spm { path, .. }) if path.to_string() == SOURCE)
+                && frame[26..30] == [10, 0, 0, 9]
         };
         assert!(tree.trunks[0].record().iter().any(|it| is_of_two_addresses(&it.frame)));
         subscribers.tally(1000, GIVING_UP)

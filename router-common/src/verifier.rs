@@ -99,6 +99,14 @@ pub(crate) fn is_below(left: u64, right: u64) -> u64 {
     opaque(left.wrapping_sub(right)) >> 63
 }
 
+/// Does `*to = *from`. Between two maps, the compiler would allow for an overlap, and copy byte by byte in a
+/// loop whose every round the verifier walks.
+#[inline(always)]
+pub(crate) fn assign<T: Copy>(to: &mut T, from: &T) {
+    // SAFETY: both are valid references, and a mutable one overlaps no other.
+    unsafe { core::ptr::copy_nonoverlapping(from, to, 1) }
+}
+
 /// The numbers `0..count`, for a loop that the optimiser has to leave as one loop.
 ///
 /// The optimiser may otherwise split a loop into two that nest, whose rounds the verifier then

@@ -17,6 +17,7 @@ mod driver;
 mod maps;
 mod packet;
 mod replication;
+mod rist;
 mod stage;
 mod tc;
 mod xdp;

@@ -11,9 +11,9 @@ use router_common::layered::{
 };
 use router_common::maps::sizes::{
     DATAGRAM_EDITS, FLOW_CACHE_ENTRIES, FRAGMENT_VERDICTS, HEADER_REWRITES, MAX_ACCOUNTS,
-    MAX_ADMISSIONS, MAX_BRANCHES, MAX_CHANNELS, MAX_DEVICES, MAX_GATES, MAX_LOCAL_GROUPS,
-    MAX_MULTIPLEX_GATES, MAX_MULTIPLEXES, MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS, MAX_REVERSE_PATHS,
-    MAX_ROUTES, MAX_SESSIONS, MAX_STREAMS,
+    MAX_ADMISSIONS, MAX_BRANCHES, MAX_CHANNELS, MAX_DEVICES, MAX_GATES, MAX_HISTORY_PAGES,
+    MAX_LOCAL_GROUPS, MAX_MULTIPLEX_GATES, MAX_MULTIPLEXES, MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS,
+    MAX_REVERSE_PATHS, MAX_ROUTES, MAX_SESSIONS, MAX_STREAMS, REPORT_TIMES,
 };
 use router_common::maps::{
     ChannelSettings, Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface,
@@ -24,7 +24,8 @@ use router_common::pipeline::Scratch;
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{
-    Branch, BranchKey, Notice, PuntedPacket, Repair, RepairKey, Rtt, Session, Tsi,
+    Branch, BranchKey, HistoryKey, HistoryPage, Notice, PuntedPacket, Repair, RepairKey,
+    ReportTimes, Rtt, Session, Tsi,
 };
 use router_common::wire::mpegts::DatagramEdit;
 use router_common::wire::{Address, Packet};
@@ -99,6 +100,9 @@ static BRANCHES: HashMap<BranchKey, Branch> =
     HashMap::with_max_entries(MAX_BRANCHES, BPF_F_NO_PREALLOC);
 #[map]
 static REPAIRS: LruHashMap<RepairKey, Repair> = LruHashMap::with_max_entries(MAX_REPAIRS, 0);
+#[map]
+static HISTORIES: HashMap<HistoryKey, HistoryPage> =
+    HashMap::with_max_entries(MAX_HISTORY_PAGES, BPF_F_NO_PREALLOC);
 #[map]
 static ACCOUNTS: HashMap<GateKey, Account> =
     HashMap::with_max_entries(MAX_ACCOUNTS, BPF_F_NO_PREALLOC);
@@ -369,6 +373,20 @@ impl State for Maps {
     #[inline(always)]
     fn repair(&mut self, key: &RepairKey, create: bool) -> Option<&mut Repair> {
         entry(self, find!(REPAIRS, key, create))
+    }
+
+    #[inline(always)]
+    fn history(&mut self, key: &HistoryKey, create: bool) -> Option<&mut HistoryPage> {
+        entry(self, find!(HISTORIES, key, create))
+    }
+
+    #[inline(always)]
+    fn report_time(&mut self, index: u32) -> Option<&mut ReportTimes> {
+        /// Like the verdicts on fragments, these matter only for moments.
+        // SAFETY: zeroes are valid for plain data.
+        static mut REPORTS: [ReportTimes; REPORT_TIMES as usize] = unsafe { core::mem::zeroed() };
+        let index = core::hint::black_box(index as usize) % REPORT_TIMES as usize;
+        entry(self, Some((&raw mut REPORTS).cast::<ReportTimes>().wrapping_add(index)))
     }
 
     #[inline(always)]

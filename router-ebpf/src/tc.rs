@@ -11,13 +11,14 @@ use aya_log_ebpf::debug;
 use router_common::maps::{Outputs, Reason, Settings, Slot, State};
 use router_common::pipeline::egress::{self, Departure};
 use router_common::pipeline::ingress::{self, Stage};
-use router_common::pipeline::{Verdict, local};
-use router_common::wire::{ETHERNET, Packet};
+use router_common::pipeline::{self, Verdict, local};
+use router_common::wire::{ETHERNET, Packet, group_mac};
 
 use crate::clock::now;
 use crate::maps::{self, Maps};
 use crate::packet::TcPacket;
-use crate::stage::MERGE;
+use crate::rist;
+use crate::stage::{CHOOSE, MERGE, stages};
 
 /// Lets the packet go on, through any other program on the device.
 const NEXT: i32 = TC_ACT_UNSPEC;
@@ -105,6 +106,9 @@ fn arrive(
     missing: usize,
     other: impl FnOnce(*mut __sk_buff, usize) -> i32,
 ) -> i32 {
+    if take_rist_feedback(buffer, missing) == 0 {
+        return TC_ACT_SHOT;
+    }
     let action = match ingress::stage(&TcPacket::new(&TcContext::new(buffer), missing)) {
         Stage::None => NEXT,
         Stage::Feedback => feedback(buffer, missing),
@@ -113,53 +117,91 @@ fn arrive(
     if action == MERGE as i32 { merge(buffer, missing) } else { action }
 }
 
-#[inline(never)]
-fn feedback(buffer: *mut __sk_buff, missing: usize) -> i32 {
-    let context = TcContext::new(buffer);
-    let (Some(slot), Some(scratch)) = (device(&context), maps::scratch()) else { return NEXT };
-    let mut packet = TcPacket::new(&context, missing);
-    carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), &mut scratch.nak))
+stages! {
+    tc:
+
+    fn feedback(buffer: *mut __sk_buff, missing: usize) -> i32 {
+        let context = TcContext::new(buffer);
+        let (Some(slot), Some(scratch)) = (device(&context), maps::scratch()) else { return NEXT };
+        let mut packet = TcPacket::new(&context, missing);
+        carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), &mut scratch.nak))
+    }
+
+    fn merge(buffer: *mut __sk_buff, missing: usize) -> i32 {
+        let Some(scratch) = maps::scratch() else { return NEXT };
+        let context = TcContext::new(buffer);
+        carry_out(ingress::merge(
+            &mut TcPacket::new(&context, missing),
+            &Maps,
+            &mut Maps,
+            &mut scratch.nak,
+        ))
+    }
+
+    fn meter(buffer: *mut __sk_buff, missing: usize) -> i32 {
+        let context = TcContext::new(buffer);
+        let Some(scratch) = maps::scratch() else { return NEXT };
+        carry_out(ingress::kernel(
+            &TcPacket::new(&context, missing),
+            &Maps,
+            &mut Maps,
+            || device(&context),
+            now,
+            &mut scratch.nak,
+        ))
+    }
+
+    fn route(buffer: *mut __sk_buff, missing: usize) -> i32 {
+        let context = TcContext::new(buffer);
+        let (mut packet, slot) = (TcPacket::new(&context, missing), || device(&context));
+        let Some(scratch) = maps::scratch() else { return NEXT };
+        ingress::tc(&mut packet, &Maps, &mut Maps, slot, now, scratch)
+            .map_or_else(carry_out, |_| CHOOSE as i32)
+    }
+
+    /// Returns zero if the packet is to be dropped.
+    fn take_rist_feedback(buffer: *mut __sk_buff, missing: usize) -> u32 {
+        let context = TcContext::new(buffer);
+        rist::take_feedback(&mut TcPacket::new(&context, missing), || device(&context)).into()
+    }
+
+    fn follow_rist(buffer: *mut __sk_buff, missing: usize) -> u32 {
+        let context = TcContext::new(buffer);
+        rist::follow(&TcPacket::new(&context, missing), device(&context));
+        0
+    }
 }
 
-#[inline(never)]
-fn merge(buffer: *mut __sk_buff, missing: usize) -> i32 {
-    let Some(scratch) = maps::scratch() else { return NEXT };
-    let context = TcContext::new(buffer);
-    carry_out(ingress::merge(
-        &mut TcPacket::new(&context, missing),
-        &Maps,
-        &mut Maps,
-        &mut scratch.nak,
-    ))
-}
-
-#[inline(never)]
+#[inline(always)]
 fn assist(buffer: *mut __sk_buff, missing: usize) -> i32 {
-    let context = TcContext::new(buffer);
-    let Some(scratch) = maps::scratch() else { return NEXT };
-    carry_out(ingress::kernel(
-        &TcPacket::new(&context, missing),
-        &Maps,
-        &mut Maps,
-        || device(&context),
-        now,
-        &mut scratch.nak,
-    ))
+    let action = meter(buffer, missing);
+    if action == NEXT {
+        follow_rist(buffer, missing);
+    }
+    action
+}
+
+#[inline(always)]
+fn forward(buffer: *mut __sk_buff, missing: usize) -> i32 {
+    let action = route(buffer, missing);
+    if action != CHOOSE as i32 {
+        return action;
+    }
+    if rist::is_routed_data() {
+        follow_rist(buffer, missing);
+    }
+    replicate(buffer, missing)
 }
 
 #[inline(never)]
-fn forward(buffer: *mut __sk_buff, missing: usize) -> i32 {
+fn replicate(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let context = TcContext::new(buffer);
-    let (mut packet, slot) = (TcPacket::new(&context, missing), || device(&context));
-    let Some(scratch) = maps::scratch() else { return NEXT };
-    let (datagram, outputs) = match ingress::tc(&mut packet, &Maps, &mut Maps, slot, now, scratch) {
-        Ok(routed) => routed,
-        Err(verdict) => return carry_out(verdict),
-    };
-    let loopbacks = local::loopbacks(&packet, &Maps, scratch);
+    let mut packet = TcPacket::new(&context, missing);
+    let (Some(scratch), Some(group)) = (maps::scratch(), group_mac(&packet)) else { return NEXT };
+    let (outputs, loopbacks) = (scratch.outputs(), local::loopbacks(&packet, &Maps, scratch));
     for slot in outputs.iter() {
         if let Some(interface) = Maps.interface(slot)
-            && packet.set_macs(interface.mac, datagram.destination.group_mac()).is_some()
+            && packet.set_macs(interface.mac, group).is_some()
         {
             // A copy that egress or the qdisc drops is counted there.
             let _ = context.clone_redirect(interface.ifindex, 0);
@@ -192,10 +234,11 @@ fn leave(buffer: *mut __sk_buff, missing: usize) -> i32 {
     }
     let verdict = leave_assisted(buffer, missing, slot)
         .and_then(|()| leave_admitted(slot))
+        .and_then(|()| leave_replayed(buffer, missing, slot))
         .and_then(|()| leave_mpegts(buffer, missing, slot))
-        .and_then(|()| leave_thinned(buffer, missing, slot))
-        .and_then(|()| leave_counted(buffer, missing, slot));
-    conclude(buffer, slot, verdict)
+        .and_then(|()| leave_thinned(buffer, missing, slot));
+    record(slot);
+    conclude(buffer, slot, verdict.and_then(|()| leave_counted(buffer, missing, slot)))
 }
 
 /// Carries out the verdict on a frame that leaves by `slot`. This is a function of its own, so that its
@@ -240,6 +283,18 @@ fn leave_assisted(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> Result<
 fn leave_admitted(slot: Slot) -> Result<(), Reason> {
     let Some(scratch) = maps::scratch() else { return Ok(()) };
     egress::tc_admit(&Maps, &mut Maps, slot, scratch)
+}
+
+#[inline(never)]
+fn leave_replayed(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> Result<(), Reason> {
+    rist::replay(&mut TcPacket::new(&TcContext::new(buffer), missing), slot)
+}
+
+#[inline(never)]
+fn record(slot: Slot) {
+    if let Some(scratch) = maps::scratch() {
+        pipeline::rist::record(&mut Maps, slot, scratch);
+    }
 }
 
 #[inline(never)]

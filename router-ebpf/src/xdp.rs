@@ -8,28 +8,34 @@ use aya_log_ebpf::debug;
 use router_common::maps::{Reason, Slot, State};
 use router_common::pipeline::egress::{self, EgressWork};
 use router_common::pipeline::ingress::{self, Stage};
-use router_common::pipeline::{Verdict, local};
+use router_common::pipeline::{self, Verdict, local};
 use router_common::wire::Packet;
 
 use crate::clock::now;
 use crate::maps::{self, Maps};
 use crate::packet::XdpPacket;
-use crate::stage::{CHOOSE, MERGE};
-use crate::{driver, replication};
+use crate::stage::{CHOOSE, MERGE, stages};
+use crate::{driver, replication, rist};
 
 #[xdp]
 fn weir_xdp_in(context: XdpContext) -> u32 {
     let (stage, frame) = (ingress::stage(&XdpPacket::new(&context)), context.ctx);
-    if stage == Stage::None {
-        return XDP_PASS;
-    }
     let mut action = CHOOSE;
-    if stage == Stage::Feedback || !fast_path(frame) {
+    if stage != Stage::Group || !fast_path(frame) {
         if stage == Stage::Group {
             XdpPacket::new(&context).remove_priority_tag();
         }
+        if take_rist_feedback(frame) == 0 {
+            return XDP_DROP;
+        }
+        if stage == Stage::None {
+            return XDP_PASS;
+        }
         settle_checksum(frame);
         action = if stage == Stage::Feedback { feedback(frame) } else { route(frame) };
+        if action == CHOOSE && rist::is_routed_data() {
+            follow_rist(frame);
+        }
     }
     match action {
         CHOOSE => choose(frame),
@@ -57,46 +63,58 @@ fn fast_path(frame: *mut xdp_md) -> bool {
     ingress::fast_path(&mut packet, &Maps, &mut Maps, slot, now, &mut scratch.replication).is_some()
 }
 
-#[inline(never)]
-fn settle_checksum(frame: *mut xdp_md) {
-    let context = XdpContext::new(frame);
-    let mut packet = XdpPacket::new(&context);
-    if !local::keeps_checksum(&packet, &Maps) {
-        ingress::settle_checksum(&mut packet, &mut Maps, || arrival(&context));
+stages! {
+    xdp:
+
+    fn settle_checksum(frame: *mut xdp_md) -> u32 {
+        let context = XdpContext::new(frame);
+        let mut packet = XdpPacket::new(&context);
+        if !local::keeps_checksum(&packet, &Maps) {
+            ingress::settle_checksum(&mut packet, &mut Maps, || arrival(&context));
+        }
+        0
     }
-}
 
-#[inline(never)]
-fn feedback(frame: *mut xdp_md) -> u32 {
-    let context = XdpContext::new(frame);
-    let (Some(slot), Some(scratch)) = (arrival(&context), maps::scratch()) else { return XDP_PASS };
-    let mut packet = XdpPacket::new(&context);
-    carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), &mut scratch.nak))
-}
+    fn feedback(frame: *mut xdp_md) -> u32 {
+        let context = XdpContext::new(frame);
+        let (Some(slot), Some(scratch)) = (arrival(&context), maps::scratch()) else { return XDP_PASS };
+        let mut packet = XdpPacket::new(&context);
+        carry_out(ingress::feedback(&mut packet, &Maps, &mut Maps, slot, now(), &mut scratch.nak))
+    }
 
-#[inline(never)]
-fn merge(frame: *mut xdp_md) -> u32 {
-    let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else {
-        return XDP_PASS;
-    };
-    carry_out(ingress::merge(&mut XdpPacket::new(&context), &Maps, &mut Maps, &mut scratch.nak))
-}
+    /// Returns zero if the packet is to be dropped.
+    fn take_rist_feedback(frame: *mut xdp_md) -> u32 {
+        let context = XdpContext::new(frame);
+        rist::take_feedback(&mut XdpPacket::new(&context), || arrival(&context)).into()
+    }
 
-#[inline(never)]
-fn route(frame: *mut xdp_md) -> u32 {
-    let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else {
-        return XDP_PASS;
-    };
-    let (mut packet, slot) = (XdpPacket::new(&context), || arrival(&context));
-    carry_out(ingress::xdp(&mut packet, &Maps, &mut Maps, slot, now, scratch))
-}
+    fn follow_rist(frame: *mut xdp_md) -> u32 {
+        let context = XdpContext::new(frame);
+        rist::follow(&XdpPacket::new(&context), arrival(&context));
+        0
+    }
 
-#[inline(never)]
-fn choose(frame: *mut xdp_md) -> u32 {
-    let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else {
-        return XDP_PASS;
-    };
-    carry_out(scratch.replication.choose(&mut XdpPacket::new(&context), &Maps, &mut Maps))
+    fn merge(frame: *mut xdp_md) -> u32 {
+        let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else {
+            return XDP_PASS;
+        };
+        carry_out(ingress::merge(&mut XdpPacket::new(&context), &Maps, &mut Maps, &mut scratch.nak))
+    }
+
+    fn route(frame: *mut xdp_md) -> u32 {
+        let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else {
+            return XDP_PASS;
+        };
+        let (mut packet, slot) = (XdpPacket::new(&context), || arrival(&context));
+        carry_out(ingress::xdp(&mut packet, &Maps, &mut Maps, slot, now, scratch))
+    }
+
+    fn choose(frame: *mut xdp_md) -> u32 {
+        let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else {
+            return XDP_PASS;
+        };
+        carry_out(scratch.replication.choose(&mut XdpPacket::new(&context), &Maps, &mut Maps))
+    }
 }
 
 #[inline(always)]
@@ -132,7 +150,11 @@ fn leave(context: &XdpContext, ifindex: u32) -> u32 {
         driver::hand_over(slot, packet.size());
         return XDP_PASS;
     }
-    let edited = egress::pending_edit(&packet, slot).map_or(Ok(()), |it| edit(context.ctx, it));
+    let edited = if pipeline::rist::is_pending(&packet, slot) {
+        steer(context.ctx, slot).and_then(|()| replay(context.ctx, slot))
+    } else {
+        egress::pending_edit(&packet, slot).map_or(Ok(()), |it| edit(context.ctx, it))
+    };
     let verdict = edited.and_then(|()| {
         egress::address(&mut packet, &Maps, slot, |_, rest| match rest {
             EgressWork::Renumber(serial) => renumber(context.ctx, slot, serial),
@@ -165,4 +187,15 @@ fn renumber(frame: *mut xdp_md, slot: Slot, serial: u16) -> Result<(), Reason> {
 #[inline(never)]
 fn assist(frame: *mut xdp_md, slot: Slot) -> Result<(), Reason> {
     egress::assist(&mut XdpPacket::new(&XdpContext::new(frame)), &Maps, &mut Maps, slot, now())
+}
+
+#[inline(never)]
+fn steer(frame: *mut xdp_md, slot: Slot) -> Result<(), Reason> {
+    let (context, scratch) = (XdpContext::new(frame), maps::scratch().ok_or(Reason::LateCopy)?);
+    pipeline::rist::steer(&XdpPacket::new(&context), &Maps, &mut Maps, slot, now(), scratch)
+}
+
+#[inline(never)]
+fn replay(frame: *mut xdp_md, slot: Slot) -> Result<(), Reason> {
+    rist::replay(&mut XdpPacket::new(&XdpContext::new(frame)), slot)
 }

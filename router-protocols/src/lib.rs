@@ -23,6 +23,7 @@ pub mod priority;
 pub mod programs;
 pub mod quality;
 pub mod repair;
+mod rtcp;
 
 #[expect(deprecated, reason = "a released name keeps its path")]
 #[doc(hidden)]

@@ -54,6 +54,8 @@ pub enum Format {
     SequencerState,
     /// The program association table or a program map table of MPEG-TS (ITU-T H.222.0).
     ProgramTable,
+    /// A compound packet of RTCP (RFC 3550 §6).
+    Rtcp,
 }
 
 impl Format {
@@ -81,6 +83,7 @@ impl fmt::Display for Format {
             Self::Ordered => "ordered packet",
             Self::SequencerState => "sequence server's state",
             Self::ProgramTable => "MPEG-TS table",
+            Self::Rtcp => "RTCP packet",
         })
     }
 }

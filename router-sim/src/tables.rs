@@ -15,7 +15,8 @@ use router_common::maps::{
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{
-    Branch, BranchKey, Notice, PuntedPacket, Repair, RepairKey, Rtt, Session, Tsi,
+    Branch, BranchKey, HistoryKey, HistoryPage, Notice, PuntedPacket, Repair, RepairKey,
+    ReportTimes, Rtt, Session, Tsi,
 };
 use router_common::wire::mpegts::DatagramEdit;
 use router_common::wire::{Address, Packet};
@@ -122,6 +123,8 @@ pub struct State {
     pub branches: BTreeMap<BranchKey, Branch>,
     /// The outputs that wait for the repair of each lost packet.
     pub repairs: HashMap<RepairKey, Repair>,
+    /// What thinning has made of the latest packets of each stream of RIST at each output.
+    pub histories: BTreeMap<HistoryKey, HistoryPage>,
     /// The state of each `quality` flow at each output.
     pub accounts: BTreeMap<GateKey, Account>,
     /// The packets that have been copied to the controller, oldest first.
@@ -129,6 +132,7 @@ pub struct State {
     /// The packets that were not forwarded, counted by interface and reason.
     pub counters: BTreeMap<(Slot, Reason), Counter>,
     flow_cache: BTreeMap<u32, FlowCacheEntry>,
+    report_times: BTreeMap<u32, ReportTimes>,
     /// The pending header rewrite. One is enough, because each copy leaves before the next is made.
     header_rewrite: Option<HeaderRewrite>,
     fragment_verdicts: BTreeMap<u32, FragmentVerdict>,
@@ -215,6 +219,18 @@ impl maps::State for State {
         }
     }
 
+    fn history(&mut self, key: &HistoryKey, create: bool) -> Option<&mut HistoryPage> {
+        if create {
+            Some(self.histories.entry(*key).or_insert_with(HistoryPage::zeroed))
+        } else {
+            self.histories.get_mut(key)
+        }
+    }
+
+    fn report_time(&mut self, index: u32) -> Option<&mut ReportTimes> {
+        Some(self.report_times.entry(index).or_default())
+    }
+
     fn account(&mut self, key: &GateKey) -> Option<&mut Account> {
         Some(self.accounts.entry(*key).or_insert_with(Account::zeroed))
     }
@@ -292,6 +308,10 @@ impl MapAccess for Tables {
 
     fn allowances(&mut self) -> &mut impl KeyedMap<BranchKey, Allowance> {
         &mut self.settings.allowances
+    }
+
+    fn histories(&mut self) -> &mut impl KeyedMap<HistoryKey, HistoryPage> {
+        &mut self.state.histories
     }
 
     fn needs(&mut self) -> &mut impl KeyedMap<NeedKey, Need> {

@@ -10,7 +10,7 @@ use crate::delivery::Arrival;
 use crate::encoder::{FRAME_RATE, FRAMES, ffmpeg};
 use crate::narrows::Narrows;
 use crate::video_job::{self, GROUP};
-use crate::{Clip, Delivery, Process, Weir, output, player, wait_until};
+use crate::{Bench, Clip, Delivery, Process, Weir, output, player, wait_until};
 
 const SECONDS: usize = FRAMES / FRAME_RATE;
 /// A receiver ends when nothing has come for this many seconds.
@@ -58,15 +58,21 @@ impl Broadcast {
 
     /// Has ffmpeg send the broadcast from the source of `narrows`, in real time. `options` follow the URL.
     pub fn send(&self, narrows: &Narrows, options: &str) -> Result<Process> {
-        let mut command = narrows.bench.command("source", "ffmpeg");
-        command
-            .args(["-loglevel", "error", "-re", "-i"])
-            .arg(&self.path)
-            .args(["-c", "copy", "-f"]);
-        Process::start(match self.carriage {
-            Carriage::Udp => command.args(["mpegts", &format!("udp://{GROUP}?ttl=8{options}")]),
-            Carriage::Rtp => command.args(["rtp_mpegts", &format!("rtp://{GROUP}?ttl=8{options}")]),
-        })
+        match self.carriage {
+            Carriage::Udp => {
+                self.send_as(&narrows.bench, "mpegts", &format!("udp://{GROUP}?ttl=8{options}"))
+            }
+            Carriage::Rtp => {
+                self.send_as(&narrows.bench, "rtp_mpegts", &format!("rtp://{GROUP}?ttl=8{options}"))
+            }
+        }
+    }
+
+    /// Has ffmpeg send the broadcast from the node `source` in real time, in any `format` and to any `url`.
+    pub fn send_as(&self, bench: &Bench, format: &str, url: &str) -> Result<Process> {
+        let mut command = bench.command("source", "ffmpeg");
+        command.args(["-loglevel", "error", "-re", "-i"]).arg(&self.path);
+        Process::start(command.args(["-c", "copy", "-f", format, url]))
     }
 
     /// Starts an ffmpeg on `node` that records the broadcast into the bench's file of that name.

@@ -149,8 +149,14 @@ impl Frame {
     /// Decodes every frame of a file.
     pub fn decode(file: &Path) -> Result<Vec<Self>> {
         let time_base = format!("1:{FRAME_RATE}");
-        let listing =
-            output(decoder(file).args(["-enc_time_base", &time_base, "-f", "framemd5", "-"]))?;
+        let listing = output(decoder(file).args([
+            "-an",
+            "-enc_time_base",
+            &time_base,
+            "-f",
+            "framemd5",
+            "-",
+        ]))?;
         let frame = |line: &str| {
             let fields: Vec<_> = line.split(',').map(str::trim).collect();
             Some(Self { number: fields.get(2)?.parse().ok()?, checksum: (*fields.last()?).into() })

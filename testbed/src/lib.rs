@@ -26,6 +26,7 @@ pub mod pgm;
 mod player;
 mod process;
 pub mod quality;
+pub mod rist;
 pub mod shape;
 pub mod star;
 mod tcp;

@@ -104,10 +104,12 @@ pub struct Tree {
 }
 
 /// The repair traffic of a run, for each packet that was lost.
+#[derive(Debug)]
 pub struct PerLoss {
     /// The NAKs that reached the source, for each packet that was lost anywhere.
     pub naks: f64,
-    /// The most repairs that any branch got, for each packet that was lost on it or above it.
+    /// The most repairs that any link got, for each loss that concerns it. A trunk is concerned by all, and
+    /// a branch by those on it or above it.
     pub repairs: f64,
 }
 
@@ -165,6 +167,41 @@ impl Tree {
         (0..count).map(|index| format!("down{index}")).collect()
     }
 
+    /// Has a tree of one router forward unicast between the source and the leaves, as a bridge does.
+    pub fn forward_unicast(&self) -> Result<()> {
+        if self.forwarding != "kernel" {
+            self.bench.run("router0", "sysctl net.ipv4.ip_forward=1")?;
+            for net in 1..=self.branches.len() {
+                self.bench.run("source", &format!("ip route add 10.0.{net}.0/24 via 10.0.0.1"))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds a further host beside a leaf's own, which is number 0, and returns the name of its node.
+    pub fn add_host(&self, leaf: usize, number: u8) -> Result<String> {
+        let (node, net) = (format!("leaf{leaf}_{number}"), leaf + 1);
+        self.bench.script("bench.sh", &format!("node {node}"))?;
+        let namespace = self.bench.name_of(&node);
+        self.bench.run(
+            &format!("leaf{leaf}"),
+            &format!("ip link add beside link eth0 netns {namespace} type macvlan mode bridge"),
+        )?;
+        let way = if self.forwarding == "kernel" {
+            "dev eth0".into()
+        } else {
+            format!("via 10.0.{net}.1")
+        };
+        for line in [
+            "ip link set beside name eth0 up".into(),
+            format!("ip address add 10.0.{net}.{}/24 dev eth0", 2 + number),
+            format!("ip route add default {way}"),
+        ] {
+            self.bench.run(&node, &line)?;
+        }
+        Ok(node)
+    }
+
     /// The address of the host on a leaf.
     pub fn leaf_address(leaf: usize) -> String {
         format!("10.0.{}.2", leaf + 1)
@@ -176,7 +213,7 @@ impl Tree {
         SocketAddrV4::new(Ipv4Addr::new(10, 0, net, host), GROUP.port())
     }
 
-    /// Starts every router, with `more` at the end of its config.
+    /// Starts every router, with `more` in its config.
     pub fn start(&self, weir: &Path, more: &str) -> Result<Vec<Weir<'_>>> {
         let start = |router| {
             let below: String = self
@@ -187,8 +224,12 @@ impl Tree {
             let config = format!(
                 r#"forwarding = {:?}
                 interface = [{{ name = "up0", upstream = true }}{below}]
-                reliable = [{{ group = "{ip}", port = {} }}, {{ group = "{ip}" }}]
-                {more}"#,
+                {more}
+                [[reliable]]
+                group = "{ip}"
+                port = {}
+                [[reliable]]
+                group = "{ip}""#,
                 self.forwarding,
                 GROUP.port(),
                 ip = GROUP.ip(),
@@ -206,20 +247,29 @@ impl Tree {
         leaves: usize,
         members: usize,
     ) -> Result<()> {
+        let nodes: Vec<_> = (0..leaves).map(|leaf| format!("leaf{leaf}")).collect();
+        self.wait_for_members(*GROUP.ip(), routers, &nodes, members)
+    }
+
+    /// The same for any `group`, and for `nodes` on the first branches.
+    pub fn wait_for_members(
+        &self,
+        group: Ipv4Addr,
+        routers: &[Weir<'_>],
+        nodes: &[String],
+        members: usize,
+    ) -> Result<()> {
         let (group, users) = (
-            GROUP.ip().to_string(),
+            group.to_string(),
             if members > 1 { format!(" users {members}") } else { String::new() },
         );
-        for leaf in 0..leaves {
+        for node in nodes {
             wait_until("the receivers to join", || {
-                Ok(self
-                    .bench
-                    .run(&format!("leaf{leaf}"), "ip maddress show")?
-                    .contains(&format!("{group}{users}")))
+                Ok(self.bench.run(node, "ip maddress show")?.contains(&format!("{group}{users}")))
             })?;
         }
         for (index, router) in routers.iter().enumerate().filter(|_| self.forwarding != "kernel") {
-            for name in self.downstream(index).iter().take(leaves) {
+            for name in self.downstream(index).iter().take(nodes.len()) {
                 wait_until("the joins", || router.has_members(name, &group))?;
             }
         }
@@ -266,17 +316,24 @@ impl Tree {
 
     /// The NAKs and the repairs that the losses so far have cost.
     pub fn ratios(&self) -> PerLoss {
-        let above: BTreeSet<u32> =
-            self.trunks.iter().flat_map(|wire| Traffic::of(wire).lost).collect();
-        let branches: Vec<_> = self.branches.iter().map(Traffic::of).collect();
+        self.per_loss(Traffic::of)
+    }
+
+    /// The same for any protocol, of which `count` reads what has entered a wire.
+    pub fn per_loss(&self, count: impl Fn(&Wire) -> Traffic) -> PerLoss {
+        let above: BTreeSet<u32> = self.trunks.iter().flat_map(|wire| count(wire).lost).collect();
+        let branches: Vec<_> = self.branches.iter().map(&count).collect();
         let anywhere: BTreeSet<_> =
             above.iter().chain(branches.iter().flat_map(|it| &it.lost)).collect();
         let repairs =
             |branch: &Traffic| branch.repairs as f64 / above.union(&branch.lost).count() as f64;
-        let naks = Traffic::of(&self.trunks[0]).naks;
+        let trunk = count(&self.trunks[0]);
         PerLoss {
-            naks: naks as f64 / anywhere.len() as f64,
-            repairs: branches.iter().map(repairs).fold(0.0, f64::max),
+            naks: trunk.naks as f64 / anywhere.len() as f64,
+            repairs: branches
+                .iter()
+                .map(repairs)
+                .fold(trunk.repairs as f64 / anywhere.len() as f64, f64::max),
         }
     }
 

@@ -29,7 +29,8 @@ const GSTREAMER: &[&str] = &[
     "python3-gi",
 ];
 const VLC: &[&str] = &["vlc-bin", "vlc-plugin-base"];
-const TEST: &[&str] = &["shellcheck", "python3-zmq", "libpgm-dev", "pkgconf", "tshark", "tmux"];
+const TEST: &[&str] =
+    &["shellcheck", "python3-zmq", "libpgm-dev", "rist-tools", "pkgconf", "tshark", "tmux"];
 /// Debian packages whose files the tests need. They are only unpacked, because installing them would start
 /// their daemons.
 const UNPACKED: &[&str] = &["prometheus", "igmpproxy", "smcroute"];

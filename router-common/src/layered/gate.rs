@@ -114,5 +114,6 @@ impl SourceState {
         if info.classifier.rewrites() {
             self.numbering.renumber(info, self.filter.is_spliced(&info.class));
         }
+        info.tracking.handle_gate(self.numbering.sequence.offset());
     }
 }

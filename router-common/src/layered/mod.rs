@@ -11,6 +11,7 @@ mod fragment;
 mod frames;
 mod gate;
 mod gop;
+pub(crate) mod history;
 mod later_fragments;
 pub mod layout_1;
 pub(crate) mod mpegts;
@@ -22,21 +23,25 @@ mod parameters;
 mod picture_order;
 mod recognition;
 mod renumbering;
+mod replay;
 mod room;
 mod signalling;
 mod spread;
 mod stream;
 mod thinning;
 mod track;
+mod tracking;
 
 pub use self::gop::{LONGEST_GOP, MEASURING_TIME};
 pub(crate) use self::later_fragments::follow as follow_first_fragment;
 pub use self::mpegts::NULL_LAYER;
 pub use self::obstacle::Obstacle;
 pub(crate) use self::packet_info::{PacketInfo, Transit};
+pub(crate) use self::replay::replay;
 pub use self::signalling::{SIGNALLING_MAGIC, SIGNALLING_PORT};
 pub(crate) use self::signalling::{classifier, is_announcement};
 pub(crate) use self::thinning::{classify, thin, thin_in_place};
+pub(crate) use self::tracking::Turn;
 pub use crate::maps::layered::mpegts::{Multiplex, MultiplexGate, VideoPids};
 pub use crate::maps::layered::{
     Budget, Classifier, FragmentVerdict, Gate, GateKey, Layer, Limit, Stream, StreamKey,

@@ -7,12 +7,14 @@ use super::fragment::Fragment;
 use super::frames::Order;
 use super::mpegts_info::MpegTsInfo;
 use super::spread;
+use super::tracking::{Tracking, Turn};
 use crate::maps::layered::mpegts::Surroundings;
 use crate::maps::layered::{Class, Classifier, Forecast, FrameVerdict, GateKey, Layer, Limit};
 use crate::maps::{CutSettings, Numbers, Outputs, Queue, Slot};
 use crate::units::Time;
 use crate::verifier::verified_apart;
 use crate::wire::packet::Span;
+use crate::wire::pgm::Tsi;
 use crate::wire::rtp::{self, Header};
 use crate::wire::video::{Codec, Codecs, Flags, PayloadReader, fec};
 use crate::wire::{Datagram, Packet, rewrite};
@@ -136,6 +138,7 @@ pub(crate) struct PacketInfo {
     /// A copy of the settings for cutting on the link beyond the gate that the packet is at.
     pub(super) cutting: CutSettings,
     pub(super) surroundings: Surroundings,
+    pub(crate) tracking: Tracking,
     pub(crate) mpegts: MpegTsInfo,
     pub(super) reader: PayloadReader,
 }
@@ -147,6 +150,33 @@ impl PacketInfo {
         (self.now, self.arrival, self.outputs, self.size) = (now, arrival, outputs, size);
         (self.classifier, self.class.layer) = (Classifier::NONE, Layer::NONE);
         (self.fragment, self.is_mpegts) = (Fragment::WHOLE, 0);
+        (self.tracking.turn, self.tracking.is_shortened) = (Turn::NONE, 0);
+    }
+
+    /// Notes that the packet, which has this `header` and lies at `rtp`, belongs to the `session` of RIST
+    /// whose highest number is `lead`.
+    #[inline(always)]
+    pub(crate) fn track<P: ?Sized>(
+        &mut self,
+        session: Tsi,
+        lead: u16,
+        turn: Turn,
+        header: Header,
+        rtp: &Span<'_, P>,
+    ) {
+        let tracking = &mut self.tracking;
+        (tracking.branch.tsi, tracking.lead, tracking.turn, tracking.has_met_gate) =
+            (session, lead, turn, 0);
+        (self.header, self.rtp) = (header, Extent::new(rtp));
+        if tracking.is_replayed() {
+            self.classifier = Classifier::NONE;
+        }
+    }
+
+    /// Whether TS packets have been taken out of the packet at the latest output.
+    #[inline(always)]
+    pub(crate) fn is_shortened(&self) -> bool {
+        self.is_mpegts() && self.mpegts.is_shortened() || self.tracking.is_shortened != 0
     }
 
     /// Notes what the IP and UDP headers say of a packet, and the `classifier` that is to read it, if any.

@@ -195,32 +195,6 @@ const SPARING_FRAME: u64 = 4;
 verified_apart! {
     /// The set of the kinds of frame that fit both the link and the budget.
     fn fitting(budget_use: &BudgetUse, link: &Link, info: &PacketInfo) -> u64 {
-        budget_use.fits(link, info)
-    }
-}
-
-impl BudgetUse {
-    /// Charges to the budget what has passed the gate since the last call. `passed` is the gate's
-    /// running total of bytes.
-    #[inline(always)]
-    pub(super) fn settle(&mut self, passed: u64, &PacketInfo { limit, now, .. }: &PacketInfo) {
-        let bytes = passed.wrapping_sub(core::mem::replace(&mut self.counted, passed)) as u32;
-        self.paid_until = match limit.budget() {
-            Some(budget) => {
-                Time(self.paid_until.0.max(now.0).saturating_add(budget.rate.nanos_for(bytes)))
-            }
-            None => Time::ZERO,
-        };
-    }
-
-    /// Whether the frame in `info`, which is no key frame, fits an overloaded link and the budget.
-    #[inline(always)]
-    pub(super) fn takes_frame(&self, link: &Link, info: &PacketInfo) -> bool {
-        fitting(self, link, info) & SPARING_FRAME != 0
-    }
-
-    #[inline(always)]
-    fn fits(&self, link: &Link, info: &PacketInfo) -> u64 {
         let (now, forecast, budget) = (info.now, &info.forecast, info.limit.budget());
         let mut queue = Bucket {
             waiting: opaque(link.steady_queue(&info.queue, info.cutting.steady_backlog, now)),
@@ -229,9 +203,9 @@ impl BudgetUse {
         };
         let mut fits = FRAME | SPARING_FRAME | KEY;
         if let Some(budget) = budget {
-            let own = self.bucket(link, info, budget);
+            let own = budget_use.bucket(link, info, budget);
             // A budget is always taken to be overloaded.
-            fits = Self::fits_in(own, info);
+            fits = BudgetUse::fits_in(own, info);
             fits &= !FRAME | mask(fits & SPARING_FRAME != 0);
             queue.depth = opaque(queue.depth.min(budget.burst.into()));
             // Of the streams that share a queue, the one that has used more of its budget makes way first.
@@ -241,10 +215,10 @@ impl BudgetUse {
             let forgone = (queue.depth / 3 * own.waiting.min(own.depth)).checked_div(own.depth);
             queue.depth = opaque(queue.depth - forgone.filter(|_| is_shared).unwrap_or(0));
         }
-        fits = opaque(fits) & Self::fits_in(queue, info);
+        fits = opaque(fits) & BudgetUse::fits_in(queue, info);
         // A stream within its fair share does not make way for one beyond it.
         let Reservation { at, bytes, is_budgeted } = info.queue.reservation;
-        if at != self.reserved_at
+        if at != budget_use.reserved_at
             && !now.is_past(at, FRAME_TIME)
             && (budget.is_some() || is_budgeted == 0)
         {
@@ -253,6 +227,32 @@ impl BudgetUse {
                 | opaque(KEY * u64::from(leaves_room(forecast.key_bytes)));
         }
         opaque(fits)
+    }
+}
+
+impl BudgetUse {
+    /// Charges to the budget what has passed the gate since the last call. `passed` is the gate's
+    /// running total of bytes.
+    #[inline(always)]
+    pub(super) fn settle(&mut self, passed: u64, &PacketInfo { limit, now, .. }: &PacketInfo) {
+        let bytes = passed.wrapping_sub(core::mem::replace(&mut self.counted, passed)) as u32;
+        let Some(Budget { rate, .. }) = limit.budget() else {
+            self.paid_until = Time::ZERO;
+            return;
+        };
+        let (mut owed, earlier) =
+            (self.paid_until.0.saturating_sub(now.0), core::mem::replace(&mut self.rate, rate));
+        // What has passed while other traffic left next to nothing would otherwise take hours to pay for.
+        if rate.0 / 2 > earlier.0 {
+            owed = rate.nanos_for(earlier.bytes_in_nanos(owed) as u32);
+        }
+        self.paid_until = Time(now.0.saturating_add(owed).saturating_add(rate.nanos_for(bytes)));
+    }
+
+    /// Whether the frame in `info`, which is no key frame, fits an overloaded link and the budget.
+    #[inline(always)]
+    pub(super) fn takes_frame(&self, link: &Link, info: &PacketInfo) -> bool {
+        fitting(self, link, info) & SPARING_FRAME != 0
     }
 
     /// The queue that the stream would have, if it had a link of its own at the rate of its `budget`.

@@ -22,7 +22,9 @@ use super::layered::{FragmentVerdict, Gate, GateKey, Limit, Stream, StreamKey};
 use super::link::{CutSettings, LoadMut};
 use super::priority::{Allowance, Need, NeedKey};
 use super::quality::Account;
-use super::repair::{Branch, BranchKey, Notice, Repair, RepairKey, Session};
+use super::repair::{
+    Branch, BranchKey, HistoryKey, HistoryPage, Notice, Repair, RepairKey, ReportTimes, Session,
+};
 use super::replication::HeaderRewrite;
 use super::rule::{RouteKey, Rules};
 use super::watch::Watch;
@@ -181,20 +183,34 @@ pub trait State {
         None
     }
 
-    /// A PGM session's state. If there is none yet, it is made, provided that `create` says so and
+    /// A session's state. If there is none yet, it is made, provided that `create` says so and
     /// the map is not full.
     fn session(&mut self, tsi: &Tsi, create: impl FnOnce() -> bool) -> Option<&mut Session>;
 
-    /// A PGM session's state, for reading only.
+    /// A session's state, for reading only.
     fn view_session(&self, tsi: &Tsi) -> Option<Self::SessionView>;
 
-    /// The state of a PGM session at one output. If there is none yet, it is made, unless the map
+    /// The state of a session at one output. If there is none yet, it is made, unless the map
     /// is full.
     fn branch(&mut self, key: &BranchKey) -> Option<&mut Branch>;
 
     /// The repair state of one packet. If there is none and `create` is set, it is made, in place
     /// of the oldest if the map is full.
     fn repair(&mut self, key: &RepairKey, create: bool) -> Option<&mut Repair>;
+
+    /// A page of a branch's history. If there is none and `create` is set, it is made, unless the map is
+    /// full. By default there is none, and no loss is repaired where RIST is thinned.
+    #[inline(always)]
+    fn history(&mut self, _key: &HistoryKey, _create: bool) -> Option<&mut HistoryPage> {
+        None
+    }
+
+    /// When the receiver of RIST with this `index`, which is below [`super::sizes::REPORT_TIMES`], has last
+    /// been heard. By default that is not kept, and every NACK is taken to be up to date.
+    #[inline(always)]
+    fn report_time(&mut self, _index: u32) -> Option<&mut ReportTimes> {
+        None
+    }
 
     /// The state of a `[[quality]]` flow at one output. If there is none yet, it is made, unless
     /// the map is full.

@@ -4,6 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::interface::{Outputs, Slot};
 use super::layered::Classifier;
+use super::repair::Protocol;
 use crate::verifier::{mask, opaque};
 use crate::wire::Address;
 
@@ -35,9 +36,9 @@ pub struct Rule {
     /// The UDP port that the rule applies to. Zero stands for all ports, except in a `reliable`
     /// rule, where it stands for PGM directly in IP.
     pub port: u16,
-    /// Non-zero if the traffic is PGM whose repair is assisted.
+    /// The number of the [`Protocol`] whose repair is assisted; otherwise zero.
     pub reliable: u8,
-    /// Non-zero if the controller keeps the PGM packets, to repair from.
+    /// Non-zero if the controller keeps the packets, to repair from.
     pub cached: u8,
     /// In a `[[quality]]` table, the ID of the flows' RTP header extension; otherwise zero.
     pub quality: u8,
@@ -155,10 +156,21 @@ impl Rules {
         bound.find(|(rule, _)| rule.covers(source)).map_or(Outputs::NONE, |(rule, _)| rule.outputs)
     }
 
-    /// The `[[reliable]]` rule for the PGM that `source` sends to `udp_port`.
+    /// The `[[reliable]]` rule for what `source` sends to `udp_port`.
     #[inline(always)]
     pub fn reliable(&self, source: &Address, udp_port: u16) -> Option<&Rule> {
         self.covering(source).find(|rule| rule.reliable != 0 && rule.port == udp_port)
+    }
+
+    /// The same, if that rule is for `protocol`.
+    #[inline(always)]
+    pub fn reliable_for(
+        &self,
+        protocol: Protocol,
+        source: &Address,
+        udp_port: u16,
+    ) -> Option<&Rule> {
+        self.reliable(source, udp_port).filter(|rule| rule.reliable == protocol as u8)
     }
 
     /// The `[[quality]]` rule for a flow from `source` to `port`.

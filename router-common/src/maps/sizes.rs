@@ -14,9 +14,9 @@ pub const MAX_DEVICES: u32 = 1024;
 pub const MAX_STREAMS: u32 = 16_384;
 /// The most pairs of a stream and an output that are thinned.
 pub const MAX_GATES: u32 = 131_072;
-/// The most PGM sessions that are assisted; further ones are forwarded like any traffic.
+/// The most sessions of PGM and RIST that are assisted; further ones are forwarded like any traffic.
 pub const MAX_SESSIONS: u32 = 4096;
-/// The most pairs of a PGM session and an output.
+/// The most pairs of a session and an output.
 pub const MAX_BRANCHES: u32 = 65_536;
 /// The most packets with repair state; the least recently used make way.
 pub const MAX_REPAIRS: u32 = 65_536;
@@ -34,7 +34,7 @@ pub const FRAGMENT_VERDICTS: u32 = 4096;
 /// The most sets of outputs whose demand is counted.
 pub const MAX_SETS: u32 = 1024;
 /// How many sets of outputs can have a devmap of their own.
-pub const REPLICATION_GROUPS: u32 = 32;
+pub const REPLICATION_GROUPS: u32 = 31;
 /// The most channels that are metered; further ones are forwarded without showing in reports.
 pub const MAX_CHANNELS: u32 = 16_384;
 /// The most pairs of a channel and an output that admission control has decided about.
@@ -46,3 +46,9 @@ pub const MAX_MULTIPLEX_GATES: u32 = 32_768;
 /// How many edits of MPEG-TS datagrams each CPU keeps. That is one for each of 32 copies of the 64
 /// packets that a driver takes in before their copies leave.
 pub const DATAGRAM_EDITS: u32 = 2048;
+/// How many packets the history of a thinned stream of RIST holds at each output.
+pub const HISTORY_PACKETS: u32 = 4096;
+/// The most pages of history. They are enough for 256 pairs of such a stream and an output.
+pub const MAX_HISTORY_PAGES: u32 = 65_536;
+/// For how many receivers of RIST the time of their last report is kept.
+pub const REPORT_TIMES: u32 = 4096;

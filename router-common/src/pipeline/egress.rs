@@ -4,6 +4,7 @@ use bytemuck::Zeroable;
 
 use super::handoff::{Handoff, work};
 use super::replication::Replication;
+use super::rist;
 use super::scratch::Scratch;
 use crate::layered::{self, SIGNALLING_PORT, Transit};
 use crate::maps::layered::{Classifier, Layer};
@@ -133,6 +134,11 @@ pub fn all_stages(
     if let Some(serial) = pending_edit(frame, slot) {
         edit(frame, state, serial, &mut Scratch::zeroed())?;
     }
+    if rist::is_pending(frame, slot) {
+        let mut scratch = Scratch::zeroed();
+        rist::steer(frame, settings, state, slot, now, &mut scratch)?;
+        rist::replay(frame, state, slot, &mut scratch)?;
+    }
     address(frame, settings, slot, |frame, rest| match rest {
         EgressWork::Renumber(serial) => renumber(frame, state, slot, serial),
         EgressWork::Assist => assist(frame, settings, state, slot, now),
@@ -156,7 +162,7 @@ pub struct Departure {
 /// The verdict of the TC egress program on any frame that the kernel sends, whether bridged, routed
 /// or its own. The error says why the frame is dropped.
 ///
-/// It has five stages, which the kernel's program calls one by one so that each has a stack of its
+/// It has several stages, which the kernel's program calls one by one so that each has a stack of its
 /// own.
 #[inline(always)]
 pub fn tc<P: Packet + ?Sized>(
@@ -169,8 +175,11 @@ pub fn tc<P: Packet + ?Sized>(
 ) -> Result<(), Reason> {
     tc_assist(packet, settings, state, departure, now, scratch)?;
     tc_admit(settings, state, departure.slot, scratch)?;
-    tc_thin_mpegts(packet, settings, state, departure.slot, scratch)?;
-    tc_thin(packet, settings, state, departure.slot, scratch)?;
+    rist::replay(packet, state, departure.slot, scratch)?;
+    let verdict = tc_thin_mpegts(packet, settings, state, departure.slot, scratch)
+        .and_then(|()| tc_thin(packet, settings, state, departure.slot, scratch));
+    rist::record(state, departure.slot, scratch);
+    verdict?;
     tc_account(packet, settings, state, departure, scratch)
 }
 
@@ -214,7 +223,7 @@ pub fn tc_assist<P: Packet + ?Sized>(
     (channel.channel, *has_channel) = (RouteKey::of(&datagram), (port != SIGNALLING_PORT).into());
     let classifier = layered::classifier(&datagram, port, settings);
     info.locate(packet, &datagram, classifier.unwrap_or(Classifier::NONE));
-    Ok(())
+    repair::rist::leave(packet, &datagram, settings, state, (Some(arrival), slot), info)
 }
 
 /// The second stage of [`tc`]: metering the packet that [`tc_assist`] has noted in `scratch`, and the verdict
@@ -237,7 +246,7 @@ pub fn tc_admit(
     channel::admit(&replication.channel, replication.passage(), settings, state)
 }
 
-/// The third stage of [`tc`]: the verdict of `layered` on MPEG-TS. What is left of such a datagram counts as
+/// A stage of [`tc`]: the verdict of `layered` on MPEG-TS. What is left of such a datagram counts as
 /// load here, since the kernel goes on reporting the size that it had.
 #[inline(always)]
 pub fn tc_thin_mpegts<P: Packet + ?Sized>(
@@ -263,7 +272,7 @@ pub fn tc_thin_mpegts<P: Packet + ?Sized>(
     Ok(())
 }
 
-/// The fourth stage of [`tc`]: the verdict of `layered` on RTP video.
+/// A stage of [`tc`]: the verdict of `layered` on RTP video.
 #[inline(always)]
 pub fn tc_thin<P: Packet + ?Sized>(
     packet: &mut P,

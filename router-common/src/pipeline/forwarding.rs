@@ -4,6 +4,7 @@
 use bytemuck::Zeroable;
 
 use crate::maps::layered::{Classifier, StreamKey};
+use crate::maps::repair::Protocol;
 use crate::maps::sizes::FLOW_CACHE_ENTRIES;
 use crate::maps::{
     Boundary, FlowCacheEntry, ForwardingDecision, Interface, Outputs, Reason, RouteKey, Rules,
@@ -13,9 +14,9 @@ use crate::verifier::{mask, opaque, verified_apart};
 use crate::wire::{Address, Datagram};
 
 impl ForwardingDecision {
-    /// In `treatment`: the flow is PGM whose repair is assisted.
+    /// In `treatment`: the flow is PGM or RIST, whose repair is assisted.
     const RELIABLE: u8 = 1;
-    /// In `treatment`: the controller keeps the flow's PGM packets, to repair from.
+    /// In `treatment`: the controller keeps the flow's packets, to repair from.
     const CACHED: u8 = 2;
     /// In `treatment`: a `[[quality]]` table covers the flow.
     const QUALITY: u8 = 4;
@@ -28,6 +29,8 @@ impl ForwardingDecision {
     const RPF_FAILURE: u8 = 32;
     /// In `treatment`: a boundary keeps the flow from its input, or from all outputs that want it.
     const DENIED: u8 = 64;
+    /// In `treatment`: the flow whose repair is assisted is RIST.
+    const RIST: u8 = 128;
 
     /// Works out the decision for a flow that arrives on `slot`; none if that slot has no
     /// interface.
@@ -69,18 +72,6 @@ impl ForwardingDecision {
         let outputs = Outputs(opaque(outputs.0));
         self.outputs |= outputs;
         self.treatment &= !(Self::RPF_FAILURE & mask(!outputs.is_empty()) as u8);
-    }
-
-    /// Notes the mechanisms that `rules` apply to what `source` sends to `port`.
-    #[inline(always)]
-    fn add_mechanisms(&mut self, rules: &Rules, source: &Address, port: u16) {
-        let classifier = rules.classifier(source, port).unwrap_or(Classifier::NONE);
-        self.classifier =
-            bytemuck::cast(opaque(bytemuck::cast::<_, u32>(classifier).into()) as u32);
-        let reliable = rules.reliable(source, port);
-        let bits = reliable.map_or(0, |it| Self::RELIABLE + it.cached * Self::CACHED);
-        self.treatment |= opaque(bits.into()) as u8;
-        self.set(Self::QUALITY, rules.quality(source, port).is_some());
     }
 
     /// Takes away the outputs that `boundary` closes to a flow that arrives on `slot`.
@@ -130,7 +121,14 @@ impl ForwardingDecision {
     /// other flow.
     #[inline(always)]
     pub(crate) fn reliable(&self) -> Option<bool> {
-        (self.treatment & Self::RELIABLE != 0).then_some(self.treatment & Self::CACHED != 0)
+        let is_pgm = self.treatment & (Self::RELIABLE | Self::RIST) == Self::RELIABLE;
+        is_pgm.then_some(self.treatment & Self::CACHED != 0)
+    }
+
+    /// Whether the flow is data of RIST whose repair is assisted.
+    #[inline(always)]
+    pub(crate) fn is_rist(&self) -> bool {
+        self.treatment & Self::RIST != 0
     }
 
     /// Whether `repair`, `priority` or `quality` has to see each copy as it leaves.
@@ -156,7 +154,14 @@ verified_apart! {
 
     /// Notes in `decision` the mechanisms that `rules` apply to `flow`.
     fn apply_mechanisms(decision: &mut ForwardingDecision, rules: &Rules, flow: &StreamKey) {
-        decision.add_mechanisms(rules, &flow.source, flow.port);
+        let (source, port) = (&flow.source, flow.port);
+        let classifier = rules.classifier(source, port).unwrap_or(Classifier::NONE);
+        decision.classifier = bytemuck::cast(opaque(bytemuck::cast::<_, u32>(classifier).into()) as u32);
+        let reliable = rules.reliable(source, port);
+        let bits = reliable.map_or(0, |it| ForwardingDecision::RELIABLE + it.cached * ForwardingDecision::CACHED);
+        decision.treatment |= opaque(bits.into()) as u8;
+        decision.set(ForwardingDecision::RIST, reliable.is_some_and(|it| it.reliable == Protocol::Rist as u8));
+        decision.set(ForwardingDecision::QUALITY, rules.quality(source, port).is_some());
     }
 }
 

@@ -16,6 +16,8 @@ pub(crate) mod work {
     /// Make the changes in the copy's edit of MPEG-TS. The copies have edits with consecutive serial
     /// numbers, in the order of their outputs.
     pub(crate) const EDIT: u8 = 7;
+    /// Steer a retransmission of RIST and give it its form, and then do as for [`ASSIST`].
+    pub(crate) const REPLAY: u8 = 9;
 }
 
 /// What XDP ingress tells the egress program.

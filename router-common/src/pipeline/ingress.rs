@@ -5,16 +5,17 @@ use bytemuck::Zeroable;
 use super::forwarding::{self, FlowKey};
 use super::replication::{Candidate, Replication};
 use super::scratch::Scratch;
-use super::{local, watch};
+use super::{local, rist, watch};
 use crate::channel::{self, Passage};
 use crate::layered::{self, SIGNALLING_PORT, Transit};
 use crate::maps::layered::Layer;
 use crate::maps::{ForwardingDecision, Outputs, Reason, RouteKey, Settings, Slot, State};
 use crate::queue::Output;
-use crate::repair::{self, Arrival, Nak};
+use crate::repair::{self, Arrival, Nak, Protocol};
 use crate::units::Time;
 use crate::verdict::Verdict;
 use crate::wire::preparse::PreParse;
+use crate::wire::rist::is_rtcp;
 use crate::wire::{Datagram, NotRouted, Packet, ip, offload, rewrite};
 
 /// The stage of ingress that deals with a packet.
@@ -93,11 +94,11 @@ pub fn merge<P: Packet + ?Sized>(
     nak: &mut Nak,
 ) -> Verdict {
     if let Err(reason) = nak.merge(packet, settings, state) {
-        state.count(nak.slot, reason, packet.size());
+        state.count(nak.request.slot, reason, packet.size());
         return Verdict::Drop;
     }
-    count_load(packet, settings, state, nak.slot, nak.time);
-    Verdict::Send(nak.slot)
+    count_load(packet, settings, state, nak.request.slot, nak.request.time);
+    Verdict::Send(nak.request.slot)
 }
 
 /// Counts a packet that ingress itself sends out of `slot` as load. That is needed only under XDP,
@@ -127,6 +128,12 @@ pub fn all_stages(
     now: Time,
 ) -> Verdict {
     let (stage, mut scratch) = (stage(frame), Scratch::zeroed());
+    if rist::may_be_feedback(frame)
+        && rist::begin_feedback(frame, settings, slot, now, &mut scratch)
+        && !rist::merge_feedback(frame, settings, state, &mut scratch)
+    {
+        return Verdict::Drop;
+    }
     if stage == Stage::None {
         return Verdict::Pass;
     }
@@ -143,7 +150,12 @@ pub fn all_stages(
             });
     match verdict {
         Verdict::Merge => merge(frame, settings, state, &mut scratch.nak),
-        Verdict::Choose => scratch.replication.choose(frame, settings, state),
+        Verdict::Choose => {
+            if rist::is_routed_data(&scratch) {
+                rist::follow(frame, settings, state, slot, || now, &mut scratch);
+            }
+            scratch.replication.choose(frame, settings, state)
+        }
         verdict => verdict,
     }
 }
@@ -234,6 +246,7 @@ fn route<P: Packet + ?Sized>(
     {
         return Err(verdict);
     }
+    replication.is_rist = decision.is_rist().into();
     Ok(Routed { datagram, arrival, decision, now: passage.now })
 }
 
@@ -297,6 +310,7 @@ pub fn tc<P: Packet + ?Sized>(
     rewrite::lower_ttl(packet, datagram.is_ipv6()).ok_or(Verdict::Pass)?;
     packet.remove_hidden_priority_tag();
     scratch.replication.has_local_members = decision.has_local_members().into();
+    scratch.replication.outputs = decision.outputs;
     Ok((datagram, decision.outputs))
 }
 
@@ -339,6 +353,7 @@ pub fn fast_path<P: Packet + ?Sized>(
         && !decision.has_local_members()
         && decision.suits_all(datagram.length, datagram.ttl)
         && flow.port != SIGNALLING_PORT
+        && (flow.port % 2 == 0 || !is_rtcp(packet, PreParse::USUAL))
         && offload::unfinished(packet, PreParse::USUAL).is_none();
     is_plain.then_some(())?;
     let (arrival, now) = (flow.arrival, now());
@@ -367,7 +382,7 @@ pub fn kernel<P: Packet + ?Sized>(
         channel::arrive(&RouteKey::of(&datagram), passage, settings, state);
         let is_cached = |port| {
             let rules = settings.rules(&datagram.destination)?;
-            rules.reliable(&datagram.source, port).map(|rule| rule.cached != 0)
+            rules.reliable_for(Protocol::Pgm, &datagram.source, port).map(|rule| rule.cached != 0)
         };
         repair::arrive(
             packet,

@@ -10,6 +10,7 @@ mod handoff;
 pub mod ingress;
 pub mod local;
 mod replication;
+pub mod rist;
 mod scratch;
 mod watch;
 

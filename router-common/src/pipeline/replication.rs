@@ -13,7 +13,7 @@ use crate::maps::layered::Layer;
 use crate::maps::{Outputs, Reason, Settings, Slot, State};
 use crate::queue::Output;
 use crate::verdict::Verdict;
-use crate::verifier::repeat;
+use crate::verifier::{assign, repeat};
 use crate::wire::{Packet, preparse, rewrite};
 
 /// A routed packet whose outputs have yet to be chosen.
@@ -24,7 +24,7 @@ use crate::wire::{Packet, preparse, rewrite};
 #[repr(C)]
 pub struct Replication {
     /// The outputs that are still to get a copy.
-    outputs: Outputs,
+    pub(super) outputs: Outputs,
     /// The outputs that the present loop over them has yet to visit. They lie here because a BPF
     /// loop may change nothing on the stack.
     untried: Outputs,
@@ -48,6 +48,8 @@ pub struct Replication {
     first_edit: u16,
     /// The serial number of the next edit of MPEG-TS.
     next_edit: u16,
+    /// Non-zero if the packet has been routed as data of RIST.
+    pub(super) is_rist: u64,
 }
 
 /// What decides whether an output that a packet is routed to takes that packet.
@@ -144,6 +146,9 @@ impl Replication {
             handoff = self.close_rewrite(state);
         } else {
             self.for_each(self.outputs, |_, slot| state.count_xdp_copy(slot));
+            if self.info.tracking.is_replayed() {
+                handoff.work = work::REPLAY;
+            }
         }
         if handoff.outputs.is_empty() {
             state.count(self.info.arrival, Reason::Unwanted, self.info.size);
@@ -187,16 +192,16 @@ impl Replication {
             self.outputs = self.outputs.without(slot);
             return;
         };
-        if let Err(reason) =
-            layered::mpegts::thin(&mut self.info, slot, &interface.link, settings, state)
-        {
+        let verdict = layered::mpegts::thin(&mut self.info, slot, &interface.link, settings, state);
+        layered::history::record(&mut self.info, slot, state);
+        if let Err(reason) = verdict {
             self.outputs = self.outputs.without(slot);
             return state.count(slot, reason, self.info.size);
         }
         if let Some(edit) = state.datagram_edit(self.next_edit) {
             edit.count = 0;
             if self.info.mpegts.is_edited() {
-                *edit = self.info.mpegts.editor.edit;
+                assign(edit, &self.info.mpegts.editor.edit);
                 self.renumbered |= slot.into();
             }
             edit.serial = self.next_edit;
@@ -231,6 +236,7 @@ impl Replication {
             verdict = layered::follow_first_fragment(&mut self.info, slot, state);
         } else if self.info.layer() != Layer::NONE {
             verdict = layered::thin(&mut self.info, slot, &interface.link, settings, state);
+            layered::history::record(&mut self.info, slot, state);
             if verdict.is_ok()
                 && self.info.renumbered != self.info.numbers
                 && let Some(rewrite) = state.header_rewrite(self.serial)

@@ -3,6 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::replication::Replication;
+use crate::maps::Outputs;
 use crate::repair::Nak;
 
 /// What one stage of a program leaves for the next. Each CPU has one, in a map, as it would not fit
@@ -18,12 +19,17 @@ pub struct Scratch {
 }
 
 impl Scratch {
+    /// The outputs of the packet that [`super::ingress::tc`] has just routed.
+    #[inline(always)]
+    pub fn outputs(&self) -> Outputs {
+        self.replication.outputs
+    }
+
     /// Whether the frame that has just passed [`super::egress::tc`], and now has `size` bytes, has to be sent
     /// to its device again. A shortened one has to, or the device's qdisc would charge it its old length.
     #[inline(always)]
     pub fn resends(&mut self, size: u32) -> bool {
-        let info = &self.replication.info;
-        let is_shortened = info.is_mpegts() && info.mpegts.is_shortened();
+        let is_shortened = self.replication.info.is_shortened();
         self.replication.resent = if is_shortened { size as u16 } else { 0 };
         is_shortened
     }

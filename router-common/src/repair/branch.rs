@@ -6,6 +6,7 @@ use core::time::Duration;
 use crate::maps::repair::{Branch, Session};
 use crate::maps::sizes::MAX_REPAIRS;
 use crate::units::Time;
+use crate::verifier::verified_apart;
 
 /// What one request costs. Each packet of the session earns one of these units.
 const REQUEST: u64 = 2;
@@ -16,6 +17,8 @@ const TRICKLE: Duration = Duration::from_millis(5);
 const LOSS_ABOVE: u64 = 2 * REQUEST;
 /// A branch can save up a request for each packet in the source's window, but at least this many.
 const LEAST_BURST: u64 = 256;
+/// How long a branch can save up no more than that, once it has asked for a number that makes no sense.
+const DISTRUST: Duration = Duration::from_secs(1);
 /// A branch may wait for the repairs of this part of the source's window at one time.
 const WINDOW_PART: u64 = 8;
 /// A branch may always wait for this many repairs at one time. Stock receivers ask about four times a
@@ -30,6 +33,13 @@ const ROUTER_FACTOR: u64 = 4;
 /// measured round trip.
 const CROSSING: Duration = Duration::from_millis(10);
 
+/// When a branch asks for credit, and for how many times a host's.
+#[repr(C)]
+struct Claim {
+    now: Time,
+    factor: u64,
+}
+
 impl Branch {
     /// How many requests the branch may pass on now.
     ///
@@ -38,7 +48,11 @@ impl Branch {
     /// the session. So whatever it goes on asking for, the source keeps most of its rate.
     #[inline(always)]
     pub(super) fn credit(&mut self, now: Time, session: &Session, is_router: bool) -> u64 {
-        let factor = if is_router { ROUTER_FACTOR } else { 1 };
+        credit(self, session, &Claim { now, factor: if is_router { ROUTER_FACTOR } else { 1 } })
+    }
+
+    #[inline(always)]
+    fn renew_credit(&mut self, session: &Session, &Claim { now, factor }: &Claim) -> u64 {
         let trickled = now.0.saturating_sub(self.settled_at.0) / TRICKLE.as_nanos() as u64;
         let earnings = session.packets + session.missed * LOSS_ABOVE;
         let earned = earnings.saturating_sub(self.settled_earnings) + trickled * REQUEST;
@@ -48,7 +62,8 @@ impl Branch {
         // Some repairs never come.
         self.outstanding = self.outstanding.saturating_sub(trickled);
         let window = u64::from(session.window_size());
-        let saved = (LEAST_BURST.max(window) * factor).saturating_sub(self.debt / REQUEST);
+        let burst = if now < self.distrusted_until { LEAST_BURST } else { LEAST_BURST.max(window) };
+        let saved = (burst * factor).saturating_sub(self.debt / REQUEST);
         let most_outstanding = (window / WINDOW_PART).clamp(LEAST_OUTSTANDING, MOST_OUTSTANDING);
         saved.min(most_outstanding.saturating_sub(self.outstanding))
     }
@@ -64,6 +79,12 @@ impl Branch {
     pub(super) fn await_repairs(&mut self, requests: u64) {
         self.charge(requests);
         self.outstanding += requests;
+    }
+
+    /// Notes that the branch has asked for a number that no receiver can be missing.
+    #[inline(always)]
+    pub(super) fn distrust(&mut self, now: Time) {
+        self.distrusted_until = now.after(DISTRUST);
     }
 
     /// Counts a repair that is sent to the branch. Once the source has nothing else to send, each
@@ -83,5 +104,11 @@ impl Branch {
     #[inline(always)]
     pub(super) fn crossed(&self, now: Time) -> Time {
         Time(now.0 + CROSSING.as_nanos() as u64 + self.longest_rtt.get().nanos().unwrap_or(0))
+    }
+}
+
+verified_apart! {
+    fn credit(branch: &mut Branch, session: &Session, claim: &Claim) -> u64 {
+        branch.renew_credit(session, claim)
     }
 }

@@ -2,8 +2,9 @@
 //! leave.
 
 use super::nak::Nak;
+use super::steering::RepairCopy;
 use super::window::{self, Sighting};
-use crate::maps::repair::{BranchKey, Notice, RepairKey, Session};
+use crate::maps::repair::{BranchKey, Notice, Protocol, RepairKey, Session};
 use crate::maps::{Interface, Reason, Settings, Slot, State};
 use crate::priority::RankedPacket;
 use crate::queue::Output;
@@ -51,8 +52,8 @@ pub(crate) fn arrive<P: Packet + ?Sized>(
         return None;
     };
     let (now, silent_since) = (now(), session.last_seen);
-    session.follow(now, slot, datagram, udp_port, &pgm)?;
-    session.is_cached = is_cached;
+    session.follow(now, slot, datagram, udp_port, Protocol::Pgm)?;
+    (session.is_cached, session.port) = (is_cached, pgm.port);
     if let Some(timing) = pgm.timing(packet) {
         (session.above_rtt, session.sibling_rtt) = (timing.source, timing.link);
     }
@@ -66,7 +67,7 @@ pub(crate) fn arrive<P: Packet + ?Sized>(
             state.count(slot, Reason::Malformed, packet.size());
             return Some(Verdict::Drop);
         };
-        *nak = Nak::confirmation(&notice, pgm.list(options), pgm.timing(packet).is_some());
+        nak.begin_confirmation(&notice, pgm.list(options), pgm.timing(packet).is_some());
         return Some(Verdict::Merge);
     }
     if let Some(mark) = PriorityOption::read(packet, &pgm) {
@@ -105,12 +106,22 @@ pub(crate) fn arrive<P: Packet + ?Sized>(
         return None;
     }
     let is_awaited = pgm.kind == kind::RDATA
-        && state.repair(&RepairKey { tsi: pgm.tsi, number }, false).is_some_and(|it| it.arrive());
+        && take_repair(now, &RepairKey { tsi: pgm.tsi, number }, state).is_some();
     if is_awaited || is_cached != 0 {
         notice.expendable = u8::from(!is_awaited);
         state.notify(&notice, packet);
     }
     None
+}
+
+/// Takes a repair as it arrives; none unless the controller was waiting for it.
+#[inline(always)]
+fn take_repair(now: Time, key: &RepairKey, state: &mut impl State) -> Option<()> {
+    let repair = state.repair(key, false)?;
+    let requested_at = repair.arrive().then_some(repair.requested_at)?;
+    let session = state.session(&key.tsi, || false)?;
+    (session.repaired_at, session.answered_up_to) = (now, requested_at);
+    Some(())
 }
 
 /// Whether NAKs from the interface `below` are merged, and repairs steered to it. That takes a live
@@ -159,9 +170,7 @@ fn try_leave<P: Packet + ?Sized>(
         return None;
     }
     let session = state.view_session(&pgm.tsi)?;
-    let is_local = arrival == Some(Slot::NONE);
-    let is_rpf_failure = !is_local && arrival.is_some_and(|arrival| arrival != session.arrival);
-    if is_rpf_failure || !session.owns(datagram, datagram.udp_port(packet)) {
+    if !session.sends(datagram, datagram.udp_port(packet), arrival) {
         return None;
     }
     let above = settings.interface(session.arrival)?;
@@ -176,18 +185,12 @@ fn try_leave<P: Packet + ?Sized>(
         let ranked = RankedPacket { key, number, mark, interface: below, is_assisted, now };
         return Some(ranked.decide(packet, datagram, &pgm, settings, state).map(|()| true));
     }
-    let branch = state.branch(&key)?;
-    let (crossed, longest_rtt) = (branch.crossed(now), branch.longest_rtt.get());
-    let repair = state.repair(&RepairKey { tsi: pgm.tsi, number }, false);
-    let is_wanted = pgm.is_parity()
-        || repair.is_some_and(|repair| repair.serve(now, slot, crossed))
-        || !is_assisted;
-    let branch = state.branch(&key)?;
-    if !is_wanted {
-        branch.spared += 1;
-        return Some(Err(Reason::SparedRepair));
-    }
-    branch.count_repair(&session, is_local);
+    let is_steered = is_assisted && !pgm.is_parity();
+    let copy = RepairCopy { key, number, is_steered, is_local: arrival == Some(Slot::NONE), now };
+    let longest_rtt = match copy.steer(&session, state)? {
+        Ok(branch) => branch.longest_rtt.get(),
+        Err(reason) => return Some(Err(reason)),
+    };
     pgm.set_timing(packet, datagram, longest_rtt, session.source_rtt(settings.up_rtt(&pgm.tsi)));
     None
 }

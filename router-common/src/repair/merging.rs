@@ -3,10 +3,14 @@
 
 use core::time::Duration;
 
+use bitflags::bitflags;
+use bytemuck::Zeroable;
+
 use crate::atomic;
-use crate::maps::repair::{RecentEvent, Repair};
+use crate::maps::repair::{RecentEvent, Repair, Session};
 use crate::maps::{Outputs, Slot};
 use crate::units::Time;
+use crate::verifier::mask;
 
 /// An interface gets only one NCF for a packet in this time, because every NCF restarts its
 /// receivers' wait.
@@ -30,15 +34,37 @@ impl RecentEvent {
     }
 }
 
-/// What one sequence number in a NAK has changed in the repair state.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Asked {
-    /// Whether no repair was expected yet, so that the request has to go upstream.
-    pub(super) is_first: bool,
-    /// Whether the NAK's interface was not yet waiting for the repair.
-    pub(super) is_new_here: bool,
-    /// Whether the NAK's interface is due an NCF.
-    pub(super) needs_confirming: bool,
+bitflags! {
+    /// What one sequence number in a NAK has changed in the repair state.
+    #[derive(Clone, Copy, Debug)]
+    pub(super) struct Asked: u64 {
+        /// No repair was expected yet, so the request has to go upstream.
+        const FIRST = 1;
+        /// The NAK's interface was not yet waiting for the repair.
+        const NEW_HERE = 1 << 1;
+        /// The NAK's interface is due an NCF.
+        const TO_CONFIRM = 1 << 2;
+        /// The NAK repeats a request that has come to nothing. After the second such failure two NAKs do,
+        /// after the third three, and so on.
+        const REPEATED = 1 << 3;
+        /// The packet's repair has never left by any interface.
+        const UNSERVED = 1 << 4;
+        /// The number is refused, and has changed nothing.
+        const REFUSED = 1 << 5;
+    }
+}
+
+impl Asked {
+    /// One if `flag` is set, and otherwise zero. There is no branch in this for the verifier to follow.
+    #[inline(always)]
+    pub(super) fn count(self, flag: Self) -> u64 {
+        self.bits() / flag.bits() % 2
+    }
+
+    #[inline(always)]
+    fn when(self, condition: bool) -> Self {
+        Self::from_bits_retain(self.bits() & mask(condition))
+    }
 }
 
 impl Repair {
@@ -47,27 +73,53 @@ impl Repair {
     #[inline(always)]
     pub(super) fn forget_before(&mut self, started: Time) {
         if self.asked_at < started {
-            (self.due, self.served.until) = (Time::ZERO, Time::ZERO);
+            (self.due, self.served) = (Time::ZERO, Zeroable::zeroed());
+        }
+    }
+
+    /// Puts off until `due` a repair that seems to wait in the source's queue. That is so if the source has
+    /// confirmed it, and is still sending repairs that were requested no later. To ask again would only
+    /// keep the source from that.
+    #[inline(always)]
+    pub(super) fn wait_in_queue(&mut self, session: &Session, now: Time, due: Time) {
+        let is_source_busy =
+            now.0.saturating_sub(session.repaired_at.0) < due.0.saturating_sub(now.0);
+        let is_queued =
+            (self.interest == UNREPAIRED) & (session.answered_up_to <= self.requested_at);
+        if is_source_busy & is_queued & !self.is_expected(now) {
+            self.due = due;
         }
     }
 
     /// Takes a NAK for this packet from `slot`. If no repair was expected yet, it now is, by `due`.
+    /// The NAK's sender is known to have lacked the packet at some time after `lacked`.
     #[inline(always)]
-    pub(super) fn ask(&mut self, now: Time, slot: Slot, due: Time) -> Asked {
-        if now <= self.served.until && self.served.outputs.contains(slot) {
-            // The NAK has crossed the repair on the link.
-            return Asked::default();
+    pub(super) fn ask(&mut self, now: Time, lacked: Time, slot: Slot, due: Time) -> Asked {
+        if lacked <= self.served.until && self.served.outputs.contains(slot) {
+            // The NAK has crossed the repair.
+            return Asked::empty();
         }
         // The interface joins the waiting ones before `due` is looked at, and a repair clears `due`
         // before it leaves. So a NAK that races with a repair is either served by it or asks anew.
         let is_new_here = atomic::set(&mut self.waiting.0, Outputs::from(slot).0);
         let is_first = self.expect(now, due);
-        if is_first {
-            self.interest = UNCONFIRMED | UNREPAIRED;
-        }
+        let is_repeated = if is_first {
+            (self.interest, self.requested_at) = (UNCONFIRMED | UNREPAIRED, now);
+            self.failures = if is_new_here { 0 } else { self.failures.saturating_add(1) };
+            self.spare_naks = self.failures.saturating_sub(1);
+            !is_new_here
+        } else {
+            let spare_naks = self.spare_naks;
+            self.spare_naks = spare_naks.saturating_sub(1);
+            spare_naks != 0
+        };
         let until = now.after(CONFIRM_INTERVAL);
         let needs_confirming = self.confirmed.add(now, until, slot) | is_first | is_new_here;
-        Asked { is_first, is_new_here, needs_confirming }
+        Asked::FIRST.when(is_first)
+            | Asked::NEW_HERE.when(is_new_here)
+            | Asked::TO_CONFIRM.when(needs_confirming)
+            | Asked::REPEATED.when(is_repeated)
+            | Asked::UNSERVED.when(self.served.until == Time::ZERO)
     }
 
     /// Whether a repair has been asked for and is not yet overdue.
@@ -98,6 +150,13 @@ impl Repair {
     pub(super) fn arrive(&mut self) -> bool {
         self.due = Time::ZERO;
         atomic::clear(&mut self.interest, UNCONFIRMED | UNREPAIRED)
+    }
+
+    /// Has the repair leave by `outputs` too, though they have not asked for it.
+    #[inline(always)]
+    pub(super) fn offer(&mut self, now: Time, outputs: Outputs) {
+        self.asked_at = now;
+        atomic::set(&mut self.waiting.0, outputs.0);
     }
 
     /// Whether the repair is to leave by `slot`, because that was waiting for it. If so, NAKs from

@@ -1,5 +1,5 @@
 //! `repair`: the per-packet half of a network element for Pragmatic General Multicast (PGM, RFC
-//! 3208 §7). [`crate::wire::pgm`] explains NAKs, NCFs and SPMs.
+//! 3208 §7), and for RIST. [`crate::wire::pgm`] explains NAKs, NCFs and SPMs.
 //!
 //! The data plane follows each [`Session`], confirms NAKs, merges them in one [`Repair`] per
 //! sequence number, and steers each repair to the interfaces that asked for it. The controller
@@ -13,7 +13,10 @@ pub mod layout_1;
 mod longest_rtt;
 mod merging;
 mod nak;
+mod request;
+pub(crate) mod rist;
 mod session;
+mod steering;
 mod upstream;
 mod window;
 
@@ -22,6 +25,7 @@ pub use self::nak::Nak;
 pub(crate) use self::upstream::{feedback, is_feedback, is_for_a_session};
 pub use crate::compat::repair::*;
 pub use crate::maps::repair::{
-    AgeingMax, Branch, BranchKey, Notice, PuntedPacket, Repair, RepairKey, Session,
+    AgeingMax, Branch, BranchKey, HistoryKey, HistoryPage, Notice, Protocol, PuntedPacket, Repair,
+    RepairKey, ReportTimes, Session,
 };
 pub use crate::wire::pgm::{Rtt, Sequence, Tsi};

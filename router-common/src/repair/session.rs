@@ -3,9 +3,9 @@
 use core::time::Duration;
 
 use crate::maps::Slot;
-use crate::maps::repair::Session;
+use crate::maps::repair::{Protocol, Session};
 use crate::units::Time;
-use crate::wire::pgm::{Pgm, Rtt};
+use crate::wire::pgm::Rtt;
 use crate::wire::{Address, Datagram};
 
 /// How long a session has to be silent before it may come by another interface, or from another address.
@@ -23,6 +23,12 @@ impl Session {
         self.last_seen != Time::ZERO
     }
 
+    /// The protocol that the session speaks.
+    #[inline(always)]
+    pub fn protocol(&self) -> Protocol {
+        Protocol::from_number(self.protocol)
+    }
+
     /// The round trip from this router to the source (the paper's srcRTT), given `up_rtt`, the one
     /// to the node next above.
     #[inline(always)]
@@ -38,13 +44,21 @@ impl Session {
         Time(now.0 + self.source_rtt(up_rtt).nanos().map_or(first, measured))
     }
 
-    /// Whether a packet to a group, which has this session's TSI, really belongs to it. Another
-    /// source may have chosen the same TSI.
+    /// Whether a packet to a group, which has this session's name, really belongs to it. Another
+    /// source may have chosen the same TSI or SSRC.
     #[inline(always)]
     pub(super) fn owns(&self, datagram: &Datagram, udp_port: u16) -> bool {
         self.source.is(&datagram.source)
             && self.group.is(&datagram.destination)
             && self.udp_port == udp_port
+    }
+
+    /// Whether a copy that is about to leave belongs to the session. `arrival` is the interface that it came
+    /// by, where that is known and has not been checked already, or [`Slot::NONE`] for the router's own.
+    #[inline(always)]
+    pub(super) fn sends(&self, datagram: &Datagram, udp_port: u16, arrival: Option<Slot>) -> bool {
+        arrival.is_none_or(|it| it == Slot::NONE || it == self.arrival)
+            && self.owns(datagram, udp_port)
     }
 
     /// Notes that a packet has arrived on `slot`. The result is none, and nothing is noted, if the
@@ -56,20 +70,21 @@ impl Session {
         slot: Slot,
         datagram: &Datagram,
         udp_port: u16,
-        pgm: &Pgm,
+        protocol: Protocol,
     ) -> Option<()> {
-        if self.source.is(&Address::ANY) {
-            (self.source, self.group) = (datagram.source, datagram.destination);
-            (self.udp_port, self.port, self.sibling_rtt) = (udp_port, pgm.port, Rtt::UNKNOWN);
-            self.started_at = now;
-        } else if !self.owns(datagram, udp_port) {
-            let is_in_place = self.group.is(&datagram.destination)
-                & (self.udp_port == udp_port)
-                & (slot == self.arrival);
-            if !is_in_place || !now.is_past(self.last_seen, MOVE_AFTER) {
+        if !self.owns(datagram, udp_port) {
+            // PGM's receivers send to the router, so its sessions must not take each other's place.
+            let is_in_place = self.group.is(&datagram.destination) & (self.udp_port == udp_port);
+            let is_successor = (is_in_place | (protocol == Protocol::Rist))
+                & (slot == self.arrival)
+                & (protocol == self.protocol())
+                & now.is_past(self.last_seen, MOVE_AFTER);
+            if !self.source.is(&Address::ANY) & !is_successor {
                 return None;
             }
-            (self.source, self.has_path) = (datagram.source, 0);
+            (self.source, self.group, self.udp_port) =
+                (datagram.source, datagram.destination, udp_port);
+            (self.protocol, self.has_path, self.sibling_rtt) = (protocol as u8, 0, Rtt::UNKNOWN);
             self.restart(now);
         } else if slot != self.arrival {
             if !now.is_past(self.last_seen, MOVE_AFTER) {

@@ -6,7 +6,7 @@ use network_types::udp::UdpHdr;
 use super::downstream::is_assisted;
 use super::nak::Nak;
 use crate::atomic;
-use crate::maps::repair::{BranchKey, Notice, Session};
+use crate::maps::repair::{BranchKey, Notice, Protocol, Session};
 use crate::maps::{Interface, Reason, Settings, Slot, State};
 use crate::units::Time;
 use crate::verdict::Verdict;
@@ -54,6 +54,7 @@ pub(crate) fn feedback<P: Packet + ?Sized>(
     let (above, below) = (settings.interface(session.arrival)?, settings.interface(slot)?);
     if (session.udp_port, session.port) != (datagram.udp_port(packet), pgm.port)
         || session.group.is_ipv6() != datagram.is_ipv6()
+        || session.protocol() != Protocol::Pgm
     {
         return None;
     }
@@ -117,7 +118,7 @@ pub(crate) fn feedback<P: Packet + ?Sized>(
         state.count(slot, Reason::Malformed, packet.size());
         return Some(Verdict::Drop);
     };
-    *nak = Nak::new(&notice, pgm.list(options), credit);
+    nak.begin(&notice, pgm.list(options), credit);
     Some(Verdict::Merge)
 }
 

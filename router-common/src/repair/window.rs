@@ -7,7 +7,7 @@
 
 use core::time::Duration;
 
-use crate::maps::repair::{Arrivals, Session};
+use crate::maps::repair::{Arrivals, Protocol, Session};
 use crate::units::Time;
 use crate::verifier::verified_apart;
 use crate::wire::pgm::Sequence;
@@ -18,6 +18,8 @@ const EARLIER_WINDOW: Duration = Duration::from_secs(10);
 const LONGEST_OVERTAKING: Duration = Duration::from_millis(100);
 /// A repair that overtakes some data may show a trail that is this far ahead of the data's.
 const TRAIL_SLACK: i32 = 64;
+/// Nothing in RIST states the lead, so this many packets after the last that has arrived may have been sent.
+const UNSEEN_IN_RIST: u32 = 64;
 
 /// What one packet shows of its source's window.
 #[derive(Clone, Copy)]
@@ -88,7 +90,9 @@ impl Session {
     /// Whether the source may be able to repair the packet with this `number`.
     #[inline(always)]
     pub(super) fn holds(&self, now: Time, number: Sequence) -> bool {
-        let is_present = (number.since(self.trail) as u32) < self.window_size();
+        let unseen = UNSEEN_IN_RIST * u32::from(self.protocol() == Protocol::Rist);
+        let is_present =
+            (number.since(self.trail) as u32) < self.window_size().saturating_add(unseen);
         let is_earlier = (number.since(self.earlier_trail) as u32) < self.earlier_count;
         is_present | is_earlier & !now.is_past(self.started_at, EARLIER_WINDOW)
     }

@@ -1,4 +1,4 @@
-//! Reading and editing the headers of a packet: Ethernet, IP, UDP, RTP, MPEG-TS, video and PGM.
+//! Reading and editing the headers of a packet: Ethernet, IP, UDP, RTP, MPEG-TS, video, PGM and RIST.
 //!
 //! Every access is checked against the packet's length. Nothing here knows of maps.
 
@@ -12,6 +12,7 @@ pub(crate) mod packet;
 pub mod pgm;
 pub(crate) mod preparse;
 pub(crate) mod rewrite;
+pub mod rist;
 pub(crate) mod rtp;
 pub(crate) mod video;
 
@@ -19,4 +20,4 @@ pub use self::address::{Address, is_routed_group};
 pub use self::datagram::Datagram;
 pub use self::ip::NotRouted;
 pub use self::packet::{ETHERNET, Packet, VLAN_ID, VLAN_TAG};
-pub use self::preparse::has_priority_tag;
+pub use self::preparse::{group_mac, has_priority_tag};

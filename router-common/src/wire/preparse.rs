@@ -116,6 +116,6 @@ pub(crate) fn destination<P: Packet + ?Sized>(packet: &P) -> Option<Address> {
 
 /// The Ethernet address of the group that a packet goes to.
 #[inline(always)]
-pub(crate) fn group_mac<P: Packet + ?Sized>(packet: &P) -> Option<[u8; 6]> {
+pub fn group_mac<P: Packet + ?Sized>(packet: &P) -> Option<[u8; 6]> {
     destination(packet).map(|it| it.group_mac())
 }

@@ -162,7 +162,7 @@ impl Controller {
         self.mechanisms.handle_frame(now, slot, frame)
     }
 
-    /// Takes one notice, which is a packet of PGM or MPEG-TS that the data plane has copied to the
+    /// Takes one notice, which is a packet of PGM, RIST or MPEG-TS that the data plane has copied to the
     /// controller.
     /// Returns false if no notice was waiting.
     pub fn handle_next_notice(&mut self, now: Time, maps: &mut impl MapAccess) -> bool {
@@ -323,7 +323,9 @@ impl Controller {
         // steering its repairs, but would no longer follow its window.
         let is_covered = |session: &Session| {
             let rules = maps.rules(session.group);
-            rules.is_some_and(|it| it.reliable(&session.source, session.udp_port).is_some())
+            rules.is_some_and(|it| {
+                it.reliable_for(session.protocol(), &session.source, session.udp_port).is_some()
+            })
         };
         let (covered, uncovered): (Vec<_>, Vec<_>) = started.partition(|(_, it)| is_covered(it));
         let is_known = |tsi: &Tsi| self.mechanisms.repair.sessions().contains_key(tsi);

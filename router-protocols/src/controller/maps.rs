@@ -9,7 +9,9 @@ use router_common::layered::{
 use router_common::maps::{InterfaceSettings, Outputs, RouteKey, Rules, Slot};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
-use router_common::repair::{Branch, BranchKey, PuntedPacket, Rtt, Session, Tsi};
+use router_common::repair::{
+    Branch, BranchKey, HistoryKey, HistoryPage, PuntedPacket, Rtt, Session, Tsi,
+};
 use router_common::wire::Address;
 
 use crate::link::LinkReading;
@@ -40,10 +42,12 @@ pub trait MapAccess {
     fn channels(&mut self) -> &mut impl KeyedMap<RouteKey, Channel>;
     /// How much of its link's queue each channel may fill at each output with admission control.
     fn admissions(&mut self) -> &mut impl KeyedMap<AdmissionKey, Admission>;
-    /// The state of each PGM session.
+    /// The state of each session of PGM or RIST.
     fn sessions(&mut self) -> &mut impl KeyedMap<Tsi, Session>;
-    /// The state of each PGM session at each output.
+    /// The state of each session of PGM or RIST at each output.
     fn branches(&mut self) -> &mut impl KeyedMap<BranchKey, Branch>;
+    /// What thinning has made of the latest packets of each stream of RIST at each output.
+    fn histories(&mut self) -> &mut impl KeyedMap<HistoryKey, HistoryPage>;
     /// The round-trip time to the next PGM node upstream, for each session.
     fn up_rtts(&mut self) -> &mut impl KeyedMap<Tsi, Rtt>;
     /// How much of each file transfer each output may forward.

@@ -12,7 +12,9 @@ use router_common::maps::{
 };
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
-use router_common::repair::{Branch, BranchKey, PuntedPacket, Rtt, Session, Tsi};
+use router_common::repair::{
+    Branch, BranchKey, HistoryKey, HistoryPage, PuntedPacket, Rtt, Session, Tsi,
+};
 use router_common::units::Time;
 use router_common::wire::Address;
 
@@ -44,6 +46,7 @@ struct MemoryMaps {
     branches: BTreeMap<BranchKey, Branch>,
     up_rtts: BTreeMap<Tsi, Rtt>,
     allowances: BTreeMap<BranchKey, Allowance>,
+    histories: BTreeMap<HistoryKey, HistoryPage>,
     needs: BTreeMap<NeedKey, Need>,
     accounts: BTreeMap<GateKey, Account>,
     interfaces: BTreeMap<Slot, Interface>,
@@ -75,6 +78,7 @@ impl MapAccess for MemoryMaps {
         branches: BranchKey => Branch,
         up_rtts: Tsi => Rtt,
         allowances: BranchKey => Allowance,
+        histories: HistoryKey => HistoryPage,
         needs: NeedKey => Need,
         accounts: GateKey => Account,
     }

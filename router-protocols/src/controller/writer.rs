@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use router_common::layered::{GateKey, StreamKey};
 use router_common::maps::{InterfaceSettings, Link, Slot};
-use router_common::repair::{BranchKey, Tsi};
+use router_common::repair::{BranchKey, HistoryKey, Tsi};
 
 use super::effect::{Effect, MapFailure};
 use super::maps::{KeyedMap, MapAccess};
@@ -98,7 +98,7 @@ pub(super) fn remove_stream(maps: &mut impl MapAccess, stream: StreamKey) {
     maps.video_pids().remove(stream);
 }
 
-/// Removes a PGM session from every map that the controller has to clear.
+/// Removes a session from every map that the controller has to clear.
 ///
 /// The record of who waits for which repair is not among those maps: the data plane replaces its
 /// least recently used entries by itself.
@@ -110,6 +110,9 @@ pub(super) fn remove_session(maps: &mut impl MapAccess, status: Status<'_>, tsi:
     maps.sessions().remove(tsi);
     maps.up_rtts().remove(tsi);
     for key in (0..status.links.len() as u8).map(|slot| BranchKey::new(tsi, Slot(slot))) {
+        if maps.branches().get(key).is_some_and(|branch| branch.has_history()) {
+            HistoryKey::all(key).for_each(|page| maps.histories().remove(page));
+        }
         maps.branches().remove(key);
         maps.allowances().remove(key);
     }

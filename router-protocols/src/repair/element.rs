@@ -1,18 +1,18 @@
 //! The controller's half of a PGM network element (RFC 3208 §7). It repeats each NAK upstream until
 //! an NCF confirms it, measures the round-trip time, answers probes, and repairs from its cache.
+//! It does the same for RIST, as far as that has such messages.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::SocketAddr;
 use std::time::Duration;
 
-use router_common::repair::{Notice, PuntedPacket, RepairKey, Rtt, Session, Tsi};
+use router_common::repair::{Protocol, PuntedPacket, Rtt, Session, Tsi};
 use router_common::units::Time;
-use router_common::wire::Address;
 use router_common::wire::pgm::option;
 
 use super::cache::Cache;
-use super::envelope::{End, Envelope};
-use super::packet::{self, Body, Options, Packet, Timing};
+use super::envelope::Envelope;
+use super::packet::{Body, Options};
+use super::punt::Punt;
 use super::uplink::Uplink;
 use super::upstream::Upstream;
 use crate::ParseError;
@@ -34,7 +34,7 @@ pub struct ElementConfig {
     pub probe_interval: Option<Duration>,
 }
 
-/// Assists the PGM sessions of one router.
+/// Assists the sessions of PGM and RIST on one router.
 #[derive(Debug)]
 pub struct Element {
     config: ElementConfig,
@@ -58,7 +58,9 @@ impl Element {
     }
 
     fn update(&mut self, tsi: Tsi, session: &Session) {
-        let uplink = || Uplink::new(self.id, option::FROM_ROUTER, self.config.probe_interval);
+        let probe_interval =
+            self.config.probe_interval.filter(|_| session.protocol() == Protocol::Pgm);
+        let uplink = || Uplink::new(self.id, option::FROM_ROUTER, probe_interval);
         let upstream =
             self.sessions.entry(tsi).or_insert_with(|| Upstream::new(tsi, *session, uplink()));
         upstream.session = *session;
@@ -91,56 +93,20 @@ impl Element {
         session: &Session,
         longest_below: Rtt,
     ) -> Result<Option<&'a [u8]>, ParseError> {
-        let (notice, (envelope, bytes)) = (&record.notice, Envelope::open(record.frame())?);
-        let packet = Packet::parse(bytes)?;
-        self.update(notice.tsi, session);
-        let Some(upstream) = self.sessions.get_mut(&notice.tsi) else { return Ok(None) };
-        let before = upstream.rtt();
-        if notice.slot != session.arrival {
-            upstream.return_path.handle_feedback(envelope, notice.bridged != 0);
-        }
-        match (&packet.body, packet.options.timing) {
-            (Body::Nak(list), _) => {
-                let mut wanted = Vec::new();
-                for (index, &number) in list.numbers.iter().enumerate() {
-                    let (is_first, is_new) =
-                        (notice.first >> index & 1 != 0, notice.new_here >> index & 1 != 0);
-                    match self.cache.get(RepairKey { tsi: notice.tsi, number }, session.started_at)
-                    {
-                        Some(data) if is_first || is_new => {
-                            self.actions.extend(local_repair(session, ports, notice, data));
-                        }
-                        _ => wanted.extend(is_first.then_some(number)),
-                    }
-                }
-                self.actions.extend(upstream.ask(now, ports, wanted, &packet.options));
-            }
-            (Body::Ncf(list), timing) => {
-                upstream.handle_confirmation(notice.time, &list.numbers, timing.as_ref());
-            }
-            (&Body::Data { number, is_repair, .. }, _) => {
-                if is_repair {
-                    self.actions.extend(upstream.handle_repair(now, ports, number));
-                }
-                self.cache.insert(RepairKey { tsi: notice.tsi, number }, notice.time, bytes);
-            }
-            (Body::Probe, Some(timing)) if notice.slot == session.arrival => {
-                upstream.uplink.handle_answer(notice.time, &timing);
-            }
-            (Body::Probe, Some(timing)) => {
-                let (flags, source) = (option::ANSWER, session.source_rtt(upstream.rtt()));
-                let timing = Some(Timing { flags, link: longest_below, source, ..timing });
-                let answer = Packet { options: Options { timing, ..Options::default() }, ..packet };
-                let frame = envelope.reversed().close(&answer.encode());
-                self.actions.extend(frame.map(|frame| Action::Transmit(notice.slot, frame)));
-            }
-            (&Body::Polr(payload), _) => return Ok(Some(payload)),
-            _ => {}
-        }
+        self.update(record.notice.tsi, session);
+        let Self { sessions, cache, actions, .. } = self;
+        let Some(upstream) = sessions.get_mut(&record.notice.tsi) else { return Ok(None) };
+        let (before, (envelope, bytes)) = (upstream.rtt(), Envelope::open(record.frame())?);
+        let mut punt =
+            Punt { now, ports, notice: &record.notice, envelope, upstream, cache, actions };
+        let response = match session.protocol() {
+            Protocol::Rist => punt.handle_rist(record.frame(), bytes).map(|()| None),
+            _ => punt.handle_pgm(bytes, longest_below),
+        };
         if upstream.rtt() != before {
-            self.actions.push_back(Action::SetUpRtt(notice.tsi, upstream.rtt()));
+            actions.push_back(Action::SetUpRtt(record.notice.tsi, upstream.rtt()));
         }
-        Ok(None)
+        response
     }
 
     /// The action that sends a poll response to the next node upstream.
@@ -167,16 +133,4 @@ impl Element {
     pub(crate) fn poll_action(&mut self) -> Option<Action> {
         self.actions.pop_front()
     }
-}
-
-/// Makes a repair from cached `data`, in the source's name, for the interface that the NAK of
-/// `notice` came by.
-fn local_repair(session: &Session, ports: &[Port], notice: &Notice, data: &[u8]) -> Option<Action> {
-    let Session { source, group, trail, udp_port, .. } = *session;
-    let end =
-        |mac, address: Address| End { mac, address: SocketAddr::new(address.into(), udp_port) };
-    let (from, to) =
-        (end(ports.get(notice.slot.index())?.mac, source), end(group.group_mac(), group));
-    let frame = Envelope { from, to }.close(&packet::repair_of(data, trail))?;
-    Some(Action::Transmit(notice.slot, frame))
 }

@@ -1,11 +1,12 @@
-//! The headers around a PGM packet in a frame: Ethernet, IP and, unless PGM runs directly on IP as
+//! The headers around a packet of PGM or RIST in a frame: Ethernet, IP and, unless PGM runs directly on IP as
 //! protocol 113, UDP.
 
 use std::net::SocketAddr;
 
 use etherparse::{IpNumber, LinkSlice, SlicedPacket, TransportSlice};
-use router_common::wire::pgm;
+use router_common::wire::{checksum, pgm};
 
+use crate::address::put_plain;
 use crate::{Format, ParseError, frame};
 
 /// The addresses of a packet's sender or of its receiver. The port is zero for PGM without UDP.
@@ -15,7 +16,7 @@ pub(super) struct End {
     pub(super) address: SocketAddr,
 }
 
-/// The addresses in the headers around one PGM packet.
+/// The addresses in the headers around one packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Envelope {
     pub(super) from: End,
@@ -23,7 +24,7 @@ pub(super) struct Envelope {
 }
 
 impl Envelope {
-    /// Splits a frame into its addresses and the PGM packet that it carries.
+    /// Splits a frame into its addresses and the packet that it carries.
     pub(super) fn open(frame: &[u8]) -> Result<(Self, &[u8]), ParseError> {
         let not_ip = Format::Frame.error("EtherType", "is neither IPv4 nor IPv6");
         let packet = SlicedPacket::from_ethernet(frame).map_err(|_| {
@@ -56,6 +57,22 @@ impl Envelope {
             port => builder.udp(from.port(), port).write(&mut frame, content).ok()?,
         }
         Some(frame)
+    }
+
+    /// Whether `frame`, which holds UDP between these addresses, may have arrived undamaged. Its
+    /// checksum is then right, absent, or left for hardware to finish.
+    pub(super) fn is_sound(&self, frame: &[u8]) -> bool {
+        let Some(TransportSlice::Udp(udp)) =
+            SlicedPacket::from_ethernet(frame).ok().and_then(|it| it.transport)
+        else {
+            return false;
+        };
+        let mut covered = Vec::with_capacity(frame.len());
+        [self.from, self.to].into_iter().for_each(|end| put_plain(&mut covered, end.address.ip()));
+        covered.extend([IpNumber::UDP.0.into(), udp.length()].map(u16::to_be_bytes).as_flattened());
+        let unfinished = !checksum::of(&covered);
+        covered.extend(udp.slice());
+        [0, unfinished].contains(&udp.checksum()) || checksum::of(&covered) == 0
     }
 
     pub(super) fn reversed(self) -> Self {

@@ -1,6 +1,6 @@
 //! `repair`: reliable multicast with Pragmatic General Multicast (PGM, RFC 3208), for routers and
 //! hosts. A receiver asks for a lost packet with a negative acknowledgement (NAK), the node above
-//! confirms the NAK with an NCF, and a repair follows.
+//! confirms the NAK with an NCF, and a repair follows. Routers do the same for RIST.
 //!
 //! Round-trip times are measured on the repair traffic, after Moritani and Atsumi, "RTT Estimation
 //! Method for NACK-based Reliable Multicast".
@@ -15,8 +15,10 @@ mod nudging;
 mod options;
 pub mod packet;
 mod pgmcc;
+mod punt;
 mod receiver;
 mod return_path;
+mod rist;
 mod sender;
 mod uplink;
 mod upstream;

@@ -12,8 +12,8 @@ use router_common::units::Time;
 
 /// A source that sends no repair for this long, though it has confirmed some, has stalled.
 const STALL: Duration = Duration::from_millis(20);
-/// How long a confirmed repair is awaited. Receivers that still lack it ask again sooner.
-const AWAITING: Duration = Duration::from_secs(1);
+/// How long a confirmed repair is awaited.
+const AWAITING: Duration = Duration::from_secs(5);
 /// The most repairs that are awaited. It only matters whether any is.
 const MOST_AWAITED: usize = 8192;
 

@@ -117,6 +117,14 @@ impl Uplink {
         }
     }
 
+    /// Takes the time from a NACK of RIST to its retransmission. That includes the source's own delay, which
+    /// varies, so the round trip follows it up at once, but down only slowly.
+    pub(super) fn handle_retransmission(&mut self, rtt: Rtt) {
+        let faded =
+            if self.rtt == Rtt::UNKNOWN { Rtt::ZERO } else { Rtt(self.rtt.0 - self.rtt.0 / 16) };
+        self.sample(rtt.max(faded));
+    }
+
     fn handle_echo(&mut self, now: Time, timing: &Timing) {
         let rtt = Rtt(micros(now).wrapping_sub(timing.timestamp));
         if timing.id == self.id && rtt <= Rtt::LONGEST {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use router_common::repair::{Rtt, Sequence, Session, Tsi};
+use router_common::repair::{Protocol, Rtt, Sequence, Session, Tsi};
 use router_common::units::Time;
 use router_common::wire::pgm::MAX_LIST;
 
@@ -11,6 +11,7 @@ use super::envelope::Envelope;
 use super::nudging::Nudger;
 use super::packet::{Body, NakList, Options, Packet, Timing};
 use super::return_path::ReturnPath;
+use super::rist::{self, Asker};
 use super::uplink::Uplink;
 use crate::action::Action;
 use crate::port::Port;
@@ -26,6 +27,11 @@ const PATH_REQUEST_INTERVAL: Duration = Duration::from_secs(1);
 const SEARCHING_TRY: u8 = 3;
 /// How many source ports each such try is sent from.
 const PORTS_AT_ONCE: usize = 3;
+/// RIST has no confirmation, so the router cannot tell a lost NACK from one for a packet that the source no
+/// longer has. It repeats a NACK only once.
+const MOST_RIST_TRIES: u8 = 2;
+/// If so many retransmissions in a row come only after a second NACK, the round trip has grown.
+const MOST_DOUBTFUL: u8 = 3;
 
 /// The state of one session towards its source.
 #[derive(Debug)]
@@ -41,12 +47,19 @@ pub struct Upstream {
     /// The unconfirmed NAKs, by sequence number.
     pending: BTreeMap<u32, Pending>,
     nudger: Nudger,
+    /// In RIST, the receiver that has asked last.
+    asker: Option<Asker>,
+    /// In RIST, how many retransmissions in a row have answered more than one NACK.
+    doubtful: u8,
+    /// The UDP port that the session's data comes from.
+    pub(super) data_port: u16,
     next_path_request: Time,
 }
 
 /// A NAK for one packet that has gone upstream and has not been confirmed.
 #[derive(Clone, Copy, Debug)]
 struct Pending {
+    first_sent: Time,
     sent: Time,
     tries: u8,
     /// The addresses of the latest try.
@@ -64,6 +77,9 @@ impl Upstream {
             return_path: ReturnPath::default(),
             pending: BTreeMap::new(),
             nudger: Nudger::default(),
+            asker: None,
+            doubtful: 0,
+            data_port: session.udp_port,
             next_path_request: Time::ZERO,
         }
     }
@@ -98,8 +114,9 @@ impl Upstream {
         self.send(self.return_path.usual(&self.session, ports)?, body, options)
     }
 
-    /// The action that asks the source for an SPM.
+    /// The action that asks the source for an SPM, if it speaks PGM.
     pub(super) fn request_path(&mut self, now: Time, ports: &[Port]) -> Option<Action> {
+        (self.session.protocol() == Protocol::Pgm).then_some(())?;
         let envelope = self.return_path.next(now, &self.session, ports)?;
         self.send(envelope, Body::Spmr, Options::default())
     }
@@ -129,10 +146,7 @@ impl Upstream {
         numbers.retain(|number| !self.pending.contains_key(&number.0));
         numbers.first()?;
         let envelope = self.return_path.next(now, &self.session, ports)?;
-        let room = MOST_PENDING.saturating_sub(self.pending.len());
-        let pending = Pending { sent: now, tries: 1, envelope };
-        self.pending.extend(numbers.iter().take(room).map(|number| (number.0, pending)));
-        self.asked += numbers.len() as u64;
+        self.note_request(now, &numbers, envelope);
         // The congestion report is passed on, because a PGMCC sender finds its worst receiver by
         // the reports in NAKs.
         self.nak(
@@ -141,6 +155,70 @@ impl Upstream {
             &numbers,
             Options { congestion: nak.congestion, ..Options::default() },
         )
+    }
+
+    /// Notes that `numbers` have been asked for, with these addresses.
+    fn note_request(&mut self, now: Time, numbers: &[Sequence], envelope: Envelope) {
+        for number in numbers {
+            if let Some(pending) = self.pending.get_mut(&number.0) {
+                *pending = Pending {
+                    sent: now,
+                    tries: pending.tries.saturating_add(1),
+                    envelope,
+                    ..*pending
+                };
+                self.retries += 1;
+                continue;
+            }
+            self.asked += 1;
+            if self.pending.len() < MOST_PENDING {
+                self.pending
+                    .insert(number.0, Pending { first_sent: now, sent: now, tries: 1, envelope });
+            }
+        }
+    }
+
+    /// Makes the NACKs of RIST that ask for `numbers` in the name of `asker`, unless that receiver's own
+    /// `is_relayed`.
+    pub(super) fn ask_as(
+        &mut self,
+        now: Time,
+        asker: Asker,
+        numbers: &[Sequence],
+        is_relayed: bool,
+    ) -> Vec<Action> {
+        let envelope = self.asker.insert(asker).envelope;
+        let is_repeated = self.is_repeated_by_asker(numbers);
+        self.note_request(now, numbers, envelope);
+        if is_relayed && !is_repeated { Vec::new() } else { self.nacks(numbers, is_repeated) }
+    }
+
+    /// Whether `numbers` are a single one, which the latest asker has asked for in vain.
+    fn is_repeated_by_asker(&self, numbers: &[Sequence]) -> bool {
+        let ([number], Some(asker)) = (numbers, &self.asker) else { return false };
+        self.pending.get(&number.0).is_some_and(|it| it.envelope == asker.envelope)
+    }
+
+    /// The NACKs for `numbers`. For a second, librist's source ignores a request that `is_repeated`, unless
+    /// another has come between. So such a NACK first asks for the newest packet, which goes no further than
+    /// this router.
+    fn nacks(&self, numbers: &[Sequence], is_repeated: bool) -> Vec<Action> {
+        let Some(asker) = &self.asker else { return Vec::new() };
+        let between = Some(self.session.lead).filter(|_| is_repeated && asker.asks_for_ranges);
+        let numbers: Vec<_> = between.into_iter().chain(numbers.iter().copied()).collect();
+        let frames =
+            numbers.chunks(rist::MOST_NUMBERS).filter_map(|it| asker.nack(self.tsi.ssrc(), it));
+        frames.map(|frame| Action::Transmit(self.session.arrival, frame)).collect()
+    }
+
+    /// Takes a retransmission of RIST, which is all that confirms a NACK.
+    pub(super) fn handle_retransmission(&mut self, now: Time, number: Sequence) {
+        let Some(pending) = self.pending.remove(&number.0) else { return };
+        self.doubtful = if pending.tries == 1 { 0 } else { self.doubtful + 1 };
+        if pending.tries == 1 || self.doubtful == MOST_DOUBTFUL || self.rtt() == Rtt::UNKNOWN {
+            self.doubtful = 0;
+            self.uplink.handle_retransmission((now - pending.first_sent).into());
+        }
     }
 
     pub(super) fn handle_confirmation(
@@ -187,6 +265,11 @@ impl Upstream {
         ports: &[Port],
         actions: &mut VecDeque<Action>,
     ) {
+        if self.session.protocol() == Protocol::Rist {
+            // As a rule, a receiver asks again before this.
+            let again = self.overdue(now, self.uplink.patience() * 3 / 2, MOST_RIST_TRIES);
+            return actions.extend(self.nacks(&again, self.is_repeated_by_asker(&again)));
+        }
         self.ask_again(now, ports, actions);
         if self.nudger.handle_timeout(now, self.uplink.patience()) {
             actions.extend(self.nudge(now, ports));
@@ -211,23 +294,32 @@ impl Upstream {
         }
     }
 
-    /// Repeats the NAKs whose confirmation is overdue.
-    fn ask_again(&mut self, now: Time, ports: &[Port], actions: &mut VecDeque<Action>) {
-        let (patience, mut again, mut is_searching) = (self.uplink.patience(), Vec::new(), false);
+    /// The numbers that `patience` has run out on, and that have had fewer than `most_tries`. They count as
+    /// asked for again.
+    fn overdue(&mut self, now: Time, patience: Duration, most_tries: u8) -> Vec<Sequence> {
+        let mut again = Vec::new();
         self.pending.retain(|&number, pending| {
-            if now - pending.sent >= patience {
+            let is_overdue = now - pending.sent >= patience;
+            let is_repeated = is_overdue && pending.tries < most_tries;
+            if is_repeated {
                 (pending.sent, pending.tries) = (now, pending.tries + 1);
-                again.extend((pending.tries <= MOST_TRIES).then_some(Sequence(number)));
-                is_searching |= pending.tries >= SEARCHING_TRY;
+                again.push(Sequence(number));
             }
-            pending.tries <= MOST_TRIES
+            !is_overdue || is_repeated
         });
-        if again.is_empty() {
-            return;
+        if !again.is_empty() {
+            self.uplink.handle_timeout();
+            self.retries += again.len() as u64;
         }
-        self.uplink.handle_timeout();
-        self.retries += again.len() as u64;
-        let is_searching = is_searching && self.session.udp_port != 0;
+        again
+    }
+
+    /// Repeats the NAKs of PGM whose confirmation is overdue.
+    fn ask_again(&mut self, now: Time, ports: &[Port], actions: &mut VecDeque<Action>) {
+        let again = self.overdue(now, self.uplink.patience(), MOST_TRIES);
+        let has_failed =
+            |it: &Sequence| self.pending.get(&it.0).is_some_and(|it| it.tries >= SEARCHING_TRY);
+        let is_searching = self.session.udp_port != 0 && again.iter().any(has_failed);
         if is_searching {
             self.return_path.handle_silence();
         }

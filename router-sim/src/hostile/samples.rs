@@ -19,7 +19,7 @@ use crate::mpegts::PictureKind::{Key, Referenced, Unreferenced};
 use crate::mpegts::{Muxer, NULL_PACKET, Picture};
 use crate::router::{LAYERED_PORT, MAC, QUALITY_PORT, RELIABLE_PORT};
 
-use super::session::{AUTO_PORT, GROUP, SOURCE, TSI};
+use super::session::{AUTO_PORT, GROUP, RIST_PORT, SOURCE, TSI};
 use super::targets::{rate_control, run_ordered};
 
 pub(super) fn router_samples() -> Vec<(u8, Vec<u8>)> {
@@ -39,6 +39,16 @@ pub(super) fn router_samples() -> Vec<(u8, Vec<u8>)> {
             (0, udp(source_v6, group_v6, port, &payload)),
         ]);
     }
+    let rist =
+        |number: u8, ssrc: u8| [0x80, 96, 0, number, 0, 0, 0, number, 0, 0, 0, ssrc, 0x41, 0x9a];
+    let nacks = b"\x80\xc9\0\x01\0\0\0\x02\x81\xcd\0\x03\0\0\0\x09\0\0\0\x02\0\x01\0\x03\
+        \x80\xcc\0\x03\0\0\0\x02RIST\0\x01\0\x09";
+    samples.extend([
+        (0, udp(SOURCE, GROUP.ip(), RIST_PORT, &rist(1, 2))),
+        (0, udp(SOURCE, GROUP.ip(), RIST_PORT, &rist(3, 2))),
+        (1, udp([10, 0, 1, 2].into(), SOURCE, RIST_PORT + 1, nacks)),
+        (0, udp(SOURCE, GROUP.ip(), RIST_PORT, &rist(2, 3))),
+    ]);
     // The first packet has an SPS that allows fields, an SEI and a key frame. The second has a unit
     // of the second field, and the third is FEC for both.
     let video: [(u16, &[u8]); 3] = [

@@ -15,3 +15,5 @@ pub(super) const GROUP: SocketAddr =
 pub(super) const TSI: Tsi = Tsi { id: *b"source", port: 1 };
 /// The port on which the router finds a video's codec from its packets.
 pub(super) const AUTO_PORT: u16 = LAYERED_PORT - 2;
+/// The UDP port of RIST, whose stream is thinned too.
+pub(super) const RIST_PORT: u16 = 7000;

@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytemuck::Zeroable;
 use router_common::layered::{Classifier, Codec, Layer, SIGNALLING_PORT};
 use router_common::maps::Rule;
+use router_common::repair::Protocol;
 use router_common::repair::Sequence;
 use router_common::units::{Rate, Time};
 use router_common::wire::checksum;
@@ -19,7 +20,7 @@ use router_protocols::{Policy, frame, layered, ordered, priority, quality, repai
 use crate::network::{Link, Network, Node, World};
 use crate::router::{LAYERED_PORT, MAC, QUALITY_PORT, RELIABLE_PORT, Router};
 
-use super::session::{AUTO_PORT, GROUP, SOURCE, TSI};
+use super::session::{AUTO_PORT, GROUP, RIST_PORT, SOURCE, TSI};
 
 /// A state machine that answers one packet with this many has been made to flood, which is a failure.
 const FLOOD: usize = 2000;
@@ -77,6 +78,8 @@ pub(super) fn router(input: &[u8]) {
     let mut rules: Vec<Rule> = (LAYERED_PORT..).zip(Codec::ALL).map(rule).collect();
     rules.push(Rule { port: AUTO_PORT, classifier: Classifier::auto(true), ..Rule::zeroed() });
     rules.push(Rule { port: RELIABLE_PORT, reliable: 1, cached: 1, ..Rule::zeroed() });
+    let (classifier, reliable) = (Classifier::auto(true), Protocol::Rist as u8);
+    rules.push(Rule { port: RIST_PORT, classifier, reliable, cached: 1, ..Rule::zeroed() });
     rules.push(Rule { port: QUALITY_PORT, quality: 13, share: 50, ..Rule::zeroed() });
     let cache = ElementConfig { cache_bytes: 4096, probe_interval: None };
     let router = Router::new(Policy::ALL[input.len() % 2], &[link])

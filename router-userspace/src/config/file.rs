@@ -7,8 +7,8 @@ use toml::Spanned;
 
 use super::values::{
     BufferSize, Destinations, DeviceName, ExtensionId, ForwardingChoice, Groups, IgmpVersion,
-    Interval, LayersChoice, LinkRate, Listener, MldVersion, Percent, PolicyName, Port, Size,
-    SourceChoice, Sources, TtlThreshold, Version,
+    Interval, LayersChoice, LinkRate, Listener, MldVersion, Percent, PolicyName, Port,
+    ProtocolName, Size, SourceChoice, Sources, TtlThreshold, Version,
 };
 
 #[derive(Deserialize)]
@@ -79,7 +79,8 @@ pub struct Stream {
 pub struct Reliable {
     pub group: Spanned<Groups>,
     pub source: Option<Sources>,
-    pub port: Option<Port>,
+    pub port: Option<Spanned<Port>>,
+    pub protocol: Option<Spanned<ProtocolName>>,
 }
 
 #[derive(Deserialize)]

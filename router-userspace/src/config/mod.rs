@@ -83,7 +83,7 @@ impl Config {
         let file: file::File = toml::from_str(source.text())?;
         let interfaces = interface::check(source, &file.interface, placed)?;
         let streams = file.stream.iter().map(|table| stream::check(table, &interfaces));
-        let streams = streams.chain(file.reliable.iter().map(stream::reliable).map(Ok));
+        let streams = streams.chain(file.reliable.iter().map(stream::reliable));
         let streams = streams.chain(file.quality.iter().map(stream::quality).map(Ok));
         let streams = streams.collect::<Result<Vec<_>, _>>()?;
         let repair = ElementConfig {

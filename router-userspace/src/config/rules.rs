@@ -37,8 +37,14 @@ pub(super) fn compile(
         let has_layers = |stream: &Stream| stream.classifier != Classifier::NONE;
         let repeats = |other: &Stream| (other.source, other.port) == (stream.source, stream.port);
         let mut others = same_group.iter().map(|&other| &streams[other]);
-        if has_layers(stream) && others.any(|other| has_layers(other) && repeats(other)) {
+        if has_layers(stream) && others.clone().any(|other| has_layers(other) && repeats(other)) {
             return misfit("an earlier stream has the same group, source and port; merge the two");
+        }
+        let contradicts = |other: &Stream| matches!((stream.role, other.role), (Role::Reliable(own), Role::Reliable(its)) if own != its);
+        if others.any(|other| contradicts(other) && repeats(other)) {
+            return misfit(
+                "an earlier table gives this group, source and port another `protocol`; remove one",
+            );
         }
         let route = |it: &Stream| {
             it.input.filter(|_| !it.outputs.is_empty()).map(|input| (input, it.source))
@@ -89,10 +95,10 @@ pub(super) fn compile(
 }
 
 fn rule(stream: &Stream, has_cache: bool) -> Rule {
-    let is_reliable = stream.role == Role::Reliable;
+    let reliable = if let Role::Reliable(protocol) = stream.role { protocol as u8 } else { 0 };
     let (quality, share) = match stream.role {
         Role::Quality { extension_id, share } => (extension_id, share),
-        Role::Stream | Role::Reliable => (0, 0),
+        Role::Stream | Role::Reliable(_) => (0, 0),
     };
     Rule {
         source: stream.source.map_or(Address::ANY, |net| net.network().into()),
@@ -100,8 +106,8 @@ fn rule(stream: &Stream, has_cache: bool) -> Rule {
         outputs: stream.outputs,
         classifier: stream.classifier,
         port: stream.port.unwrap_or(0),
-        reliable: is_reliable.into(),
-        cached: (is_reliable && has_cache).into(),
+        reliable,
+        cached: (reliable != 0 && has_cache).into(),
         quality,
         share,
         padding: [0; 6],

@@ -4,6 +4,7 @@ use ipnet::IpNet;
 use router_common::layered::{Classifier, Codec};
 use router_common::maps::{Outputs, Slot};
 use router_common::quality::DEFAULT_EXTENSION_ID;
+use router_common::repair::Protocol;
 use toml::Spanned;
 
 use super::file;
@@ -52,8 +53,8 @@ pub(super) struct Misfit {
 pub enum Role {
     /// A `[[stream]]` table, which gives traffic layers, static outputs or a static join.
     Stream,
-    /// A `[[reliable]]` table, which names PGM sessions whose repairs weir helps with.
-    Reliable,
+    /// A `[[reliable]]` table, which names sessions whose repairs weir helps with.
+    Reliable(Protocol),
     /// A `[[quality]]` table, which names video flows that are to look equally good. The
     /// destinations of such a table may be unicast addresses.
     Quality {
@@ -163,17 +164,33 @@ fn check_routing(
     }
 }
 
-pub(super) fn reliable(table: &file::Reliable) -> Stream {
-    Stream {
+/// Checks a `[[reliable]]` table.
+pub(super) fn reliable(table: &file::Reliable) -> Result<Stream, Mistake> {
+    let protocol = table.protocol.as_ref().map(|it| it.get_ref().0).unwrap_or_default();
+    if let Some(key) = table.protocol.as_ref().filter(|_| protocol == Protocol::Rist) {
+        let cure = "RIST needs `port`; add the even port that its data goes to";
+        let port = table.port.as_ref().ok_or_else(|| Mistake::at(key, cure))?;
+        if port.get_ref().0 % 2 != 0 {
+            let even = port.get_ref().0 - 1;
+            return Err(Mistake::at(
+                port,
+                format!(
+                    "RIST sends its data to an even port, and RTCP to the next; name the data's, such as {}",
+                    even.max(2)
+                ),
+            ));
+        }
+    }
+    Ok(Stream {
         group: table.group.get_ref().0,
         source: table.source.map(|source| source.0),
-        port: table.port.map(|port| port.0),
+        port: table.port.as_ref().map(|port| port.get_ref().0),
         classifier: Classifier::NONE,
         outputs: Outputs::NONE,
         input: None,
         join: None,
-        role: Role::Reliable,
-    }
+        role: Role::Reliable(protocol),
+    })
 }
 
 pub(super) fn quality(table: &file::Quality) -> Stream {

@@ -44,9 +44,12 @@ impl Config {
                 let (input, join) = (input.unwrap_or_default(), join.unwrap_or_default());
                 format!("stream {group}: {source}, {ports}, {layers}{uncut}{input}{outputs}{join}")
             }
-            Role::Reliable => {
+            Role::Reliable(protocol) => {
                 let carrier = port.map_or("IP protocol 113".into(), |_| format!("UDP {ports}"));
-                format!("reliable {group}: {source}, PGM in {carrier}")
+                format!(
+                    "reliable {group}: {source}, {} in {carrier}",
+                    protocol.name().to_uppercase()
+                )
             }
             Role::Quality { extension_id, share } => format!(
                 "quality {group}: {source}, {ports}, extension {extension_id}, at most {share}% each"

@@ -1,11 +1,13 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
+use router_common::repair::Protocol;
 use router_common::units::Rate;
 use router_protocols::link::Buffer;
 
 use router_protocols::membership::Filter;
 
+use super::stream::Role;
 use super::*;
 
 const SAMPLE: &str = include_str!("../../../docs/weir.toml");
@@ -22,6 +24,9 @@ fn the_sample_is_read_the_same_however_it_was_saved_or_spelled() {
         SAMPLE.replace('\n', "\r\n"),
         SAMPLE.replace("1100kbit", "1.1 Mbit/s").replace("500ms", "0.5 s"),
         SAMPLE.replace("\"h264\"", "\"H.264\"").replace("5004", "\"5004\""),
+        SAMPLE
+            .replace("\"rist\"", "\"RIST\"")
+            .replace("port = 5555", "protocol = 'pgm'\nport = 5555"),
     ];
     for bytes in texts.map(String::into_bytes).into_iter().chain([utf16]) {
         let source = Source::decode("weir.toml".into(), &bytes).unwrap();
@@ -47,6 +52,9 @@ fn mistakes_name_the_file_the_line_and_the_cure() {
         ("# outputs = [\"down0\"]", "outputs = [\"down1\"]", "did you mean `down0`?"),
         ("\"60%\"", "0.6", "write whole percent"),
         ("[[stream]]", "[stream]", "double brackets"),
+        ("\"rist\"", "\"rits\"", "did you mean `rist`?"),
+        ("\"rist\"", "\"srt\"", "pgm, rist"),
+        ("5006", "5007", "name the data's, such as 5006"),
     ] {
         let line = SAMPLE.lines().position(|line| line.contains(right)).unwrap() + 1;
         let error = Config::from_text(&SAMPLE.replacen(right, wrong, 1)).unwrap_err().to_string();
@@ -55,6 +63,27 @@ fn mistakes_name_the_file_the_line_and_the_cure() {
             "{error}"
         );
     }
+}
+
+#[test]
+fn rist_needs_a_port_that_no_table_gives_to_pgm() {
+    let read = |tables: &str| {
+        Config::from_text(&format!("interface = [{{ name = 'a' }}]\nreliable = [{tables}]"))
+    };
+    let (rist, pgm) = ("{ group = '239.3.3.3', protocol = 'rist'", "{ group = '239.3.3.3'");
+    for (tables, cure) in [
+        (format!("{rist} }}"), "add the even port"),
+        (
+            format!("{pgm}, port = 5004 }}, {rist}, port = 5004 }}"),
+            "another `protocol`; remove one",
+        ),
+    ] {
+        let error = read(&tables).unwrap_err().to_string();
+        assert!(error.starts_with("weir.toml:2: ") && error.contains(cure), "{error}");
+    }
+    let both = read(&format!("{pgm}, port = 5555 }}, {rist}, port = 5004 }}")).unwrap();
+    let roles: Vec<_> = both.streams.iter().map(|it| it.role).collect();
+    assert_eq!(roles, [Protocol::Pgm, Protocol::Rist].map(Role::Reliable));
 }
 
 #[test]

@@ -8,7 +8,9 @@ use router_common::layered::{
 use router_common::maps::{InterfaceSettings, Outputs, RouteKey, Rules, Slot};
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
-use router_common::repair::{Branch, BranchKey, PuntedPacket, Rtt, Session, Tsi};
+use router_common::repair::{
+    Branch, BranchKey, HistoryKey, HistoryPage, PuntedPacket, Rtt, Session, Tsi,
+};
 use router_common::wire::Address;
 use router_protocols::controller::{KeyedMap, MapAccess, MapError};
 use router_protocols::link::LinkReading;
@@ -80,6 +82,10 @@ impl MapAccess for KernelMaps<'_> {
 
     fn allowances(&mut self) -> &mut impl KeyedMap<BranchKey, Allowance> {
         &mut self.maps.allowances
+    }
+
+    fn histories(&mut self) -> &mut impl KeyedMap<HistoryKey, HistoryPage> {
+        &mut self.maps.histories
     }
 
     fn needs(&mut self) -> &mut impl KeyedMap<NeedKey, Need> {

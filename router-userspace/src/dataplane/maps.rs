@@ -20,7 +20,7 @@ use router_common::maps::{
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
 use router_common::repair::{
-    Branch, BranchKey, PuntedPacket, Repair, RepairKey, Rtt, Session, Tsi,
+    Branch, BranchKey, HistoryKey, HistoryPage, PuntedPacket, Repair, RepairKey, Rtt, Session, Tsi,
 };
 use router_protocols::link::LinkReading;
 
@@ -248,6 +248,7 @@ maps! {
     sessions: "SESSIONS" HashTable<Tsi, Session> = HashTable,
     branches: "BRANCHES" HashTable<BranchKey, Branch> = HashTable,
     repairs: "REPAIRS" HashTable<RepairKey, Repair> = HashTable,
+    histories: "HISTORIES" HashTable<HistoryKey, HistoryPage> = HashTable,
     accounts: "ACCOUNTS" HashTable<GateKey, Account> = HashTable,
     notices: "NOTICES" Notices = Notices,
     counters: "COUNTERS" PerCpu<Counter> = PerCpu,

@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 use router_common::layered::{GateKey, Obstacle, StreamKey};
 use router_common::maps::{ForwardingDecision, Outputs, Reason, Settings, Slot, Watch};
 use router_common::pipeline::forwarding;
+use router_common::repair::Protocol;
 use router_protocols::channel::Standing;
 use router_protocols::membership::is_source_specific;
 
@@ -163,9 +164,21 @@ impl Case<'_> {
                  or add a route to the source by {arrival}",
                     self.name(expected)
                 ),
+                Reason::Ttl if self.is_rist() => format!(
+                    "it arrives with TTL 1, which librist always sends; on the sender, run `{}`, or give \
+                     GStreamer's ristsink `multicast-ttl=8`",
+                    raising_ttl(self.traffic.group)
+                ),
                 _ => format!("it {}", reason.meaning().replacen("from a", "comes from a", 1)),
             },
         ))
+    }
+
+    /// Whether the config says that the traffic is RIST, whose RTCP goes to the port after its data's.
+    fn is_rist(&self) -> bool {
+        let (stream, data_port) = (self.stream(), self.port & !1);
+        let rules = self.settings.rules(&stream.group);
+        rules.is_some_and(|it| it.reliable_for(Protocol::Rist, &stream.source, data_port).is_some())
     }
 
     /// Why the stream cannot be read as the video that the config expects, if it cannot.
@@ -330,4 +343,13 @@ impl Case<'_> {
             _ => Diagnosis::new("member", "the group has been joined here"),
         }
     }
+}
+
+/// The command that has a Linux host send all that goes to `group` with a TTL of 8.
+fn raising_ttl(group: IpAddr) -> String {
+    let (family, field) = if group.is_ipv6() { ("ip6", "hoplimit") } else { ("ip", "ttl") };
+    let rule = format!("{family} daddr {group} {family} {field} set 8");
+    format!(
+        "nft 'table inet rist {{ chain out {{ type filter hook output priority 0; {rule}; }}; }}'"
+    )
 }

@@ -190,7 +190,7 @@ mod tests {
         let (source, group) = ([10, 0, 0, 2].into(), [239, 1, 1, 1].into());
         let output = |name: &str| RttOutput { interface: name.into(), longest_rtt_ms: None };
         let entry = RttEntry {
-            name: SessionName { source, group, udp_port, session: String::new() },
+            name: SessionName { source, group, udp_port, session: String::new(), protocol: None },
             input: Some("up0".into()),
             path: source,
             up_rtt_ms: None,

@@ -196,6 +196,7 @@ impl<'a> Decoder<'a> {
         for (tsi, it) in maps.sessions.entries() {
             self.add("SESSIONS", &tsi, json!({
                 "source": it.source.to_string(), "group": it.group.to_string(), "udp_port": it.udp_port,
+                "protocol": it.protocol().name(),
                 "input": self.name(it.arrival), "path": it.path.to_string(), "trail": it.trail.0, "lead": it.lead.0,
             }));
         }

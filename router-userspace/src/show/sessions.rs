@@ -1,12 +1,12 @@
-//! What the topics about PGM sessions have in common.
+//! What the topics about sessions of PGM and RIST have in common.
 
-use router_common::repair::{Branch, BranchKey, Rtt, Session, Tsi};
+use router_common::repair::{Branch, BranchKey, Protocol, Rtt, Session, Tsi};
 
 use crate::control::report::SessionName;
 use crate::status::RouterStatus;
 
 /// What is printed in place of a table of sessions without rows.
-pub const NO_SESSIONS: &str = "no PGM session of a [[reliable]] group is being forwarded";
+pub const NO_SESSIONS: &str = "no session of a [[reliable]] group is being forwarded";
 
 /// The fields that name a session in a report.
 pub fn name(tsi: Tsi, session: &Session) -> SessionName {
@@ -14,7 +14,11 @@ pub fn name(tsi: Tsi, session: &Session) -> SessionName {
         source: session.source.into(),
         group: session.group.into(),
         udp_port: Some(session.udp_port).filter(|&port| port != 0),
-        session: tsi.to_string(),
+        session: match session.protocol() {
+            Protocol::Rist => format!("{:#010x}", tsi.ssrc()),
+            _ => tsi.to_string(),
+        },
+        protocol: Some(session.protocol().name().into()),
     }
 }
 

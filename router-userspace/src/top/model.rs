@@ -211,7 +211,7 @@ impl Model {
         Section {
             headings: &["SESSION", "NAKS", "MERGED", "", "RTT", ""],
             rows,
-            if_empty: "no PGM session",
+            if_empty: "no PGM or RIST session",
         }
     }
 }

@@ -75,6 +75,9 @@ impl Metadata {
     const UNIT: usize = Self::FILE + 1;
     /// The prefix that router-common's `verified_apart!` gives to the names of global functions.
     const GLOBAL: &str = "apart_";
+    /// The prefixes that router-ebpf's `stages!` gives to the names of global functions, each with the type
+    /// of the context that is their first argument. Their other arguments are numbers.
+    const STAGES: [(&str, &str); 2] = [("apart_xdp_", "xdp_md"), ("apart_tc_", "__sk_buff")];
 
     fn new() -> Self {
         let (file, unit) = (Self::FILE, Self::UNIT);
@@ -91,6 +94,17 @@ impl Metadata {
         self.next - 1
     }
 
+    /// Describes a pointer to a structure with this `name` and size, and returns a reference to its node.
+    fn pointer(&mut self, name: &str, bytes: usize) -> String {
+        let bits = 8 * bytes;
+        let memory = self.add(&format!(
+            r#"!DICompositeType(tag: DW_TAG_structure_type, name: "{name}", size: {bits}, elements: !{{}})"#
+        ));
+        let pointer =
+            format!("!DIDerivedType(tag: DW_TAG_pointer_type, baseType: !{memory}, size: 64)");
+        format!("!{}", self.add(&pointer))
+    }
+
     /// Describes the function `name`, and returns the number of its node. `arguments` is the rest
     /// of the function's `define` line.
     ///
@@ -103,16 +117,13 @@ impl Metadata {
             let number =
                 self.add(r#"!DIBasicType(name: "u64", size: 64, encoding: DW_ATE_unsigned)"#);
             types[0] = format!("!{number}");
+            if let Some((_, context)) = Self::STAGES.iter().find(|(it, _)| name.starts_with(it)) {
+                types.push(self.pointer(context, 0));
+                types.extend(arguments.matches(" %").skip(1).map(|_| format!("!{number}")));
+            }
             let sizes = arguments.split("dereferenceable_or_null(").skip(1);
             for bytes in sizes.filter_map(|rest| rest.split(')').next()?.parse::<usize>().ok()) {
-                let bits = 8 * bytes;
-                let memory = self.add(&format!(
-                    r#"!DICompositeType(tag: DW_TAG_structure_type, name: "bytes_{bytes}", size: {bits}, elements: !{{}})"#
-                ));
-                let pointer = self.add(&format!(
-                    "!DIDerivedType(tag: DW_TAG_pointer_type, baseType: !{memory}, size: 64)"
-                ));
-                types.push(format!("!{pointer}"));
+                types.push(self.pointer(&format!("bytes_{bytes}"), bytes));
             }
         }
         // Each argument needs a name, and refers to its function, which comes right after them.

@@ -37,6 +37,12 @@ pub(crate) fn classify<P: Packet + ?Sized>(
     }
 }
 
+/// Whether the datagram in `info` holds whole TS packets. If so, `info` now says where they lie.
+#[inline(always)]
+pub(crate) fn is_editable<P: Packet + ?Sized>(packet: &P, info: &mut PacketInfo) -> bool {
+    recognise(packet, info) != Likeness::None && info.mpegts.flaw == 0
+}
+
 /// How much a datagram looks like MPEG-TS.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Likeness {

@@ -2,6 +2,7 @@
 
 use bytemuck::Zeroable;
 
+use super::gap;
 use super::multiplex::NULL_LAYER;
 use crate::layered::mpegts_info::Outcome;
 use crate::layered::packet_info::PacketInfo;
@@ -42,6 +43,9 @@ pub(crate) fn thin(
         return Ok(());
     };
     open_gate(gate, info, link);
+    if info.tracking.is_recorded() && gate.sequence.lead(info.numbers.sequence, SEQUENCE_BITS) > 1 {
+        gap::meet_gap(gate, info);
+    }
     if info.mpegts.outcome.is_duplicate == 0 {
         repeat(usize::from(info.mpegts.count).min(MOST_PACKETS), |index| {
             info.mpegts.index = index as u8;
@@ -166,6 +170,7 @@ impl MultiplexGate {
                 *video = VideoGate::zeroed();
                 video.generation = role.generation;
             }
+            follow_gap(video, info);
             if role.marks.intersects(Marks::STARTS | Marks::REVISES) {
                 judge_picture(self, info, link);
             }
@@ -270,6 +275,7 @@ impl MultiplexGate {
         }
         ts.outcome.is_edited = ((changes != 0) | (ts.editor.edit.sequence != number)).into();
         ts.editor.edit.count = ts.count;
+        info.tracking.handle_gate(self.sequence.offset());
     }
 }
 
@@ -322,6 +328,10 @@ verified_apart! {
 
     fn close_gate(gate: &mut MultiplexGate, info: &mut PacketInfo) {
         gate.close(info);
+    }
+
+    fn follow_gap(video: &mut VideoGate, info: &mut PacketInfo) {
+        video.follow_gap(info.mpegts.role());
     }
 
     fn present(gate: &mut MultiplexGate, info: &mut PacketInfo) {

@@ -6,6 +6,7 @@
 mod b_pictures;
 mod classify;
 mod findings;
+mod gap;
 mod gate;
 mod multiplex;
 mod side_traffic;
@@ -13,5 +14,6 @@ mod tables;
 mod video;
 
 pub(crate) use self::classify::classify;
+pub(super) use self::classify::is_editable;
 pub(crate) use self::gate::{count_load, thin};
 pub use self::multiplex::NULL_LAYER;

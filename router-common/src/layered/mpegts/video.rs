@@ -34,6 +34,7 @@ impl Video {
         (self.digest, self.pace, self.bytes, self.header_left) = (0, Rate::ZERO, 0, 0);
         (self.phase, self.layer, self.scanner.standard) =
             (Phase::DONE, Layer::BASE, Standard::UNKNOWN);
+        self.picture_period = 0;
         (self.marks_keys, self.marks_others, self.b_pictures) = (0, 0, Zeroable::zeroed());
     }
 
@@ -57,7 +58,8 @@ impl Video {
             | Marks::PAYLOAD.when(packet.has_payload())
             | Marks::ADVANCES.when(is_new)
             | Marks::ENDS.when(packet.is_stuffed());
-        let (video, role) = (ts.video, ts.role());
+        let (counter, pid, video, role) = (packet.counter(), packet.pid(), ts.video, ts.role());
+        (role.counter, role.pid) = (counter, pid);
         (role.marks, role.video, role.generation) =
             (role.marks | marks, video, self.track.generation);
         if is_new {
@@ -133,6 +135,7 @@ impl Video {
             return;
         }
         self.follow_timestamp(header.timestamp);
+        self.follow_decoding_time(PesHeader::decoding_time(packet));
         if self.phase != Phase::STARTED {
             self.start_picture(info);
         }
@@ -286,7 +289,8 @@ impl Video {
             (packet.wrapping_sub(1), offset.wrapping_add(content.word_at as u8));
         let holder = &ts.packets[verifier::index::<SLOTS>(picture.word_packet)];
         picture.word = (holder.bytes_from(picture.word_at.into()) >> 48) as u16;
-        let mark = if is_start { Marks::STARTS } else { Marks::REVISES };
+        let mark = if is_start { Marks::STARTS } else { Marks::REVISES }
+            | Marks::MAY_FOLLOW_LOST.when(core::mem::take(&mut self.may_follow_lost) != 0);
         ts.contents.roles[first].marks |= mark;
         ts.contents.marks |= mark;
         self.layer = class.layer;

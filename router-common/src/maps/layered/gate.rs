@@ -7,7 +7,7 @@ use super::frame_verdict::FrameVerdict;
 use super::layer::Layer;
 use super::track::{FrameId, TRACKS};
 use crate::maps::{Counter, Slot};
-use crate::units::Time;
+use crate::units::{Rate, Time};
 
 /// The data plane's state of one stream at one output.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -30,6 +30,8 @@ pub struct Gate {
 pub(crate) struct BudgetUse {
     /// When all that has passed would have left, had it been sent at the budget's rate.
     pub(crate) paid_until: Time,
+    /// The budget's rate when `paid_until` was last worked out.
+    pub(crate) rate: Rate,
     /// How many bytes had passed the gate when `paid_until` was last worked out.
     pub(crate) counted: u64,
     /// The time for which the stream has last reserved room in the link's queue. It tells its own

@@ -5,9 +5,9 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::maps::Slot;
 use crate::units::Time;
-use crate::wire::pgm::Tsi;
+use crate::wire::pgm::{Sequence, Tsi};
 
-/// What the data plane tells the controller about a packet of PGM or MPEG-TS that it punts.
+/// What the data plane tells the controller about a packet of PGM, RIST or MPEG-TS that it punts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Notice {
@@ -29,9 +29,14 @@ pub struct Notice {
     /// Non-zero if the packet need not be punted when the controller is behind.
     pub expendable: u8,
     /// For MPEG-TS, one bit for each TS packet that holds part of a table, with the first in the lowest
-    /// place. It is zero for PGM.
+    /// place. It is otherwise zero.
     pub table_packets: u8,
-    pub(crate) padding: [u8; 4],
+    /// For data of RIST, its sequence number, which is counted on beyond 16 bits. For a NACK, the number
+    /// that the lowest bits of `first` and `new_here` stand for. The others stand for those that follow.
+    pub number: Sequence,
+    /// Non-zero for a NACK of RIST that goes on to the source by itself.
+    pub is_relayed: u8,
+    pub(crate) padding: [u8; 7],
 }
 
 /// A punted packet and its notice, as they lie in the ring buffer to the controller.

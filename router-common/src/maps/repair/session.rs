@@ -1,13 +1,14 @@
-//! The state of PGM sessions, and of their branches. A branch is one session at one output.
+//! The state of sessions of PGM and RIST, and of their branches. A branch is one session at one output.
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::maps::Slot;
+use super::history::HistoryHead;
+use crate::maps::{Outputs, Slot};
 use crate::units::Time;
 use crate::wire::Address;
-use crate::wire::pgm::{PriorityOption, Rtt, Sequence, Tsi};
+use crate::wire::pgm::{PriorityOption, Rtt, Sequence};
 
-/// The data plane's state of one PGM session. A NIC hands the session's data to one CPU, which
+/// The data plane's state of one session. A NIC hands the session's data to one CPU, which
 /// writes this. Only the round trips are also written from answers to probes.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
@@ -41,7 +42,8 @@ pub struct Session {
     pub mark: PriorityOption,
     /// The UDP port that carries the session; zero for PGM directly in IP.
     pub udp_port: u16,
-    /// The session's data-destination port, which is PGM's own and no UDP port.
+    /// The session's data-destination port, which is PGM's own and no UDP port. In RIST, the UDP port
+    /// from which the source sends its reports; zero before the first.
     pub port: u16,
     /// The Ethernet address of the neighbour that the session's packets come from.
     pub neighbour: [u8; 6],
@@ -55,7 +57,8 @@ pub struct Session {
     pub is_cached: u8,
     /// Non-zero once a packet of the source's present run has shown `trail` and `lead`.
     pub(crate) has_window: u8,
-    padding: u8,
+    /// The number of the session's [`Protocol`](super::Protocol).
+    pub(crate) protocol: u8,
     /// When the source's present run began, or seemed to. What is known of a packet from before then may
     /// be about other data with the same number.
     pub started_at: Time,
@@ -65,6 +68,12 @@ pub struct Session {
     pub(crate) earlier_trail: Sequence,
     /// How many packets the window held at the end of the run before the present one.
     pub(crate) earlier_count: u32,
+    /// In PGM, when the last repair came that this router had requested.
+    pub(crate) repaired_at: Time,
+    /// When that repair had been requested.
+    pub(crate) answered_up_to: Time,
+    /// In RIST, the interfaces by which receivers have reported on the session. Any CPU adds to them.
+    pub(crate) heard: Outputs,
     pub(crate) arrivals: Arrivals,
 }
 
@@ -83,26 +92,7 @@ impl Arrivals {
     pub(crate) const BLOCKS: usize = 64;
 }
 
-/// The key of a [`Branch`]: a PGM session and one of its outputs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
-#[repr(C)]
-pub struct BranchKey {
-    /// The PGM session.
-    pub tsi: Tsi,
-    /// The interface that the session's packets leave by.
-    pub slot: Slot,
-    padding: [u8; 3],
-}
-
-impl BranchKey {
-    /// The key for the session `tsi` at the output `slot`.
-    #[inline(always)]
-    pub fn new(tsi: Tsi, slot: Slot) -> Self {
-        Self { tsi, slot, padding: [0; 3] }
-    }
-}
-
-/// The data plane's state of one PGM session at one output. A NAK counts once for each sequence
+/// The data plane's state of one session at one output. A NAK counts once for each sequence
 /// number in it.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
@@ -135,6 +125,11 @@ pub struct Branch {
     pub(crate) settled_earnings: u64,
     /// How many repairs the branch has asked for and not had yet.
     pub(crate) outstanding: u64,
+    /// Until when the branch cannot save up much credit, as it has asked for numbers that make no sense.
+    pub(crate) distrusted_until: Time,
+    /// In RIST, how many packets the branch has asked for that had been sent to it.
+    pub(crate) own_losses: u64,
+    pub(crate) history: HistoryHead,
 }
 
 /// The longest round trip that the nodes next below have reported (the paper's supRTT). It halves,

@@ -6,11 +6,11 @@ use crate::maps::Outputs;
 use crate::units::Time;
 use crate::wire::pgm::{Sequence, Tsi};
 
-/// The key of a [`Repair`]: one packet of one PGM session.
+/// The key of a [`Repair`]: one packet of one session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
 #[repr(C)]
 pub struct RepairKey {
-    /// The PGM session.
+    /// The session.
     pub tsi: Tsi,
     /// The packet's sequence number.
     pub number: Sequence,
@@ -32,6 +32,12 @@ pub struct Repair {
     pub(crate) interest: u64,
     /// When the repair was last asked for.
     pub(crate) asked_at: Time,
+    /// When the last request for the repair went upstream.
+    pub(crate) requested_at: Time,
+    /// How often in a row the repair has been overdue.
+    pub(crate) failures: u32,
+    /// How many further NAKs count as repeated requests, before the repair is overdue again.
+    pub(crate) spare_naks: u32,
 }
 
 /// The interfaces on which something has happened within a period that is not yet over.

@@ -19,6 +19,8 @@ impl Action {
     pub(crate) const STRIP: Self = Self(1);
     /// The packet is taken out of its datagram.
     pub(crate) const REMOVE: Self = Self(2);
+    /// The packet becomes a null packet, in a retransmission of which nothing else would be left.
+    pub(crate) const NULLIFY: Self = Self(3);
 
     /// A number that is the higher, the more of the packet goes.
     #[inline(always)]
@@ -139,6 +141,8 @@ verified_apart! {
         packet.flip(edit.flip_at, edit.flips);
         if edit.action == Action::STRIP {
             packet.strip();
+        } else if edit.action == Action::NULLIFY {
+            packet.nullify();
         }
     }
 }

@@ -205,6 +205,13 @@ impl TsPacket {
         bytes[at + 1] ^= bits as u8;
     }
 
+    /// Makes the packet a null packet.
+    #[inline(always)]
+    pub(super) fn nullify(&mut self) {
+        let (bytes, [high, low]) = (self.bytes_mut(), NULL_PID.to_be_bytes());
+        (bytes[1], bytes[2], bytes[3]) = (high, low, HAS_PAYLOAD);
+    }
+
     /// Leaves nothing but the packet's [timing](Self::has_timing), in an adaptation field that fills it.
     #[inline(always)]
     pub(super) fn strip(&mut self) {

@@ -2,8 +2,8 @@
 //! spans many TS packets (H.222.0 §2.4.3.6).
 //!
 //! ```text
-//! | 0, 0, 1 (24) | stream ID (8) | length (16) | 1 0 | scrambling (2) | (4) | has PTS | (7) |
-//! | length of the rest of the header (8) | PTS (40) | ...
+//! | 0, 0, 1 (24) | stream ID (8) | length (16) | 1 0 | scrambling (2) | (4) | has PTS | has DTS | (6) |
+//! | length of the rest of the header (8) | PTS (40) | DTS (40) | ...
 //! ```
 
 use super::packet::{PACKET, TsPacket};
@@ -16,6 +16,7 @@ const PTS_LENGTH: usize = 5;
 const VIDEO: u64 = 0x1e;
 const SCRAMBLED: u64 = 0x3000;
 const HAS_PTS: u64 = 0x80;
+const HAS_DTS: u64 = 0x40;
 
 /// What the header of a PES packet of video says.
 #[derive(Clone, Copy)]
@@ -34,15 +35,21 @@ impl PesHeader {
     pub(crate) fn of(packet: &TsPacket) -> Option<Self> {
         let start = packet.payload_start();
         let (first, rest) = (packet.bytes_from(start), packet.bytes_from(start + FIXED - 1));
-        // Marker bits split the time stamp into 3, 15 and 15 bits.
-        let stamp = rest >> 16;
-        let pts = (stamp >> 33 & 3) << 30 | (stamp >> 17 & 0x7fff) << 15 | stamp >> 1 & 0x7fff;
         let has_pts = (first & HAS_PTS != 0) & (start + FIXED + PTS_LENGTH <= PACKET);
         ((first >> 36 == VIDEO) & (start + FIXED <= PACKET)).then_some(Self {
-            timestamp: has_pts.then_some(pts as u32),
+            timestamp: has_pts.then_some(time_stamp(rest >> 16)),
             end: start + FIXED + (rest >> 56) as usize,
             is_scrambled: first & SCRAMBLED != 0,
         })
+    }
+
+    /// The low 32 bits of the decoding time stamp (DTS) in the header that `packet` starts with. That is the
+    /// PTS unless the header has both. The result is arbitrary if it has neither.
+    #[inline(always)]
+    pub(crate) fn decoding_time(packet: &TsPacket) -> u32 {
+        let start = packet.payload_start();
+        let skipped = (packet.bytes_from(start) & HAS_DTS) / HAS_DTS * PTS_LENGTH as u64;
+        time_stamp(packet.bytes_from(start + FIXED + skipped as usize) >> 24)
     }
 
     /// Whether the video in `packet` may begin with a start code, as it does if it begins a picture.
@@ -61,4 +68,10 @@ impl PesHeader {
             _ => Standard::UNKNOWN,
         }
     }
+}
+
+/// The low 32 bits of the time stamp in the low 40 of `field`, which marker bits split into 3, 15 and 15.
+#[inline(always)]
+fn time_stamp(field: u64) -> u32 {
+    ((field >> 33 & 3) << 30 | (field >> 17 & 0x7fff) << 15 | field >> 1 & 0x7fff) as u32
 }

@@ -4,6 +4,8 @@ use core::fmt;
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::wire::rist;
+
 /// A transport session identifier (TSI), which names one PGM session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
 #[repr(C, align(4))]
@@ -13,6 +15,21 @@ pub struct Tsi {
     /// The data-source port, which tells the sessions of one host apart. It is PGM's own, and no
     /// UDP port.
     pub port: u16,
+}
+
+impl Tsi {
+    /// The name under which the maps hold the RIST stream with this `ssrc`, and its retransmissions.
+    #[inline(always)]
+    pub fn of_rist(ssrc: u32) -> Self {
+        let [a, b, c, d] = (ssrc & !rist::RETRANSMISSION).to_be_bytes();
+        Self { id: [0, 0, a, b, c, d], port: 0 }
+    }
+
+    /// The SSRC of the RIST stream that has this name.
+    pub fn ssrc(self) -> u32 {
+        let [_, _, ssrc @ ..] = self.id;
+        u32::from_be_bytes(ssrc)
+    }
 }
 
 impl fmt::Display for Tsi {

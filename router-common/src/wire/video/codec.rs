@@ -89,6 +89,18 @@ impl Codecs {
         Codec::ALL.into_iter().find(|&codec| self == codec.into())
     }
 
+    /// For a set of one codec, the first word of a payload that its receivers ignore: that of a reserved
+    /// type of NAL unit, or of a packet that starts no frame.
+    #[inline(always)]
+    pub(crate) fn void_word(self) -> Option<u16> {
+        match self.only()? {
+            Codec::H264 => Some(0x1f00),
+            Codec::H265 => Some(0x7e01),
+            Codec::Vp8 | Codec::Vp9 => Some(0),
+            Codec::FrameMarking => None,
+        }
+    }
+
     /// Takes the codec with the lowest number out of the set, and returns it as a set of one.
     #[inline(always)]
     pub(crate) fn pop(&mut self) -> Self {

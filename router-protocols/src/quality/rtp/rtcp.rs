@@ -4,6 +4,7 @@ use rtcp_types::prelude::*;
 use rtcp_types::{Bye, Compound, ReceiverReport, ReportBlock, SenderReport};
 
 use super::packet::Header;
+use crate::rtcp::encode;
 
 /// Counts the packets that a receiver gets of one RTP stream.
 #[derive(Clone, Copy, Debug, Default)]
@@ -62,10 +63,4 @@ pub(crate) fn reported_loss(bytes: &[u8], ssrc: u32) -> Option<f64> {
 pub fn goodbye(ssrc: u32) -> Vec<u8> {
     let report = Compound::builder().add_packet(ReceiverReport::builder(ssrc));
     encode(&report.add_packet(Bye::builder().add_source(ssrc))).unwrap_or_default()
-}
-
-/// The bytes of `packet`; none if a field is out of its range.
-fn encode(packet: &impl RtcpPacketWriter) -> Option<Vec<u8>> {
-    let mut bytes = vec![0; packet.calculate_size().ok()?];
-    packet.write_into(&mut bytes).ok().map(|_| bytes)
 }

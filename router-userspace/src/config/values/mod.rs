@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use router_common::layered::{Classifier, Codec, Layer};
+use router_common::repair::Protocol;
 use router_common::units::Rate;
 use router_protocols::link::Buffer;
 use router_protocols::{Policy, membership};
@@ -63,6 +64,7 @@ parsed! {
     DeviceName(String) by device_name;
     ForwardingChoice(Option<Forwarding>) by forwarding;
     PolicyName(Policy) by policy;
+    #[derive(Copy)] ProtocolName(Protocol) by protocol;
     #[derive(Copy)] LayersChoice(Layers) by layers;
     #[derive(Copy)] LinkRate(Rate) by rate;
     #[derive(Copy)] BufferSize(Buffer) by buffer;
@@ -102,6 +104,11 @@ fn named<T: Copy>(what: &str, text: &str, values: &[(&str, T)]) -> Result<T, Str
     found.map(|&(_, value)| value).ok_or_else(|| {
         format!("unknown {what} {text:?}; {}", choices(text, values.iter().map(|&(name, _)| name)))
     })
+}
+
+fn protocol(text: &str) -> Result<Protocol, String> {
+    let protocols: Vec<_> = Protocol::ALL.iter().map(|&it| (it.name(), it)).collect();
+    named("protocol", text, &protocols)
 }
 
 /// Writes `text` as a string of TOML. JSON escapes all that TOML needs escaped, except for DEL.

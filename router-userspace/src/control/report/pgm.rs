@@ -1,21 +1,24 @@
-//! The entries about PGM sessions: their repairs, their round-trip times, and file transfers.
+//! The entries about sessions of PGM and RIST: their repairs, their round-trip times, and file transfers.
 
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-/// The fields that name a PGM session in every entry about one.
+/// The fields that name a session in every entry about one.
 #[derive(Serialize, Deserialize)]
 pub struct SessionName {
     pub source: IpAddr,
     pub group: IpAddr,
     /// The UDP port that carries the session, or `None` for PGM directly on IP (protocol 113).
     pub udp_port: Option<u16>,
-    /// The session's transport session identifier (TSI).
+    /// The session's transport session identifier (TSI), or in RIST its SSRC.
     pub session: String,
+    /// "pgm" or "rist". A router that knows only PGM does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protocol: Option<String>,
 }
 
-/// The NAKs and repairs of one PGM session.
+/// The NAKs and repairs of one session.
 #[derive(Serialize, Deserialize)]
 pub struct RepairEntry {
     #[serde(flatten)]
@@ -30,7 +33,7 @@ pub struct RepairEntry {
     pub outputs: Vec<RepairOutput>,
 }
 
-/// The NAKs and repairs of a PGM session at one output. A NAK counts once for each number in it.
+/// The NAKs and repairs of a session at one output. A NAK counts once for each number in it.
 #[derive(Serialize, Deserialize)]
 pub struct RepairOutput {
     pub interface: String,
@@ -46,7 +49,7 @@ pub struct RepairOutput {
     pub repairs_spared: u64,
 }
 
-/// The round-trip times of one PGM session. A time is `None` until it has been measured.
+/// The round-trip times of one session. A time is `None` until it has been measured.
 #[derive(Serialize, Deserialize)]
 pub struct RttEntry {
     #[serde(flatten)]
@@ -65,7 +68,7 @@ pub struct RttEntry {
     pub outputs: Vec<RttOutput>,
 }
 
-/// The round-trip time of a PGM session beyond one output.
+/// The round-trip time of a session beyond one output.
 #[derive(Serialize, Deserialize)]
 pub struct RttOutput {
     pub interface: String,

@@ -66,6 +66,8 @@ bitflags! {
         const UNREADABLE = 1 << 8;
         /// The packet holds part of a table that the controller is to read.
         const TABLE = 1 << 9;
+        /// The time stamps leave room for a lost picture before the one that starts with the packet.
+        const MAY_FOLLOW_LOST = 1 << 10;
     }
 }
 
@@ -87,7 +89,10 @@ pub(crate) struct Role {
     /// The generation of the track of the packet's video.
     pub(crate) generation: u8,
     pub(crate) layer: Layer,
-    pub(crate) padding: [u8; 3],
+    /// For video, the packet's continuity counter.
+    pub(crate) counter: u8,
+    /// For video, the packet's PID.
+    pub(crate) pid: u16,
 }
 
 /// What a gate needs to know to judge a picture.

@@ -44,5 +44,13 @@ pub(crate) struct VideoGate {
     pub(crate) setback: u8,
     /// The generation that the video's track had when this state was started.
     pub(crate) generation: u8,
-    padding: u8,
+    /// The continuity counter that the video's last TS packet has come with.
+    pub(crate) counter: u8,
+    pub(crate) pid: u16,
+    /// Non-zero if datagrams that will be repaired were missing while a picture was being dropped, and no TS
+    /// packet of the video has come since.
+    pub(crate) owes_setback: u8,
+    /// Non-zero if such datagrams were missing, and no picture has started since.
+    pub(crate) may_have_dropped_start: u8,
+    padding: u32,
 }

@@ -137,7 +137,13 @@ pub(crate) struct Video {
     pub(crate) marks_keys: u8,
     /// Non-zero if the last picture with the random access indicator was a predicted picture.
     pub(crate) marks_others: u8,
-    padding: [u8; 3],
+    /// Non-zero if the time stamps leave room for a lost picture before the current one.
+    pub(crate) may_follow_lost: u8,
+    padding: [u8; 2],
+    /// The decoding time stamp of the current picture.
+    pub(crate) decoding_time: u32,
+    /// About the shortest recent step from one decoding time stamp to the next; zero before the first.
+    pub(crate) picture_period: u32,
     pub(crate) b_pictures: BPictures,
     pub(crate) track: Track,
     pub(crate) scanner: Scanner,
