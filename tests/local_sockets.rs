@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
 
 use anyhow::Result;
 use router_protocols::membership::{Change, Message};
-use testbed::{Bench, wait_until};
+use testbed::{Bench, wait_for, wait_until};
 
 use crate::reach::{Listener, sender};
 use crate::support::{STAR, deliver, drain, loses_nothing, star_config, start};
@@ -58,7 +58,9 @@ fn the_router_hears_what_it_forwards(forwarding: &str) -> Result<()> {
         })
     };
     drop(local);
-    let (local, right) = (member("router", "up0")?, member("right", "eth0")?);
+    // A process that another test is just starting holds a copy of the socket for a moment.
+    let local = wait_for("the port to be free", || Ok(member("router", "up0").ok()))?;
+    let right = member("right", "eth0")?;
     let above = sender(&bench, "above", "fd00::2", 8)?;
     wait_until("the IPv6 member", || weir.has_members("down1", "ff3e:40::5"))?;
     [(&local, "here"), (&right, "and beyond")]
