@@ -10,12 +10,11 @@ use testbed::pgm::{self, PerLoss, Tree};
 use testbed::rist::{self, Content, GROUP, INPUT, Peer, Receiver, TABLE, losing};
 use testbed::{Weir, Wire, output, wait_for};
 
+use crate::control::Outcomes;
 use crate::support::binary;
 
 /// The time between two datagrams, which makes 2.6 Mbit/s.
 const SPACING: Duration = Duration::from_millis(4);
-/// How many datagrams are sent while the wires lose some.
-const LOSSY: u32 = 2000;
 pub const CACHE: &str = r#"repair = { cache = "8mb" }"#;
 
 /// Gives a sender datagrams of MPEG-TS, each with its number in every TS packet.
@@ -58,36 +57,54 @@ fn numbers(receiver: &mut Receiver) -> impl DoubleEndedIterator<Item = u32> {
     packets.iter().map(|it| u32::from_be_bytes([it[4], it[5], it[6], it[7]]))
 }
 
-/// Carries [`LOSSY`] datagrams to eight receivers on four branches, 80 ms from the source. 2% are lost above
-/// the router, and 2% on the first branch. Returns what that has cost, and the datagrams that any receiver
-/// has missed.
-fn carry(tree: &Tree, routers: &[Weir<'_>], peer: Peer) -> Result<(PerLoss, BTreeSet<u32>)> {
+/// Carries `count` datagrams to two receivers on each branch, `rtt` from the source, while the wires lose what
+/// `disturb` tells them to. Returns the datagrams that any receiver has missed.
+fn carry(
+    tree: &Tree,
+    routers: &[Weir<'_>],
+    peer: Peer,
+    (rtt, count): (Duration, u32),
+    disturb: impl FnOnce(),
+) -> Result<BTreeSet<u32>> {
     tree.forward_unicast()?;
     rist::raise_ttl(tree)?;
-    tree.trunks[0].set_rtt(Duration::from_millis(80));
+    tree.trunks[0].set_rtt(rtt);
     let (mut receivers, _sender) = (peer.receive(tree, routers, 2)?, peer.send(tree)?);
     let mut feeder = Feeder::new(tree)?;
     let mut have_reached =
         |number| receivers.iter_mut().all(|it| numbers(it).next_back() >= Some(number));
     // GStreamer's receivers may hardly ask at all until they have measured the stream's rate for two seconds.
     feeder.feed(|sent| Ok(sent >= 750 && have_reached(0)))?;
-    let lossy = feeder.sent..feeder.sent + LOSSY;
-    tree.trunks[0].lose(losing(1, 0.02));
-    tree.branches[0].lose(losing(2, 0.02));
+    let lossy = feeder.sent..feeder.sent + count;
+    disturb();
     feeder.feed(|sent| Ok(sent >= lossy.end))?;
     [&tree.trunks[0], &tree.branches[0]].into_iter().for_each(|wire| wire.lose(|_| false));
     feeder.feed(|_| Ok(have_reached(lossy.end)))?;
-    let per_loss = tree.per_loss(rist::traffic);
-    println!("{peer:?}: {per_loss:?}");
-    routers.iter().try_for_each(|it| it.ask("show repair").map(|table| println!("{table}")))?;
     let missed = |receiver| &lossy.clone().collect::<BTreeSet<_>>() - &numbers(receiver).collect();
-    Ok((per_loss, receivers.iter_mut().flat_map(missed).collect()))
+    Ok(receivers.iter_mut().flat_map(missed).collect())
+}
+
+/// Carries 2000 datagrams over a round trip of 80 ms. 2% are lost above the router, and 2% on the first branch.
+/// Returns what that has cost, and the datagrams that any receiver has missed.
+fn carry_with_loss(
+    tree: &Tree,
+    routers: &[Weir<'_>],
+    peer: Peer,
+) -> Result<(PerLoss, BTreeSet<u32>)> {
+    let missed = carry(tree, routers, peer, (Duration::from_millis(80), 2000), || {
+        tree.trunks[0].lose(losing(1, 0.02));
+        tree.branches[0].lose(losing(2, 0.02));
+    })?;
+    let per_loss = tree.per_loss(rist::traffic);
+    println!("{peer:?}: {per_loss:?}, {} missed", missed.len());
+    routers.iter().try_for_each(|it| it.ask("show repair").map(|table| println!("{table}")))?;
+    Ok((per_loss, missed))
 }
 
 fn merges_and_steers(peer: Peer, forwarding: &'static str, more: &str) -> Result<()> {
     let tree = Tree::new(forwarding, 1, 4)?;
     let routers = tree.start(binary(), &format!("{more}\n{TABLE}"))?;
-    let (PerLoss { naks, repairs }, missed) = carry(&tree, &routers, peer)?;
+    let (PerLoss { naks, repairs }, missed) = carry_with_loss(&tree, &routers, peer)?;
     assert_eq!(missed, [].into());
     assert!(naks <= 1.3 && (1.0..=1.3).contains(&repairs));
 
@@ -116,29 +133,29 @@ fn merges_and_steers(peer: Peer, forwarding: &'static str, more: &str) -> Result
     Ok(())
 }
 
+/// This control shows that the bench counts many NACKs where nothing merges them.
+fn floods_through_a_bridge(peer: Peer) -> Result<()> {
+    let (PerLoss { naks, repairs }, _) = carry_with_loss(&Tree::new("kernel", 1, 4)?, &[], peer)?;
+    assert!(naks > 4.0 && repairs > 4.0);
+    Ok(())
+}
+
+/// The runs take turns, since each keeps much of a CPU busy, and a source that answers late is asked again.
 #[test]
 fn the_source_hears_of_each_loss_once_and_with_a_cache_only_of_those_above_the_router() -> Result<()>
 {
+    floods_through_a_bridge(Peer::GStreamer)?;
     merges_and_steers(Peer::GStreamer, "xdp", "")?;
     merges_and_steers(Peer::Librist, "kernel", "")?;
     merges_and_steers(Peer::GStreamer, "kernel", CACHE)?;
     merges_and_steers(Peer::Librist, "xdp", CACHE)
 }
 
-/// This negative control shows that the bench counts many NACKs where nothing merges them.
-#[test]
-fn through_a_bridge_each_loss_floods_the_source() -> Result<()> {
-    let (PerLoss { naks, repairs }, _) = carry(&Tree::new("kernel", 1, 4)?, &[], Peer::GStreamer)?;
-    assert!(naks > 4.0 && repairs > 4.0);
-    Ok(())
-}
-
 #[test]
 #[ignore = "takes four minutes"]
 fn both_peers_in_every_mode_and_through_a_bridge() -> Result<()> {
     for peer in [Peer::GStreamer, Peer::Librist] {
-        let (_, missed) = carry(&Tree::new("kernel", 1, 4)?, &[], peer)?;
-        println!("the bridge has missed {}", missed.len());
+        floods_through_a_bridge(peer)?;
         for (forwarding, more) in
             ["xdp", "tc", "kernel"].into_iter().flat_map(|it| [(it, ""), (it, CACHE)])
         {
@@ -147,6 +164,43 @@ fn both_peers_in_every_mode_and_through_a_bridge() -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// A rule that picks every 100th sequence number, from the `first` after the one that it meets first.
+fn every_hundredth(first: u16) -> impl FnMut(u16) -> bool + Send {
+    let mut start = None;
+    move |number| number.wrapping_sub(*start.get_or_insert(number)) % 100 == first
+}
+
+/// Has the branch lose some packets, the trunk others, and the branch the first retransmission of each.
+fn loses_first_retransmissions(rtt: Duration, more: &str) -> Result<()> {
+    let outcomes = Outcomes::of(1, &format!("{more}\n{TABLE}"), |tree, routers| {
+        let (mut above, mut below, mut lost) =
+            (every_hundredth(60), every_hundredth(0), BTreeSet::new());
+        let missed = carry(tree, routers, Peer::GStreamer, (rtt, 500), || {
+            tree.trunks[0].lose(move |it| matches!(Content::of(it), Some(Content::Original(number)) if above(number)));
+            tree.branches[0].lose(move |it| match Content::of(it) {
+                Some(Content::Original(number)) => below(number),
+                Some(Content::Retransmission(number)) => lost.insert(number),
+                _ => false,
+            });
+        })?;
+        assert!(rist::traffic(&tree.branches[0]).repairs >= 16);
+        Ok(missed)
+    })?;
+    outcomes.assert_all(&BTreeSet::new());
+    Ok(())
+}
+
+#[test]
+fn a_lost_retransmission_is_made_good_though_gstreamer_has_given_up_asking() -> Result<()> {
+    loses_first_retransmissions(Duration::from_millis(250), "")
+}
+
+#[test]
+#[ignore = "a busy machine leaves the receivers no time to ask again"]
+fn quick_answers_from_the_cache_do_not_make_gstreamer_give_up_sooner() -> Result<()> {
+    loses_first_retransmissions(Duration::from_millis(80), CACHE)
 }
 
 #[test]

@@ -39,7 +39,7 @@ reasons! {
     SpareCopy "spare_copy" "a copy for an interface with no member",
     LateCopy "late_copy" "a copy of video that waited so long in its driver's batch that its new number was forgotten",
     ReversePath "reverse_path" "the route to its source leaves by another interface; add a route to the source by this one, or correct `upstream` or `sources`",
-    Ttl "ttl" "arrived with TTL 1; raise the sender's TTL (ffmpeg: `?ttl=8` after the address; GStreamer: `multicast-ttl=8`)",
+    Ttl "ttl" "arrived with TTL 1; raise the sender's TTL (ffmpeg: `?ttl=8` after the address, GStreamer: `multicast-ttl=8`)",
     LinkLocal "link_local" "from a link-local or loopback address, or from one that no host can have, which routers do not forward; give the sender a routable one",
     Tagged "tagged" "left to its VLAN's device; list that device as an [[interface]] to have it forwarded",
     TooBig "too_big" "larger than this output's MTU; send smaller packets, or raise the MTU",

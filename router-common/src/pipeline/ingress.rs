@@ -353,7 +353,7 @@ pub fn fast_path<P: Packet + ?Sized>(
         && !decision.has_local_members()
         && decision.suits_all(datagram.length, datagram.ttl)
         && flow.port != SIGNALLING_PORT
-        && (flow.port % 2 == 0 || !is_rtcp(packet, PreParse::USUAL))
+        && (flow.port.is_multiple_of(2) || !is_rtcp(packet, PreParse::USUAL))
         && offload::unfinished(packet, PreParse::USUAL).is_none();
     is_plain.then_some(())?;
     let (arrival, now) = (flow.arrival, now());

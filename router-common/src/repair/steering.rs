@@ -1,6 +1,6 @@
 //! Steering a repair to the interfaces that have asked for it.
 
-use crate::maps::repair::{Branch, BranchKey, RepairKey, Session};
+use crate::maps::repair::{Branch, BranchKey, Protocol, RepairKey, Session};
 use crate::maps::{Reason, State};
 use crate::units::Time;
 use crate::wire::pgm::Sequence;
@@ -27,8 +27,12 @@ impl RepairCopy {
     ) -> Option<Result<&'a mut Branch, Reason>> {
         let crossed = state.branch(&self.key)?.crossed(self.now);
         let repair = state.repair(&RepairKey { tsi: self.key.tsi, number: self.number }, false);
-        let is_awaited =
-            repair.is_some_and(|repair| repair.serve(self.now, self.key.slot, crossed));
+        // In RIST, the controller may follow a repair with a second copy.
+        let may_repeat = self.is_local & (session.protocol() == Protocol::Rist);
+        let is_awaited = repair.is_some_and(|repair| {
+            repair.serve(self.now, self.key.slot, crossed)
+                | may_repeat & repair.served.outputs.contains(self.key.slot)
+        });
         let branch = state.branch(&self.key)?;
         if self.is_steered && !is_awaited {
             branch.spared += 1;

@@ -67,6 +67,12 @@ impl Session {
         (0..Arrivals::REACH).contains(&self.lead.since(number)) & !self.arrivals.contains(number)
     }
 
+    /// Whether the packet with this `number` has reached the router, as far as the record tells.
+    #[inline(always)]
+    pub fn has_arrived(&self, number: Sequence) -> bool {
+        (number.since(self.lead) <= 0) & !self.is_missing(number)
+    }
+
     /// Whether an SPM with this `number` and `lead` is of a new run. The session's packet before it came
     /// at `silent_since`.
     #[inline(always)]

@@ -10,6 +10,7 @@ use router_common::units::Time;
 use router_common::wire::pgm::option;
 
 use super::cache::Cache;
+use super::chances::Chances;
 use super::envelope::Envelope;
 use super::packet::{Body, Options};
 use super::punt::Punt;
@@ -41,6 +42,7 @@ pub struct Element {
     id: u32,
     sessions: BTreeMap<Tsi, Upstream>,
     cache: Cache,
+    chances: Chances,
     actions: VecDeque<Action>,
 }
 
@@ -49,7 +51,14 @@ impl Element {
     /// same upstream node, so it should be random.
     pub fn new(config: ElementConfig, id: u32) -> Self {
         let cache = Cache::new(config.cache_bytes);
-        Self { config, id, sessions: BTreeMap::new(), cache, actions: VecDeque::new() }
+        Self {
+            config,
+            id,
+            sessions: BTreeMap::new(),
+            cache,
+            chances: Chances::default(),
+            actions: VecDeque::new(),
+        }
     }
 
     /// The sessions that cross the router.
@@ -94,11 +103,19 @@ impl Element {
         longest_below: Rtt,
     ) -> Result<Option<&'a [u8]>, ParseError> {
         self.update(record.notice.tsi, session);
-        let Self { sessions, cache, actions, .. } = self;
+        let Self { sessions, cache, chances, actions, .. } = self;
         let Some(upstream) = sessions.get_mut(&record.notice.tsi) else { return Ok(None) };
         let (before, (envelope, bytes)) = (upstream.rtt(), Envelope::open(record.frame())?);
-        let mut punt =
-            Punt { now, ports, notice: &record.notice, envelope, upstream, cache, actions };
+        let mut punt = Punt {
+            now,
+            ports,
+            notice: &record.notice,
+            envelope,
+            upstream,
+            cache,
+            chances,
+            actions,
+        };
         let response = match session.protocol() {
             Protocol::Rist => punt.handle_rist(record.frame(), bytes).map(|()| None),
             _ => punt.handle_pgm(bytes, longest_below),
@@ -122,6 +139,7 @@ impl Element {
         for upstream in self.sessions.values_mut() {
             upstream.handle_timeout(now, ports, &mut self.actions);
         }
+        self.actions.extend(self.chances.handle_timeout(now));
     }
 
     /// Asks every source for an SPM, so that receivers stop sending to a router that has left.

@@ -7,6 +7,7 @@
 
 mod acker;
 mod cache;
+mod chances;
 mod element;
 mod envelope;
 mod gaps;

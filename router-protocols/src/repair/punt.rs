@@ -3,12 +3,14 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
+use router_common::maps::Slot;
 use router_common::repair::{Notice, Protocol, RepairKey, Rtt, Sequence, Session};
 use router_common::units::Time;
 use router_common::wire::Address;
 use router_common::wire::pgm::option;
 
 use super::cache::Cache;
+use super::chances::Chances;
 use super::envelope::{End, Envelope};
 use super::packet::{self, Body, Options, Packet, Timing};
 use super::rist::{self, Asker};
@@ -25,6 +27,7 @@ pub(super) struct Punt<'a> {
     pub(super) envelope: Envelope,
     pub(super) upstream: &'a mut Upstream,
     pub(super) cache: &'a mut Cache,
+    pub(super) chances: &'a mut Chances,
     pub(super) actions: &'a mut VecDeque<Action>,
 }
 
@@ -41,7 +44,7 @@ impl Punt<'_> {
         }
         match (&packet.body, packet.options.timing) {
             (Body::Nak(list), _) => {
-                let wanted = self.repair_locally(list.numbers.iter().copied());
+                let wanted = self.repair_locally(list.numbers.iter().copied(), false);
                 self.actions.extend(self.upstream.ask(
                     self.now,
                     self.ports,
@@ -79,19 +82,12 @@ impl Punt<'_> {
     pub(super) fn handle_rist(&mut self, frame: &[u8], bytes: &[u8]) -> Result<(), ParseError> {
         let notice = self.notice;
         if self.is_from_above() {
-            self.upstream.data_port = self.envelope.from.address.port();
-            if rist::is_retransmission(bytes) {
-                self.upstream.handle_retransmission(notice.time, notice.number);
-            }
-            // A repair gets a new UDP checksum, and RTP has no other.
-            if self.upstream.session.is_cached != 0 && self.envelope.is_sound(frame) {
-                self.cache.insert(self.key(notice.number), notice.time, bytes);
-            }
+            self.handle_rist_data(frame, bytes);
             return Ok(());
         }
-        let wanted =
-            self.repair_locally((0..u64::BITS as i32).map(|index| notice.number.plus(index)));
         let asker = Asker::of(self.forwarded(), bytes)?;
+        let numbers = (0..u64::BITS as i32).map(|index| notice.number.plus(index));
+        let wanted = self.repair_locally(numbers, !asker.asks_for_ranges);
         self.actions.extend(self.upstream.ask_as(
             notice.time,
             asker,
@@ -99,6 +95,28 @@ impl Punt<'_> {
             notice.is_relayed != 0,
         ));
         Ok(())
+    }
+
+    fn handle_rist_data(&mut self, frame: &[u8], bytes: &[u8]) {
+        let (Notice { time, number, .. }, key) = (*self.notice, self.key(self.notice.number));
+        self.upstream.data_port = self.envelope.from.address.port();
+        let mut lossy = Vec::new();
+        if rist::is_retransmission(bytes) {
+            self.upstream.handle_retransmission(time, number);
+            lossy = self.chances.handle_retransmission(time, key);
+        }
+        // A repair gets a new UDP checksum, and RTP has no other.
+        if !self.envelope.is_sound(frame) {
+            return;
+        }
+        if self.upstream.session.is_cached != 0 {
+            self.cache.insert(key, time, bytes);
+        }
+        for slot in lossy {
+            if let Some(repair) = self.local_repair(bytes, slot) {
+                self.chances.repeat(self.now, repair);
+            }
+        }
     }
 
     fn is_from_above(&self) -> bool {
@@ -124,23 +142,42 @@ impl Punt<'_> {
     }
 
     /// Answers from the cache for the `numbers` of a request, which are in the order of the notice's bits.
-    /// Returns those that have to be asked for upstream.
-    fn repair_locally(&mut self, numbers: impl Iterator<Item = Sequence>) -> Vec<Sequence> {
+    /// Returns those that have to be asked for upstream. `has_few_chances` says that the request's sender may be
+    /// one of those that [`Chances`] looks after.
+    fn repair_locally(
+        &mut self,
+        numbers: impl Iterator<Item = Sequence>,
+        has_few_chances: bool,
+    ) -> Vec<Sequence> {
+        let (Notice { time, slot, first, new_here, .. }, session) =
+            (*self.notice, self.upstream.session);
         let mut wanted = Vec::new();
-        for (number, index) in numbers.zip(0..u64::BITS) {
-            let [is_first, is_new] =
-                [self.notice.first, self.notice.new_here].map(|bits| bits >> index & 1 != 0);
-            match self.cache.get(self.key(number), self.upstream.session.started_at) {
-                Some(data) if is_first || is_new => self.actions.extend(self.local_repair(data)),
-                _ => wanted.extend(is_first.then_some(number)),
+        for (number, index) in
+            numbers.zip(0..u64::BITS).filter(|(_, index)| (first | new_here) >> index & 1 != 0)
+        {
+            let key = self.key(number);
+            if has_few_chances {
+                self.chances.handle_request(time, key, slot, session.has_arrived(number));
             }
+            let Some(data) = self.cache.get(key, session.started_at) else {
+                wanted.extend((first >> index & 1 != 0).then_some(number));
+                continue;
+            };
+            let mut repair = self.local_repair(data, slot);
+            if has_few_chances {
+                let source_rtt = session.source_rtt(self.upstream.rtt());
+                repair = repair.and_then(|it| {
+                    self.chances.handle_cached(self.now, (key, slot), source_rtt, it)
+                });
+            }
+            self.actions.extend(repair);
         }
         wanted
     }
 
-    /// Makes a repair from cached `data`, in the source's name, for the interface that has asked.
-    fn local_repair(&self, data: &[u8]) -> Option<Action> {
-        let (session, slot) = (&self.upstream.session, self.notice.slot);
+    /// Makes a repair from `data`, in the source's name, for the interface `slot`.
+    fn local_repair(&self, data: &[u8], slot: Slot) -> Option<Action> {
+        let session = &self.upstream.session;
         let Session { source, group, trail, udp_port, .. } = *session;
         let end = |mac, address: Address, port| End {
             mac,

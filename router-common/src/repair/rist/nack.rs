@@ -161,7 +161,7 @@ verified_apart! {
     /// Notes what the bits of what has been `asked` for the packet `number` mean for the NACK as a whole.
     fn note(merger: &mut Merger, session: &Session, number: &Sequence, asked: &u64) {
         let (asked, is_cached) = (Asked::from_bits_retain(*asked), u64::from(session.is_cached));
-        let has_arrived = mask((number.since(session.lead) <= 0) & !session.is_missing(*number));
+        let has_arrived = mask(session.has_arrived(*number));
         let [first, repeated] = [Asked::FIRST, Asked::REPEATED].map(|flag| asked.count(flag));
         let own_loss = has_arrived & asked.count(Asked::NEW_HERE) & asked.count(Asked::UNSERVED);
         merger.own_losses = merger.own_losses.wrapping_add(own_loss as u32);
