@@ -166,6 +166,20 @@ fn both_peers_in_every_mode_and_through_a_bridge() -> Result<()> {
     Ok(())
 }
 
+#[test]
+#[ignore = "takes a minute"]
+fn two_routers_in_a_row_ask_once_too() -> Result<()> {
+    for (peer, forwarding) in
+        [Peer::GStreamer, Peer::Librist].into_iter().flat_map(|it| [(it, "xdp"), (it, "kernel")])
+    {
+        let tree = Tree::new(forwarding, 2, 4)?;
+        let (PerLoss { naks, repairs }, missed) =
+            carry_with_loss(&tree, &tree.start(binary(), TABLE)?, peer)?;
+        assert!(missed.is_empty() && naks <= 1.3 && repairs <= 1.3, "{forwarding}");
+    }
+    Ok(())
+}
+
 /// A rule that picks every 100th sequence number, from the `first` after the one that it meets first.
 fn every_hundredth(first: u16) -> impl FnMut(u16) -> bool + Send {
     let mut start = None;

@@ -71,12 +71,14 @@ fn recovers(more: &str, above: Range<u32>, below: Range<u32>) -> Result<()> {
 
 #[test]
 fn a_long_outage_is_repaired_while_the_publisher_is_idle() -> Result<()> {
-    recovers("", 1000..4001, 0..0)
+    recovers("", 0..0, 1000..4001)
 }
 
 #[test]
 #[ignore = "takes a minute"]
-fn so_is_one_of_most_of_the_window_on_a_branch_and_on_both_sides_of_a_cache() -> Result<()> {
+fn so_is_one_above_the_router_one_of_most_of_the_window_and_one_on_both_sides_of_a_cache()
+-> Result<()> {
+    recovers("", 1000..4001, 0..0)?;
     recovers("", 0..0, 500..9500)?;
     recovers(r#"repair = { cache = "32mb" }"#, 1000..3000, 2000..8000)
 }
@@ -192,7 +194,7 @@ fn outages_bursts_restarts_and_reordering_cost_no_more_than_on_a_bridge() -> Res
 }
 
 #[test]
-#[ignore = "takes ten minutes"]
+#[ignore = "takes seven minutes"]
 fn nor_do_they_with_twenty_other_seeds() -> Result<()> {
     (3..23).try_for_each(weathers)
 }

@@ -113,6 +113,11 @@ pub struct PerLoss {
     pub repairs: f64,
 }
 
+/// The third byte of the addresses on the trunk above a `router`.
+fn trunk_net(router: usize) -> usize {
+    100 * router.min(1) + router
+}
+
 impl Tree {
     /// Builds a chain of `routers`, with `leaves` below the last. For `forwarding = "kernel"` the
     /// routers are bridges without an address. In the other modes the routers do not forward
@@ -126,7 +131,7 @@ impl Tree {
         };
         script(format!("link source:eth0={SOURCE}/16 trunk0:in"))?;
         for router in 0..routers {
-            let net = 100 * router.min(1) + router;
+            let net = trunk_net(router);
             if router > 0 {
                 script(format!(
                     "link router{}:down0{} trunk{router}:in",
@@ -167,13 +172,18 @@ impl Tree {
         (0..count).map(|index| format!("down{index}")).collect()
     }
 
-    /// Has a tree of one router forward unicast between the source and the leaves, as a bridge does.
+    /// Has the routers forward unicast between the source and the leaves, as bridges do.
     pub fn forward_unicast(&self) -> Result<()> {
-        if self.forwarding != "kernel" {
-            self.bench.run("router0", "sysctl net.ipv4.ip_forward=1")?;
+        let mut above = "source".to_owned();
+        for router in (0..self.trunks.len()).filter(|_| self.forwarding != "kernel") {
+            let (node, trunk) = (format!("router{router}"), trunk_net(router));
+            self.bench.run(&node, "sysctl net.ipv4.ip_forward=1")?;
+            self.bench.run(&node, &format!("ip route replace default via 10.0.{trunk}.2"))?;
             for net in 1..=self.branches.len() {
-                self.bench.run("source", &format!("ip route add 10.0.{net}.0/24 via 10.0.0.1"))?;
+                self.bench
+                    .run(&above, &format!("ip route add 10.0.{net}.0/24 via 10.0.{trunk}.1"))?;
             }
+            above = node;
         }
         Ok(())
     }

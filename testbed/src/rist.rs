@@ -173,10 +173,10 @@ pub fn traffic(wire: &Wire) -> Traffic {
         match Content::of(&crossing.frame) {
             Some(Content::Retransmission(_)) => traffic.repairs += 1,
             Some(Content::Original(number)) if crossing.is_lost => {
-                _ = traffic.lost.insert(number.into())
+                _ = traffic.lost.insert(number.into());
             }
             Some(Content::Feedback(numbers)) if !crossing.is_outward => {
-                traffic.naks += numbers.len()
+                traffic.naks += numbers.len();
             }
             _ => {}
         }

@@ -302,8 +302,8 @@ impl Attachment {
         Ok(if is_auto { incumbent.review(choice, devices) } else { Some(choice) })
     }
 
-    /// Writes the rules, the reverse paths and the interfaces to the maps. The interfaces come last, so that a
-    /// new one has its boundaries and its sources from its first packet on.
+    /// Writes the rules, the reverse paths and the interfaces to the maps. The interfaces come last, so that one
+    /// that the config adds has its boundaries and its sources from its first packet on.
     async fn fill(
         &mut self,
         config: &Config,
