@@ -24,9 +24,7 @@ fn the_sample_is_read_the_same_however_it_was_saved_or_spelled() {
         SAMPLE.replace('\n', "\r\n"),
         SAMPLE.replace("1100kbit", "1.1 Mbit/s").replace("500ms", "0.5 s"),
         SAMPLE.replace("\"h264\"", "\"H.264\"").replace("5004", "\"5004\""),
-        SAMPLE
-            .replace("\"rist\"", "\"RIST\"")
-            .replace("port = 5555", "protocol = 'pgm'\nport = 5555"),
+        SAMPLE.replace("# protocol = \"rist\"", "protocol = 'PGM'"),
     ];
     for bytes in texts.map(String::into_bytes).into_iter().chain([utf16]) {
         let source = Source::decode("weir.toml".into(), &bytes).unwrap();
@@ -52,9 +50,8 @@ fn mistakes_name_the_file_the_line_and_the_cure() {
         ("# outputs = [\"down0\"]", "outputs = [\"down1\"]", "did you mean `down0`?"),
         ("\"60%\"", "0.6", "write whole percent"),
         ("[[stream]]", "[stream]", "double brackets"),
-        ("\"rist\"", "\"rits\"", "did you mean `rist`?"),
-        ("\"rist\"", "\"srt\"", "pgm, rist"),
-        ("5006", "5007", "name the data's, such as 5006"),
+        ("# protocol = \"rist\"", "protocol = \"rits\"", "did you mean `rist`?"),
+        ("# protocol = \"rist\"", "protocol = \"srt\"", "pgm, rist"),
     ] {
         let line = SAMPLE.lines().position(|line| line.contains(right)).unwrap() + 1;
         let error = Config::from_text(&SAMPLE.replacen(right, wrong, 1)).unwrap_err().to_string();
@@ -66,13 +63,14 @@ fn mistakes_name_the_file_the_line_and_the_cure() {
 }
 
 #[test]
-fn rist_needs_a_port_that_no_table_gives_to_pgm() {
+fn rist_needs_an_even_port_that_no_table_gives_to_pgm() {
     let read = |tables: &str| {
         Config::from_text(&format!("interface = [{{ name = 'a' }}]\nreliable = [{tables}]"))
     };
     let (rist, pgm) = ("{ group = '239.3.3.3', protocol = 'rist'", "{ group = '239.3.3.3'");
     for (tables, cure) in [
         (format!("{rist} }}"), "add the even port"),
+        (format!("{rist}, port = 5007 }}"), "name the data's, such as 5006"),
         (
             format!("{pgm}, port = 5004 }}, {rist}, port = 5004 }}"),
             "another `protocol`; remove one",
