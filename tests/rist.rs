@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::UdpSocket;
+use std::sync::RwLock;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -16,6 +17,10 @@ use crate::support::binary;
 /// The time between two datagrams, which makes 2.6 Mbit/s.
 const SPACING: Duration = Duration::from_millis(4);
 pub const CACHE: &str = r#"repair = { cache = "8mb" }"#;
+
+/// The tests that count retransmissions hold this for writing, and the other tests of RIST for reading. The
+/// peers keep much of a CPU busy, and one that is starved asks late, or is answered late and asks again.
+pub static CPUS: RwLock<()> = RwLock::new(());
 
 /// Gives a sender datagrams of MPEG-TS, each with its number in every TS packet.
 struct Feeder {
@@ -140,10 +145,10 @@ fn floods_through_a_bridge(peer: Peer) -> Result<()> {
     Ok(())
 }
 
-/// The runs take turns, since each keeps much of a CPU busy, and a source that answers late is asked again.
 #[test]
 fn the_source_hears_of_each_loss_once_and_with_a_cache_only_of_those_above_the_router() -> Result<()>
 {
+    let _alone = CPUS.write();
     floods_through_a_bridge(Peer::GStreamer)?;
     merges_and_steers(Peer::GStreamer, "xdp", "")?;
     merges_and_steers(Peer::Librist, "kernel", "")?;
@@ -154,6 +159,7 @@ fn the_source_hears_of_each_loss_once_and_with_a_cache_only_of_those_above_the_r
 #[test]
 #[ignore = "takes four minutes"]
 fn both_peers_in_every_mode_and_through_a_bridge() -> Result<()> {
+    let _alone = CPUS.write();
     for peer in [Peer::GStreamer, Peer::Librist] {
         floods_through_a_bridge(peer)?;
         for (forwarding, more) in
@@ -169,6 +175,7 @@ fn both_peers_in_every_mode_and_through_a_bridge() -> Result<()> {
 #[test]
 #[ignore = "takes a minute"]
 fn two_routers_in_a_row_ask_once_too() -> Result<()> {
+    let _alone = CPUS.write();
     for (peer, forwarding) in
         [Peer::GStreamer, Peer::Librist].into_iter().flat_map(|it| [(it, "xdp"), (it, "kernel")])
     {
@@ -188,6 +195,7 @@ fn every_hundredth(first: u16) -> impl FnMut(u16) -> bool + Send {
 
 /// Has the branch lose some packets, the trunk others, and the branch the first retransmission of each.
 fn loses_first_retransmissions(rtt: Duration, more: &str) -> Result<()> {
+    let _alone = CPUS.write();
     let outcomes = Outcomes::of(1, &format!("{more}\n{TABLE}"), |tree, routers| {
         let (mut above, mut below, mut lost) =
             (every_hundredth(60), every_hundredth(0), BTreeSet::new());

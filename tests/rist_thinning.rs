@@ -14,7 +14,7 @@ use testbed::rist::{self, GROUP, INPUT, PATIENCE, Peer, TABLE, losing};
 use testbed::{Encoder, FRAMES, Footage, Frame, Weir, wait_until};
 
 use crate::cutting::clip;
-use crate::rist::CACHE;
+use crate::rist::{CACHE, CPUS};
 use crate::support::binary;
 
 /// The second and third byte of a TS packet in which ffmpeg starts a picture.
@@ -38,6 +38,7 @@ impl Viewing {
 /// Plays a clip over a link with 60% of its rate and 1% of loss. This much more is lost `above` the router.
 /// That is a weir with a `setup`, which is its forwarding mode and further keys, or else a plain bridge.
 fn play(peer: Peer, setup: Option<(&'static str, &str)>, above: f64) -> Result<Viewing> {
+    let _shared = CPUS.read();
     let (directory, tree) = (TempDir::new()?, Tree::new(setup.map_or("kernel", |it| it.0), 1, 1)?);
     let broadcast =
         Broadcast::new(clip(Encoder::X264_TV, Footage::Pattern)?, Carriage::Udp, directory.path())?;
