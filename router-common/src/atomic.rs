@@ -18,6 +18,12 @@ pub(crate) fn add(total: &mut u64, amount: u64) {
     }
 }
 
+/// Adds one to `total` if the `condition` holds.
+#[inline(always)]
+pub(crate) fn count_if(total: &mut u64, condition: bool) {
+    add(total, condition.into());
+}
+
 /// Sets `bits` in `word`, and returns whether all of them were clear before.
 #[inline(always)]
 pub(crate) fn set(word: &mut u64, bits: u64) -> bool {

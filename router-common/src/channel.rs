@@ -5,7 +5,6 @@
 
 use core::time::Duration;
 
-use crate::atomic;
 pub use crate::maps::channel::{Admission, AdmissionKey, Channel};
 use crate::maps::{Outputs, Reason, RecentOutputs, RouteKey, Settings, Slot, State};
 use crate::units::Time;
@@ -79,8 +78,7 @@ impl Channel {
     /// Counts a packet. Those to different ports may be on different CPUs.
     #[inline(always)]
     fn count(&mut self, Passage { arrival, size, .. }: Passage) {
-        atomic::add(&mut self.arrived.packets, 1);
-        atomic::add(&mut self.arrived.bytes, size.into());
+        self.arrived.add_atomically(size);
         self.arrival = arrival;
     }
 }
@@ -95,17 +93,18 @@ fn entry<'a>(
     state.channel(key, || settings.channel_settings(arrival).is_at_quota == 0)
 }
 
-/// Meters a packet that arrives where the kernel forwards.
+/// Meters a packet that arrives where the kernel forwards. Returns the outputs for which its copies need not
+/// [`depart`], because the channel has only just been seen to leave there.
 #[inline(always)]
 pub(crate) fn arrive(
     key: &RouteKey,
     passage: Passage,
     settings: &impl Settings,
     state: &mut impl State,
-) {
-    if let Some(channel) = entry(key, passage.arrival, settings, state) {
-        channel.arrive(passage, Outputs::NONE);
-    }
+) -> Outputs {
+    let Some(channel) = entry(key, passage.arrival, settings, state) else { return Outputs::NONE };
+    channel.arrive(passage, Outputs::NONE);
+    channel.routed.newest()
 }
 
 /// Meters a packet that is routed to `outputs`, and returns the outputs that are left to another router.

@@ -59,10 +59,10 @@ pub(crate) mod root {
             pub use crate::pipeline::Replication as Copies;
         }
         ingress to "use `pipeline::ingress`, `pipeline::Scratch` and `pipeline::Verdict`" {
-            pub use crate::compat::memo::{Memo, ingress_tc as tc, xdp};
+            pub use crate::compat::memo::{Memo, ingress_tc as tc, kernel, xdp};
             pub use crate::pipeline::Verdict;
             pub use crate::pipeline::ingress::{
-                Stage, all_stages, fast_path as express, feedback, kernel, merge, settle_checksum, stage,
+                Stage, all_stages, fast_path as express, feedback, merge, settle_checksum, stage,
             };
         }
         egress to "use `pipeline::egress`" {
@@ -111,7 +111,7 @@ mod memo {
 
     use crate::maps::{Outputs, Reason, Settings, Slot, State};
     use crate::pipeline::egress::{self, Departure};
-    use crate::pipeline::{Replication, Verdict, ingress};
+    use crate::pipeline::{Replication, Scratch, Verdict, ingress};
     use crate::repair::Nak;
     use crate::units::Time;
     use crate::wire::{Datagram, Packet};
@@ -136,7 +136,46 @@ mod memo {
         now: impl FnOnce() -> Time,
         memo: &mut Memo,
     ) -> Result<(Datagram, Outputs), Verdict> {
-        ingress::tc(packet, settings, state, slot, now, must_cast_mut(memo))
+        let scratch = must_cast_mut(memo);
+        let verdict = ingress::tc(packet, settings, state, slot, now, scratch);
+        routed(packet, settings, state, verdict, scratch)?;
+        let datagram = Datagram::parse(packet).map_err(|_| Verdict::Pass)?;
+        ingress::tc_dispatch(packet).ok_or(Verdict::Pass)?;
+        Ok((datagram, scratch.outputs()))
+    }
+
+    /// Lets `repair` see a packet that has got this `verdict`. The error is the verdict on one that is not copied.
+    fn routed<P: Packet + ?Sized>(
+        packet: &P,
+        settings: &impl Settings,
+        state: &mut impl State,
+        verdict: Verdict,
+        scratch: &mut Scratch,
+    ) -> Result<(), Verdict> {
+        match verdict {
+            Verdict::Choose | Verdict::Forward(_) => {
+                ingress::follow_pgm(packet, settings, state, scratch).map_or(Ok(()), Err)
+            }
+            verdict => Err(verdict),
+        }
+    }
+
+    /// [`crate::pipeline::kernel::arrive`], with only the part of the scratch memory that holds a NAK.
+    pub fn kernel<P: Packet + ?Sized>(
+        packet: &P,
+        settings: &impl Settings,
+        state: &mut impl State,
+        slot: impl Fn() -> Option<Slot>,
+        now: impl FnOnce() -> Time,
+        nak: &mut Nak,
+    ) -> Verdict {
+        let mut scratch = Scratch::zeroed();
+        let replication = &mut scratch.replication;
+        let verdict =
+            crate::pipeline::kernel::arrive(packet, settings, state, slot, now, replication);
+        let ended = verdict.and_then(|it| routed(packet, settings, state, it, &mut scratch).err());
+        *nak = scratch.nak;
+        ended.unwrap_or(Verdict::Pass)
     }
 
     /// [`ingress::xdp`], with a [`Memo`].
@@ -149,7 +188,9 @@ mod memo {
         now: impl Fn() -> Time,
         memo: &mut Memo,
     ) -> Verdict {
-        ingress::xdp(packet, settings, state, slot, now, must_cast_mut(memo))
+        let scratch = must_cast_mut(memo);
+        let verdict = ingress::xdp(packet, settings, state, slot, now, scratch);
+        routed(packet, settings, state, verdict, scratch).err().unwrap_or(verdict)
     }
 
     /// [`egress::tc`], with a [`Memo`].

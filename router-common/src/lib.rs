@@ -40,4 +40,4 @@ pub use self::compat::root::*;
 
 /// The version of the keys and values in [`maps`]. Any change to one of those needs a new version,
 /// so that maps which an earlier weir has pinned are never read with the wrong layout.
-pub const LAYOUT_VERSION: u32 = 6;
+pub const LAYOUT_VERSION: u32 = 7;

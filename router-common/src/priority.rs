@@ -4,6 +4,7 @@
 //! that its nominal rate takes for L packets. An output that forwards those below its limit thus
 //! carries limit/L of that rate, and drops all that any wider output drops.
 
+use crate::atomic;
 pub use crate::compat::priority::*;
 pub use crate::maps::priority::{Allowance, CHUNK, Need, NeedKey};
 use crate::maps::repair::BranchKey;
@@ -49,15 +50,15 @@ impl RankedPacket<'_> {
             && !self.is_needed(settings);
         let Some(branch) = state.branch(key) else { return Ok(()) };
         if is_spared {
-            branch.spared += 1;
+            atomic::add(&mut branch.spared, 1);
             return Err(Reason::SparedRepair);
         }
         if mark.priority >= threshold {
-            branch.outranked += 1;
+            atomic::add(&mut branch.outranked, 1);
             return Err(Reason::LowPriority);
         }
-        branch.kept += 1;
-        branch.repairs += u64::from(mark.round != 0);
+        atomic::add(&mut branch.kept, 1);
+        atomic::count_if(&mut branch.repairs, mark.round != 0);
         let serial = mark.serial.wrapping_sub((branch.spared + branch.outranked) as u32);
         pgm.set_option_field(packet, datagram, 1, limit);
         pgm.set_option_field(packet, datagram, 2, serial);

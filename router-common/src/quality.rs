@@ -3,6 +3,7 @@
 
 use core::time::Duration;
 
+use crate::atomic;
 use crate::maps::layered::GateKey;
 pub use crate::maps::quality::{Account, EXTENSION};
 use crate::maps::{Reason, Settings, State};
@@ -50,18 +51,18 @@ pub(crate) fn leave<P: Packet + ?Sized>(
     };
     let bytes = packet.size().wrapping_add(interface.link.overhead);
     (account.last_seen, account.share) = (now, rule.share);
-    account.offered += u64::from(bytes);
+    atomic::add(&mut account.offered, bytes.into());
     if let Some(extension) = extension(packet, datagram, rule.quality) {
         (account.extension, account.source_port) = (extension, source_port);
-        account.stable += u64::from(extension[0] & STABLE != 0);
-        account.congested += u64::from(extension[0] & CONGESTED != 0);
+        atomic::count_if(&mut account.stable, extension[0] & STABLE != 0);
+        atomic::count_if(&mut account.congested, extension[0] & CONGESTED != 0);
     }
     let rate = Rate(interface.link.capacity.0 / 100 * u64::from(rule.share));
     if rule.share >= 100 || rate == Rate::ZERO {
         return Ok(true);
     }
     if account.paid_until.is_past(now, BURST) {
-        account.policed += u64::from(bytes);
+        atomic::add(&mut account.policed, bytes.into());
         return Err(Reason::OverShare);
     }
     account.paid_until = Time(account.paid_until.0.max(now.0) + rate.nanos_for(bytes));

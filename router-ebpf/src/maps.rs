@@ -1,6 +1,8 @@
 //! The BPF maps, and router-common's traits for reaching them.
 
-use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_AVAIL_DATA};
+use core::ptr;
+
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_AVAIL_DATA};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
@@ -13,12 +15,12 @@ use router_common::maps::sizes::{
     DATAGRAM_EDITS, FLOW_CACHE_ENTRIES, FRAGMENT_VERDICTS, HEADER_REWRITES, MAX_ACCOUNTS,
     MAX_ADMISSIONS, MAX_BRANCHES, MAX_CHANNELS, MAX_DEVICES, MAX_GATES, MAX_HISTORY_PAGES,
     MAX_LOCAL_GROUPS, MAX_MULTIPLEX_GATES, MAX_MULTIPLEXES, MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS,
-    MAX_REVERSE_PATHS, MAX_ROUTES, MAX_SESSIONS, MAX_STREAMS, REPORT_TIMES,
+    MAX_REVERSE_PATHS, MAX_ROUTES, MAX_SESSIONS, MAX_SETS, MAX_STREAMS, REPORT_TIMES,
 };
 use router_common::maps::{
     ChannelSettings, Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface,
-    InterfaceSettings, LoadMut, Outputs, Queue, Reason, RouteKey, RoutingSettings, Rules, Settings,
-    Slot, State, TotalsEntry, Watch,
+    InterfaceSettings, LoadMut, Outputs, Queue, Reason, ReplicationGroup, RouteKey,
+    RoutingSettings, Rules, Settings, SharedMemory, Slot, State, TotalsEntry, Watch,
 };
 use router_common::pipeline::Scratch;
 use router_common::priority::{Allowance, Need, NeedKey};
@@ -39,7 +41,7 @@ static SLOTS: HashMap<u32, Slot> = HashMap::with_max_entries(MAX_DEVICES, BPF_F_
 #[map]
 static INTERFACES: Array<InterfaceSettings> = Array::with_max_entries(SLOT_COUNT, 0);
 #[map]
-static EPOCH: Array<u32> = Array::with_max_entries(1, 0);
+static SHARED: Array<SharedMemory> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static ROUTES: HashMap<RouteKey, Outputs> =
     HashMap::with_max_entries(MAX_ROUTES, BPF_F_NO_PREALLOC);
@@ -66,6 +68,9 @@ static FLOW_CACHE: PerCpuArray<FlowCacheEntry> =
     PerCpuArray::with_max_entries(FLOW_CACHE_ENTRIES, 0);
 #[map]
 static REWRITES: PerCpuArray<HeaderRewrite> = PerCpuArray::with_max_entries(HEADER_REWRITES, 0);
+#[map]
+static SETS: HashMap<Outputs, ReplicationGroup> =
+    HashMap::with_max_entries(MAX_SETS, BPF_F_NO_PREALLOC);
 #[map]
 static WATCH: Array<Watch> = Array::with_max_entries(1, 0);
 #[map]
@@ -150,10 +155,24 @@ pub(crate) fn scratch<'a>() -> Option<&'a mut Scratch> {
     SCRATCH.get_ptr_mut(0).map(|scratch| unsafe { &mut *scratch })
 }
 
+/// Whether `condition` holds of the packet in hand. To ask costs less than to call a stage in vain.
+#[inline(always)]
+pub(crate) fn holds(condition: fn(&Scratch) -> bool) -> bool {
+    scratch().is_some_and(|scratch| condition(scratch))
+}
+
+#[inline(always)]
+fn shared<'a>() -> Option<&'a mut SharedMemory> {
+    // SAFETY: an array's values are never freed, and this one is plain data that is valid whatever another
+    // CPU writes.
+    SHARED.get_ptr_mut(0).map(|shared| unsafe { &mut *shared })
+}
+
 #[inline(always)]
 fn copy<K, V: Copy>(map: &HashMap<K, V>, key: &K) -> Option<V> {
-    // SAFETY: the value is plain data, and stays allocated while this program runs.
-    unsafe { map.get(key) }.copied()
+    // SAFETY: the value is plain data, and stays allocated while this program runs. The read is volatile so
+    // that it does not become a call of `memmove`.
+    map.get_ptr(key).map(|value| unsafe { value.read_volatile() })
 }
 
 /// Turns what a lookup found into a reference that lasts as long as the borrow of the maps.
@@ -164,20 +183,33 @@ fn entry<V>(_: &mut Maps, found: Option<*mut V>) -> Option<&mut V> {
     found.map(|value| unsafe { &mut *value })
 }
 
-/// The entry for `$key` in a plain or an LRU hash map. If there is none and `$create` is true, one
-/// is made.
+/// The entry for `$key` in a plain or an LRU hash map, or in its `$front` table. If there is none and
+/// `$create` is true, one is made.
 macro_rules! find {
     ($map:ident, $key:expr, $create:expr) => {
-        $map.get_ptr_mut($key).or_else(|| {
-            // If the insertion fails, either another CPU was first or the map is full. The lookup
-            // tells which.
-            let _ = $create.then(|| $map.insert($key, zeroed(), BPF_NOEXIST.into()))?;
-            $map.get_ptr_mut($key)
-        })
+        $map.get_ptr_mut($key).or_else(|| $create.then(|| find!(insert $map, $key))?)
     };
+    ($front:ident before $map:ident, $key:expr, $create:expr) => {{
+        let front = &mut shared()?.$front;
+        front.get($key).map(ptr::from_mut).or_else(|| $map.get_ptr_mut($key)).or_else(|| {
+            $create.then_some(())?;
+            front.insert($key).map(ptr::from_mut).or_else(|| find!(insert $map, $key))
+        })
+    }};
+    (insert $map:ident, $key:expr) => {{
+        // If the insertion fails, either another CPU was first or the map is full. The lookup tells which.
+        let _ = $map.insert($key, zeroed(), BPF_NOEXIST.into());
+        $map.get_ptr_mut($key)
+    }};
 }
 
 impl Maps {
+    /// The replication group of a set of `outputs`; none if too many sets are in use.
+    #[inline(always)]
+    pub(crate) fn replication_group(&mut self, outputs: &Outputs) -> Option<&mut ReplicationGroup> {
+        entry(self, find!(sets before SETS, outputs, true))
+    }
+
     /// Counts a copy for `slot` that has reached the XDP egress program.
     #[inline(always)]
     pub(crate) fn count_xdp_copy_made(&mut self, slot: Slot) {
@@ -199,7 +231,12 @@ impl Maps {
 impl Settings for Maps {
     #[inline(always)]
     fn epoch(&self) -> u32 {
-        EPOCH.get(0).copied().unwrap_or(0)
+        shared().map_or(0, |it| it.epoch as u32)
+    }
+
+    #[inline(always)]
+    fn has_listeners(&self, slot: Slot) -> bool {
+        shared().is_none_or(|it| !it.unheard.contains(slot))
     }
 
     #[inline(always)]
@@ -305,7 +342,7 @@ impl State for Maps {
 
     #[inline(always)]
     fn channel(&mut self, key: &RouteKey, create: impl FnOnce() -> bool) -> Option<&mut Channel> {
-        entry(self, find!(CHANNELS, key, create()))
+        entry(self, find!(channels before CHANNELS, key, create()))
     }
 
     #[inline(always)]
@@ -335,12 +372,17 @@ impl State for Maps {
 
     #[inline(always)]
     fn stream(&mut self, key: &StreamKey, create: impl FnOnce() -> bool) -> Option<&mut Stream> {
-        entry(self, find!(STREAMS, key, create()))
+        entry(self, find!(streams before STREAMS, key, create()))
     }
 
     #[inline(always)]
     fn gate(&mut self, key: &GateKey) -> Option<&mut Gate> {
-        entry(self, find!(GATES, key, true))
+        entry(self, find!(gates before GATES, key, true))
+    }
+
+    #[inline(always)]
+    fn existing_gate(&mut self, key: &GateKey) -> Option<&mut Gate> {
+        entry(self, find!(gates before GATES, key, false))
     }
 
     #[inline(always)]
@@ -355,19 +397,19 @@ impl State for Maps {
 
     #[inline(always)]
     fn session(&mut self, tsi: &Tsi, create: impl FnOnce() -> bool) -> Option<&mut Session> {
-        entry(self, find!(SESSIONS, tsi, create()))
+        entry(self, find!(sessions before SESSIONS, tsi, create()))
     }
 
     #[inline(always)]
     fn view_session(&self, tsi: &Tsi) -> Option<Self::SessionView> {
         // SAFETY: the value stays allocated while this program runs, and is plain data that is
         // valid whatever another CPU writes.
-        unsafe { SESSIONS.get(tsi) }
+        find!(sessions before SESSIONS, tsi, false).map(|session| unsafe { &*session })
     }
 
     #[inline(always)]
     fn branch(&mut self, key: &BranchKey) -> Option<&mut Branch> {
-        entry(self, find!(BRANCHES, key, true))
+        entry(self, find!(branches before BRANCHES, key, true))
     }
 
     #[inline(always)]

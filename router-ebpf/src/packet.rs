@@ -1,14 +1,19 @@
 //! The two kinds of packet that the kernel hands to a program.
 
 use core::arch::asm;
+use core::ffi::c_void;
 use core::intrinsics::is_val_statically_known;
+use core::mem::offset_of;
 
-use aya_ebpf::bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM};
+use aya_ebpf::bindings::{
+    __sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM, xdp_md,
+};
 use aya_ebpf::helpers::generated::{
     bpf_skb_change_head, bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_vlan_pop,
     bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
 use aya_ebpf::programs::{TcContext, XdpContext};
+use router_common::pipeline::Fingerprint;
 use router_common::wire::{ETHERNET, Packet, VLAN_ID, VLAN_TAG, has_priority_tag};
 
 use crate::by_words;
@@ -16,6 +21,38 @@ use crate::by_words;
 /// A buffer that can be read by words.
 #[repr(align(8))]
 struct Aligned<const N: usize>([u8; N]);
+
+/// A pointer to the `N` bytes at a constant `offset`; null if the frame's first buffer lacks them. `DATA` is where
+/// the program's `context` has its fields `data` and `data_end`.
+///
+/// Written in assembly because the optimiser would merge or drop checks that it can prove
+/// needless and the verifier cannot.
+#[inline(always)]
+fn at<const N: usize, const DATA: usize>(context: *const c_void, offset: usize) -> *mut [u8; N] {
+    let pointer: *mut [u8; N];
+    // SAFETY: reads two fields of a live context.
+    unsafe {
+        asm!(
+            "{pointer} = *(u32 *)({context} + {data})",
+            "{pointer} += {offset}",
+            "{offset} = {pointer}",
+            "{offset} += {size}",
+            "{end} = *(u32 *)({context} + {data_end})",
+            "if {offset} <= {end} goto 3f",
+            "{pointer} = 0",
+            "3:",
+            context = in(reg) context,
+            offset = inout(reg) offset => _,
+            pointer = out(reg) pointer,
+            end = out(reg) _,
+            size = const N,
+            data = const DATA,
+            data_end = const DATA + 4,
+            options(nostack, readonly),
+        );
+    }
+    pointer
+}
 
 /// A frame that XDP has been handed by the driver.
 ///
@@ -44,33 +81,9 @@ impl<'a> XdpPacket<'a> {
         }
     }
 
-    /// A pointer to the `N` bytes at a constant `offset`; null if the frame lacks them.
-    ///
-    /// Written in assembly because the optimiser would merge or drop checks that it can prove
-    /// needless and the verifier cannot.
     #[inline(always)]
     fn at<const N: usize>(&self, offset: usize) -> *mut [u8; N] {
-        let pointer: *mut [u8; N];
-        // SAFETY: reads `data` and `data_end`, the first two fields of a live context.
-        unsafe {
-            asm!(
-                "{pointer} = *(u32 *)({context} + 0)",
-                "{pointer} += {offset}",
-                "{offset} = {pointer}",
-                "{offset} += {size}",
-                "{end} = *(u32 *)({context} + 4)",
-                "if {offset} <= {end} goto 3f",
-                "{pointer} = 0",
-                "3:",
-                context = in(reg) self.context.ctx,
-                offset = inout(reg) offset => _,
-                pointer = out(reg) pointer,
-                end = out(reg) _,
-                size = const N,
-                options(nostack, readonly),
-            );
-        }
-        pointer
+        at::<N, { offset_of!(xdp_md, data) }>(self.context.ctx.cast(), offset)
     }
 }
 
@@ -159,7 +172,7 @@ impl Packet for XdpPacket<'_> {
     }
 }
 
-/// A socket buffer. Helpers reach its bytes, since they may be scattered or shared with a clone.
+/// A socket buffer. Its bytes may be scattered, or shared with a clone.
 pub(crate) struct TcPacket<'a> {
     context: &'a TcContext,
     /// On a device whose frames have no Ethernet header, the length of such a header; otherwise
@@ -179,6 +192,17 @@ impl<'a> TcPacket<'a> {
         unsafe { &*self.context.skb.skb }
     }
 
+    /// The index of the device that the packet has arrived by; zero if the router has made it.
+    #[inline(always)]
+    pub(crate) fn input(&self) -> u32 {
+        self.buffer().ingress_ifindex
+    }
+
+    #[inline(always)]
+    pub(crate) fn fingerprint(&self) -> Fingerprint {
+        Fingerprint::of(self, self.input())
+    }
+
     /// Whether the kernel keeps a tag beside the frame that only states a priority.
     #[inline(always)]
     pub(crate) fn has_hidden_priority_tag(&self) -> bool {
@@ -190,6 +214,27 @@ impl<'a> TcPacket<'a> {
     #[inline(always)]
     fn real(&self, offset: usize) -> usize {
         offset.wrapping_sub(self.missing)
+    }
+
+    /// The `N` bytes at a constant `offset` of the socket buffer, if they lie in its linear part.
+    ///
+    /// Nothing is ever written this way. The kernel would then start the program by copying every frame that
+    /// is shared.
+    #[inline(always)]
+    fn linear<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        let pointer = at::<N, { offset_of!(__sk_buff, data) }>(self.context.skb.skb.cast(), offset);
+        // SAFETY: the pointer is null or within the packet.
+        unsafe { pointer.as_ref() }.map(by_words::read)
+    }
+
+    /// The `N` bytes at `offset` of the socket buffer, wherever they lie.
+    #[inline(always)]
+    fn gather<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        let mut bytes = Aligned([0; N]);
+        let (buffer, into) = (self.context.skb.skb.cast(), bytes.0.as_mut_ptr().cast());
+        // SAFETY: the buffer is live, and `into` has room for `N` bytes.
+        (unsafe { bpf_skb_load_bytes(buffer, offset as u32, into, N as u32) } == 0)
+            .then_some(bytes.0)
     }
 
     /// Copies the `count` bytes at `offset` of the socket buffer to the start of `into`.
@@ -212,12 +257,16 @@ impl Packet for TcPacket<'_> {
 
     #[inline(always)]
     fn load<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        let mut bytes = Aligned([0; N]);
-        let (buffer, into) = (self.context.skb.skb.cast(), bytes.0.as_mut_ptr().cast());
-        // SAFETY: the buffer is live, and `into` has room for `N` bytes.
-        let status =
-            unsafe { bpf_skb_load_bytes(buffer, self.real(offset) as u32, into, N as u32) };
-        (status == 0).then_some(bytes.0)
+        let offset = self.real(offset);
+        let is_direct = is_val_statically_known(offset) && offset < usize::from(u8::MAX);
+        is_direct.then(|| self.linear(offset)).flatten().or_else(|| self.gather(offset))
+    }
+
+    #[inline(always)]
+    fn load_usually<const N: usize>(&self, offset: usize, usual: usize) -> Option<[u8; N]> {
+        let is_direct = is_val_statically_known(self.missing) && offset == usual;
+        let linear = is_direct.then(|| self.linear(self.real(usual))).flatten();
+        linear.or_else(|| self.gather(self.real(offset)))
     }
 
     #[inline(always)]
@@ -292,8 +341,7 @@ impl Packet for TcPacket<'_> {
             self.missing = 0;
             self.store(ETHERNET - 2, self.ether_type()?.to_be_bytes())?;
         }
-        self.store(0, to)?;
-        self.store(6, from)
+        self.store::<12>(0, bytemuck::cast([to, from]))
     }
 
     /// Has the kernel update the sum of the whole packet, which a NIC may have given it.

@@ -2,11 +2,12 @@
 //! any other device.
 
 use aya_ebpf::bindings::xdp_action::XDP_DROP;
-use aya_ebpf::bindings::{BPF_F_BROADCAST, BPF_F_EXCLUDE_INGRESS, BPF_NOEXIST};
+use aya_ebpf::bindings::{BPF_F_BROADCAST, BPF_F_EXCLUDE_INGRESS};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{DevMap, HashMap};
-use router_common::maps::sizes::MAX_SETS;
+use aya_ebpf::maps::DevMap;
 use router_common::maps::{Outputs, ReplicationGroup, Slot};
+
+use crate::maps::Maps;
 
 /// The size of most replication groups. They are small because a broadcast walks every entry of its
 /// devmap.
@@ -17,8 +18,6 @@ const LARGE: u32 = Slot::COUNT as u32;
 /// these.
 #[map]
 static DEVICES: DevMap = DevMap::with_max_entries(LARGE, 0);
-#[map]
-static SETS: HashMap<Outputs, ReplicationGroup> = HashMap::with_max_entries(MAX_SETS, 0);
 
 macro_rules! groups {
     ($($size:ident: $($number:literal $name:ident)*;)*) => {
@@ -65,14 +64,6 @@ pub(crate) fn redirect(outputs: Outputs) -> u32 {
     if let Some(slot) = outputs.only() {
         return send(slot);
     }
-    // SAFETY: the value is plain data, and stays allocated while this program runs.
-    let number = match SETS.get_ptr_mut(outputs).map(|group| unsafe { &mut *group }) {
-        Some(group) => group.count(),
-        None => {
-            // If the table is full, the set goes uncounted.
-            let _ = SETS.insert(outputs, ReplicationGroup::default(), BPF_NOEXIST.into());
-            0
-        }
-    };
+    let number = Maps.replication_group(&outputs).map_or(0, ReplicationGroup::count);
     broadcast(number).unwrap_or(XDP_DROP)
 }

@@ -4,6 +4,10 @@
 pub(crate) const MERGE: u32 = 0xff;
 /// The packet has been routed, and the outputs that get a copy are to be chosen.
 pub(crate) const CHOOSE: u32 = 0xfe;
+/// The fast path has not taken the packet, which is to be routed.
+pub(crate) const ROUTE: u32 = 0xfd;
+/// The outputs have been chosen, and the copies are to be made.
+pub(crate) const REPLICATE: u32 = 0xfc;
 
 /// Declares stages of the programs for a `hook`, which is `xdp` or `tc`, that the verifier checks once and
 /// by themselves, and not anew for each way that leads to them.

@@ -8,24 +8,26 @@ use aya_log_ebpf::debug;
 use router_common::maps::{Reason, Slot, State};
 use router_common::pipeline::egress::{self, EgressWork};
 use router_common::pipeline::ingress::{self, Stage};
-use router_common::pipeline::{self, Verdict, local};
+use router_common::pipeline::{self, Scratch, Verdict, local};
 use router_common::wire::Packet;
 
 use crate::clock::now;
-use crate::maps::{self, Maps};
+use crate::maps::{self, Maps, holds};
 use crate::packet::XdpPacket;
-use crate::stage::{CHOOSE, MERGE, stages};
+use crate::stage::{CHOOSE, MERGE, ROUTE, stages};
 use crate::{driver, replication, rist};
 
 #[xdp]
 fn weir_xdp_in(context: XdpContext) -> u32 {
     let (stage, frame) = (ingress::stage(&XdpPacket::new(&context)), context.ctx);
-    let mut action = CHOOSE;
-    if stage != Stage::Group || !fast_path(frame) {
+    let mut action = if stage == Stage::Group { fast_path(frame) } else { ROUTE };
+    if action == ROUTE {
         if stage == Stage::Group {
             XdpPacket::new(&context).remove_priority_tag();
         }
-        if take_rist_feedback(frame) == 0 {
+        if pipeline::rist::may_be_feedback(&XdpPacket::new(&context))
+            && take_rist_feedback(frame) == 0
+        {
             return XDP_DROP;
         }
         if stage == Stage::None {
@@ -33,7 +35,9 @@ fn weir_xdp_in(context: XdpContext) -> u32 {
         }
         settle_checksum(frame);
         action = if stage == Stage::Feedback { feedback(frame) } else { route(frame) };
-        if action == CHOOSE && rist::is_routed_data() {
+        if action == CHOOSE && holds(Scratch::is_pgm) {
+            action = follow_pgm(frame);
+        } else if action == CHOOSE && holds(Scratch::is_rist) {
             follow_rist(frame);
         }
     }
@@ -56,15 +60,21 @@ fn arrival(context: &XdpContext) -> Option<Slot> {
     maps::slot(context.ingress_ifindex() as u32)
 }
 
-#[inline(never)]
-fn fast_path(frame: *mut xdp_md) -> bool {
-    let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else { return false };
-    let (mut packet, slot) = (XdpPacket::new(&context), || arrival(&context));
-    ingress::fast_path(&mut packet, &Maps, &mut Maps, slot, now, &mut scratch.replication).is_some()
-}
-
 stages! {
     xdp:
+
+    fn fast_path(frame: *mut xdp_md) -> u32 {
+        let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else { return ROUTE };
+        let (packet, slot) = (&mut XdpPacket::new(&context), || arrival(&context));
+        let replication = &mut scratch.replication;
+        if ingress::fast_path(packet, &Maps, &mut Maps, slot, now, replication).is_none() {
+            return ROUTE;
+        }
+        if !replication.select_quickly(packet, &Maps, &mut Maps) {
+            return CHOOSE;
+        }
+        carry_out(replication.dispatch(packet))
+    }
 
     fn settle_checksum(frame: *mut xdp_md) -> u32 {
         let context = XdpContext::new(frame);
@@ -88,9 +98,14 @@ stages! {
         rist::take_feedback(&mut XdpPacket::new(&context), || arrival(&context)).into()
     }
 
+    fn follow_pgm(frame: *mut xdp_md) -> u32 {
+        let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else { return XDP_PASS };
+        ingress::follow_pgm(&XdpPacket::new(&context), &Maps, &mut Maps, scratch).map_or(CHOOSE, carry_out)
+    }
+
     fn follow_rist(frame: *mut xdp_md) -> u32 {
-        let context = XdpContext::new(frame);
-        rist::follow(&XdpPacket::new(&context), arrival(&context));
+        let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else { return 0 };
+        pipeline::rist::follow(&XdpPacket::new(&context), &Maps, &mut Maps, scratch);
         0
     }
 
@@ -197,5 +212,6 @@ fn steer(frame: *mut xdp_md, slot: Slot) -> Result<(), Reason> {
 
 #[inline(never)]
 fn replay(frame: *mut xdp_md, slot: Slot) -> Result<(), Reason> {
-    rist::replay(&mut XdpPacket::new(&XdpContext::new(frame)), slot)
+    let (context, scratch) = (XdpContext::new(frame), maps::scratch().ok_or(Reason::LateCopy)?);
+    pipeline::rist::replay(&mut XdpPacket::new(&context), &mut Maps, slot, scratch)
 }

@@ -1,5 +1,6 @@
 //! Facts about this machine that both the daemon and the diagnosing commands need.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use anyhow::{Result, bail};
@@ -56,6 +57,26 @@ pub fn joined_groups() -> Vec<(u32, IpAddr)> {
     }
     joined.retain(|&(_, group)| is_routed_group(group));
     joined
+}
+
+/// The indexes of the devices that have been told to accept a routed group. That covers the sockets of this
+/// machine, packet sockets too, and those of containers behind a macvlan or an ipvlan.
+pub fn listened_devices() -> BTreeSet<u32> {
+    let listened = |line: &str| {
+        let [index, .., address] = line.split_whitespace().collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let is_routed = match u64::from_str_radix(address, 16).ok()?.to_be_bytes() {
+            [0, 0, 0x01, 0x00, 0x5e, a, b, _] => [a, b] != [0, 0],
+            // Every IPv6 device accepts all nodes, all routers, MLD reports and its solicited-node groups.
+            [0, 0, 0x33, 0x33, a, b, c, d] => {
+                a != 0xff && !matches!([a, b, c, d], [0, 0, 0, 1 | 2 | 0x16])
+            }
+            _ => false,
+        };
+        index.parse().ok().filter(|_| is_routed)
+    };
+    network_table("dev_mcast").lines().filter_map(listened).collect()
 }
 
 /// One of the kernel's tables about this network namespace; empty if the kernel has no such table.

@@ -124,10 +124,23 @@ impl Frames {
         let is_needed = flags.contains(Flags::KEY)
             || flags.contains(Flags::REFERENCED) && !earlier.contains(Flags::REFERENCED);
         let follows_a_picture = flags.contains(Flags::FIRST) && earlier.contains(Flags::PICTURE);
-        now.is_past(self.began, LONGEST_FRAME)
-            || self.current.0 == 0
+        self.is_over(now)
             || follows_a_picture
                 && (self.awaited != Field::NONE || self.is_after_marker != 0 && is_needed)
+    }
+
+    /// Whether no packet can belong to the current frame any more.
+    #[inline(always)]
+    fn is_over(&self, now: Time) -> bool {
+        now.is_past(self.began, LONGEST_FRAME) || self.current.0 == 0
+    }
+
+    /// Whether a packet that starts no picture is the very next one, and of the current frame.
+    #[inline(always)]
+    pub(super) fn is_continued_by(&self, header: &Header, now: Time) -> bool {
+        (rtp::lead(header.sequence, self.newest) == 1)
+            & (header.timestamp == self.timestamp)
+            & !self.is_over(now)
     }
 
     #[inline(always)]
@@ -139,7 +152,7 @@ impl Frames {
     }
 
     #[inline(always)]
-    fn follow_markers(&mut self, header: &Header) {
+    pub(super) fn follow_markers(&mut self, header: &Header) {
         self.is_after_marker = header.has_marker().into();
         if !header.has_marker() {
             return;

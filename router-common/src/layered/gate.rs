@@ -49,14 +49,24 @@ impl Gate {
     /// Counts a packet that has lost some or all of its `bytes` by this `verdict`.
     #[inline(always)]
     pub(super) fn count_dropped(&mut self, verdict: FrameVerdict, bytes: u32) {
-        self.thinned.add(bytes);
+        self.thinned.add_atomically(bytes);
         if verdict.is_cut() {
-            self.cut.add(bytes);
+            self.cut.add_atomically(bytes);
+        }
+    }
+
+    /// Counts a packet that has its verdict.
+    #[inline(always)]
+    pub(super) fn count(&mut self, info: &PacketInfo) {
+        if info.verdict.passes() {
+            self.passed.add_atomically(info.whole_size());
+        } else {
+            self.count_dropped(info.verdict, info.whole_size());
         }
     }
 
     #[inline(always)]
-    fn source(&mut self, info: &PacketInfo) -> &mut SourceState {
+    pub(super) fn source(&mut self, info: &PacketInfo) -> &mut SourceState {
         &mut self.sources[verifier::index::<TRACKS>(info.class.track)]
     }
 }
@@ -73,11 +83,7 @@ verified_apart! {
     /// Gives a packet its verdict and its numbers, and counts it.
     fn pass(gate: &mut Gate, info: &mut PacketInfo, link: &Link) {
         gate.source(info).pass(info, link);
-        if info.verdict.passes() {
-            gate.passed.add(info.whole_size());
-        } else {
-            gate.count_dropped(info.verdict, info.whole_size());
-        }
+        gate.count(info);
     }
 }
 

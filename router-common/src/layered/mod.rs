@@ -6,6 +6,7 @@
 //! and closes the gaps in the numbers.
 
 mod bundle;
+pub(crate) mod continuation;
 mod filter;
 mod fragment;
 mod frames;
@@ -40,7 +41,7 @@ pub(crate) use self::packet_info::{PacketInfo, Transit};
 pub(crate) use self::replay::replay;
 pub use self::signalling::{SIGNALLING_MAGIC, SIGNALLING_PORT};
 pub(crate) use self::signalling::{classifier, is_announcement};
-pub(crate) use self::thinning::{classify, thin, thin_in_place};
+pub(crate) use self::thinning::{classify, forwarded_to, note_output, thin, thin_in_place};
 pub(crate) use self::tracking::Turn;
 pub use crate::maps::layered::mpegts::{Multiplex, MultiplexGate, VideoPids};
 pub use crate::maps::layered::{

@@ -95,12 +95,6 @@ impl MpegTsInfo {
         self.outcome.is_edited != 0
     }
 
-    /// Whether the latest gate has taken TS packets out of the datagram.
-    #[inline(always)]
-    pub(crate) fn is_shortened(&self) -> bool {
-        self.outcome.removed != 0
-    }
-
     /// The size with which a frame that has come with `size` bytes leaves the latest gate; zero if
     /// nothing is left of it.
     #[inline(always)]

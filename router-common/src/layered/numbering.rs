@@ -70,28 +70,53 @@ impl Numbering {
             }
             None => {}
         }
-        if info.verdict.passes() && info.class.packet & (Flags::KEY | Flags::OPEN_GOP) == Flags::KEY
-        {
-            self.order = PictureOrder::zeroed();
-        }
+        self.follow_key_frame(info);
         if Self::is_in_sequence(info) {
             renumber_packet(self, info);
         }
     }
 
+    /// Does what [`Self::renumber`] does for the very next packet of video, if that has no inner word.
+    #[inline(always)]
+    pub(super) fn renumber_next(&mut self, info: &mut PacketInfo) {
+        self.follow_key_frame(info);
+        self.follow_newest(info);
+        let number = info.numbers.sequence;
+        if info.verdict.passes() {
+            info.renumbered.sequence = self.sequence.keep_successor(number);
+        } else {
+            self.sequence.skip_successor(number);
+        }
+    }
+
+    /// Stops shifting picture order counts at a key frame that starts them anew.
+    #[inline(always)]
+    fn follow_key_frame(&mut self, info: &PacketInfo) {
+        if info.verdict.passes() && info.class.packet & (Flags::KEY | Flags::OPEN_GOP) == Flags::KEY
+        {
+            self.order = PictureOrder::zeroed();
+        }
+    }
+
+    /// Notes the frame of the packet with the highest number so far.
+    #[inline(always)]
+    fn follow_newest(&mut self, PacketInfo { class, verdict, .. }: &PacketInfo) {
+        let is_dropped = !verdict.passes() && class.frame.contains(Flags::PICTURE);
+        self.dropped_frame = if is_dropped { class.frame_id } else { FrameId::zeroed() };
+        self.is_unfinished = class.packet.contains(Flags::NOT_LAST).into();
+    }
+
     #[inline(always)]
     fn renumber_packet(&mut self, info: &mut PacketInfo) {
-        let (class, number, passes) = (&info.class, info.numbers.sequence, info.verdict.passes());
+        let number = info.numbers.sequence;
         let lead = self.sequence.lead(number, SEQUENCE_BITS);
         if lead > 1 && self.dropped_frame != FrameId::zeroed() {
             self.sequence.skip_next(self.missing_of_dropped(info, lead - 1));
         }
         if lead > 0 {
-            let is_dropped = !passes && class.frame.contains(Flags::PICTURE);
-            self.dropped_frame = if is_dropped { class.frame_id } else { FrameId::zeroed() };
-            self.is_unfinished = class.packet.contains(Flags::NOT_LAST).into();
+            self.follow_newest(info);
         }
-        if passes {
+        if info.verdict.passes() {
             info.renumbered.sequence = self.sequence.keep(number, SEQUENCE_BITS);
         } else {
             self.sequence.skip(number, SEQUENCE_BITS);

@@ -129,7 +129,11 @@ pub(crate) struct PacketInfo {
     pub(super) binding: FrameVerdict,
     /// Non-zero if the packet has been classified as MPEG-TS.
     pub(super) is_mpegts: u8,
-    padding: [u8; 5],
+    /// Non-zero if ingress has classified the packet, once for all its outputs.
+    pub(crate) is_classified: u8,
+    /// Non-zero if the packet has been classified as a [continuation](super::continuation).
+    pub(super) is_continuation: u8,
+    padding: [u8; 3],
     pub(super) fragment: Fragment,
     /// What to expect of the next frames of the packet's source.
     pub(super) forecast: Forecast,
@@ -150,7 +154,8 @@ impl PacketInfo {
         (self.now, self.arrival, self.outputs, self.size) = (now, arrival, outputs, size);
         (self.classifier, self.class.layer) = (Classifier::NONE, Layer::NONE);
         (self.fragment, self.is_mpegts) = (Fragment::WHOLE, 0);
-        (self.tracking.turn, self.tracking.is_shortened) = (Turn::NONE, 0);
+        (self.is_classified, self.is_continuation) = (0, 0);
+        self.tracking.turn = Turn::NONE;
     }
 
     /// Notes that the packet, which has this `header` and lies at `rtp`, belongs to the `session` of RIST
@@ -171,12 +176,6 @@ impl PacketInfo {
         if tracking.is_replayed() {
             self.classifier = Classifier::NONE;
         }
-    }
-
-    /// Whether TS packets have been taken out of the packet at the latest output.
-    #[inline(always)]
-    pub(crate) fn is_shortened(&self) -> bool {
-        self.is_mpegts() && self.mpegts.is_shortened() || self.tracking.is_shortened != 0
     }
 
     /// Notes what the IP and UDP headers say of a packet, and the `classifier` that is to read it, if any.
@@ -278,6 +277,16 @@ impl PacketInfo {
         self.classifier != Classifier::NONE
     }
 
+    #[inline(always)]
+    pub(crate) fn is_classified(&self) -> bool {
+        self.is_classified != 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_continuation(&self) -> bool {
+        self.is_continuation != 0
+    }
+
     /// Whether the packet has been classified as MPEG-TS, and so goes through the gates for that.
     #[inline(always)]
     pub(crate) fn is_mpegts(&self) -> bool {
@@ -316,6 +325,14 @@ impl PacketInfo {
     #[inline(always)]
     pub(crate) fn inner_at(&self) -> u16 {
         self.class.inner_at
+    }
+
+    /// Gives a continuation the sequence number that the latest gate has worked out for it, if that is new.
+    #[inline(always)]
+    pub(crate) fn write_sequence<P: Packet + ?Sized>(&self, packet: &mut P) {
+        if self.renumbered != self.numbers {
+            self.renumbered.write(packet, self.rtp.start as usize, 0, 0);
+        }
     }
 
     /// Writes the spread mark, which tells the weirs below which layer an unreferenced frame was dealt to.

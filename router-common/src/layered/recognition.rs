@@ -75,7 +75,7 @@ impl Evidence {
     }
 
     #[inline(always)]
-    fn score(&mut self, info: &PacketInfo) {
+    pub(super) fn score(&mut self, info: &PacketInfo) {
         // Each copy of a packet is read under TC, and only the first counts.
         if info.header.sequence == self.sequence {
             return;

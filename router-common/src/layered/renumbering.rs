@@ -66,6 +66,21 @@ impl Renumbering {
         }
     }
 
+    /// Does what [`Self::keep`] does for the `number` that follows the newest.
+    #[inline(always)]
+    pub(super) fn keep_successor(&mut self, number: u16) -> u16 {
+        self.move_on(number, 1);
+        self.since_kept = 0;
+        number.wrapping_sub(self.offset)
+    }
+
+    /// Does what [`Self::skip`] does for the `number` that follows the newest.
+    #[inline(always)]
+    pub(super) fn skip_successor(&mut self, number: u16) {
+        self.move_on(number, 1);
+        (self.skipped, self.offset) = (self.skipped | 1, self.offset.wrapping_add(1));
+    }
+
     /// Leaves out the next `count` sequence numbers before they have come, if the window holds them.
     #[inline(always)]
     pub(super) fn skip_next(&mut self, count: i32) {
@@ -96,11 +111,17 @@ impl Renumbering {
             return 0;
         }
         if lead > 0 {
-            self.newest = number;
-            self.skipped = self.skipped.checked_shl(lead as u32).unwrap_or(0);
-            self.since_kept = (i32::from(self.since_kept) + lead).min(WINDOW) as u16;
+            self.move_on(number, lead);
         }
         lead
+    }
+
+    /// Makes `number` the newest, which is `lead` ahead of the one that was.
+    #[inline(always)]
+    fn move_on(&mut self, number: u16, lead: i32) {
+        (self.newest, self.started) = (number, 1);
+        self.skipped = self.skipped.checked_shl(lead as u32).unwrap_or(0);
+        self.since_kept = (i32::from(self.since_kept) + lead).min(WINDOW) as u16;
     }
 }
 

@@ -81,10 +81,7 @@ fn edit<P: Packet + ?Sized>(packet: &mut P, info: &mut PacketInfo) -> Option<()>
     } else {
         edit_for_gap(packet, info);
     }
-    let size = packet.size();
-    info.mpegts.editor.apply(packet)?;
-    info.tracking.is_shortened = (packet.size() != size).into();
-    Some(())
+    info.mpegts.editor.apply(packet)
 }
 
 /// Works out the edit for a datagram that its gate has never seen. Each video goes on as it was when the gate

@@ -6,6 +6,7 @@ use super::frames::Order;
 use super::obstacle::Obstacle;
 use super::packet_info::PacketInfo;
 use super::renumbering::WINDOW;
+use crate::atomic;
 use crate::maps::layered::mpegts::Findings;
 use crate::maps::layered::{CANDIDATES, Evidence, GateKey, Layer, Limit, Stream, TRACKS, Track};
 use crate::maps::{Outputs, RecentOutputs, Slot};
@@ -130,8 +131,14 @@ impl Stream {
             return;
         }
         info.reader.read_bodies();
+        self.tracks[verifier::index::<TRACKS>(info.class.track)].classify(info, upstream);
+        self.add_video(info);
+    }
+
+    /// Adds a classified packet of video to its frame and its layer.
+    #[inline(always)]
+    pub(super) fn add_video(&mut self, info: &PacketInfo) {
         let track = &mut self.tracks[verifier::index::<TRACKS>(info.class.track)];
-        track.classify(info, upstream);
         track.gops.add(if info.order() == Order::Newest { info.whole_size() } else { 0 });
         if info.class.frame.contains(Flags::REFERENCED) {
             self.referenced |= info.class.layer.bit();
@@ -145,16 +152,21 @@ impl Stream {
     fn count(&mut self, info: &PacketInfo) {
         if info.order() == Order::Newest {
             let index = verifier::index::<{ Layer::COUNT }>(info.class.layer.index());
-            self.bytes[index] += u64::from(info.whole_size());
+            atomic::add(&mut self.bytes[index], info.whole_size().into());
         }
+    }
+
+    /// The index of the track that has the RTP source and the payload type in `header`.
+    #[inline(always)]
+    pub(super) fn own_track(&self, header: &rtp::Header) -> Option<usize> {
+        self.evidence[..TRACKS].iter().position(|it| it.is_about(header))
     }
 
     /// The index of the track whose video a packet is, if it is any track's. The packet has then
     /// been read as that track's codec.
     #[inline(always)]
     fn track_of(&mut self, info: &mut PacketInfo) -> Option<usize> {
-        let own = self.evidence[..TRACKS].iter().position(|it| it.is_about(&info.header));
-        let mut index = opaque(own.unwrap_or(TRACKS) as u64) as usize;
+        let mut index = opaque(self.own_track(&info.header).unwrap_or(TRACKS) as u64) as usize;
         if index >= TRACKS {
             if !info.header.is_dynamic() || self.is_fec(info) {
                 return None;

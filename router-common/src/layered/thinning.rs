@@ -6,9 +6,9 @@ use bytemuck::Zeroable;
 use super::bundle::{self, Bundle};
 use super::later_fragments;
 use super::packet_info::{self, PacketInfo};
-use crate::maps::layered::{Class, Layer, Limit};
-use crate::maps::{Link, Reason, Settings, Slot, State};
-use crate::verifier::repeat;
+use crate::maps::layered::{Class, FrameVerdict, Layer, Limit};
+use crate::maps::{Link, Outputs, Reason, Settings, Slot, State};
+use crate::verifier::{assign, repeat};
 use crate::wire::Packet;
 
 /// Classifies the packet that has been [located](PacketInfo::locate) in `info`, and adds it to its
@@ -68,7 +68,7 @@ pub(super) fn look_at_link(
     settings: &impl Settings,
     state: &mut impl State,
 ) -> Option<()> {
-    info.queue = *state.load(info.key.slot)?.queue;
+    assign(&mut info.queue, state.load(info.key.slot)?.queue);
     info.cutting = settings.cut_settings(info.key.slot);
     Some(())
 }
@@ -81,13 +81,11 @@ pub(super) fn tell_link(
     bytes: u32,
     state: &mut impl State,
 ) {
-    if let Some(load) = state.load(info.key.slot) {
-        if matches!(verdict, Err(Reason::Shed | Reason::Cut)) {
-            load.totals.shed_bytes += u64::from(bytes);
-        }
-        if info.was_judged != 0 {
-            load.queue.take_verdicts(&info.queue);
-        }
+    count_shed(info.key.slot, verdict, bytes, state);
+    if info.was_judged != 0
+        && let Some(load) = state.load(info.key.slot)
+    {
+        load.queue.take_verdicts(&info.queue);
     }
     if info.was_judged != 0
         && verdict == Err(Reason::Cut)
@@ -97,8 +95,49 @@ pub(super) fn tell_link(
     }
 }
 
-/// Thins under TC: classifies a located packet, takes it through the gate of `slot`, and rewrites
-/// it.
+/// Counts the `bytes` that a gate's `verdict` has kept off the link of `slot` for want of room.
+#[inline(always)]
+pub(super) fn count_shed(
+    slot: Slot,
+    verdict: Result<(), Reason>,
+    bytes: u32,
+    state: &mut impl State,
+) {
+    if matches!(verdict, Err(Reason::Shed | Reason::Cut))
+        && let Some(load) = state.load(slot)
+    {
+        load.totals.shed_bytes += u64::from(bytes);
+    }
+}
+
+/// For a located packet that has just arrived where the kernel forwards: the outputs that need not be
+/// [noted](note_output), because its stream has only just left there.
+///
+/// The result is none unless the stream is being forwarded from the packet's input. The kernel may well
+/// drop such a packet, which therefore must not change the stream's state.
+#[inline(always)]
+pub(crate) fn forwarded_to(
+    info: &PacketInfo,
+    channel_outputs: Outputs,
+    state: &mut impl State,
+) -> Option<Outputs> {
+    let Some(stream) = state.stream(&info.key.stream, || false) else {
+        return Some(channel_outputs).filter(|it| !it.is_empty());
+    };
+    let is_forwarded = (stream.arrival == info.arrival) & !stream.routed.get().is_empty();
+    is_forwarded.then_some(Outputs(stream.routed.newest().0 & channel_outputs.0))
+}
+
+/// Notes that the kernel has routed a packet to `slot`, after ingress has classified it.
+#[inline(always)]
+pub(crate) fn note_output(info: &PacketInfo, slot: Slot, state: &mut impl State) {
+    if let Some(stream) = state.stream(&info.key.stream, || false) {
+        stream.routed.add(slot.into());
+    }
+}
+
+/// Thins at TC egress: classifies a located packet unless ingress has, takes it through the gate of `slot`,
+/// and rewrites it.
 ///
 /// The datagrams of a bundle are all classified before the first meets the gate, so that the
 /// packets ahead of a picture share its verdict.
@@ -111,6 +150,7 @@ pub(crate) fn thin_in_place<P: Packet + ?Sized>(
     settings: &impl Settings,
     state: &mut impl State,
 ) -> Result<(), Reason> {
+    info.verdict = FrameVerdict::NONE;
     let bundle = Bundle::new(packet, info);
     let count = bundle.count().min(bundle::MOST_DATAGRAMS);
     if count > 1 {
@@ -124,7 +164,9 @@ pub(crate) fn thin_in_place<P: Packet + ?Sized>(
     repeat(rounds_ahead + count, |round| {
         let index = round.checked_sub(rounds_ahead);
         let start = bundle.select(index.unwrap_or(round), info);
-        classify(packet, settings, state, info);
+        if !info.is_classified() {
+            classify(packet, settings, state, info);
+        }
         if index.is_some()
             && info.layer() != Layer::NONE
             && thin(info, slot, link, settings, state).is_ok()

@@ -9,7 +9,7 @@ use super::packet_info::PacketInfo;
 use super::spread;
 use crate::maps::layered::{GateKey, Layer, Limit, Track};
 use crate::units::Time;
-use crate::verifier::verified_apart;
+use crate::verifier::{assign, verified_apart};
 use crate::wire::rtp::{self, Header};
 use crate::wire::video::{self, Codec, Flags, PayloadInfo};
 
@@ -171,7 +171,7 @@ impl Track {
 
     /// Puts into `info` what gates need to know of the packet's frame and source.
     #[inline(always)]
-    fn describe(&mut self, info: &mut PacketInfo) {
+    pub(super) fn describe(&mut self, info: &mut PacketInfo) {
         let (class, content) = (&mut info.class, &info.reader.content);
         let frame = *self.frames.get(class.frame_id);
         (class.packet, class.frame, class.top) = (content.flags, frame.flags, self.top);
@@ -181,7 +181,7 @@ impl Track {
         let opens_frame = content.flags & (Flags::FIRST | Flags::KEY) == Flags::FIRST
             && self.frames.has_preambles == 0;
         class.fewest_packets = if opens_frame { self.frames.fewest_packets } else { 0 };
-        info.forecast = self.gops.forecast;
+        assign(&mut info.forecast, &self.gops.forecast);
         if !self.can_be_cut(info.now) {
             info.forecast.trusted_until = Time::ZERO;
         }

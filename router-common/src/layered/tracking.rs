@@ -17,9 +17,7 @@ pub(crate) struct Tracking {
     pub(super) turn: Turn,
     /// Non-zero if a gate has had the packet, and its form there is yet to be recorded.
     pub(super) has_met_gate: u8,
-    /// Non-zero if the packet has lost TS packets in being given its form.
-    pub(super) is_shortened: u8,
-    padding: [u8; 5],
+    padding: [u8; 6],
     /// A copy of the head of the branch's history.
     pub(super) head: HistoryHead,
     /// The form that is being recorded or given.

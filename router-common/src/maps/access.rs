@@ -46,6 +46,13 @@ pub trait Settings {
         self.interface(slot).is_none_or(|interface| interface.is_crowded == 0)
     }
 
+    /// Whether anything on the router may be listening to routed groups on the interface in `slot`, such as
+    /// a socket or a macvlan device. By default that is taken to be so.
+    #[inline(always)]
+    fn has_listeners(&self, _slot: Slot) -> bool {
+        true
+    }
+
     /// When GOPs are cut short on the link beyond the interface in `slot`. By default they never are.
     #[inline(always)]
     fn cut_settings(&self, _slot: Slot) -> CutSettings {
@@ -153,6 +160,12 @@ pub trait State {
     fn stream(&mut self, key: &StreamKey, create: impl FnOnce() -> bool) -> Option<&mut Stream>;
     /// A gate's state. If there is none yet, it is made, unless the map is full.
     fn gate(&mut self, key: &GateKey) -> Option<&mut Gate>;
+
+    /// A gate's state, if it has any.
+    #[inline(always)]
+    fn existing_gate(&mut self, key: &GateKey) -> Option<&mut Gate> {
+        self.gate(key)
+    }
 
     /// The state of a stream of MPEG-TS. If there is none and `create` is set, it is made, unless the
     /// map is full. By default there is none, and such streams go whole.

@@ -3,6 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::interface::Slot;
+use crate::atomic;
 
 macro_rules! reasons {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
@@ -68,6 +69,15 @@ impl Reason {
     /// How many counters there are, over all interfaces.
     pub const COUNTERS: u32 = (Slot::COUNT * Self::ALL.len()) as u32;
 
+    /// The reason that has this place in [`Self::ALL`].
+    #[inline(always)]
+    pub fn from_number(number: u8) -> Option<Self> {
+        // SAFETY: the variants are numbered from zero, without a gap. To look into `ALL` would take up one
+        // of a program's 64 maps.
+        (usize::from(number) < Self::ALL.len())
+            .then(|| unsafe { core::mem::transmute::<u8, Self>(number) })
+    }
+
     /// The index of this reason's counter for the interface in `slot`.
     #[inline(always)]
     pub fn counter(self, slot: Slot) -> u32 {
@@ -91,5 +101,12 @@ impl Counter {
     pub fn add(&mut self, bytes: u32) {
         self.packets += 1;
         self.bytes += u64::from(bytes);
+    }
+
+    /// Counts one packet of `bytes`, in a counter that other CPUs may be adding to.
+    #[inline(always)]
+    pub(crate) fn add_atomically(&mut self, bytes: u32) {
+        atomic::add(&mut self.packets, 1);
+        atomic::add(&mut self.bytes, bytes.into());
     }
 }

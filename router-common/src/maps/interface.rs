@@ -77,6 +77,12 @@ impl Outputs {
         Self(self.0 & Self::from(slot).0.wrapping_sub(1))
     }
 
+    /// Whether `slot` is the highest in the set.
+    #[inline(always)]
+    pub fn ends_with(self, slot: Slot) -> bool {
+        opaque(self.0).checked_shr(slot.0.into()) == Some(1)
+    }
+
     /// The slot in a set of exactly one; none for any other set.
     #[inline(always)]
     pub fn only(self) -> Option<Slot> {
@@ -152,6 +158,12 @@ impl RecentOutputs {
     #[inline(always)]
     pub(crate) fn age(&mut self) {
         self.older = core::mem::take(&mut self.newer);
+    }
+
+    /// The outputs that have been added in the present period.
+    #[inline(always)]
+    pub(crate) fn newest(&self) -> Outputs {
+        self.newer
     }
 
     #[inline(always)]

@@ -8,6 +8,7 @@ mod access;
 pub(crate) mod channel;
 mod counter;
 mod flow_cache;
+pub(crate) mod front;
 mod interface;
 pub(crate) mod layered;
 mod link;
@@ -22,6 +23,7 @@ mod watch;
 pub use self::access::{Settings, State};
 pub use self::counter::{Counter, Reason};
 pub use self::flow_cache::{FlowCacheEntry, ForwardingDecision};
+pub use self::front::{FrontKey, FrontTable, Place, SharedMemory, Tag};
 pub(crate) use self::interface::RecentOutputs;
 pub use self::interface::{
     ChannelSettings, Interface, InterfaceSettings, Outputs, RoutingSettings, Slot,

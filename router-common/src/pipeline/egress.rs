@@ -6,11 +6,12 @@ use super::handoff::{Handoff, work};
 use super::replication::Replication;
 use super::rist;
 use super::scratch::Scratch;
-use crate::layered::{self, SIGNALLING_PORT, Transit};
+use crate::layered::{self, SIGNALLING_PORT, Transit, continuation};
 use crate::maps::layered::{Classifier, Layer};
 use crate::maps::{Reason, RouteKey, Settings, Slot, State};
 use crate::queue::Output;
 use crate::units::Time;
+use crate::verifier::assign;
 use crate::wire::{Datagram, Packet, datagram, preparse};
 use crate::{channel, quality, repair};
 
@@ -40,7 +41,7 @@ pub fn address<P: Packet + ?Sized>(
     slot: Slot,
     finish: impl FnOnce(&mut P, EgressWork) -> Result<(), Reason>,
 ) -> Result<(), Reason> {
-    let Handoff { outputs, work, serial } = Handoff::read(packet).ok_or(Reason::Malformed)?;
+    let Handoff { outputs, work, serial, .. } = Handoff::read(packet).ok_or(Reason::Malformed)?;
     let interface =
         settings.interface(slot).filter(|_| outputs.contains(slot)).ok_or(Reason::SpareCopy)?;
     if work != work::NOTHING && work != work::EDIT {
@@ -58,10 +59,7 @@ pub fn address<P: Packet + ?Sized>(
 /// one. It has to be asked for, and given to [`edit`], before the copy gets its [`address`].
 #[inline(always)]
 pub fn pending_edit<P: Packet + ?Sized>(packet: &P, slot: Slot) -> Option<u16> {
-    let Handoff { outputs, serial, .. } =
-        Handoff::read(packet).filter(|it| it.work == work::EDIT)?;
-    let earlier = outputs.before(slot).0.count_ones();
-    outputs.contains(slot).then_some(serial.wrapping_add(earlier as u16))
+    Handoff::read(packet)?.edit_for(slot)
 }
 
 /// Makes the edit with this `serial` number to a copy of MPEG-TS.
@@ -78,7 +76,7 @@ pub fn edit<P: Packet + ?Sized>(
         return Ok(());
     }
     let editor = &mut scratch.replication.info.mpegts.editor;
-    editor.edit = *edit;
+    assign(&mut editor.edit, edit);
     editor.apply(packet).ok_or(Reason::Malformed)
 }
 
@@ -183,6 +181,44 @@ pub fn tc<P: Packet + ?Sized>(
     tc_account(packet, settings, state, departure, scratch)
 }
 
+/// Does all that [`tc`] does after [`tc_admit`] for a copy that ingress has
+/// [admitted](super::Progress::Admitted), if that takes no call. Otherwise the result is none.
+#[inline(always)]
+pub fn tc_fast_path<P: Packet + ?Sized>(
+    packet: &mut P,
+    settings: &impl Settings,
+    state: &mut impl State,
+    slot: Slot,
+    scratch: &mut Scratch,
+) -> Option<Result<(), Reason>> {
+    let (info, interface) = (&mut scratch.replication.info, settings.interface(slot)?);
+    if info.is_continuation() {
+        if let Err(reason) = continuation::thin(info, slot, &interface.link, settings, state)? {
+            return Some(Err(reason));
+        }
+        info.write_sequence(packet);
+    } else if info.is_mpegts() | (info.layer() != Layer::NONE) {
+        return None;
+    }
+    Output { slot, interface, now: info.now }.send(settings, state, 1, info.size, info.layer());
+    Some(Ok(()))
+}
+
+/// Gives a copy for `slot` that TC ingress has [judged](super::Progress::Judged) its new numbers, or edits it.
+#[inline(always)]
+pub fn tc_finish<P: Packet + ?Sized>(
+    packet: &mut P,
+    state: &mut impl State,
+    slot: Slot,
+    scratch: &mut Scratch,
+) -> Result<(), Reason> {
+    let handoff = &scratch.replication.notes.handoff;
+    match handoff.edit_for(slot) {
+        Some(serial) => edit(packet, state, serial, scratch),
+        None => renumber(packet, state, slot, handoff.serial),
+    }
+}
+
 /// The first stage of [`tc`]: the verdicts of `repair` and `priority`. It notes in `scratch` what
 /// the later stages need to know of the packet.
 #[inline(always)]
@@ -194,9 +230,9 @@ pub fn tc_assist<P: Packet + ?Sized>(
     now: Time,
     scratch: &mut Scratch,
 ) -> Result<(), Reason> {
+    scratch.replication.describe(Transit { now, arrival, outputs: slot.into() }, packet.size());
     let Replication { info, channel, has_channel, .. } = &mut scratch.replication;
     *has_channel = 0;
-    info.clear(Transit { now, arrival, outputs: slot.into() }, packet.size());
     let (Some(interface), Ok(datagram)) = (settings.interface(slot), Datagram::parse(packet))
     else {
         return Ok(());
@@ -240,10 +276,13 @@ pub fn tc_admit(
     }
     replication.channel.slot = slot;
     channel::depart(&replication.channel, replication.passage(), settings, state);
-    if !settings.channel_settings(slot).admitting.contains(slot) {
-        return Ok(());
+    if settings.channel_settings(slot).admitting.contains(slot) {
+        channel::admit(&replication.channel, replication.passage(), settings, state)?;
     }
-    channel::admit(&replication.channel, replication.passage(), settings, state)
+    if replication.info.is_classified() & replication.info.is_located() {
+        layered::note_output(&replication.info, slot, state);
+    }
+    Ok(())
 }
 
 /// A stage of [`tc`]: the verdict of `layered` on MPEG-TS. What is left of such a datagram counts as
@@ -260,7 +299,9 @@ pub fn tc_thin_mpegts<P: Packet + ?Sized>(
     if !info.may_be_mpegts() {
         return Ok(());
     }
-    layered::mpegts::classify(packet, settings, state, info);
+    if !info.is_classified() {
+        layered::mpegts::classify(packet, settings, state, info);
+    }
     let Some(interface) = settings.interface(slot).filter(|_| info.is_mpegts()) else {
         return Ok(());
     };

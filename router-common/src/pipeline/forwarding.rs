@@ -3,6 +3,7 @@
 
 use bytemuck::Zeroable;
 
+use crate::maps::front::flow_digest;
 use crate::maps::layered::{Classifier, StreamKey};
 use crate::maps::repair::Protocol;
 use crate::maps::sizes::FLOW_CACHE_ENTRIES;
@@ -120,15 +121,15 @@ impl ForwardingDecision {
     /// For PGM whose repair is assisted, whether the controller caches its packets; none for any
     /// other flow.
     #[inline(always)]
-    pub(crate) fn reliable(&self) -> Option<bool> {
+    pub(crate) fn pgm_caching(&self) -> Option<bool> {
         let is_pgm = self.treatment & (Self::RELIABLE | Self::RIST) == Self::RELIABLE;
         is_pgm.then_some(self.treatment & Self::CACHED != 0)
     }
 
-    /// Whether the flow is data of RIST whose repair is assisted.
+    /// The same for data of RIST.
     #[inline(always)]
-    pub(crate) fn is_rist(&self) -> bool {
-        self.treatment & Self::RIST != 0
+    pub(crate) fn rist_caching(&self) -> Option<bool> {
+        (self.treatment & Self::RIST != 0).then_some(self.treatment & Self::CACHED != 0)
     }
 
     /// Whether `repair`, `priority` or `quality` has to see each copy as it leaves.
@@ -202,9 +203,8 @@ impl FlowKey<'_> {
     /// and so never evict each other.
     #[inline(always)]
     fn index(&self) -> u32 {
-        let rest = (self.datagram.source.last_word() ^ u32::from(self.port) << 16)
-            .wrapping_mul(0x9e37_79b1);
-        self.datagram.destination.last_word().wrapping_add(rest >> 16) % FLOW_CACHE_ENTRIES
+        flow_digest(&self.datagram.source, &self.datagram.destination, self.port)
+            % FLOW_CACHE_ENTRIES
     }
 
     /// The part of the cache's key that is not an address: the settings' epoch, the port and the

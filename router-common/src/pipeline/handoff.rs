@@ -1,6 +1,8 @@
-//! What XDP ingress tells the egress program about a packet's copies.
+//! What ingress tells the egress program about a packet's copies.
 
-use crate::maps::Outputs;
+use bytemuck::{Pod, Zeroable};
+
+use crate::maps::{Outputs, Slot};
 use crate::wire::Packet;
 
 /// What the egress program has to do for a copy, besides setting its Ethernet addresses. Each value is
@@ -11,7 +13,7 @@ pub(crate) mod work {
     /// Give the copy the numbers in its packet's header rewrite.
     pub(crate) const RENUMBER: u8 = 3;
     /// Get the verdicts of `repair`, `priority` and `quality` on the copy, and then count it as
-    /// load.
+    /// load. Under TC, egress decides all about such a copy.
     pub(crate) const ASSIST: u8 = 5;
     /// Make the changes in the copy's edit of MPEG-TS. The copies have edits with consecutive serial
     /// numbers, in the order of their outputs.
@@ -20,26 +22,41 @@ pub(crate) mod work {
     pub(crate) const REPLAY: u8 = 9;
 }
 
-/// What XDP ingress tells the egress program.
+/// What ingress tells the egress program.
 ///
-/// It travels in the place of the two Ethernet addresses, which egress sets anyway, because not
+/// Under XDP it travels in the place of the two Ethernet addresses, which egress sets anyway, because not
 /// every driver has room for XDP metadata. `work` takes the place of the source address's first byte,
 /// which is even in any real frame. So egress can tell the frames that ingress has addressed itself.
 ///
 /// ```text
 /// | low half of outputs (32) | serial (16) | work (8) | zero (8) | high half of outputs (32) |
 /// ```
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
 pub(crate) struct Handoff {
     /// The outputs that are to get a copy. A copy for any other device is a spare, and is dropped.
     pub(crate) outputs: Outputs,
-    /// One of the constants in [`work`].
-    pub(crate) work: u8,
     /// The serial number of the packet's header rewrite or of its first edit, if it has either.
     pub(crate) serial: u16,
+    /// One of the constants in [`work`].
+    pub(crate) work: u8,
+    padding: [u8; 5],
 }
 
 impl Handoff {
+    #[inline(always)]
+    pub(crate) fn new(outputs: Outputs, work: u8, serial: u16) -> Self {
+        Self { outputs, serial, work, padding: [0; 5] }
+    }
+
+    /// The serial number of the edit for the copy that goes to `slot`, if it has one.
+    #[inline(always)]
+    pub(crate) fn edit_for(&self, slot: Slot) -> Option<u16> {
+        let earlier = || self.outputs.before(slot).0.count_ones() as u16;
+        (self.work == work::EDIT && self.outputs.contains(slot))
+            .then(|| self.serial.wrapping_add(earlier()))
+    }
+
     /// The handoff in a frame; none if the frame has Ethernet addresses there.
     #[inline(always)]
     pub(crate) fn read<P: Packet + ?Sized>(packet: &P) -> Option<Self> {
@@ -47,7 +64,7 @@ impl Handoff {
             bytemuck::cast::<_, [u32; 3]>(packet.load::<12>(0)?).map(u32::from_le);
         let (outputs, work) =
             (Outputs(u64::from(high) << 32 | u64::from(low)), (middle >> 16) as u8);
-        (work & 1 != 0).then_some(Self { outputs, work, serial: middle as u16 })
+        (work & 1 != 0).then_some(Self::new(outputs, work, middle as u16))
     }
 
     #[inline(always)]

@@ -3,6 +3,7 @@
 use bytemuck::Zeroable;
 
 use super::forwarding::{self, FlowKey};
+use super::handoff::{Handoff, work};
 use super::replication::{Candidate, Replication};
 use super::scratch::Scratch;
 use super::{local, rist, watch};
@@ -11,10 +12,10 @@ use crate::layered::{self, SIGNALLING_PORT, Transit};
 use crate::maps::layered::Layer;
 use crate::maps::{ForwardingDecision, Outputs, Reason, RouteKey, Settings, Slot, State};
 use crate::queue::Output;
-use crate::repair::{self, Arrival, Nak, Protocol};
+use crate::repair::{self, Arrival, Nak};
 use crate::units::Time;
 use crate::verdict::Verdict;
-use crate::wire::preparse::PreParse;
+use crate::wire::preparse::{self, PreParse};
 use crate::wire::rist::is_rtcp;
 use crate::wire::{Datagram, NotRouted, Packet, ip, offload, rewrite};
 
@@ -25,7 +26,7 @@ pub enum Stage {
     None,
     /// The packet may be PGM feedback, and goes to [`feedback`].
     Feedback,
-    /// The packet is for a routed group, and goes to [`xdp`], [`tc`] or [`kernel`], according to
+    /// The packet is for a routed group, and goes to [`xdp`], [`tc`] or [`super::kernel::arrive`], according to
     /// the forwarding mode.
     Group,
 }
@@ -137,23 +138,28 @@ pub fn all_stages(
     if stage == Stage::None {
         return Verdict::Pass;
     }
-    let verdict =
-        fast_path(frame, settings, state, || Some(slot), || now, &mut scratch.replication)
-            .unwrap_or_else(|| {
-                settle_checksum(frame, state, || Some(slot));
-                match stage {
-                    Stage::Group => {
-                        xdp(frame, settings, state, || Some(slot), || now, &mut scratch)
-                    }
-                    _ => feedback(frame, settings, state, slot, now, &mut scratch.nak),
-                }
-            });
+    let replication = &mut scratch.replication;
+    let verdict = match fast_path(frame, settings, state, || Some(slot), || now, replication) {
+        Some(_) if replication.select_quickly(frame, settings, state) => {
+            replication.dispatch(frame)
+        }
+        Some(verdict) => verdict,
+        None => {
+            settle_checksum(frame, state, || Some(slot));
+            match stage {
+                Stage::Group => xdp(frame, settings, state, || Some(slot), || now, &mut scratch),
+                _ => feedback(frame, settings, state, slot, now, &mut scratch.nak),
+            }
+        }
+    };
+    let verdict = match verdict {
+        Verdict::Choose => follow_pgm(frame, settings, state, &mut scratch).unwrap_or(verdict),
+        verdict => verdict,
+    };
     match verdict {
         Verdict::Merge => merge(frame, settings, state, &mut scratch.nak),
         Verdict::Choose => {
-            if rist::is_routed_data(&scratch) {
-                rist::follow(frame, settings, state, slot, || now, &mut scratch);
-            }
+            rist::follow(frame, settings, state, &mut scratch);
             scratch.replication.choose(frame, settings, state)
         }
         verdict => verdict,
@@ -181,15 +187,26 @@ fn parse<P: Packet + ?Sized>(
 }
 
 /// A packet that is to be copied to at least one output.
-struct Routed {
-    datagram: Datagram,
+#[derive(Clone, Copy)]
+pub(super) struct Routed {
+    pub(super) datagram: Datagram,
     /// The interface that the packet has come by.
-    arrival: Slot,
-    decision: ForwardingDecision,
-    now: Time,
+    pub(super) arrival: Slot,
+    pub(super) decision: ForwardingDecision,
+    pub(super) now: Time,
 }
 
-/// Finds the outputs of a packet, and lets `repair` see it. The error is the verdict on a packet
+/// Whether a packet for `port` is one datagram, which no mechanism but `layered` has to see at TC egress.
+#[inline(always)]
+pub(super) fn is_self_contained<P: Packet + ?Sized>(
+    packet: &P,
+    port: u16,
+    decision: &ForwardingDecision,
+) -> bool {
+    !decision.is_assisted() & (packet.segment_size() == 0) & (port != SIGNALLING_PORT)
+}
+
+/// Finds the outputs of a packet, and notes them in `replication`. The error is the verdict on a packet
 /// that is not copied.
 ///
 /// A packet that has nowhere to go is passed to the kernel, because a socket on the router may want
@@ -202,14 +219,15 @@ fn route<P: Packet + ?Sized>(
     slot: impl FnOnce() -> Option<Slot>,
     now: impl FnOnce() -> Time,
     is_taken_elsewhere: impl FnOnce(&P, Slot) -> bool,
-    Scratch { nak, replication, .. }: &mut Scratch,
-) -> Result<Routed, Verdict> {
+    replication: &mut Replication,
+) -> Result<(), Verdict> {
     let (datagram, arrival) = parse(packet, state, slot)?;
     let flow = FlowKey { datagram: &datagram, port: datagram.udp_port(packet), arrival };
     let mut decision = flow.decision(settings, state).ok_or(Verdict::Pass)?;
     if decision.has_local_members() && is_taken_elsewhere(packet, arrival) {
         return Err(Verdict::Pass);
     }
+    replication.is_left_to_egress = (!is_self_contained(packet, flow.port, &decision)).into();
     if decision.is_followed() {
         watch::note(packet, &datagram, state, || Some(arrival));
     }
@@ -234,20 +252,21 @@ fn route<P: Packet + ?Sized>(
     if decision.outputs.is_empty() {
         return Err(Verdict::Pass);
     }
-    if decision.reliable().is_some()
-        && let Some(verdict) = repair::arrive(
-            packet,
-            &datagram,
-            settings,
-            state,
-            Arrival { slot: arrival, is_cached: |_| decision.reliable(), now: || passage.now },
-            nak,
-        )
-    {
-        return Err(verdict);
-    }
-    replication.is_rist = decision.is_rist().into();
-    Ok(Routed { datagram, arrival, decision, now: passage.now })
+    prepare(packet, Routed { datagram, arrival, decision, now: passage.now }, replication);
+    Ok(())
+}
+
+/// Lets `repair` see a packet that has just been routed, if its flow is PGM. That comes before it is copied.
+/// Returns a verdict only if the packet ends here.
+#[inline(always)]
+pub fn follow_pgm<P: Packet + ?Sized>(
+    packet: &P,
+    settings: &impl Settings,
+    state: &mut impl State,
+    Scratch { nak, replication: Replication { decision, info, .. } }: &mut Scratch,
+) -> Option<Verdict> {
+    let arrival = Arrival { slot: info.arrival, is_cached: decision.pgm_caching()?, now: info.now };
+    repair::arrive(packet, &Datagram::parse(packet).ok()?, settings, state, arrival, nak)
 }
 
 /// Meters a packet of the channel `key`, which is routed to `outputs` unless there is a `refusal`.
@@ -279,39 +298,46 @@ fn accept<P: Packet + ?Sized>(
 
 /// Notes what [`Replication::choose`] needs to know of a routed packet.
 #[inline(always)]
-fn prepare<P: Packet + ?Sized>(
+pub(super) fn prepare<P: Packet + ?Sized>(
     packet: &P,
     Routed { datagram, arrival, decision, now }: Routed,
     replication: &mut Replication,
-) -> Verdict {
-    replication.begin(
-        Transit { now, arrival, outputs: decision.outputs },
-        decision.is_assisted(),
-        packet.size(),
-    );
+) {
+    replication.begin(Transit { now, arrival, outputs: decision.outputs }, decision, packet.size());
     replication.info.locate(packet, &datagram, decision.classifier);
-    Verdict::Choose
 }
 
-/// The ingress stage of the TC mode, up to the copying. It returns the packet's header and its
-/// outputs. The error is the verdict on a packet that is not copied.
+/// The ingress stage of the TC mode, for a packet to a group that the [`fast_path`] has not taken.
+///
+/// The verdict [`Verdict::Choose`] asks for [`Replication::select`]. With [`Verdict::Forward`], egress decides
+/// about each copy.
 #[inline(always)]
 pub fn tc<P: Packet + ?Sized>(
-    packet: &mut P,
+    packet: &P,
     settings: &impl Settings,
     state: &mut impl State,
     slot: impl FnOnce() -> Option<Slot>,
     now: impl FnOnce() -> Time,
     scratch: &mut Scratch,
-) -> Result<(Datagram, Outputs), Verdict> {
+) -> Verdict {
     let is_looped_back = |packet: &P, slot| local::is_looped_back(packet, slot, settings);
-    let Routed { datagram, decision, .. } =
-        route(packet, settings, state, slot, now, is_looped_back, scratch)?;
-    rewrite::lower_ttl(packet, datagram.is_ipv6()).ok_or(Verdict::Pass)?;
+    let replication = &mut scratch.replication;
+    if let Err(verdict) = route(packet, settings, state, slot, now, is_looped_back, replication) {
+        return verdict;
+    }
+    replication.handoff = Handoff::new(replication.outputs, work::ASSIST, 0);
+    // A socket on the router gets every layer.
+    if replication.is_left_to_egress != 0 || replication.decision.has_local_members() {
+        return Verdict::Forward(replication.outputs);
+    }
+    Verdict::Choose
+}
+
+/// Makes a routed packet ready for TC to copy it.
+#[inline(always)]
+pub fn tc_dispatch<P: Packet + ?Sized>(packet: &mut P) -> Option<()> {
     packet.remove_hidden_priority_tag();
-    scratch.replication.has_local_members = decision.has_local_members().into();
-    scratch.replication.outputs = decision.outputs;
-    Ok((datagram, decision.outputs))
+    rewrite::lower_ttl(packet, preparse::is_ipv6(packet))
 }
 
 /// The ingress stage of the XDP mode, for a packet to a group that the [`fast_path`] has not taken.
@@ -325,13 +351,12 @@ pub fn xdp<P: Packet + ?Sized>(
     scratch: &mut Scratch,
 ) -> Verdict {
     // A group that the router itself has joined is left to TC.
-    match route(packet, settings, state, slot, now, |_, _| true, scratch) {
-        Ok(routed) => prepare(packet, routed, &mut scratch.replication),
-        Err(verdict) => verdict,
-    }
+    route(packet, settings, state, slot, now, |_, _| true, &mut scratch.replication)
+        .err()
+        .unwrap_or(Verdict::Choose)
 }
 
-/// The fast path, which does what [`settle_checksum`] and [`xdp`] come to for most packets: those
+/// The fast path, which does what [`xdp`] or [`tc`] comes to for most packets: those
 /// of the usual shape, whose flow is in the flow cache, and about which there is nothing to count.
 ///
 /// The result is none for any other packet, which is then unchanged.
@@ -344,54 +369,41 @@ pub fn fast_path<P: Packet + ?Sized>(
     now: impl FnOnce() -> Time,
     replication: &mut Replication,
 ) -> Option<Verdict> {
-    let datagram =
-        ip::usual(packet).filter(|it| forwarding::refusal(&it.source, it.ttl).is_none())?;
-    let flow = FlowKey { datagram: &datagram, port: datagram.udp_port(packet), arrival: slot()? };
-    let decision = flow.cached_decision(settings, state)?;
-    let is_plain = decision.refusal().is_none()
-        && !decision.is_followed()
+    let (datagram, arrival, decision) = usual_flow(packet, settings, state, slot)?;
+    let is_plain = forwarding::refusal(&datagram.source, datagram.ttl).is_none()
+        && decision.refusal().is_none()
         && !decision.has_local_members()
-        && decision.suits_all(datagram.length, datagram.ttl)
-        && flow.port != SIGNALLING_PORT
-        && (flow.port.is_multiple_of(2) || !is_rtcp(packet, PreParse::USUAL))
-        && offload::unfinished(packet, PreParse::USUAL).is_none();
+        && decision.suits_all(datagram.length, datagram.ttl);
     is_plain.then_some(())?;
-    let (arrival, now) = (flow.arrival, now());
+    let now = now();
     let passage = Passage { now, arrival, size: packet.size() };
     replication.channel.channel = RouteKey::of(&datagram);
     let key = &replication.channel.channel;
     channel::route_alone(key, passage, decision.outputs, settings, state).then_some(())?;
-    Some(prepare(packet, Routed { datagram, arrival, decision, now }, replication))
+    prepare(packet, Routed { datagram, arrival, decision, now }, replication);
+    Some(Verdict::Choose)
 }
 
-/// The ingress stage of the mode in which the kernel forwards. It only meters the packet, and lets
-/// `repair` and `weir explain` see it.
+/// The headers, the input and the decision of a packet that a fast path can take: one of the usual shape, whose
+/// flow is in the flow cache, and that no other stage of ingress has to see.
 #[inline(always)]
-pub fn kernel<P: Packet + ?Sized>(
+pub(super) fn usual_flow<P: Packet + ?Sized>(
     packet: &P,
     settings: &impl Settings,
     state: &mut impl State,
-    slot: impl Fn() -> Option<Slot>,
-    now: impl FnOnce() -> Time,
-    nak: &mut Nak,
-) -> Verdict {
-    let ended = || {
-        let datagram = Datagram::parse(packet).ok()?;
-        let passage = Passage { now: now(), arrival: slot()?, size: packet.size() };
-        watch::note(packet, &datagram, state, || Some(passage.arrival));
-        channel::arrive(&RouteKey::of(&datagram), passage, settings, state);
-        let is_cached = |port| {
-            let rules = settings.rules(&datagram.destination)?;
-            rules.reliable_for(Protocol::Pgm, &datagram.source, port).map(|rule| rule.cached != 0)
-        };
-        repair::arrive(
-            packet,
-            &datagram,
-            settings,
-            state,
-            Arrival { slot: passage.arrival, is_cached, now: || passage.now },
-            nak,
-        )
+    slot: impl FnOnce() -> Option<Slot>,
+) -> Option<(Datagram, Slot, ForwardingDecision)> {
+    let datagram = ip::usual(packet)?;
+    let flow = FlowKey { datagram: &datagram, port: datagram.udp_port(packet), arrival: slot()? };
+    let decision = flow.cached_decision(settings, state)?;
+    let is_ordinary = if P::IS_SOCKET_BUFFER {
+        is_self_contained(packet, flow.port, &decision) && !packet.has_hidden_tag()
+    } else {
+        offload::unfinished(packet, PreParse::USUAL).is_none()
     };
-    if packet.has_hidden_tag() { Verdict::Pass } else { ended().unwrap_or(Verdict::Pass) }
+    let is_usual = is_ordinary
+        && !decision.is_followed()
+        && flow.port != SIGNALLING_PORT
+        && (flow.port.is_multiple_of(2) || !is_rtcp(packet, PreParse::USUAL));
+    is_usual.then_some((datagram, flow.arrival, decision))
 }

@@ -41,7 +41,7 @@ pub fn loopbacks<P: Packet + ?Sized>(
     settings: &impl Settings,
     scratch: &Scratch,
 ) -> Outputs {
-    if scratch.replication.has_local_members == 0 {
+    if !scratch.replication.decision.has_local_members() {
         return Outputs::NONE;
     }
     members(packet, settings).interfaces

@@ -1,4 +1,4 @@
-//! Replication under XDP: choosing the outputs before the packet is copied, and what each copy is
+//! Replication: choosing the outputs before the packet is copied, and what each copy is
 //! told.
 //!
 //! Choosing first pays, as a copy that is dropped on its way out has cost about half as much as one
@@ -7,10 +7,11 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::handoff::{Handoff, work};
+use super::notes::{Awaited, Notes};
 use crate::channel::{self, AdmissionKey, Passage};
-use crate::layered::{self, PacketInfo, Transit};
+use crate::layered::{self, PacketInfo, Transit, continuation};
 use crate::maps::layered::Layer;
-use crate::maps::{Outputs, Reason, Settings, Slot, State};
+use crate::maps::{ForwardingDecision, Interface, Outputs, Reason, Settings, Slot, State};
 use crate::queue::Output;
 use crate::verdict::Verdict;
 use crate::verifier::{assign, repeat};
@@ -28,28 +29,29 @@ pub struct Replication {
     /// The outputs that the present loop over them has yet to visit. They lie here because a BPF
     /// loop may change nothing on the stack.
     untried: Outputs,
+    /// The outputs whose gates the packet has yet to meet.
+    undecided: Outputs,
+    /// What egress is to be told, once the outputs have been selected.
+    pub(super) handoff: Handoff,
+    pub(super) notes: Notes,
     /// The outputs whose copies get new numbers, or are edited.
     renumbered: Outputs,
     /// The packet's channel, and the output at which it is being admitted.
     pub(crate) channel: AdmissionKey,
     /// Non-zero under TC if the packet is multicast, so that `channel` is its own.
-    pub(crate) has_channel: u16,
-    /// The size of the frame that TC egress has shortened and is sending again; otherwise zero.
-    pub(super) resent: u16,
+    pub(crate) has_channel: u32,
     /// What is known about the packet. Its layer is [`Layer::NONE`] unless it is video.
     pub(crate) info: PacketInfo,
     /// The serial number of the next header rewrite.
     serial: u16,
-    /// Non-zero if `repair`, `priority` or `quality` has to see each copy as it leaves.
-    is_assisted: u8,
-    /// Non-zero under TC if a socket on the router has joined the packet's group.
-    pub(super) has_local_members: u8,
+    /// Non-zero under TC if egress has to decide about each copy.
+    pub(super) is_left_to_egress: u16,
     /// The serial number of the packet's first edit of MPEG-TS.
     first_edit: u16,
     /// The serial number of the next edit of MPEG-TS.
     next_edit: u16,
-    /// Non-zero if the packet has been routed as data of RIST.
-    pub(super) is_rist: u64,
+    /// The decision on the packet's flow.
+    pub(super) decision: ForwardingDecision,
 }
 
 /// What decides whether an output that a packet is routed to takes that packet.
@@ -79,8 +81,16 @@ impl Candidate {
 
 impl Replication {
     #[inline(always)]
-    pub(crate) fn begin(&mut self, transit: Transit, is_assisted: bool, size: u32) {
-        (self.outputs, self.is_assisted) = (transit.outputs, is_assisted.into());
+    pub(crate) fn begin(&mut self, transit: Transit, decision: ForwardingDecision, size: u32) {
+        (self.outputs, self.decision) = (transit.outputs, decision);
+        (self.undecided, self.renumbered) = (transit.outputs, Outputs::NONE);
+        self.describe(transit, size);
+    }
+
+    /// Makes `info` describe another packet.
+    #[inline(always)]
+    pub(super) fn describe(&mut self, transit: Transit, size: u32) {
+        self.notes.classified = Awaited::NONE;
         self.info.clear(transit, size);
     }
 
@@ -114,8 +124,7 @@ impl Replication {
         });
     }
 
-    /// Finds the packet's layer, takes it through the gate of each output, and readies it for the
-    /// outputs that let it pass.
+    /// Under XDP, [selects](Self::select) the packet's outputs and [dispatches](Self::dispatch) it.
     #[inline(always)]
     pub fn choose<P: Packet + ?Sized>(
         &mut self,
@@ -123,9 +132,85 @@ impl Replication {
         settings: &impl Settings,
         state: &mut impl State,
     ) -> Verdict {
-        if !self.admit(settings, state) {
+        self.select(packet, settings, state);
+        self.dispatch(packet)
+    }
+
+    /// Under XDP, readies the packet for the outputs that have been selected.
+    #[inline(always)]
+    pub fn dispatch<P: Packet + ?Sized>(&self, packet: &mut P) -> Verdict {
+        if self.outputs.is_empty() {
             return Verdict::Drop;
         }
+        let is_ready = rewrite::lower_ttl(packet, preparse::is_ipv6(packet))
+            .and_then(|()| self.handoff.write(packet));
+        is_ready.map_or(Verdict::Drop, |()| Verdict::Forward(self.outputs))
+    }
+
+    /// Finds the packet's layer, and takes it through the gate of each output.
+    #[inline(always)]
+    pub fn select<P: Packet + ?Sized>(
+        &mut self,
+        packet: &mut P,
+        settings: &impl Settings,
+        state: &mut impl State,
+    ) {
+        if !self.info.is_classified() {
+            if !self.admit(settings, state) {
+                return;
+            }
+            self.classify(packet, settings, state);
+        }
+        // An IP fragment other than the first has no headers that the other mechanisms could read.
+        let is_judged_here = self.info.layer() != Layer::NONE || self.info.is_later_fragment();
+        if self.info.is_mpegts() {
+            self.first_edit = self.next_edit;
+            self.for_each(self.outputs, |it, slot| it.offer_mpegts::<P>(slot, settings, state));
+            self.close_edits();
+        } else if !self.decision.is_assisted() || is_judged_here {
+            self.for_each(self.undecided, |it, slot| it.offer::<P>(slot, settings, state));
+            self.close_rewrite(state);
+        } else {
+            self.for_each(self.outputs, |_, slot| count_copy::<P>(slot, state));
+            let work = if self.info.tracking.is_replayed() { work::REPLAY } else { work::ASSIST };
+            self.handoff = Handoff::new(self.outputs, work, 0);
+        }
+        self.count_if_unwanted(state);
+    }
+
+    /// Does what [`Self::select`] does, as far as that is quickly done: for a packet from the fast path that no
+    /// mechanism has to see, and for a continuation of video. Returns whether that is all. If not,
+    /// [`Self::select`] does the rest.
+    #[inline(always)]
+    pub fn select_quickly<P: Packet + ?Sized>(
+        &mut self,
+        packet: &mut P,
+        settings: &impl Settings,
+        state: &mut impl State,
+    ) -> bool {
+        let is_free = !self.decision.is_assisted() && self.admitting(settings).is_empty();
+        if !is_free || !self.classify_quickly(packet, state) {
+            return false;
+        }
+        self.for_each(self.outputs, |it, slot| {
+            it.offer_quickly::<P>(slot, settings, state);
+        });
+        if !self.undecided.is_empty() {
+            return false;
+        }
+        self.close_rewrite(state);
+        self.count_if_unwanted(state);
+        true
+    }
+
+    /// Classifies the packet, once for all its outputs.
+    #[inline(always)]
+    pub(super) fn classify<P: Packet + ?Sized>(
+        &mut self,
+        packet: &mut P,
+        settings: &impl Settings,
+        state: &mut impl State,
+    ) {
         if self.info.may_be_mpegts() {
             layered::mpegts::classify(packet, settings, state, &mut self.info);
         }
@@ -133,39 +218,46 @@ impl Replication {
             layered::classify(packet, settings, state, &mut self.info);
             self.info.write_mark(packet);
         }
-        let mut handoff = Handoff { outputs: self.outputs, work: work::ASSIST, serial: 0 };
-        // An IP fragment other than the first has no headers that the other mechanisms could read.
-        let is_judged_here = self.info.layer() != Layer::NONE || self.info.is_later_fragment();
-        self.renumbered = Outputs::NONE;
-        if self.info.is_mpegts() {
-            self.first_edit = self.next_edit;
-            self.for_each(self.outputs, |it, slot| it.offer_mpegts(slot, settings, state));
-            handoff = self.close_edits();
-        } else if self.is_assisted == 0 || is_judged_here {
-            self.for_each(self.outputs, |it, slot| it.offer(slot, settings, state));
-            handoff = self.close_rewrite(state);
-        } else {
-            self.for_each(self.outputs, |_, slot| state.count_xdp_copy(slot));
-            if self.info.tracking.is_replayed() {
-                handoff.work = work::REPLAY;
+        self.info.is_classified = 1;
+    }
+
+    /// Classifies a packet that is a continuation or belongs to no layered stream. Returns whether it is either.
+    #[inline(always)]
+    pub(super) fn classify_quickly<P: Packet + ?Sized>(
+        &mut self,
+        packet: &mut P,
+        state: &mut impl State,
+    ) -> bool {
+        if self.info.is_located() {
+            if continuation::classify(packet, state, &mut self.info).is_none() {
+                return false;
             }
+            self.info.write_mark(packet);
         }
-        if handoff.outputs.is_empty() {
+        self.info.is_classified = 1;
+        true
+    }
+
+    #[inline(always)]
+    fn count_if_unwanted(&self, state: &mut impl State) {
+        if self.outputs.is_empty() {
             state.count(self.info.arrival, Reason::Unwanted, self.info.size);
-            return Verdict::Drop;
         }
-        let is_ready = rewrite::lower_ttl(packet, preparse::is_ipv6(packet))
-            .and_then(|()| handoff.write(packet));
-        is_ready.map_or(Verdict::Drop, |()| Verdict::Forward(handoff.outputs))
+    }
+
+    /// The packet's outputs that have admission control.
+    #[inline(always)]
+    fn admitting(&self, settings: &impl Settings) -> Outputs {
+        Outputs(self.outputs.0 & settings.channel_settings(self.info.arrival).admitting.0)
     }
 
     /// Leaves out the outputs at which admission control holds the packet's channel back. Returns whether
     /// any output is left.
     #[inline(always)]
     fn admit(&mut self, settings: &impl Settings, state: &mut impl State) -> bool {
-        let admitting = settings.channel_settings(self.info.arrival).admitting;
-        if self.outputs.0 & admitting.0 != 0 {
-            self.for_each(Outputs(self.outputs.0 & admitting.0), |replication, slot| {
+        let admitting = self.admitting(settings);
+        if !admitting.is_empty() {
+            self.for_each(admitting, |replication, slot| {
                 replication.channel.slot = slot;
                 let passage = replication.passage();
                 if let Err(reason) = channel::admit(&replication.channel, passage, settings, state)
@@ -176,6 +268,7 @@ impl Replication {
                 }
             });
         }
+        self.undecided = self.outputs;
         !self.outputs.is_empty()
     }
 
@@ -187,7 +280,12 @@ impl Replication {
     /// Takes a datagram of MPEG-TS through the gate of `slot`. What is left of it then counts as load
     /// there, or that output gets no copy.
     #[inline(always)]
-    fn offer_mpegts(&mut self, slot: Slot, settings: &impl Settings, state: &mut impl State) {
+    fn offer_mpegts<P: Packet + ?Sized>(
+        &mut self,
+        slot: Slot,
+        settings: &impl Settings,
+        state: &mut impl State,
+    ) {
         let Some(interface) = settings.interface(slot) else {
             self.outputs = self.outputs.without(slot);
             return;
@@ -207,7 +305,7 @@ impl Replication {
             edit.serial = self.next_edit;
         }
         self.next_edit = self.next_edit.wrapping_add(1);
-        state.count_xdp_copy(slot);
+        count_copy::<P>(slot, state);
         layered::mpegts::count_load(
             &self.info,
             &Output { slot, interface, now: self.info.now },
@@ -216,20 +314,25 @@ impl Replication {
         );
     }
 
-    /// What egress is to be told of a datagram of MPEG-TS.
+    /// Works out what egress is to be told of a datagram of MPEG-TS.
     #[inline(always)]
-    fn close_edits(&mut self) -> Handoff {
+    fn close_edits(&mut self) {
+        self.handoff = Handoff::new(self.outputs, work::EDIT, self.first_edit);
         if self.renumbered.is_empty() {
             self.next_edit = self.first_edit;
-            return Handoff { outputs: self.outputs, work: work::NOTHING, serial: 0 };
+            self.handoff = Handoff::new(self.outputs, work::NOTHING, 0);
         }
-        Handoff { outputs: self.outputs, work: work::EDIT, serial: self.first_edit }
     }
 
     /// Takes the packet through the gate of `slot`, if it is video. It then counts as load there,
     /// or that output gets no copy.
     #[inline(always)]
-    fn offer(&mut self, slot: Slot, settings: &impl Settings, state: &mut impl State) {
+    fn offer<P: Packet + ?Sized>(
+        &mut self,
+        slot: Slot,
+        settings: &impl Settings,
+        state: &mut impl State,
+    ) {
         let Some(interface) = settings.interface(slot) else { return };
         let mut verdict = Ok(());
         if self.info.is_later_fragment() {
@@ -237,41 +340,82 @@ impl Replication {
         } else if self.info.layer() != Layer::NONE {
             verdict = layered::thin(&mut self.info, slot, &interface.link, settings, state);
             layered::history::record(&mut self.info, slot, state);
-            if verdict.is_ok()
-                && self.info.renumbered != self.info.numbers
-                && let Some(rewrite) = state.header_rewrite(self.serial)
-            {
-                rewrite.numbers[slot.bounded_index()] = self.info.renumbered;
-                self.renumbered |= slot.into();
-            }
+            self.note_numbers(slot, verdict, state);
         }
+        self.carry_out::<P>(verdict, slot, interface, settings, state);
+    }
+
+    /// Does what [`Self::offer`] does, unless the gate has more to do than to follow an earlier verdict.
+    #[inline(always)]
+    fn offer_quickly<P: Packet + ?Sized>(
+        &mut self,
+        slot: Slot,
+        settings: &impl Settings,
+        state: &mut impl State,
+    ) -> Option<()> {
+        let interface = settings.interface(slot)?;
+        let mut verdict = Ok(());
+        if self.info.is_continuation() {
+            verdict = continuation::thin(&mut self.info, slot, &interface.link, settings, state)?;
+            self.note_numbers(slot, verdict, state);
+        }
+        self.undecided = self.undecided.without(slot);
+        self.carry_out::<P>(verdict, slot, interface, settings, state);
+        Some(())
+    }
+
+    /// Notes the new numbers that the gate of `slot` has given the packet with this `verdict`, if it has any.
+    #[inline(always)]
+    fn note_numbers(&mut self, slot: Slot, verdict: Result<(), Reason>, state: &mut impl State) {
+        if verdict.is_ok()
+            && self.info.renumbered != self.info.numbers
+            && let Some(rewrite) = state.header_rewrite(self.serial)
+        {
+            rewrite.numbers[slot.bounded_index()] = self.info.renumbered;
+            self.renumbered |= slot.into();
+        }
+    }
+
+    /// Counts the packet as load on the `interface` in `slot`, or leaves that output out.
+    #[inline(always)]
+    fn carry_out<P: Packet + ?Sized>(
+        &mut self,
+        verdict: Result<(), Reason>,
+        slot: Slot,
+        interface: &Interface,
+        settings: &impl Settings,
+        state: &mut impl State,
+    ) {
         if let Err(reason) = verdict {
             self.outputs = self.outputs.without(slot);
             return state.count(slot, reason, self.info.size);
         }
-        state.count_xdp_copy(slot);
-        Output { slot, interface, now: self.info.now }.send(
-            settings,
-            state,
-            1,
-            self.info.size,
-            self.info.layer(),
-        );
+        count_copy::<P>(slot, state);
+        let output = Output { slot, interface, now: self.info.now };
+        output.send(settings, state, 1, self.info.size, self.info.layer());
     }
 
-    /// Completes the packet's header rewrite, if any copy gets new numbers, and returns what egress
+    /// Completes the packet's header rewrite, if any copy gets new numbers, and works out what egress
     /// is to be told.
     #[inline(always)]
-    fn close_rewrite(&mut self, state: &mut impl State) -> Handoff {
-        let handoff = Handoff { outputs: self.outputs, work: work::RENUMBER, serial: self.serial };
+    fn close_rewrite(&mut self, state: &mut impl State) {
         if self.renumbered.is_empty() {
-            return Handoff { work: work::NOTHING, serial: 0, ..handoff };
+            self.handoff = Handoff::new(self.outputs, work::NOTHING, 0);
+            return;
         }
+        self.handoff = Handoff::new(self.outputs, work::RENUMBER, self.serial);
         if let Some(rewrite) = state.header_rewrite(self.serial) {
             (rewrite.outputs, rewrite.serial) = (self.renumbered, self.serial.into());
             rewrite.inner_at = self.info.inner_at().into();
         }
         self.serial = self.serial.wrapping_add(1);
-        handoff
+    }
+}
+
+/// Counts a copy for `slot`, if XDP is to make it.
+#[inline(always)]
+fn count_copy<P: Packet + ?Sized>(slot: Slot, state: &mut impl State) {
+    if !P::IS_SOCKET_BUFFER {
+        state.count_xdp_copy(slot);
     }
 }

@@ -40,24 +40,16 @@ pub fn merge_feedback<P: Packet + ?Sized>(
     scratch.nak.rist.read(packet, settings, state)
 }
 
-/// Whether the packet that has just been routed has to go to [`follow`] before it is copied.
-#[inline(always)]
-pub fn is_routed_data(scratch: &Scratch) -> bool {
-    scratch.replication.is_rist != 0
-}
-
-/// Follows a packet to a group that has arrived on `slot`, if it is data of RIST.
+/// Follows a packet that has just been routed, if it is data of RIST. That comes before it is copied.
 #[inline(always)]
 pub fn follow<P: Packet + ?Sized>(
     packet: &P,
     settings: &impl Settings,
     state: &mut impl State,
-    slot: Slot,
-    now: impl FnOnce() -> Time,
-    scratch: &mut Scratch,
+    Scratch { replication, .. }: &mut Scratch,
 ) {
-    if !packet.has_hidden_tag() {
-        repair::rist::arrive(packet, settings, state, slot, now, &mut scratch.replication.info);
+    if let Some(is_cached) = replication.decision.rist_caching() {
+        repair::rist::arrive(packet, settings, state, is_cached, &mut replication.info);
     }
 }
 
@@ -78,9 +70,10 @@ pub fn steer<P: Packet + ?Sized>(
     now: Time,
     scratch: &mut Scratch,
 ) -> Result<(), Reason> {
-    let (datagram, info) =
-        (Datagram::parse(packet).map_err(|_| Reason::Malformed)?, &mut scratch.replication.info);
-    info.clear(Transit { now, arrival: Slot::NONE, outputs: slot.into() }, packet.size());
+    let datagram = Datagram::parse(packet).map_err(|_| Reason::Malformed)?;
+    let transit = Transit { now, arrival: Slot::NONE, outputs: slot.into() };
+    scratch.replication.describe(transit, packet.size());
+    let info = &mut scratch.replication.info;
     repair::rist::leave(packet, &datagram, settings, state, (None, slot), info)
 }
 
@@ -95,6 +88,18 @@ pub fn replay<P: Packet + ?Sized>(
 ) -> Result<(), Reason> {
     let info = &mut scratch.replication.info;
     if info.tracking.is_replayed() { layered::replay(packet, info, slot, state) } else { Ok(()) }
+}
+
+/// Whether the packet that TC egress is sending has to go to [`replay`].
+#[inline(always)]
+pub fn is_replayed(scratch: &Scratch) -> bool {
+    scratch.replication.info.tracking.is_replayed()
+}
+
+/// Whether the packet that TC egress is sending has to go to [`record`].
+#[inline(always)]
+pub fn is_recorded(scratch: &Scratch) -> bool {
+    scratch.replication.info.tracking.is_recorded()
 }
 
 /// Records what a gate has made of the packet that TC egress is sending to `slot`.

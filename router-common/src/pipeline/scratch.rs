@@ -2,9 +2,12 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::handoff::work;
+use super::notes::{Awaited, Fingerprint, Progress};
 use super::replication::Replication;
-use crate::maps::Outputs;
+use crate::maps::{Outputs, Settings, Slot};
 use crate::repair::Nak;
+use crate::verifier::assign;
 
 /// What one stage of a program leaves for the next. Each CPU has one, in a map, as it would not fit
 /// BPF's stack.
@@ -19,25 +22,76 @@ pub struct Scratch {
 }
 
 impl Scratch {
-    /// The outputs of the packet that [`super::ingress::tc`] has just routed.
+    /// The outputs that get a copy of the packet which [`super::ingress::tc`] has just routed.
     #[inline(always)]
     pub fn outputs(&self) -> Outputs {
         self.replication.outputs
     }
 
-    /// Whether the frame that has just passed [`super::egress::tc`], and now has `size` bytes, has to be sent
-    /// to its device again. A shortened one has to, or the device's qdisc would charge it its old length.
+    /// Whether the packet that has just been routed has to go to [`super::ingress::follow_pgm`].
     #[inline(always)]
-    pub fn resends(&mut self, size: u32) -> bool {
-        let is_shortened = self.replication.info.is_shortened();
-        self.replication.resent = if is_shortened { size as u16 } else { 0 };
-        is_shortened
+    pub fn is_pgm(&self) -> bool {
+        self.replication.decision.pgm_caching().is_some()
     }
 
-    /// Whether a frame of `size` bytes is the one that is being [sent again](Self::resends). That happens at
-    /// once and on the same CPU.
+    /// Whether the packet that has just been routed has to go to [`super::rist::follow`].
     #[inline(always)]
-    pub fn is_resent(&mut self, size: u32) -> bool {
-        u32::from(core::mem::take(&mut self.replication.resent)) == size
+    pub fn is_rist(&self) -> bool {
+        self.replication.decision.rist_caching().is_some()
+    }
+
+    /// Whether the packet that [`super::ingress::tc`] has just routed has to go on to the kernel as well.
+    #[inline(always)]
+    pub fn is_wanted_here(&self, settings: &impl Settings) -> bool {
+        self.replication.decision.has_local_members()
+            || settings.has_listeners(self.replication.info.arrival)
+    }
+
+    /// Tells TC egress what has been decided about the copies of the routed packet with this `fingerprint`.
+    #[inline(always)]
+    pub fn announce_copies(&mut self, fingerprint: Fingerprint) {
+        let Replication { notes, handoff, .. } = &mut self.replication;
+        let judged = if handoff.work == work::ASSIST { Outputs::NONE } else { handoff.outputs };
+        notes.judged = Awaited::new(fingerprint, judged);
+        assign(&mut notes.handoff, handoff);
+    }
+
+    /// Whether ingress may have made any [progress](Self::progress) with a frame of `size` bytes that TC egress
+    /// is sending to `slot`.
+    #[inline(always)]
+    pub fn may_know(&self, slot: Slot, size: u32) -> bool {
+        self.replication.notes.may_cover(slot, size)
+    }
+
+    /// How far ingress has got with the frame that TC egress is sending to `slot`. It can be asked only once.
+    #[inline(always)]
+    pub fn progress(&mut self, slot: Slot, fingerprint: Fingerprint) -> Progress {
+        self.replication.notes.take(slot, fingerprint)
+    }
+
+    /// Notes that TC egress sends a frame that it has shortened to `slot` again. The device's qdisc would
+    /// otherwise charge it its old length.
+    #[inline(always)]
+    pub fn resend(&mut self, slot: Slot, fingerprint: Fingerprint) {
+        self.replication.notes.resent = Awaited::new(fingerprint, slot.into());
+    }
+
+    /// Whether the frame at TC egress belongs to a group.
+    #[inline(always)]
+    pub fn is_multicast(&self) -> bool {
+        self.replication.has_channel != 0
+    }
+
+    /// Whether the frame at TC egress may be MPEG-TS.
+    #[inline(always)]
+    pub fn may_be_mpegts(&self) -> bool {
+        self.replication.info.may_be_mpegts()
+    }
+
+    /// Whether the frame at TC egress belongs to a stream that is thinned or repaired, or may be a part of one.
+    #[inline(always)]
+    pub fn may_meet_gate(&self) -> bool {
+        let info = &self.replication.info;
+        info.is_located() | info.is_later_fragment() | info.tracking.is_replayed()
     }
 }

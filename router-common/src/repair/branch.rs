@@ -3,6 +3,7 @@
 
 use core::time::Duration;
 
+use crate::atomic;
 use crate::maps::repair::{Branch, Session};
 use crate::maps::sizes::MAX_REPAIRS;
 use crate::units::Time;
@@ -91,9 +92,9 @@ impl Branch {
     /// repair earns the next request.
     #[inline(always)]
     pub(super) fn count_repair(&mut self, session: &Session, is_local: bool) {
-        self.repairs += 1;
+        atomic::add(&mut self.repairs, 1);
         self.outstanding = self.outstanding.saturating_sub(1);
-        self.local_repairs += u64::from(is_local);
+        atomic::count_if(&mut self.local_repairs, is_local);
         if session.is_finished != 0 {
             self.debt = self.debt.saturating_sub(REQUEST);
         }

@@ -14,15 +14,13 @@ use crate::verifier::opaque;
 use crate::wire::pgm::{self, Pgm, PriorityOption, kind};
 use crate::wire::{Datagram, Packet};
 
-/// Where and when a packet arrives. What takes time to find out is asked for only if the packet is PGM.
-pub(crate) struct Arrival<C, N> {
+/// Where and when a packet arrives that a `[[reliable]]` table for PGM covers.
+pub(crate) struct Arrival {
     /// The interface that the packet has come by.
     pub(crate) slot: Slot,
-    /// Takes the packet's UDP port, and says whether the controller caches the PGM on that port.
-    /// It returns `None` if no `[[reliable]]` table covers the port.
-    pub(crate) is_cached: C,
-    /// Reads the clock.
-    pub(crate) now: N,
+    /// Whether the controller caches the packet's flow.
+    pub(crate) is_cached: bool,
+    pub(crate) now: Time,
 }
 
 /// Follows a packet from a PGM source as it arrives. Returns a verdict only if the packet ends here.
@@ -32,16 +30,13 @@ pub(crate) fn arrive<P: Packet + ?Sized>(
     datagram: &Datagram,
     settings: &impl Settings,
     state: &mut impl State,
-    Arrival { slot, is_cached, now }: Arrival<
-        impl FnOnce(u16) -> Option<bool>,
-        impl FnOnce() -> Time,
-    >,
+    Arrival { slot, is_cached, now }: Arrival,
     nak: &mut Nak,
 ) -> Option<Verdict> {
     let wanted = |kind| matches!(kind, kind::SPM | kind::ODATA | kind::RDATA | kind::NCF);
     let pgm = Pgm::parse(packet, datagram, wanted)?;
     let udp_port = datagram.udp_port(packet);
-    let is_cached = opaque(is_cached(udp_port)?.into()) as u8;
+    let is_cached = opaque(is_cached.into()) as u8;
     // An NCF shows no window, so it starts no session.
     let Some(session) =
         state.session(&pgm.tsi, || pgm.kind != kind::NCF && settings.has_room(slot))
@@ -51,7 +46,7 @@ pub(crate) fn arrive<P: Packet + ?Sized>(
         }
         return None;
     };
-    let (now, silent_since) = (now(), session.last_seen);
+    let silent_since = session.last_seen;
     session.follow(now, slot, datagram, udp_port, Protocol::Pgm)?;
     (session.is_cached, session.port) = (is_cached, pgm.port);
     if let Some(timing) = pgm.timing(packet) {

@@ -1,5 +1,6 @@
 //! Steering a repair to the interfaces that have asked for it.
 
+use crate::atomic;
 use crate::maps::repair::{Branch, BranchKey, Protocol, RepairKey, Session};
 use crate::maps::{Reason, State};
 use crate::units::Time;
@@ -35,7 +36,7 @@ impl RepairCopy {
         });
         let branch = state.branch(&self.key)?;
         if self.is_steered && !is_awaited {
-            branch.spared += 1;
+            atomic::add(&mut branch.spared, 1);
             return Some(Err(Reason::SparedRepair));
         }
         branch.count_repair(session, self.is_local);

@@ -7,6 +7,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::checksum::{self, SumChange};
 use super::packet::Packet;
+use crate::verifier::opaque;
 
 /// An IPv6 address in network byte order; IPv4 is held as `::ffff:a.b.c.d`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
@@ -91,7 +92,10 @@ impl Address {
     ) -> Option<SumChange> {
         let old = Self::load(packet, offset, is_ipv6)?.sum();
         if is_ipv6 {
-            packet.store::<16>(offset, bytemuck::cast(*self))?;
+            // Blurring keeps the copy from becoming a call of `memmove`.
+            let mut copy = *self;
+            copy.blur(opaque(0) as u32);
+            packet.store::<16>(offset, bytemuck::cast(copy))?;
         } else {
             packet.store(offset, self.0[3].to_ne_bytes())?;
         }

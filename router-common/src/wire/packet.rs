@@ -17,7 +17,7 @@ pub(crate) const USUAL_TRANSPORT: usize = ETHERNET + 20;
 /// Where the UDP payload starts in IPv4 without options.
 pub(crate) const USUAL_PAYLOAD: usize = USUAL_TRANSPORT + 8;
 /// Where the RTP payload starts in IPv4 without options, if the RTP header has no extensions.
-const USUAL_CONTENT: usize = USUAL_PAYLOAD + 12;
+pub(crate) const USUAL_CONTENT: usize = USUAL_PAYLOAD + 12;
 
 /// An Ethernet frame, held by a driver, by the kernel's stack or in a host's memory.
 ///

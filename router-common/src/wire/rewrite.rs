@@ -137,17 +137,29 @@ pub(crate) fn lower_ttl<P: Packet + ?Sized>(packet: &mut P, is_ipv6: bool) -> Op
     edit_header(packet, offset_of!(Ipv4Hdr, ttl), |word| word.wrapping_sub(0x100))
 }
 
-/// Changes one word of the IPv4 header. A header checksum that was wrong stays wrong.
+/// Changes the word at `offset` of the IPv4 header, which lies between its length and its checksum. A header
+/// checksum that was wrong stays wrong.
+///
+/// Under TC each write is a call, and makes the kernel copy a frame that is shared. So there is at most one.
 #[inline(always)]
 fn edit_header<P: Packet + ?Sized>(
     packet: &mut P,
     offset: usize,
     edit: impl FnOnce(u16) -> u16,
 ) -> Option<()> {
-    let old = packet.word(IP + offset)?;
+    const START: usize = offset_of!(Ipv4Hdr, tot_len);
+    const CHECKSUM: usize = (offset_of!(Ipv4Hdr, check) - START) / 2;
+    let mut words: [[u8; 2]; CHECKSUM + 1] = bytemuck::cast(packet.load::<10>(IP + START)?);
+    let word = words.get_mut((offset - START) / 2)?;
+    let old = u16::from_be_bytes(*word);
     let new = edit(old);
-    packet.store(IP + offset, new.to_be_bytes())?;
-    mend_header(packet, old, new)
+    if new == old {
+        return Some(());
+    }
+    *word = new.to_be_bytes();
+    words[CHECKSUM] =
+        checksum::replace(u16::from_be_bytes(words[CHECKSUM]), old, new).to_be_bytes();
+    packet.store::<10>(IP + START, bytemuck::cast(words))
 }
 
 #[inline(always)]

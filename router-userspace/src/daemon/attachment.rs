@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use tracing::{info, warn};
 
 use super::drivers::{Drivers, check_transmission};
-use super::local_members::LocalGroups;
+use super::local_members::{LocalGroups, unheard_interfaces};
 use super::mode::{self, Choice, Incumbent};
 use super::release::{detach, release};
 use super::reverse_paths::{ReversePaths, Sides};
@@ -134,6 +134,12 @@ impl Attachment {
     /// Tells the data plane which groups the router itself has joined. Returns whether that has changed.
     /// Call it a few times a second.
     pub fn follow_local_groups(&mut self, config: &Config) -> Result<bool> {
+        let is_tc = self.forwarding() == Forwarding::Tc;
+        self.maps.shared.set_unheard(if is_tc {
+            unheard_interfaces(&self.devices)
+        } else {
+            Outputs::NONE
+        });
         if self.forwarding() == Forwarding::Kernel {
             return Ok(false);
         }
@@ -336,7 +342,8 @@ impl Attachment {
             self.maps.slots.retain(|index| slots.contains_key(index));
         }
         slots.into_iter().try_for_each(|(index, slot)| self.maps.slots.set(index, slot))?;
-        Ok(self.maps.publish()?)
+        self.maps.shared.advance_epoch();
+        Ok(())
     }
 
     /// Converts the counters and sequence numbers in maps of the old layout, if the programs that use

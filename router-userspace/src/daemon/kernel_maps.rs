@@ -109,7 +109,8 @@ impl MapAccess for KernelMaps<'_> {
     }
 
     fn invalidate_flow_cache(&mut self) -> Result<(), MapError> {
-        Ok(self.maps.publish()?)
+        self.maps.shared.advance_epoch();
+        Ok(())
     }
 
     fn next_notice(&mut self) -> Option<PuntedPacket> {

@@ -17,6 +17,14 @@ use crate::machine;
 #[derive(Default)]
 pub struct LocalGroups(BTreeMap<IpAddr, LocalMembers>);
 
+/// The interfaces on which nothing but weir wants routed groups. A bridge wants all that its ports get.
+pub fn unheard_interfaces(devices: &Devices) -> Outputs {
+    let listened = machine::listened_devices();
+    let unheard =
+        devices.iter().filter(|(_, it)| it.bridge.is_none() && !listened.contains(&it.index));
+    unheard.map(|(&slot, _)| slot).collect()
+}
+
 impl LocalGroups {
     /// The interfaces on which each group is joined.
     pub fn interfaces(&self) -> BTreeMap<IpAddr, Outputs> {
@@ -60,7 +68,7 @@ impl LocalGroups {
                 None => maps.rules.remove(group.into()),
             }
         }
-        maps.publish()?;
+        maps.shared.advance_epoch();
         result.context(
             "this machine has joined too many groups for XDP to serve; set forwarding = \"tc\"",
         )

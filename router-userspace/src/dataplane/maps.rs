@@ -1,8 +1,8 @@
 //! The BPF maps, with router-common's types.
 
+use std::mem::offset_of;
 use std::os::fd::{AsFd, OwnedFd};
 use std::slice::{from_mut, from_ref};
-use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
@@ -14,8 +14,8 @@ use router_common::layered::{
 };
 use router_common::maps::sizes::REPLICATION_GROUPS;
 use router_common::maps::{
-    Counter, InterfaceSettings, Outputs, Queue, Reason, ReplicationGroup, RouteKey, Rules, Slot,
-    TotalsEntry, Watch,
+    Counter, InterfaceSettings, Outputs, Queue, Reason, ReplicationGroup, RouteKey, Rules,
+    SharedMemory, Slot, TotalsEntry, Watch,
 };
 use router_common::priority::{Allowance, Need, NeedKey};
 use router_common::quality::Account;
@@ -26,46 +26,9 @@ use router_protocols::link::LinkReading;
 
 use super::plain::Plain;
 use super::prefixes::Prefixes;
+use super::shared::Shared;
 use super::syscall;
-
-pub struct HashTable<K, V>(maps::HashMap<MapData, Plain<K>, Plain<V>>);
-
-impl<K: Pod, V: Pod> HashTable<K, V> {
-    pub(super) fn new(map: Map) -> Result<Self, MapError> {
-        map.try_into().map(Self)
-    }
-
-    pub fn get(&self, key: K) -> Option<V> {
-        self.0.get(&Plain(key), 0).ok().map(|value| value.0)
-    }
-
-    pub fn set(&mut self, key: K, value: V) -> Result<(), MapError> {
-        self.0.insert(Plain(key), Plain(value), 0)
-    }
-
-    /// Removes the entry for `key`. It is no error if that is gone already.
-    pub fn remove(&mut self, key: K) {
-        let _ = self.0.remove(&Plain(key));
-    }
-
-    pub fn entries(&self) -> Vec<(K, V)> {
-        // SAFETY: aya has checked that `K` and `V` are as long as the map's keys and values.
-        let batched = unsafe { syscall::read_all(self.0.map().fd().as_fd()) };
-        batched.unwrap_or_else(|_| self.0.iter().flatten().map(|(key, it)| (key.0, it.0)).collect())
-    }
-
-    pub fn clear(&mut self) {
-        self.retain(|_| false);
-    }
-
-    pub fn retain(&mut self, keep: impl Fn(&K) -> bool) {
-        self.entries()
-            .into_iter()
-            .map(|(key, _)| key)
-            .filter(|key| !keep(key))
-            .for_each(|key| self.remove(key));
-    }
-}
+use super::table::HashTable;
 
 pub struct PerSlot<V: Pod>(maps::Array<MapData, Plain<V>>);
 
@@ -80,23 +43,6 @@ impl<V: Pod> PerSlot<V> {
 }
 
 pub struct Single<V: Pod>(maps::Array<MapData, Plain<V>>);
-
-/// The number of the settings' epoch. Clones share it, so that several threads can start new epochs.
-#[derive(Clone)]
-pub struct Epoch(Arc<Mutex<maps::Array<MapData, u32>>>);
-
-impl Epoch {
-    fn new(map: maps::Array<MapData, u32>) -> Self {
-        Self(Arc::new(map.into()))
-    }
-
-    /// See [`Maps::publish`].
-    pub fn advance(&self) -> Result<(), MapError> {
-        let mut map = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let epoch = map.get(&0, 0)?;
-        map.set(0, epoch.wrapping_add(1), 0)
-    }
-}
 
 /// An array of totals that each CPU keeps for itself. A value has to consist of 64-bit counts.
 pub struct PerCpu<V: Pod>(PerCpuArray<MapData, Plain<V>>);
@@ -158,17 +104,12 @@ impl Maps {
         Ok(self.queues.set(slot, Queue::default())?)
     }
 
-    /// Starts a new epoch, which empties the flow caches. That puts changes of routes, reverse
-    /// paths, rules and devices in force for flows that are under way.
-    pub fn publish(&mut self) -> Result<(), MapError> {
-        self.epoch.advance()
-    }
-
     /// Has the data plane record what `watch` names, and returns what it has recorded so far.
     pub fn swap_watch(&mut self, watch: Watch) -> Result<Watch, MapError> {
         let before = self.watch.0.get(&0, 0)?.0;
         self.watch.0.set(0, Plain(watch), 0)?;
-        self.publish().map(|()| before)
+        self.shared.advance_epoch();
+        Ok(before)
     }
 
     /// Has XDP make no more copies for `slot`.
@@ -201,55 +142,61 @@ fn replication_group_names() -> impl Iterator<Item = String> {
 }
 
 macro_rules! maps {
-    ($($field:ident: $name:literal $kind:ty = $wrap:expr,)*) => {
+    ($($field:ident: $name:literal $kind:ty $([$front:ident])? $(= $wrap:expr)?,)*) => {
         pub struct Maps {
             $(pub $field: $kind,)*
+            pub shared: Shared,
             pub(super) replication_groups: Vec<DevMap<MapData>>,
         }
 
         impl Maps {
             /// The names of the maps that are pinned.
             pub(super) fn names() -> impl Iterator<Item = String> {
-                [$($name,)* "REWRITES", "EDITS", "SCRATCH"].into_iter().map(Into::into).chain(replication_group_names())
+                [$($name,)* "SHARED", "REWRITES", "EDITS", "SCRATCH"].into_iter().map(Into::into).chain(replication_group_names())
             }
 
             pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self> {
                 let mut take = |name: &str| -> Result<Map> { ebpf.take_map(name).context("missing map") };
                 let replication_groups = replication_group_names().map(|name| Ok(take(&name)?.try_into()?)).collect::<Result<_>>()?;
-                Ok(Self { $($field: $wrap(take($name)?.try_into().context($name)?),)* replication_groups })
+                let shared = Shared::new(take("SHARED")?)?;
+                let mut maps = Self { $($field: $($wrap)?(take($name)?.try_into().context($name)?),)* shared, replication_groups };
+                $($(
+                    // SAFETY: the offset is that of the field.
+                    maps.$field.front = Some(unsafe { maps.shared.front(offset_of!(SharedMemory, $front), |it| &it.$front) });
+                )?)*
+                Ok(maps)
             }
         }
     };
 }
 
 maps! {
-    slots: "SLOTS" HashTable<u32, Slot> = HashTable,
+    slots: "SLOTS" HashTable<u32, Slot>,
     interfaces: "INTERFACES" PerSlot<InterfaceSettings> = PerSlot,
-    devices: "DEVICES" DevMap<MapData> = std::convert::identity,
-    routes: "ROUTES" HashTable<RouteKey, Outputs> = HashTable,
+    devices: "DEVICES" DevMap<MapData>,
+    routes: "ROUTES" HashTable<RouteKey, Outputs>,
     reverse_paths: "REVERSE_PATHS" Prefixes<Outputs> = Prefixes,
     rules: "RULES" Prefixes<Rules> = Prefixes,
-    limits: "LIMITS" HashTable<GateKey, Limit> = HashTable,
-    epoch: "EPOCH" Epoch = Epoch::new,
+    limits: "LIMITS" HashTable<GateKey, Limit>,
     watch: "WATCH" Single<Watch> = Single,
-    sets: "SETS" HashTable<Outputs, ReplicationGroup> = HashTable,
+    sets: "SETS" HashTable<Outputs, ReplicationGroup> [sets],
     queues: "QUEUES" PerSlot<Queue> = PerSlot,
     totals: "TOTALS" PerCpu<TotalsEntry> = PerCpu,
-    streams: "STREAMS" HashTable<StreamKey, Stream> = HashTable,
-    gates: "GATES" HashTable<GateKey, Gate> = HashTable,
-    multiplexes: "MULTIPLEXES" HashTable<StreamKey, Multiplex> = HashTable,
-    multiplex_gates: "MULTIPLEX_GATES" HashTable<GateKey, MultiplexGate> = HashTable,
-    video_pids: "VIDEO_PIDS" HashTable<StreamKey, VideoPids> = HashTable,
-    channels: "CHANNELS" HashTable<RouteKey, Channel> = HashTable,
-    admissions: "ADMISSIONS" HashTable<AdmissionKey, Admission> = HashTable,
-    up_rtts: "UP_RTTS" HashTable<Tsi, Rtt> = HashTable,
-    allowances: "ALLOWANCES" HashTable<BranchKey, Allowance> = HashTable,
-    needs: "NEEDS" HashTable<NeedKey, Need> = HashTable,
-    sessions: "SESSIONS" HashTable<Tsi, Session> = HashTable,
-    branches: "BRANCHES" HashTable<BranchKey, Branch> = HashTable,
-    repairs: "REPAIRS" HashTable<RepairKey, Repair> = HashTable,
-    histories: "HISTORIES" HashTable<HistoryKey, HistoryPage> = HashTable,
-    accounts: "ACCOUNTS" HashTable<GateKey, Account> = HashTable,
+    streams: "STREAMS" HashTable<StreamKey, Stream> [streams],
+    gates: "GATES" HashTable<GateKey, Gate> [gates],
+    multiplexes: "MULTIPLEXES" HashTable<StreamKey, Multiplex>,
+    multiplex_gates: "MULTIPLEX_GATES" HashTable<GateKey, MultiplexGate>,
+    video_pids: "VIDEO_PIDS" HashTable<StreamKey, VideoPids>,
+    channels: "CHANNELS" HashTable<RouteKey, Channel> [channels],
+    admissions: "ADMISSIONS" HashTable<AdmissionKey, Admission>,
+    up_rtts: "UP_RTTS" HashTable<Tsi, Rtt>,
+    allowances: "ALLOWANCES" HashTable<BranchKey, Allowance>,
+    needs: "NEEDS" HashTable<NeedKey, Need>,
+    sessions: "SESSIONS" HashTable<Tsi, Session> [sessions],
+    branches: "BRANCHES" HashTable<BranchKey, Branch> [branches],
+    repairs: "REPAIRS" HashTable<RepairKey, Repair>,
+    histories: "HISTORIES" HashTable<HistoryKey, HistoryPage>,
+    accounts: "ACCOUNTS" HashTable<GateKey, Account>,
     notices: "NOTICES" Notices = Notices,
     counters: "COUNTERS" PerCpu<Counter> = PerCpu,
 }

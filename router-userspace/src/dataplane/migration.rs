@@ -11,8 +11,8 @@ use router_common::layered::{GateKey, StreamKey};
 use router_common::maps::{Counter, Outputs, Reason, Totals, TotalsEntry};
 use router_common::repair::layout_1::{self, OldBranch, OldRepair, OldSession};
 
-use super::Maps;
-use super::maps::{HashTable, PerCpu};
+use super::maps::PerCpu;
+use super::{HashTable, Maps};
 
 /// The earlier map layout whose state is taken over.
 pub const OLD_LAYOUT: u32 = 1;
@@ -52,10 +52,10 @@ pub fn convert(old: &Path, maps: &mut Maps) -> Result<()> {
         let totals = totals.sum(slot.0.into())?;
         maps.totals.set(slot.0.into(), TotalsEntry::new(totals, totals.tcp_bytes))?;
     }
-    for (key, stream) in HashTable::<StreamKey, OldStream>::new(open("STREAMS")?)?.entries() {
+    for (key, stream) in HashTable::<StreamKey, OldStream>::try_from(open("STREAMS")?)?.entries() {
         stream.upgraded().map_or(Ok(()), |stream| maps.streams.set(key, stream))?;
     }
-    for (key, gate) in HashTable::<GateKey, OldGate>::new(open("GATES")?)?.entries() {
+    for (key, gate) in HashTable::<GateKey, OldGate>::try_from(open("GATES")?)?.entries() {
         maps.gates.set(key, gate.upgraded())?;
     }
     extend::<_, OldSession, _>(open("SESSIONS")?, &mut maps.sessions)?;
@@ -65,7 +65,7 @@ pub fn convert(old: &Path, maps: &mut Maps) -> Result<()> {
 
 /// Copies the entries of one of `repair`'s maps, whose values have gained fields since.
 fn extend<K: Pod, Old: Pod, New: Pod>(old: Map, new: &mut HashTable<K, New>) -> Result<()> {
-    for (key, value) in HashTable::<K, Old>::new(old)?.entries() {
+    for (key, value) in HashTable::<K, Old>::try_from(old)?.entries() {
         new.set(key, layout_1::upgraded(&value))?;
     }
     Ok(())

@@ -9,8 +9,10 @@ mod plain;
 mod prefixes;
 mod record;
 mod replication;
+mod shared;
 mod snapshot;
 mod syscall;
+mod table;
 
 use std::path::Path;
 
@@ -23,11 +25,13 @@ use tokio::io::unix::AsyncFd;
 
 pub use self::attach::Hooks;
 use self::lineup::{LOCAL_GROUPS, Lineup, XDP_EGRESS};
-pub use self::maps::{Epoch, HashTable, Maps};
+pub use self::maps::Maps;
 pub use self::pins::Pins;
 pub use self::prefixes::Prefixes;
 pub use self::record::{AttachRecord, Touched};
+pub use self::shared::Shared;
 pub use self::snapshot::Snapshot;
+pub use self::table::HashTable;
 use crate::config::Forwarding;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EMBEDDED_OBJECT"));

@@ -3,6 +3,7 @@
 use bytemuck::Zeroable;
 
 use super::multiplex::{self, NULL_LAYER};
+use crate::atomic;
 use crate::layered::packet_info::PacketInfo;
 use crate::maps::layered::mpegts::{Marks, Multiplex, VIDEOS};
 use crate::maps::layered::{Classifier, Layer, Limit, Stream};
@@ -126,7 +127,10 @@ fn copy_in<P: Packet + ?Sized>(packet: &P, settings: &impl Settings, info: &mut 
             .is_some()
     });
     match settings.video_pids(&info.key.stream) {
-        Some(listed) => (ts.has_tables, ts.listed) = (1, *listed),
+        Some(listed) => {
+            ts.has_tables = 1;
+            verifier::assign(&mut ts.listed, listed);
+        }
         None => (ts.has_tables, ts.listed) = (0, Zeroable::zeroed()),
     }
 }
@@ -187,14 +191,15 @@ verified_apart! {
     fn count_layers(stream: &mut Stream, info: &PacketInfo) {
         stream.follow(info);
         let ts = &info.mpegts;
-        stream.mpegts = ts.findings;
+        verifier::assign(&mut stream.mpegts, &ts.findings);
         if !info.is_mpegts() || ts.is_first_copy == 0 {
             return;
         }
         // Null packets go all or none. Any that stayed would only lengthen the queue.
         stream.referenced = Layer::BASE.bit() | NULL_LAYER.bit();
         for role in ts.indexes().map(|index| &ts.contents.roles[index]) {
-            stream.bytes[verifier::index::<{ Layer::COUNT }>(role.layer.index())] += u64::from(ts.packet_size);
+            let layer = verifier::index::<{ Layer::COUNT }>(role.layer.index());
+            atomic::add(&mut stream.bytes[layer], ts.packet_size.into());
         }
     }
 }

@@ -65,7 +65,7 @@ fn count(info: &PacketInfo, state: &mut impl State) -> Result<(), Reason> {
     let result = if lost == 0 { Ok(()) } else { verdict.result() };
     if let Some(gate) = state.gate(&info.key) {
         if left != 0 {
-            gate.passed.add(left);
+            gate.passed.add_atomically(left);
         }
         if lost != 0 {
             gate.count_dropped(verdict, lost);

@@ -69,12 +69,9 @@ impl FrameVerdict {
 
     #[inline(always)]
     pub(crate) fn result(self) -> Result<(), Reason> {
-        let is = |reason: &Reason| self.0 & Self::REASON == Self::withheld(*reason).0;
-        let reasons = [Reason::Shed, Reason::Undecodable, Reason::Cut, Reason::StaleFec];
         if self.passes() {
-            Ok(())
-        } else {
-            Err(reasons.into_iter().find(is).unwrap_or(Reason::Thinned))
+            return Ok(());
         }
+        Err(Reason::from_number((self.0 & Self::REASON).wrapping_sub(1)).unwrap_or(Reason::Thinned))
     }
 }

@@ -36,31 +36,25 @@ impl Session {
     }
 }
 
-/// Follows a packet to a group that arrives on `slot`, if it is data of RIST, and notes its turn in `info`.
+/// Follows the packet in `info` as it arrives, if it is data of RIST, and notes its turn there. Its flow has to be
+/// one that a `[[reliable]]` table for RIST covers.
 #[inline(always)]
 pub(crate) fn arrive<P: Packet + ?Sized>(
     packet: &P,
     settings: &impl Settings,
     state: &mut impl State,
-    slot: Slot,
-    now: impl FnOnce() -> Time,
+    is_cached: bool,
     info: &mut PacketInfo,
 ) -> Option<()> {
     let datagram = Datagram::parse(packet).ok()?;
     let (rtp, udp_port) = (datagram.payload(packet)?, datagram.udp_port(packet));
     let header = Header::parse(&rtp)?;
-    let rule = settings.rules(&datagram.destination)?.reliable_for(
-        Protocol::Rist,
-        &datagram.source,
-        udp_port,
-    )?;
-    let is_cached = opaque(rule.cached.into()) != 0;
+    let (slot, now, is_cached) = (info.arrival, info.now, opaque(is_cached.into()) != 0);
     let tsi = Tsi::of_rist(header.ssrc);
     let Some(session) = state.session(&tsi, || settings.has_room(slot)) else {
         state.count(slot, Reason::TableFull, packet.size());
         return None;
     };
-    let now = now();
     session.follow(now, slot, &datagram, udp_port, Protocol::Rist)?;
     (session.neighbour, session.is_cached) = (packet.source_mac(), is_cached.into());
     let number = session.extend(header.sequence);

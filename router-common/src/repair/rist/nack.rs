@@ -9,6 +9,7 @@ use core::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::atomic;
 use crate::layered::history;
 use crate::maps::State;
 use crate::maps::repair::{Branch, BranchKey, HistoryHead, Notice, Session};
@@ -144,7 +145,7 @@ impl Merger {
         self.tell_controller(packet, state, is_relayed);
         if let Some(branch) = state.branch(&self.branch) {
             self.request.settle(branch);
-            branch.own_losses += u64::from(self.own_losses);
+            atomic::add(&mut branch.own_losses, self.own_losses.into());
         }
         let Request { slot, tally, .. } = &self.request;
         if !is_relayed

@@ -75,6 +75,29 @@ pub(super) fn needs_all(first: u64, is_h265: bool) -> bool {
     }
 }
 
+/// Reads a payload that is a fragment of a unit, but not the first, into `content`. Such a fragment says all in
+/// its `head`. The result is none for any other payload.
+#[inline(always)]
+pub(super) fn read_later_fragment(
+    content: &mut PayloadInfo,
+    head: [u8; 3],
+    is_h265: bool,
+) -> Option<()> {
+    let [a, b, c] = head;
+    let Packing::Fragment { header, own } =
+        packing(u64::from_be_bytes([a, b, c, 0, 0, 0, 0, 0]), is_h265)
+    else {
+        return None;
+    };
+    (own & START == 0).then_some(())?;
+    let (position, start) =
+        (Flags::NOT_FIRST | Flags::NOT_LAST.when(own & END == 0), 2 + usize::from(is_h265));
+    let unit = Unit { header, position, is_fragment: true, start, end: start };
+    let read = if is_h265 { h265::read(content, unit, 0) } else { h264::read(content, unit, 0) };
+    content.flags = read | position;
+    Some(())
+}
+
 /// Calls `visit` with each unit of the payload.
 #[inline(always)]
 fn for_each_unit(reader: &mut PayloadReader, visit: impl Fn(&mut PayloadReader, Unit)) {

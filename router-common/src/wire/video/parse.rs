@@ -38,6 +38,27 @@ impl PayloadReader {
         }
     }
 
+    /// Reads a payload of `length` bytes that starts with `head`, if it is from the middle or the end of a
+    /// picture's slice in `codec`, and holds nothing that a gate may rewrite. Only H.264 and H.265 say so.
+    #[inline(always)]
+    pub(crate) fn read_rest_of_slice(
+        &mut self,
+        head: [u8; 3],
+        length: usize,
+        codec: Codecs,
+    ) -> Option<()> {
+        let mut content = PayloadInfo::zeroed();
+        match codec.only()? {
+            Codec::H264 => nal::read_later_fragment(&mut content, head, false)?,
+            Codec::H265 => nal::read_later_fragment(&mut content, head, true)?,
+            _ => return None,
+        }
+        (content.flags.contains(Flags::PICTURE) & (content.splice_mask == 0)).then_some(())?;
+        (self.content, self.codec) = (content, codec);
+        self.payload.skip(length);
+        Some(())
+    }
+
     /// Goes on to read the parameter sets and SEI in a packet whose headers have been read.
     #[inline(always)]
     pub(crate) fn read_bodies(&mut self) {

@@ -37,6 +37,12 @@ impl PayloadCopy {
         }
     }
 
+    /// Notes the `length` of a payload of which nothing is copied.
+    #[inline(always)]
+    pub(super) fn skip(&mut self, length: usize) {
+        (self.length, self.copied) = (length as u32, 0);
+    }
+
     /// Copies all of `payload`.
     #[inline(always)]
     pub(super) fn copy_all<P: Packet + ?Sized>(&mut self, payload: &Span<'_, P>) {

@@ -14,7 +14,7 @@ use tracing::warn;
 
 use super::sides::Sides;
 use super::table::{self, Table};
-use crate::dataplane::{Epoch, Maps, Prefixes};
+use crate::dataplane::{Maps, Prefixes, Shared};
 use crate::netlink::{self, RouteChange, RouteChanges};
 
 /// How long the kernel is given to finish removing routes, before they are all read again.
@@ -38,7 +38,7 @@ struct Mirror {
     sides: Option<Sides>,
     written: BTreeMap<IpNet, Outputs>,
     map: Prefixes<Outputs>,
-    epoch: Epoch,
+    shared: Shared,
     /// Whether the log has said that the map is full.
     has_warned: bool,
 }
@@ -57,7 +57,7 @@ impl ReversePaths {
             sides: None,
             written: maps.reverse_paths.iter().collect(),
             map: maps.reverse_paths.try_clone()?,
-            epoch: maps.epoch.clone(),
+            shared: maps.shared.clone(),
             has_warned: false,
         }));
         read_all(&mirror)?;
@@ -175,8 +175,8 @@ impl Mirror {
                 self.map.remove(net);
             }
         }
-        if has_changed && let Err(error) = self.epoch.advance() {
-            warn!("cannot put changed routes in force: {error}");
+        if has_changed {
+            self.shared.advance_epoch();
         }
         if is_full && !std::mem::replace(&mut self.has_warned, true) {
             warn!(

@@ -1,0 +1,68 @@
+//! The TC programs: egress in every mode, and an ingress for each mode.
+//!
+//! Those of `forwarding = "tc"` and `"kernel"` come in a `_bare` form too, for devices without an Ethernet
+//! header. `missing` is then the length of such a header, and otherwise zero. The fast paths have it as the
+//! constant `MISSING`, which lets them read the frame without a call.
+
+mod egress;
+mod ingress;
+mod replication;
+
+use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::helpers::bpf_redirect;
+use aya_ebpf::macros::classifier;
+use aya_ebpf::programs::TcContext;
+use router_common::maps::{Settings, Slot};
+use router_common::wire::ETHERNET;
+
+use crate::maps::{self, Maps};
+
+/// Lets the packet go on, through any other program on the device.
+const NEXT: i32 = TC_ACT_UNSPEC;
+
+/// The slot of the device that the program runs on.
+#[inline(always)]
+fn device(context: &TcContext) -> Option<Slot> {
+    // SAFETY: the context is live.
+    maps::slot(unsafe { (*context.skb.skb).ifindex })
+}
+
+/// Has the packet sent out of `slot`, and returns the action that the program must end with.
+#[inline(always)]
+fn send(slot: Slot) -> i32 {
+    // SAFETY: TC programs may call this helper, and it takes no pointers.
+    Maps.interface(slot).map_or(TC_ACT_SHOT, |it| unsafe { bpf_redirect(it.ifindex, 0) } as i32)
+}
+
+macro_rules! programs {
+    ($($name:ident $bare:ident = $module:ident::$body:ident;)*) => {$(
+        #[classifier]
+        fn $name(context: TcContext) -> i32 {
+            $module::$body::<0>(context.skb.skb)
+        }
+
+        #[classifier]
+        fn $bare(context: TcContext) -> i32 {
+            $module::$body::<ETHERNET>(context.skb.skb)
+        }
+    )*};
+}
+
+programs! {
+    weir_tc_assist weir_tc_assist_bare = ingress::assist;
+    weir_tc_in weir_tc_in_bare = ingress::forward;
+    weir_tc_out weir_tc_out_bare = egress::leave;
+}
+
+/// The ingress of `forwarding = "xdp"`. It takes the feedback that XDP has left for its priority tag.
+#[classifier]
+fn weir_tc_tagged(context: TcContext) -> i32 {
+    ingress::take_rest(&context, |_| NEXT)
+}
+
+/// Takes the place of [`weir_tc_tagged`] once the router itself has joined a group, and forwards such groups
+/// too. It is not there from the start, because the verifier takes five times as long.
+#[classifier]
+fn weir_tc_rest(context: TcContext) -> i32 {
+    ingress::take_rest(&context, ingress::forward_local_group)
+}

@@ -1,0 +1,63 @@
+//! Making the copies of a packet in `tc` mode.
+
+use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, TC_ACT_SHOT};
+use aya_ebpf::programs::TcContext;
+use router_common::maps::{Outputs, Settings};
+use router_common::pipeline::{ingress, local};
+use router_common::wire::{Packet, group_mac};
+
+use super::{NEXT, send};
+use crate::maps::{self, Maps};
+use crate::packet::TcPacket;
+
+/// Where the source address lies in an Ethernet frame.
+const SOURCE_MAC: usize = 6;
+
+/// Sends the packet that has just been routed to its outputs, and returns the action that the program must end
+/// with.
+///
+/// Unless something on the router may want the packet too, the last output gets the packet itself. That spares a
+/// clone, the copy of the bytes that comes with it, and the packet's way through the kernel's stack.
+#[inline(never)]
+pub(super) fn replicate<const MISSING: usize>(buffer: *mut __sk_buff) -> i32 {
+    let context = TcContext::new(buffer);
+    let mut packet = TcPacket::new(&context, MISSING);
+    let (Some(scratch), Some(group)) = (maps::scratch(), group_mac(&packet)) else { return NEXT };
+    if ingress::tc_dispatch(&mut packet).is_none() {
+        return NEXT;
+    }
+    // Each copy passes egress before the next is made, and that may use the scratch memory.
+    let (outputs, loopbacks) = (scratch.outputs(), local::loopbacks(&packet, &Maps, scratch));
+    let is_wanted_here = scratch.is_wanted_here(&Maps);
+    scratch.announce_copies(packet.fingerprint());
+    for slot in outputs.iter() {
+        if let Some(interface) = Maps.interface(slot)
+            && packet.set_macs(interface.mac, group).is_some()
+        {
+            if !is_wanted_here && outputs.ends_with(slot) {
+                return send(slot);
+            }
+            // A copy that egress or the qdisc drops is counted there.
+            let _ = context.clone_redirect(interface.ifindex, 0);
+        }
+    }
+    if !is_wanted_here {
+        return TC_ACT_SHOT;
+    }
+    loop_back(buffer, Outputs(outputs.0 & loopbacks.0));
+    NEXT
+}
+
+/// Has a copy of the frame, which has got the addresses for some output, arrive on each of `outputs`.
+#[inline(never)]
+fn loop_back(buffer: *mut __sk_buff, outputs: Outputs) {
+    let context = TcContext::new(buffer);
+    for slot in outputs.iter() {
+        if let Some(interface) = Maps.interface(slot).filter(|it| local::can_loop_back(it.mac))
+            && TcPacket::new(&context, 0).store(SOURCE_MAC, interface.mac).is_some()
+        {
+            // A copy that finds the backlog full is counted by the kernel.
+            let _ = context.clone_redirect(interface.ifindex, BPF_F_INGRESS.into());
+        }
+    }
+}
