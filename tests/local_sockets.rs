@@ -7,7 +7,7 @@ use router_protocols::membership::{Change, Message};
 use testbed::{Bench, wait_for, wait_until};
 
 use crate::reach::{Listener, sender};
-use crate::support::{STAR, deliver, drain, loses_nothing, star_config, start};
+use crate::support::{STAR, deliver, drain, loses_nothing, run_all, star_config, start};
 
 const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 5, 5, 5), 4000);
 
@@ -76,6 +76,28 @@ fn under_xdp_the_router_hears_what_it_forwards() -> Result<()> {
 #[test]
 fn under_tc_the_router_hears_what_it_forwards() -> Result<()> {
     the_router_hears_what_it_forwards("tc")
+}
+
+/// TC gives the last output the packet itself, unless something on the router may want it.
+#[test]
+fn under_tc_a_container_on_the_input_hears_what_is_forwarded() -> Result<()> {
+    let bench = Bench::with(&format!("{STAR}\nnode container"))?;
+    let _weir = start(&bench, "router", &star_config("forwarding = 'tc'"))?;
+    let (above, left) = (bench.sender("above", 8)?, bench.member("left", GROUP, None)?);
+    let namespace = bench.name_of("container");
+    loses_nothing(&above, GROUP, &left, || {
+        bench.run(
+            "router",
+            &format!("ip link add link up0 name eth0 netns {namespace} type macvlan"),
+        )?;
+        run_all(
+            &bench,
+            "container",
+            "ip link set eth0 up;ip address add 10.0.0.7/24 dev eth0;ip route add default dev eth0",
+        )?;
+        let member = bench.member("container", GROUP, None)?;
+        wait_until("the container to hear the group", || Ok(!drain(&member).is_empty()))
+    })
 }
 
 /// The control: the host of a bridge hears a group that the bridge forwards.

@@ -2,7 +2,9 @@
 
 use core::ptr;
 
-use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_AVAIL_DATA};
+use aya_ebpf::bindings::{
+    BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_AVAIL_DATA, BPF_RB_RING_SIZE,
+};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
@@ -15,7 +17,8 @@ use router_common::maps::sizes::{
     DATAGRAM_EDITS, FLOW_CACHE_ENTRIES, FRAGMENT_VERDICTS, HEADER_REWRITES, MAX_ACCOUNTS,
     MAX_ADMISSIONS, MAX_BRANCHES, MAX_CHANNELS, MAX_DEVICES, MAX_GATES, MAX_HISTORY_PAGES,
     MAX_LOCAL_GROUPS, MAX_MULTIPLEX_GATES, MAX_MULTIPLEXES, MAX_NEEDS, MAX_PREFIXES, MAX_REPAIRS,
-    MAX_REVERSE_PATHS, MAX_ROUTES, MAX_SESSIONS, MAX_SETS, MAX_STREAMS, REPORT_TIMES,
+    MAX_REVERSE_PATHS, MAX_RING_BYTES, MAX_ROUTES, MAX_SESSIONS, MAX_SETS, MAX_STREAMS,
+    REPORT_TIMES,
 };
 use router_common::maps::{
     ChannelSettings, Counter, CutSettings, FlowCacheEntry, HeaderRewrite, Interface,
@@ -34,7 +37,19 @@ use router_common::wire::{Address, Packet};
 
 const SLOT_COUNT: u32 = Slot::COUNT as u32;
 const ADDRESS_BITS: u32 = 128;
-const RING_BYTES: u32 = 8 << 20;
+
+/// How many entries [`FLOW_CACHE`] has, which is a power of two. The loader sets this and the next.
+#[unsafe(no_mangle)]
+static FLOW_CACHE_SIZE: u32 = FLOW_CACHE_ENTRIES;
+/// How many entries [`REPAIRS`] has.
+#[unsafe(no_mangle)]
+static REPAIRS_SIZE: u32 = MAX_REPAIRS;
+
+#[inline(always)]
+fn setting(global: &'static u32) -> u32 {
+    // SAFETY: the reference is valid. The read is volatile because the compiler takes the value to be fixed.
+    unsafe { ptr::from_ref(global).read_volatile() }
+}
 
 #[map]
 static SLOTS: HashMap<u32, Slot> = HashMap::with_max_entries(MAX_DEVICES, BPF_F_NO_PREALLOC);
@@ -112,7 +127,7 @@ static HISTORIES: HashMap<HistoryKey, HistoryPage> =
 static ACCOUNTS: HashMap<GateKey, Account> =
     HashMap::with_max_entries(MAX_ACCOUNTS, BPF_F_NO_PREALLOC);
 #[map]
-static NOTICES: RingBuf = RingBuf::with_byte_size(RING_BYTES, 0);
+static NOTICES: RingBuf = RingBuf::with_byte_size(MAX_RING_BYTES, 0);
 #[map]
 static COUNTERS: PerCpuArray<Counter> = PerCpuArray::with_max_entries(Reason::COUNTERS, 0);
 
@@ -240,6 +255,11 @@ impl Settings for Maps {
     }
 
     #[inline(always)]
+    fn tracked_repairs(&self) -> u32 {
+        setting(&REPAIRS_SIZE)
+    }
+
+    #[inline(always)]
     fn interface(&self, slot: Slot) -> Option<&Interface> {
         INTERFACES.get(slot.0.into()).map(|it| &it.interface).filter(|it| it.ifindex != 0)
     }
@@ -362,7 +382,7 @@ impl State for Maps {
 
     #[inline(always)]
     fn flow_cache_entry(&mut self, index: u32) -> Option<&mut FlowCacheEntry> {
-        entry(self, FLOW_CACHE.get_ptr_mut(index))
+        entry(self, FLOW_CACHE.get_ptr_mut(index & setting(&FLOW_CACHE_SIZE).wrapping_sub(1)))
     }
 
     #[inline(always)]
@@ -443,8 +463,8 @@ impl State for Maps {
 
     #[inline(always)]
     fn notify<P: Packet + ?Sized>(&mut self, notice: &Notice, packet: &P) {
-        let backlog = || NOTICES.query(BPF_RB_AVAIL_DATA.into());
-        if notice.expendable != 0 && backlog() > (RING_BYTES / 2).into() {
+        let query = |what: u32| NOTICES.query(what.into());
+        if notice.expendable != 0 && query(BPF_RB_AVAIL_DATA) > query(BPF_RB_RING_SIZE) / 2 {
             return;
         }
         let Some(mut space) = NOTICES.reserve::<PuntedPacket>(0) else { return };

@@ -216,15 +216,42 @@ impl<'a> TcPacket<'a> {
         offset.wrapping_sub(self.missing)
     }
 
-    /// The `N` bytes at a constant `offset` of the socket buffer, if they lie in its linear part.
+    /// Adds an Ethernet header if the frame has none. The kernel takes it off again if the output
+    /// has none either.
+    #[inline(always)]
+    pub(crate) fn add_ethernet_header(&mut self) -> Option<()> {
+        if self.missing == 0 {
+            return Some(());
+        }
+        // SAFETY: the buffer is live, and no pointer into it is held.
+        (unsafe { bpf_skb_change_head(self.context.skb.skb, ETHERNET as u32, 0) } == 0)
+            .then_some(())?;
+        self.missing = 0;
+        self.store(ETHERNET - 2, self.ether_type()?.to_be_bytes())
+    }
+
+    /// Sets the addresses of a frame that has an Ethernet header, without a call.
     ///
-    /// Nothing is ever written this way. The kernel would then start the program by copying every frame that
-    /// is shared.
+    /// The kernel starts a program that can get here by copying the headers of any frame that is shared. At
+    /// ingress hardly any is, but at egress most are, so no egress program may use this.
+    #[inline(always)]
+    pub(crate) fn set_macs_in_place(&mut self, from: [u8; 6], to: [u8; 6]) {
+        // SAFETY: the pointer is null or within the packet, which the kernel has made this program's own.
+        if let Some(place) = unsafe { self.at::<12>(0).as_mut() } {
+            by_words::write(place, bytemuck::cast([to, from]));
+        }
+    }
+
+    #[inline(always)]
+    fn at<const N: usize>(&self, offset: usize) -> *mut [u8; N] {
+        at::<N, { offset_of!(__sk_buff, data) }>(self.context.skb.skb.cast(), offset)
+    }
+
+    /// The `N` bytes at a constant `offset` of the socket buffer, if they lie in its linear part.
     #[inline(always)]
     fn linear<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        let pointer = at::<N, { offset_of!(__sk_buff, data) }>(self.context.skb.skb.cast(), offset);
         // SAFETY: the pointer is null or within the packet.
-        unsafe { pointer.as_ref() }.map(by_words::read)
+        unsafe { self.at(offset).as_ref() }.map(by_words::read)
     }
 
     /// The `N` bytes at `offset` of the socket buffer, wherever they lie.
@@ -330,17 +357,9 @@ impl Packet for TcPacket<'_> {
         self.buffer().gso_size as u16
     }
 
-    /// Adds an Ethernet header if the frame has none. The kernel takes it off again if the output
-    /// has none either.
     #[inline(always)]
     fn set_macs(&mut self, from: [u8; 6], to: [u8; 6]) -> Option<()> {
-        if self.missing != 0 {
-            // SAFETY: the buffer is live, and no pointer into it is held.
-            (unsafe { bpf_skb_change_head(self.context.skb.skb, ETHERNET as u32, 0) } == 0)
-                .then_some(())?;
-            self.missing = 0;
-            self.store(ETHERNET - 2, self.ether_type()?.to_be_bytes())?;
-        }
+        self.add_ethernet_header()?;
         self.store::<12>(0, bytemuck::cast([to, from]))
     }
 

@@ -4,8 +4,8 @@
 pub(crate) const MERGE: u32 = 0xff;
 /// The packet has been routed, and the outputs that get a copy are to be chosen.
 pub(crate) const CHOOSE: u32 = 0xfe;
-/// The fast path has not taken the packet, which is to be routed.
-pub(crate) const ROUTE: u32 = 0xfd;
+/// The fast path has not taken the packet, which has to go the general way.
+pub(crate) const GENERAL: u32 = 0xfd;
 /// The outputs have been chosen, and the copies are to be made.
 pub(crate) const REPLICATE: u32 = 0xfc;
 

@@ -14,14 +14,18 @@ use router_common::wire::Packet;
 use crate::clock::now;
 use crate::maps::{self, Maps, holds};
 use crate::packet::XdpPacket;
-use crate::stage::{CHOOSE, MERGE, ROUTE, stages};
+use crate::stage::{CHOOSE, GENERAL, MERGE, stages};
 use crate::{driver, replication, rist};
 
 #[xdp]
 fn weir_xdp_in(context: XdpContext) -> u32 {
     let (stage, frame) = (ingress::stage(&XdpPacket::new(&context)), context.ctx);
-    let mut action = if stage == Stage::Group { fast_path(frame) } else { ROUTE };
-    if action == ROUTE {
+    let mut action = match stage {
+        Stage::Group => fast_path(frame),
+        Stage::Feedback => absorb_nak(frame),
+        Stage::None => GENERAL,
+    };
+    if action == GENERAL {
         if stage == Stage::Group {
             XdpPacket::new(&context).remove_priority_tag();
         }
@@ -64,16 +68,23 @@ stages! {
     xdp:
 
     fn fast_path(frame: *mut xdp_md) -> u32 {
-        let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else { return ROUTE };
+        let (context, Some(scratch)) = (XdpContext::new(frame), maps::scratch()) else { return GENERAL };
         let (packet, slot) = (&mut XdpPacket::new(&context), || arrival(&context));
         let replication = &mut scratch.replication;
         if ingress::fast_path(packet, &Maps, &mut Maps, slot, now, replication).is_none() {
-            return ROUTE;
+            return GENERAL;
         }
         if !replication.select_quickly(packet, &Maps, &mut Maps) {
             return CHOOSE;
         }
         carry_out(replication.dispatch(packet))
+    }
+
+    fn absorb_nak(frame: *mut xdp_md) -> u32 {
+        let context = XdpContext::new(frame);
+        let Some(slot) = arrival(&context) else { return GENERAL };
+        let is_duplicate = ingress::is_duplicate_nak(&XdpPacket::new(&context), &Maps, &mut Maps, slot, now);
+        if is_duplicate { XDP_DROP } else { GENERAL }
     }
 
     fn settle_checksum(frame: *mut xdp_md) -> u32 {
@@ -161,6 +172,11 @@ fn weir_xdp_test(context: XdpContext) -> u32 {
 fn leave(context: &XdpContext, ifindex: u32) -> u32 {
     let Some(slot) = maps::slot(ifindex) else { return XDP_DROP };
     let mut packet = XdpPacket::new(context);
+    if egress::address_quickly(&mut packet, &Maps, slot).is_some() {
+        Maps.count_xdp_copy_made(slot);
+        driver::hand_over(slot, packet.size());
+        return XDP_PASS;
+    }
     if egress::is_addressed(&packet) {
         driver::hand_over(slot, packet.size());
         return XDP_PASS;

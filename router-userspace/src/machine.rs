@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use anyhow::{Result, bail};
+use router_common::pipeline::local::is_control_mac;
 use router_common::wire::is_routed_group;
 
 use crate::config::values;
@@ -66,14 +67,9 @@ pub fn listened_devices() -> BTreeSet<u32> {
         let [index, .., address] = line.split_whitespace().collect::<Vec<_>>()[..] else {
             return None;
         };
-        let is_routed = match u64::from_str_radix(address, 16).ok()?.to_be_bytes() {
-            [0, 0, 0x01, 0x00, 0x5e, a, b, _] => [a, b] != [0, 0],
-            // Every IPv6 device accepts all nodes, all routers, MLD reports and its solicited-node groups.
-            [0, 0, 0x33, 0x33, a, b, c, d] => {
-                a != 0xff && !matches!([a, b, c, d], [0, 0, 0, 1 | 2 | 0x16])
-            }
-            _ => false,
-        };
+        let [_, _, mac @ ..] = u64::from_str_radix(address, 16).ok()?.to_be_bytes();
+        let is_routed =
+            matches!(mac, [0x01, 0x00, 0x5e, ..] | [0x33, 0x33, ..]) && !is_control_mac(mac);
         index.parse().ok().filter(|_| is_routed)
     };
     network_table("dev_mcast").lines().filter_map(listened).collect()

@@ -28,6 +28,7 @@ mod process;
 pub mod quality;
 pub mod rist;
 pub mod shape;
+pub mod small;
 pub mod star;
 mod tcp;
 mod tunnel;

@@ -26,10 +26,13 @@ const BATCH: usize = 64;
 /// The kind of H.264 that a [`Generator`] sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content {
-    /// RTP in which every second frame is referenced, and so in the base layer.
+    /// RTP in which every second frame is referenced, and so in the base layer. Each frame is one slice, in
+    /// fragments.
     Layered,
-    /// RTP in which no frame after the first packet is referenced.
+    /// The same, but no frame after the first is referenced.
     Unreferenced,
+    /// Like [`Self::Layered`], but with a whole slice in each packet.
+    Slices,
     /// MPEG-TS in which every second picture is referenced. Its frames have [`MULTIPLEX_SIZE`].
     Multiplex,
 }
@@ -55,15 +58,23 @@ impl Pattern {
     ///
     /// Number 0 starts a key frame, by which a router knows the codec at once.
     pub fn write(&self, number: u32, packet: &mut [u8]) {
-        let frame = number / PACKETS_PER_FRAME;
-        packet[..4].copy_from_slice(&(0x8060_0000 | number & 0xffff).to_be_bytes());
+        const FRAGMENT: u8 = 28;
+        let (frame, index) = (number / PACKETS_PER_FRAME, number % PACKETS_PER_FRAME);
+        let (is_first, is_last) = (index == 0, index == PACKETS_PER_FRAME - 1);
+        packet[..2].copy_from_slice(&[0x80, u8::from(is_last) << 7 | 96]);
+        packet[2..4].copy_from_slice(&(number as u16).to_be_bytes());
         packet[4..8].copy_from_slice(&frame.to_be_bytes());
-        let slice = match number {
+        // The NAL unit's header, and the start of the header of a picture's first slice.
+        let [unit, slice] = match frame {
             0 => [0x65, 0x88],
-            _ if self.content == Content::Layered && frame.is_multiple_of(2) => [0x41, 0],
-            _ => [0x01, 0],
+            _ if self.content != Content::Unreferenced && frame.is_multiple_of(2) => [0x41, 0x9a],
+            _ => [0x01, 0x9e],
         };
-        packet[12..14].copy_from_slice(&slice);
+        let position = u8::from(is_first) << 7 | u8::from(is_last) << 6;
+        packet[12..15].copy_from_slice(&match self.content {
+            Content::Slices => [unit, if is_first { slice } else { 0 }, 0],
+            _ => [unit & 0x60 | FRAGMENT, position | unit & 0x1f, slice],
+        });
     }
 }
 
@@ -85,7 +96,8 @@ fn multiplex() -> Vec<u8> {
     packets.into_flattened()
 }
 
-/// Has the kernel cut what `socket` sends into datagrams of this `size`, as late as it can.
+/// Has the kernel cut what `socket` sends into datagrams of this `size`, as late as it can. Zero
+/// turns that off.
 pub fn bundle_by(socket: &UdpSocket, size: usize) -> Result<()> {
     Ok(socket::setsockopt(socket, sockopt::UdpGsoSegment, &(size as i32))?)
 }
@@ -112,7 +124,7 @@ impl Generator {
         mut after: impl FnMut() -> Result<()>,
     ) -> Result<()> {
         let size = pattern.size - UDP_OVERHEAD;
-        bundle_by(&self.socket, size)?;
+        bundle_by(&self.socket, if pattern.burst == 1 { 0 } else { size })?;
         let mut burst = vec![0; size * pattern.burst];
         for _ in 0..rounds {
             for packet in burst.chunks_mut(size) {

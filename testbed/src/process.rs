@@ -1,5 +1,6 @@
 //! Child processes that do not outlive their owner.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -86,6 +87,25 @@ impl Process {
     /// The most memory that the program has held, in bytes. Its own code counts too.
     pub fn peak_memory(&self) -> Result<u64> {
         self.status("VmHWM:")
+    }
+
+    /// The memory that the program holds now, in bytes. Its own code counts too.
+    pub fn resident_memory(&self) -> Result<u64> {
+        self.status("VmRSS:")
+    }
+
+    /// The memory of the BPF maps that the program has open, in bytes.
+    pub fn map_memory(&self) -> Result<u64> {
+        let mut maps = BTreeMap::new();
+        for entry in fs::read_dir(format!("/proc/{}/fdinfo", self.child.id()))? {
+            // A descriptor may be closed meanwhile.
+            let info = fs::read_to_string(entry?.path()).unwrap_or_default();
+            let field = |name| {
+                info.lines().find_map(|it| it.strip_prefix(name)?.trim().parse::<u64>().ok())
+            };
+            maps.extend(field("map_id:").zip(field("memlock:")));
+        }
+        Ok(maps.values().sum())
     }
 
     /// How long the program's main thread has run on a CPU, in the kernel or outside.

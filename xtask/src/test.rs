@@ -50,7 +50,7 @@ pub fn check(shell: &Shell) -> Result<()> {
         .run()?;
     ebpf::lint(shell)?;
     let rebuilt = ebpf::build(shell)?;
-    cmd!(shell, "cargo check --workspace --all-targets --locked").run()?;
+    check_without_encoder(shell)?;
     cmd!(shell, "cargo clippy --workspace --all-targets --locked -- -D warnings").run()?;
     cargo_test(shell)
         .args(["--lib", "--bins", "--test", "released", "--example", "xtask"])
@@ -62,6 +62,18 @@ pub fn check(shell: &Shell) -> Result<()> {
     }
     eprintln!("This toolchain builds another eBPF object than the committed one; testing it too.");
     Ok(cargo_test(shell).args(["--bins", "fixtures::"]).env(OBJECT_VARIABLE, rebuilt).run()?)
+}
+
+/// Checks that the router builds without its default features, and that nothing is then left of the C++.
+fn check_without_encoder(shell: &Shell) -> Result<()> {
+    cmd!(shell, "cargo check --workspace --all-targets --no-default-features --locked").run()?;
+    let crates = cmd!(
+        shell,
+        "cargo tree --package router-userspace --no-default-features --edges no-dev --locked"
+    )
+    .read()?;
+    ensure!(!crates.contains("openh264"), "the router needs OpenH264 even without its encoder");
+    Ok(())
 }
 
 /// A `cargo test` command. The tests load BPF programs and make namespaces, so they run as root,

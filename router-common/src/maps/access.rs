@@ -6,7 +6,8 @@
 //! - The controller alone writes the [`Settings`].
 //! - Flow cache entries, header rewrites, totals and counters exist once for each CPU.
 //! - A stream, its gates, a session and an account are written by the one CPU to which the NIC hands
-//!   their flow. The controller only reads and removes them.
+//!   their flow. Their counts are atomic all the same, since a flow from several ports or from a
+//!   veth can come by several CPUs. The controller only reads and removes them.
 //! - Any CPU may write a link's queue, a packet's repair state, a branch, a channel and the
 //!   verdict on a fragment. Where a lost update would lose a repair or miscount NAKs or queued bytes, the field
 //!   is changed atomically. The other fields are estimates, which a race spoils only for a moment.
@@ -51,6 +52,12 @@ pub trait Settings {
     #[inline(always)]
     fn has_listeners(&self, _slot: Slot) -> bool {
         true
+    }
+
+    /// For how many packets there can be repair state at one time.
+    #[inline(always)]
+    fn tracked_repairs(&self) -> u32 {
+        super::sizes::MAX_REPAIRS
     }
 
     /// When GOPs are cut short on the link beyond the interface in `slot`. By default they never are.

@@ -51,7 +51,7 @@ reasons! {
     MergedNak "merged_nak" "a NAK for repairs that are on their way already; in RIST, the reports beside it go on",
     RefusedNak "refused_nak" "a NAK outside the source's window, or one of a flood; `weir show repair` names its session",
     SparedRepair "spared_repair" "a repair that nobody on this output asked for",
-    TableFull "table_full" "forwarded as by a plain router: too many streams or sessions; narrow the config's tables with `source` or `port`",
+    TableFull "table_full" "forwarded as by a plain router: too many streams or sessions; narrow the config's tables with `source` or `port`, or raise the size in [tables]",
     UnfinishedChecksum "unfinished_checksum" "forwarded with its UDP checksum removed (IPv4) or finished (IPv6); run `ethtool -K DEV tx off` on the sender",
     Cut "cut" "the tail of a GOP, where even the referenced frames did not fit; lower the sender's rate, or raise the link's `rate` or `buffer`",
     StaleFec "stale_fec" "forward error correction over packets that were thinned or rewritten, from which a receiver would rebuild a wrong one",

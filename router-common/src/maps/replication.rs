@@ -1,4 +1,4 @@
-//! The map entries with which XDP makes the copies of a packet, and gives each its own numbers.
+//! The map entries with which the copies of a packet are made, and each is given its own numbers.
 
 use bytemuck::{Pod, Zeroable};
 

@@ -1,4 +1,7 @@
 //! How many entries each map holds.
+//!
+//! The daemon sizes most maps from its config. For those, these are the sizes that a router with many interfaces
+//! has by default.
 
 /// The most routes: one per group, and one per source that a member names.
 pub const MAX_ROUTES: u32 = 65_536;
@@ -52,3 +55,5 @@ pub const HISTORY_PACKETS: u32 = 4096;
 pub const MAX_HISTORY_PAGES: u32 = 65_536;
 /// For how many receivers of RIST the time of their last report is kept.
 pub const REPORT_TIMES: u32 = 4096;
+/// The bytes of the ring in which packets are copied to the controller.
+pub const MAX_RING_BYTES: u32 = 8 << 20;

@@ -7,7 +7,7 @@ use super::replication::Replication;
 use super::rist;
 use super::scratch::Scratch;
 use crate::layered::{self, SIGNALLING_PORT, Transit, continuation};
-use crate::maps::layered::{Classifier, Layer};
+use crate::maps::layered::Layer;
 use crate::maps::{Reason, RouteKey, Settings, Slot, State};
 use crate::queue::Output;
 use crate::units::Time;
@@ -53,6 +53,18 @@ pub fn address<P: Packet + ?Sized>(
     preparse::group_mac(packet)
         .and_then(|to| packet.set_macs(interface.mac, to))
         .ok_or(Reason::Malformed)
+}
+
+/// Does what [`address`] does for a copy that needs nothing else. The result is none for any other frame, which is
+/// then unchanged.
+#[inline(always)]
+pub fn address_quickly<P: Packet + ?Sized>(
+    packet: &mut P,
+    settings: &impl Settings,
+    slot: Slot,
+) -> Option<()> {
+    Handoff::read(packet).filter(|it| it.work == work::NOTHING && it.outputs.contains(slot))?;
+    packet.set_macs(settings.interface(slot)?.mac, preparse::group_mac(packet)?)
 }
 
 /// The serial number of the edit that ingress has worked out for a copy of MPEG-TS for `slot`, if there is
@@ -257,8 +269,7 @@ pub fn tc_assist<P: Packet + ?Sized>(
     let port = datagram.udp_port(packet);
     // The router's own announcements have the addresses of their stream, but say nothing of where that goes.
     (channel.channel, *has_channel) = (RouteKey::of(&datagram), (port != SIGNALLING_PORT).into());
-    let classifier = layered::classifier(&datagram, port, settings);
-    info.locate(packet, &datagram, classifier.unwrap_or(Classifier::NONE));
+    info.locate(packet, &datagram, layered::classifier(&channel.channel, port, settings));
     repair::rist::leave(packet, &datagram, settings, state, (Some(arrival), slot), info)
 }
 

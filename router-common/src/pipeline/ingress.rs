@@ -63,6 +63,20 @@ pub fn settle_checksum<P: Packet + ?Sized>(
     }
 }
 
+/// The fast path of [`feedback`] and [`merge`]. Returns whether the packet is a duplicate NAK, which has then
+/// been counted and is to be dropped.
+#[inline(always)]
+pub fn is_duplicate_nak<P: Packet + ?Sized>(
+    packet: &P,
+    settings: &impl Settings,
+    state: &mut impl State,
+    slot: Slot,
+    now: impl FnOnce() -> Time,
+) -> bool {
+    !packet.has_hidden_tag()
+        && repair::duplicate::absorb(packet, settings, state, slot, now).is_some()
+}
+
 /// The verdict on a unicast packet that may be PGM feedback, in every forwarding mode. If it is
 /// [`Verdict::Merge`], the packet is described in `nak`.
 #[inline(always)]
@@ -129,6 +143,9 @@ pub fn all_stages(
     now: Time,
 ) -> Verdict {
     let (stage, mut scratch) = (stage(frame), Scratch::zeroed());
+    if stage == Stage::Feedback && is_duplicate_nak(frame, settings, state, slot, || now) {
+        return Verdict::Drop;
+    }
     if rist::may_be_feedback(frame)
         && rist::begin_feedback(frame, settings, slot, now, &mut scratch)
         && !rist::merge_feedback(frame, settings, state, &mut scratch)

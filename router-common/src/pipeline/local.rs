@@ -47,6 +47,14 @@ pub fn loopbacks<P: Packet + ?Sized>(
     members(packet, settings).interfaces
 }
 
+/// Whether the Ethernet address of a group is one that devices accept for the sake of their link's own protocols.
+/// That a device accepts it does not tell whether anybody listens to the routed groups which share it.
+#[inline(always)]
+pub fn is_control_mac(mac: [u8; 6]) -> bool {
+    // 224.0.0.0/24; the solicited nodes of IPv6; and its groups for all nodes, MLD reports and the like.
+    matches!(mac, [0x01, 0x00, 0x5e, 0, 0, _] | [0x33, 0x33, 0xff, ..] | [0x33, 0x33, 0, 0, 0, _])
+}
+
 /// Whether a copy can be looped back on an interface with this Ethernet address. Without one, the copy
 /// could not be told from a new packet.
 #[inline(always)]

@@ -67,8 +67,14 @@ impl Awaited {
         Self { fingerprint, outputs }
     }
 
+    /// Stops waiting for all copies but those for `outputs`.
     #[inline(always)]
-    fn may_be(&self, slot: Slot, size: u32) -> bool {
+    pub(crate) fn keep(&mut self, outputs: Outputs) {
+        self.outputs.0 &= outputs.0;
+    }
+
+    #[inline(always)]
+    pub(crate) fn may_be(&self, slot: Slot, size: u32) -> bool {
         self.fingerprint.size == size && self.outputs.contains(slot)
     }
 
@@ -94,6 +100,9 @@ pub(crate) struct Notes {
     pub(crate) judged: Awaited,
     /// What is left to do for the copies of the `judged` packet.
     pub(crate) handoff: Handoff,
+    /// The outputs whose copies of the `judged` packet need nothing more, while ingress is still making them. No
+    /// other frame of their size can leave there meanwhile, so they are known without a fingerprint.
+    pub(crate) ready: Outputs,
     /// The packet that the kernel is forwarding, and that the scratch memory describes.
     pub(crate) classified: Awaited,
     /// The outputs at which the `classified` packet needs no admission, and which its channel and its stream

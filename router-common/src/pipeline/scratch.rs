@@ -53,7 +53,28 @@ impl Scratch {
         let Replication { notes, handoff, .. } = &mut self.replication;
         let judged = if handoff.work == work::ASSIST { Outputs::NONE } else { handoff.outputs };
         notes.judged = Awaited::new(fingerprint, judged);
+        notes.ready = if handoff.work == work::NOTHING { judged } else { Outputs::NONE };
         assign(&mut notes.handoff, handoff);
+    }
+
+    /// Tells TC egress that the copies have been made, but for one that may yet go to the output in `last`.
+    #[inline(always)]
+    pub fn end_copies(&mut self, last: Outputs) {
+        let notes = &mut self.replication.notes;
+        notes.ready = Outputs::NONE;
+        notes.judged.keep(last);
+    }
+
+    /// Whether the frame of `size` bytes that TC egress is sending to `slot` is a copy that ingress is just making,
+    /// and that needs nothing more.
+    #[inline(always)]
+    pub fn take_ready(&mut self, slot: Slot, size: u32) -> bool {
+        let notes = &mut self.replication.notes;
+        let is_ready = notes.ready.contains(slot) && notes.judged.may_be(slot, size);
+        if is_ready {
+            notes.ready = notes.ready.without(slot);
+        }
+        is_ready
     }
 
     /// Whether ingress may have made any [progress](Self::progress) with a frame of `size` bytes that TC egress

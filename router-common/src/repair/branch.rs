@@ -4,8 +4,8 @@
 use core::time::Duration;
 
 use crate::atomic;
+use crate::maps::Settings;
 use crate::maps::repair::{Branch, Session};
-use crate::maps::sizes::MAX_REPAIRS;
 use crate::units::Time;
 use crate::verifier::verified_apart;
 
@@ -25,8 +25,9 @@ const WINDOW_PART: u64 = 8;
 /// A branch may always wait for this many repairs at one time. Stock receivers ask about four times a
 /// second and give up after ten seconds, so that is enough for 160,000 packets.
 const LEAST_OUTSTANDING: u64 = 4096;
-/// A branch may never wait for more repairs at one time, so that it cannot push the others' out of the map.
-const MOST_OUTSTANDING: u64 = MAX_REPAIRS as u64 / 4;
+/// A branch may never wait for more than this part of all repairs that the router keeps track of, so that it cannot
+/// push the others' out of the map.
+const MAP_PART: u32 = 4;
 /// A router below asks on behalf of many links, so it may ask for this many times as much as a
 /// host.
 const ROUTER_FACTOR: u64 = 4;
@@ -39,6 +40,8 @@ const CROSSING: Duration = Duration::from_millis(10);
 struct Claim {
     now: Time,
     factor: u64,
+    /// The most repairs that the map of repair state has room for from one branch.
+    room: u64,
 }
 
 impl Branch {
@@ -48,12 +51,23 @@ impl Branch {
     /// repairs stays short for the other branches. Beyond that it earns half a request for each packet of
     /// the session. So whatever it goes on asking for, the source keeps most of its rate.
     #[inline(always)]
-    pub(super) fn credit(&mut self, now: Time, session: &Session, is_router: bool) -> u64 {
-        credit(self, session, &Claim { now, factor: if is_router { ROUTER_FACTOR } else { 1 } })
+    pub(super) fn credit(
+        &mut self,
+        now: Time,
+        session: &Session,
+        is_router: bool,
+        settings: &impl Settings,
+    ) -> u64 {
+        let factor = if is_router { ROUTER_FACTOR } else { 1 };
+        credit(
+            self,
+            session,
+            &Claim { now, factor, room: (settings.tracked_repairs() / MAP_PART).into() },
+        )
     }
 
     #[inline(always)]
-    fn renew_credit(&mut self, session: &Session, &Claim { now, factor }: &Claim) -> u64 {
+    fn renew_credit(&mut self, session: &Session, &Claim { now, factor, room }: &Claim) -> u64 {
         let trickled = now.0.saturating_sub(self.settled_at.0) / TRICKLE.as_nanos() as u64;
         let earnings = session.packets + session.missed * LOSS_ABOVE;
         let earned = earnings.saturating_sub(self.settled_earnings) + trickled * REQUEST;
@@ -65,7 +79,7 @@ impl Branch {
         let window = u64::from(session.window_size());
         let burst = if now < self.distrusted_until { LEAST_BURST } else { LEAST_BURST.max(window) };
         let saved = (burst * factor).saturating_sub(self.debt / REQUEST);
-        let most_outstanding = (window / WINDOW_PART).clamp(LEAST_OUTSTANDING, MOST_OUTSTANDING);
+        let most_outstanding = (window / WINDOW_PART).min(room).max(LEAST_OUTSTANDING);
         saved.min(most_outstanding.saturating_sub(self.outstanding))
     }
 

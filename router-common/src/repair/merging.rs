@@ -22,6 +22,12 @@ const UNCONFIRMED: u64 = 1;
 const UNREPAIRED: u64 = 2;
 
 impl RecentEvent {
+    /// Whether the event has happened on `slot` in a period that is not over at this `time`.
+    #[inline(always)]
+    fn holds(&self, time: Time, slot: Slot) -> bool {
+        time <= self.until && self.outputs.contains(slot)
+    }
+
     /// Notes that the event has happened on `slot`, and returns whether that is new in this period.
     /// If the last period is over, one begins that lasts `until`. A race with another CPU can only
     /// make an event seem new twice.
@@ -95,7 +101,7 @@ impl Repair {
     /// The NAK's sender is known to have lacked the packet at some time after `lacked`.
     #[inline(always)]
     pub(super) fn ask(&mut self, now: Time, lacked: Time, slot: Slot, due: Time) -> Asked {
-        if lacked <= self.served.until && self.served.outputs.contains(slot) {
+        if self.served.holds(lacked, slot) {
             // The NAK has crossed the repair.
             return Asked::empty();
         }
@@ -120,6 +126,17 @@ impl Repair {
             | Asked::TO_CONFIRM.when(needs_confirming)
             | Asked::REPEATED.when(is_repeated)
             | Asked::UNSERVED.when(self.served.until == Time::ZERO)
+    }
+
+    /// Takes a NAK from `slot` for which [`Self::ask`] would find nothing to do. The result is none for any other.
+    #[inline(always)]
+    pub(super) fn ask_again(&mut self, now: Time, slot: Slot, session: &Session) -> Option<()> {
+        let is_known = self.waiting.contains(slot)
+            & self.is_expected(now)
+            & (self.asked_at >= session.started_at)
+            & (self.spare_naks == 0);
+        let is_confirmed = self.confirmed.holds(now, slot);
+        (is_known & is_confirmed & !self.served.holds(now, slot)).then(|| self.asked_at = now)
     }
 
     /// Whether a repair has been asked for and is not yet overdue.

@@ -9,6 +9,7 @@
 mod arrivals;
 mod branch;
 mod downstream;
+pub(crate) mod duplicate;
 pub mod layout_1;
 mod longest_rtt;
 mod merging;

@@ -28,6 +28,16 @@ pub(crate) fn is_feedback<P: Packet + ?Sized>(packet: &P, preparse: PreParse) ->
         .is_some_and(|[it]| kind::is_feedback(it))
 }
 
+impl Session {
+    /// Whether feedback to `udp_port` that has this session's TSI also has its ports and its kind of address.
+    #[inline(always)]
+    pub(super) fn is_fed_back_by(&self, datagram: &Datagram, udp_port: u16, pgm: &Pgm) -> bool {
+        (self.udp_port, self.port) == (udp_port, pgm.port)
+            && self.group.is_ipv6() == datagram.is_ipv6()
+            && self.protocol() == Protocol::Pgm
+    }
+}
+
 #[inline(always)]
 pub(crate) fn is_for_a_session<P: Packet + ?Sized>(packet: &P, state: &impl State) -> bool {
     let pgm =
@@ -52,10 +62,7 @@ pub(crate) fn feedback<P: Packet + ?Sized>(
     let pgm = Pgm::parse(packet, &datagram, kind::is_feedback)?;
     let session = &*state.view_session(&pgm.tsi)?;
     let (above, below) = (settings.interface(session.arrival)?, settings.interface(slot)?);
-    if (session.udp_port, session.port) != (datagram.udp_port(packet), pgm.port)
-        || session.group.is_ipv6() != datagram.is_ipv6()
-        || session.protocol() != Protocol::Pgm
-    {
+    if !session.is_fed_back_by(&datagram, datagram.udp_port(packet), &pgm) {
         return None;
     }
     let mut notice = Notice::new(now, pgm.tsi, slot);
@@ -94,7 +101,7 @@ pub(crate) fn feedback<P: Packet + ?Sized>(
         branch.longest_rtt.record(now, timing.link);
     }
     let is_router = timing.is_some_and(|timing| timing.flags & option::FROM_ROUTER != 0);
-    let credit = branch.credit(now, session, is_router);
+    let credit = branch.credit(now, session, is_router, settings);
     let is_merged = !is_probe && !pgm.is_parity() && is_assisted(now, session, above, below);
     if !is_merged {
         // Without a controller nothing is refused, as by a plain router.

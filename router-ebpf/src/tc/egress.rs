@@ -10,7 +10,7 @@ use router_common::pipeline::egress::{self, Departure};
 use router_common::pipeline::{Progress, Scratch, rist};
 use router_common::wire::Packet;
 
-use super::{NEXT, device, send};
+use super::hook::{NEXT, device, send};
 use crate::clock::now;
 use crate::maps::{self, Maps, holds};
 use crate::packet::TcPacket;
@@ -31,6 +31,9 @@ pub(super) fn leave<const MISSING: usize>(buffer: *mut __sk_buff) -> i32 {
     let context = TcContext::new(buffer);
     let (Some(slot), Some(scratch)) = (device(&context), maps::scratch()) else { return NEXT };
     let size = TcPacket::new(&context, MISSING).size();
+    if scratch.take_ready(slot, size) {
+        return NEXT;
+    }
     let progress = if scratch.may_know(slot, size) {
         resume::<MISSING>(buffer, slot)
     } else {

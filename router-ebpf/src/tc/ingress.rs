@@ -6,8 +6,8 @@ use router_common::pipeline::ingress::{self, Stage};
 use router_common::pipeline::{self, Scratch, Verdict, kernel, local};
 use router_common::wire::ETHERNET;
 
+use super::hook::{NEXT, device, send};
 use super::replication::replicate;
-use super::{NEXT, device, send};
 use crate::clock::now;
 use crate::maps::{self, Maps, holds};
 use crate::packet::TcPacket;
@@ -16,7 +16,7 @@ use crate::stage::{self, stages};
 
 const MERGE: i32 = stage::MERGE as i32;
 const CHOOSE: i32 = stage::CHOOSE as i32;
-const ROUTE: i32 = stage::ROUTE as i32;
+const GENERAL: i32 = stage::GENERAL as i32;
 const REPLICATE: i32 = stage::REPLICATE as i32;
 
 #[inline(always)]
@@ -63,8 +63,12 @@ fn arrive<const MISSING: usize>(
 ) -> i32 {
     let context = TcContext::new(buffer);
     let stage = ingress::stage(&TcPacket::new(&context, MISSING));
-    let mut action = if stage == Stage::Group { fast_path(buffer) } else { ROUTE };
-    if action != ROUTE {
+    let mut action = match stage {
+        Stage::Group => fast_path(buffer),
+        Stage::Feedback if MISSING == 0 => absorb_nak(buffer),
+        _ => GENERAL,
+    };
+    if action != GENERAL {
         return action;
     }
     if pipeline::rist::may_be_feedback(&TcPacket::new(&context, MISSING))
@@ -130,7 +134,7 @@ fn kernel_fast_path(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let packet = &mut TcPacket::new(&context, missing);
     let input = (packet.input(), || device(&context));
     kernel::fast_path(packet, &Maps, &mut Maps, input, now, &mut scratch.replication)
-        .map_or(ROUTE, carry_out)
+        .map_or(GENERAL, carry_out)
 }
 
 #[inline(always)]
@@ -139,7 +143,7 @@ fn tc_fast_path(buffer: *mut __sk_buff, missing: usize) -> i32 {
     let (packet, slot) = (&mut TcPacket::new(&context, missing), || device(&context));
     let replication = &mut scratch.replication;
     if ingress::fast_path(packet, &Maps, &mut Maps, slot, now, replication).is_none() {
-        return ROUTE;
+        return GENERAL;
     }
     if replication.select_quickly(packet, &Maps, &mut Maps) { REPLICATE } else { CHOOSE }
 }
@@ -161,6 +165,13 @@ stages! {
 
     fn route_quickly_bare(buffer: *mut __sk_buff) -> i32 {
         tc_fast_path(buffer, ETHERNET)
+    }
+
+    fn absorb_nak(buffer: *mut __sk_buff) -> i32 {
+        let context = TcContext::new(buffer);
+        let Some(slot) = device(&context) else { return GENERAL };
+        let is_duplicate = ingress::is_duplicate_nak(&TcPacket::new(&context, 0), &Maps, &mut Maps, slot, now);
+        if is_duplicate { TC_ACT_SHOT } else { GENERAL }
     }
 
     fn feedback(buffer: *mut __sk_buff, missing: usize) -> i32 {

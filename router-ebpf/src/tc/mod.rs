@@ -5,34 +5,15 @@
 //! constant `MISSING`, which lets them read the frame without a call.
 
 mod egress;
+mod hook;
 mod ingress;
 mod replication;
 
-use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
-use aya_ebpf::helpers::bpf_redirect;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use router_common::maps::{Settings, Slot};
 use router_common::wire::ETHERNET;
 
-use crate::maps::{self, Maps};
-
-/// Lets the packet go on, through any other program on the device.
-const NEXT: i32 = TC_ACT_UNSPEC;
-
-/// The slot of the device that the program runs on.
-#[inline(always)]
-fn device(context: &TcContext) -> Option<Slot> {
-    // SAFETY: the context is live.
-    maps::slot(unsafe { (*context.skb.skb).ifindex })
-}
-
-/// Has the packet sent out of `slot`, and returns the action that the program must end with.
-#[inline(always)]
-fn send(slot: Slot) -> i32 {
-    // SAFETY: TC programs may call this helper, and it takes no pointers.
-    Maps.interface(slot).map_or(TC_ACT_SHOT, |it| unsafe { bpf_redirect(it.ifindex, 0) } as i32)
-}
+use self::hook::NEXT;
 
 macro_rules! programs {
     ($($name:ident $bare:ident = $module:ident::$body:ident;)*) => {$(

@@ -6,7 +6,7 @@ use router_common::maps::{Outputs, Settings};
 use router_common::pipeline::{ingress, local};
 use router_common::wire::{Packet, group_mac};
 
-use super::{NEXT, send};
+use super::hook::{NEXT, send};
 use crate::maps::{self, Maps};
 use crate::packet::TcPacket;
 
@@ -23,26 +23,29 @@ pub(super) fn replicate<const MISSING: usize>(buffer: *mut __sk_buff) -> i32 {
     let context = TcContext::new(buffer);
     let mut packet = TcPacket::new(&context, MISSING);
     let (Some(scratch), Some(group)) = (maps::scratch(), group_mac(&packet)) else { return NEXT };
-    if ingress::tc_dispatch(&mut packet).is_none() {
+    if ingress::tc_dispatch(&mut packet).and_then(|()| packet.add_ethernet_header()).is_none() {
         return NEXT;
     }
     // Each copy passes egress before the next is made, and that may use the scratch memory.
     let (outputs, loopbacks) = (scratch.outputs(), local::loopbacks(&packet, &Maps, scratch));
-    let is_wanted_here = scratch.is_wanted_here(&Maps);
+    let is_wanted_here = scratch.is_wanted_here(&Maps) || local::is_control_mac(group);
     scratch.announce_copies(packet.fingerprint());
+    let mut last = None;
     for slot in outputs.iter() {
-        if let Some(interface) = Maps.interface(slot)
-            && packet.set_macs(interface.mac, group).is_some()
-        {
-            if !is_wanted_here && outputs.ends_with(slot) {
-                return send(slot);
-            }
-            // A copy that egress or the qdisc drops is counted there.
-            let _ = context.clone_redirect(interface.ifindex, 0);
+        let Some(interface) = Maps.interface(slot) else { continue };
+        packet.set_macs_in_place(interface.mac, group);
+        if !is_wanted_here && outputs.ends_with(slot) {
+            last = Some(slot);
+            break;
         }
+        // A copy that egress or the qdisc drops is counted there.
+        let _ = context.clone_redirect(interface.ifindex, 0);
+    }
+    if let Some(scratch) = maps::scratch() {
+        scratch.end_copies(last.map_or(Outputs::NONE, Outputs::from));
     }
     if !is_wanted_here {
-        return TC_ACT_SHOT;
+        return last.map_or(TC_ACT_SHOT, send);
     }
     loop_back(buffer, Outputs(outputs.0 & loopbacks.0));
     NEXT

@@ -8,7 +8,8 @@ use toml::Spanned;
 use super::values::{
     BufferSize, Destinations, DeviceName, ExtensionId, ForwardingChoice, Groups, IgmpVersion,
     Interval, LayersChoice, LinkRate, Listener, MldVersion, Percent, PolicyName, Port,
-    ProtocolName, Size, SourceChoice, Sources, TtlThreshold, Version,
+    ProtocolName, RepairsSize, RingSize, Size, SourceChoice, Sources, TableSize, TtlThreshold,
+    Version,
 };
 
 #[derive(Deserialize)]
@@ -29,6 +30,8 @@ pub struct File {
     #[serde(default)]
     pub repair: Repair,
     pub metrics: Option<Metrics>,
+    #[serde(default)]
+    pub tables: Tables,
 }
 
 #[derive(Deserialize)]
@@ -105,4 +108,15 @@ pub struct Repair {
 #[serde(deny_unknown_fields)]
 pub struct Metrics {
     pub listen: Option<Listener>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tables {
+    pub routes: Option<TableSize>,
+    pub streams: Option<TableSize>,
+    pub channels: Option<TableSize>,
+    pub sessions: Option<TableSize>,
+    pub repairs: Option<RepairsSize>,
+    pub ring: Option<RingSize>,
 }

@@ -11,6 +11,7 @@ mod rules;
 mod source;
 mod stream;
 mod summary;
+mod tables;
 mod timers;
 pub mod values;
 
@@ -42,6 +43,8 @@ use self::source::Mistake;
 pub use self::source::Source;
 use self::stream::Misfit;
 pub use self::stream::Stream;
+use self::tables::Demand;
+pub use self::tables::Tables;
 
 /// A config file that has been read and found sound.
 #[derive(Debug)]
@@ -61,6 +64,7 @@ pub struct Config {
     pub repair: ElementConfig,
     /// The address on which Prometheus metrics are served, if they are served at all.
     pub metrics: Option<SocketAddr>,
+    pub tables: Tables,
 }
 
 impl Config {
@@ -106,7 +110,13 @@ impl Config {
         let forwarding = file.forwarding.and_then(|choice| choice.0);
         let policy = file.policy.map(|policy| policy.0).unwrap_or_default();
         let metrics = file.metrics.map(|it| it.listen.map_or(values::METRICS_ADDRESS, |it| it.0));
+        let demand = Demand {
+            interfaces: interfaces.len(),
+            assists_repair: !file.reliable.is_empty(),
+            has_cache: repair.cache_bytes > 0,
+        };
         Ok(Self {
+            tables: Tables::new(&file.tables, demand),
             forwarding,
             policy,
             interfaces,

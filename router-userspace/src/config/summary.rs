@@ -6,7 +6,7 @@ use router_protocols::membership::Timers;
 use router_protocols::repair::ElementConfig;
 
 use super::stream::{Role, Stream};
-use super::{Config, DEFAULT_TTL_THRESHOLD, Forwarding, Interface, values};
+use super::{Config, DEFAULT_TTL_THRESHOLD, Forwarding, Interface, Tables, values};
 
 impl Config {
     /// One line for the general settings, and one for each table.
@@ -19,6 +19,13 @@ impl Config {
         lines.extend((cache_bytes > 0).then(|| format!("repair: a cache of {cache_bytes} bytes")));
         lines.extend(probe_interval.map(|interval| format!("repair: a probe every {interval:?}")));
         lines.extend(self.metrics.map(|address| format!("metrics: on {address}")));
+        let Tables { routes, streams, channels, sessions, repairs, ring_bytes, .. } = self.tables;
+        lines.extend(self.tables.is_stated.then(|| {
+            format!(
+                "tables: {routes} routes, {streams} streams, {channels} channels, {sessions} sessions, \
+                 {repairs} repairs, a ring of {ring_bytes} bytes"
+            )
+        }));
         lines.join("\n")
     }
 

@@ -201,3 +201,43 @@ fn mistakes_in_a_gateways_keys_name_their_cure() {
         assert!(error.starts_with("weir.toml:") && error.contains(cure), "{error}");
     }
 }
+
+#[test]
+fn tables_grow_with_the_interfaces_up_to_the_limits_of_the_manual_and_can_be_raised() {
+    let tables = |interfaces: usize, rest: &str| {
+        let names =
+            (0..interfaces).map(|it| format!("{{ name = 'eth{it}', upstream = {} }}", it == 0));
+        let text = format!("interface = [{}]\n{rest}", names.collect::<Vec<_>>().join(", "));
+        Config::from_text(&text).map(|it| it.tables).map_err(|it| it.to_string())
+    };
+    let reliable = "reliable = [{ group = '239.1.1.1' }]";
+    let sizes = |it: Tables| {
+        [
+            it.routes,
+            it.streams,
+            it.gates(),
+            it.admissions(),
+            it.branches(),
+            it.repairs,
+            it.ring_bytes >> 10,
+        ]
+    };
+    assert_eq!(tables(2, "").map(sizes), Ok([32_768, 16_384, 16_384, 16_384, 4096, 8192, 256]));
+    assert_eq!(
+        tables(64, reliable).map(sizes),
+        Ok([65_536, 16_384, 131_072, 65_536, 65_536, 65_536, 8192])
+    );
+    let raised =
+        tables(3, "tables = { streams = 100_000, repairs = '70000', ring = '3mb' }").unwrap();
+    assert_eq!([raised.gates(), raised.repairs, raised.ring_bytes], [200_000, 70_000, 4 << 20]);
+    for (wrong, cure) in [
+        ("streams = 0", "from 64 to 1048576"),
+        ("routes = 1e9", "from 64 to 1048576"),
+        ("repairs = 100", "from 8192 to 1048576"),
+        ("ring = 4096", "from \"64kb\""),
+        ("stream = 100", "did you mean `streams`?"),
+    ] {
+        let error = tables(2, &format!("[tables]\n{wrong}")).unwrap_err();
+        assert!(error.contains(cure), "{error}");
+    }
+}

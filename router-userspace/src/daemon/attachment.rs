@@ -14,14 +14,14 @@ use tokio::time::Instant;
 use tracing::{info, warn};
 
 use super::drivers::{Drivers, check_transmission};
-use super::local_members::{LocalGroups, unheard_interfaces};
+use super::local_members::{LocalGroups, shared_devices, unheard_interfaces};
 use super::mode::{self, Choice, Incumbent};
 use super::release::{detach, release};
 use super::reverse_paths::{ReversePaths, Sides};
 use super::topology::{self, Devices};
 use crate::config::{Config, Forwarding};
 use crate::dataplane::migration::{self, OLD_LAYOUT};
-use crate::dataplane::{AttachRecord, Hooks, Maps, Pins, Programs};
+use crate::dataplane::{AttachRecord, Hooks, Maps, Outgrown, Pins, Programs};
 use crate::netlink::{Device, Netlink, QdiscSurvey};
 use crate::{machine, terminal};
 
@@ -48,12 +48,16 @@ pub struct Attachment {
     pub relearning: Option<Instant>,
     pub reverse_paths: ReversePaths,
     pub local_groups: LocalGroups,
+    /// The indexes of the devices that hand their frames to others.
+    shared_devices: BTreeSet<u32>,
     drivers: Drivers,
     /// The interfaces whose links have been interrupted since [`Self::take_interrupted`] was last called.
     interrupted: Outputs,
     /// Why TC has to take over from XDP at the next update, if it has to.
     retreat: Option<String>,
     programs: Programs,
+    /// The maps that this run has replaced, until the programs that use them are replaced too.
+    outgrown: Outgrown,
     pins: Pins,
     record: AttachRecord,
     /// The forwarding mode whose programs this process has put on each device, by the device's index.
@@ -81,7 +85,13 @@ impl Attachment {
         if earlier.as_ref().is_some_and(|record| record.has_layout(OLD_LAYOUT)) {
             migration::share(&pins.maps_of(OLD_LAYOUT), &pins.maps())?;
         }
-        let loaded = Programs::load(Some(&pins.maps()))
+        // The maps that are shared with the programs of the old layout keep their sizes.
+        let outgrown = if is_foreign {
+            Outgrown::default()
+        } else {
+            Outgrown::unpin(&pins.maps(), &config.tables)?
+        };
+        let loaded = Programs::load(Some(&pins.maps()), &config.tables)
             .and_then(|(programs, maps)| Ok((ReversePaths::follow(&maps)?, programs, maps)));
         let (reverse_paths, programs, maps) = match loaded {
             Err(error) if earlier.is_none() => return pins.remove().and(Err(error)),
@@ -96,13 +106,18 @@ impl Attachment {
             attached: BTreeMap::new(),
             troubles: BTreeSet::new(),
             local_groups: LocalGroups::default(),
+            shared_devices: BTreeSet::new(),
             drivers: Drivers::default(),
             retreat: None,
             reverse_paths,
             maps,
             programs,
+            outgrown,
             pins,
         };
+        // The entries are copied once more just before the programs are swapped. This copy is for the next run,
+        // in case this one fails.
+        let _ = attachment.outgrown.copy_to(&mut attachment.maps);
         let result = attachment.update(config, netlink, Occasion::Config).await;
         // The first queries go out only now, however long the verifier has taken.
         attachment.relearning = attachment.relearning.map(|_| Instant::now() + RELEARNING);
@@ -136,7 +151,7 @@ impl Attachment {
     pub fn follow_local_groups(&mut self, config: &Config) -> Result<bool> {
         let is_tc = self.forwarding() == Forwarding::Tc;
         self.maps.shared.set_unheard(if is_tc {
-            unheard_interfaces(&self.devices)
+            unheard_interfaces(&self.devices, &self.shared_devices)
         } else {
             Outputs::NONE
         });
@@ -178,6 +193,11 @@ impl Attachment {
         Ok(self.retreat.is_some())
     }
 
+    /// Frees what only the loading of programs needs.
+    pub fn shed(&mut self) -> Result<()> {
+        self.programs.shed()
+    }
+
     /// Notes devices that have been deleted, and whose indexes may since have been given to others.
     pub fn handle_deleted(&mut self, deleted: &BTreeSet<u32>) {
         self.attached.retain(|index, _| !deleted.contains(index));
@@ -203,6 +223,7 @@ impl Attachment {
         occasion: Occasion,
     ) -> Result<()> {
         let all = netlink.devices().await?;
+        self.shared_devices = shared_devices(&all);
         self.qdiscs = netlink.survey_qdiscs().await?;
         let (mut devices, mut troubles) = (Devices::new(), BTreeSet::new());
         for (slot, interface) in config.slots() {
@@ -254,7 +275,7 @@ impl Attachment {
             self.local_groups.read(devices);
         }
         self.serve_local_groups(forwarding)?;
-        self.programs.prepare(forwarding);
+        self.programs.prepare(forwarding)?;
         // Only a router that is forwarding already has anything to lose by the reset of a NIC.
         let keeps_xdp = config.forwarding.is_none() && !self.record.devices.is_empty();
         let mut failures = Vec::new();
@@ -346,9 +367,12 @@ impl Attachment {
         Ok(())
     }
 
-    /// Converts the counters and sequence numbers in maps of the old layout, if the programs that use
+    /// Takes over the entries of maps that are too small or have the old layout, if the programs that use
     /// those maps are about to be replaced.
     fn migrate(&mut self) {
+        if let Err(error) = std::mem::take(&mut self.outgrown).copy_to(&mut self.maps) {
+            warn!("{error:#}");
+        }
         if !self.record.has_layout(OLD_LAYOUT) || !self.attached.is_empty() {
             return;
         }

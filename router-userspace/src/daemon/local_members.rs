@@ -1,6 +1,6 @@
 //! The groups that sockets on the router itself have joined, which the data plane learns with the rules.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use anyhow::{Context, Result};
@@ -12,17 +12,23 @@ use super::topology::Devices;
 use crate::config::Config;
 use crate::dataplane::Maps;
 use crate::machine;
+use crate::netlink::Device;
 
 /// Where the router has joined each group, now and at the reading before.
 #[derive(Default)]
 pub struct LocalGroups(BTreeMap<IpAddr, LocalMembers>);
 
-/// The interfaces on which nothing but weir wants routed groups. A bridge wants all that its ports get.
-pub fn unheard_interfaces(devices: &Devices) -> Outputs {
+/// The interfaces on which nothing but weir wants routed groups. `shared` are the indexes of the devices that hand
+/// their frames to others, which may want any group.
+pub fn unheard_interfaces(devices: &Devices, shared: &BTreeSet<u32>) -> Outputs {
     let listened = machine::listened_devices();
-    let unheard =
-        devices.iter().filter(|(_, it)| it.bridge.is_none() && !listened.contains(&it.index));
-    unheard.map(|(&slot, _)| slot).collect()
+    let is_unheard = |index| !shared.contains(index) && !listened.contains(index);
+    devices.iter().filter(|(_, it)| is_unheard(&it.index)).map(|(&slot, _)| slot).collect()
+}
+
+/// The indexes of the ports of bridges, and of the devices that carry a macvlan or an ipvlan.
+pub fn shared_devices(all: &[Device]) -> BTreeSet<u32> {
+    all.iter().flat_map(|it| [it.parent, it.bridge.map(|_| it.index)]).flatten().collect()
 }
 
 impl LocalGroups {

@@ -9,6 +9,7 @@ mod drivers;
 mod event_loop;
 mod kernel_maps;
 mod local_members;
+mod memory;
 mod mode;
 mod process;
 mod readiness;

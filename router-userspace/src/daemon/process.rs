@@ -10,12 +10,13 @@ use router_common::maps::Slot;
 use router_common::units::Time;
 use router_protocols::controller::{Controller, ControllerConfig, Effect};
 use router_protocols::link::Qdisc;
-use tracing::{debug, warn};
+use tracing::{debug, info, warn};
 
 use super::attachment::{Attachment, Occasion};
 use super::clock::now;
 use super::decision_log::{DecisionLog, LimitChange};
 use super::kernel_maps::KernelMaps;
+use super::memory::{self, Tidying};
 use super::sockets::{Frames, Sockets};
 use super::{alarms, setting, topology};
 use crate::config::{Config, Forwarding, Origin, Subnets};
@@ -51,6 +52,7 @@ pub struct Daemon {
     next_upkeep: Time,
     /// Until when warnings are left out of the log.
     quiet_until: Time,
+    tidying: Tidying,
 }
 
 impl Daemon {
@@ -69,6 +71,7 @@ impl Daemon {
             subnets: topology::subnets(&attachment.devices),
             next_upkeep: Time::ZERO,
             quiet_until: Time::ZERO,
+            tidying: Tidying::default(),
             decisions: DecisionLog::default(),
             metrics,
             config,
@@ -118,6 +121,9 @@ impl Daemon {
         if has_moved {
             self.metrics = metrics;
         }
+        if config.tables != self.config.tables {
+            info!("the tables keep their sizes until weir is restarted, which loses no packet");
+        }
         self.config = config;
         self.start_anew();
         self.follow_devices(&BTreeSet::new())
@@ -130,6 +136,7 @@ impl Daemon {
 
     /// Brings the controller and the sockets up to date with the attached devices.
     fn follow_devices(&mut self, deleted: &BTreeSet<u32>) -> Result<()> {
+        self.tidying.handle_work(now());
         let entries = topology::interface_entries(&self.config, &self.attachment.devices);
         let interrupted = self.attachment.take_interrupted();
         for (slot, _) in self.config.slots() {
@@ -175,7 +182,12 @@ impl Daemon {
             self.refresh(&BTreeSet::new()).await?;
         }
         if self.attachment.follow_local_groups(&self.config)? {
+            self.tidying.handle_work(now);
             self.controller.handle_local_members(now, &self.attachment.local_groups.interfaces());
+        }
+        if self.tidying.take_due(now) {
+            self.attachment.shed()?;
+            memory::release_unused();
         }
         regrouped
     }

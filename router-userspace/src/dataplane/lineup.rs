@@ -33,9 +33,10 @@ impl Lineup {
         }
     }
 
-    /// Whether the mode needs the program `name`, on the way in or out.
-    pub fn needs(self, name: &str) -> bool {
-        [self.tc, TC_EGRESS].contains(&name)
-            || self.xdp.is_some_and(|xdp| [xdp, XDP_EGRESS].contains(&name))
+    /// All programs that the mode needs, on the way in and out.
+    pub fn programs(self) -> impl Iterator<Item = &'static str> {
+        [self.tc, TC_EGRESS]
+            .into_iter()
+            .chain(self.xdp.into_iter().flat_map(|xdp| [xdp, XDP_EGRESS]))
     }
 }

@@ -152,7 +152,7 @@ macro_rules! maps {
         impl Maps {
             /// The names of the maps that are pinned.
             pub(super) fn names() -> impl Iterator<Item = String> {
-                [$($name,)* "SHARED", "REWRITES", "EDITS", "SCRATCH"].into_iter().map(Into::into).chain(replication_group_names())
+                [$($name,)* "SHARED", "REWRITES", "EDITS", "SCRATCH", "BATCH", "AYA_LOGS"].into_iter().map(Into::into).chain(replication_group_names())
             }
 
             pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self> {

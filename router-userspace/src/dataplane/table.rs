@@ -63,6 +63,12 @@ impl<K: Pod, V: Pod> HashTable<K, V> {
         entries
     }
 
+    /// Copies the entries of an `earlier` hash map that has had the same front table.
+    pub(super) fn copy_hashed(&mut self, earlier: &Self) -> Result<(), MapError> {
+        let mut entries = earlier.entries().into_iter();
+        entries.try_for_each(|(key, value)| self.map.insert(Plain(key), Plain(value), 0))
+    }
+
     pub fn clear(&mut self) {
         self.retain(|_| false);
     }

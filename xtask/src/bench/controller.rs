@@ -4,9 +4,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use testbed::load::{Content, Generator, Pattern};
+use testbed::{Bench, Weir, small};
 
 use super::figure::{Figure, Pair, Target};
-use super::rig::{self, OUTPUTS, Rig, on_cpu};
+use super::rig::{self, Form, OUTPUTS, Rig, on_cpu};
 use crate::root::Prepared;
 
 /// Each stream gets a packet this often. The controller's work does not depend on the number of
@@ -19,7 +20,7 @@ const MEASURED_ROUNDS: u32 = 21;
 
 pub fn measure(prepared: &Prepared, runs: usize) -> Result<Vec<Figure>> {
     eprintln!("Running the controller with no streams, 1,000 and 10,000");
-    let rig = Rig::new(prepared, true)?;
+    let rig = Rig::new(prepared, Form::Frame, Form::Frame)?;
     let run = |_| {
         Ok(Usages {
             idle: usage(prepared, &rig, 0)?,
@@ -36,7 +37,7 @@ pub fn measure(prepared: &Prepared, runs: usize) -> Result<Vec<Figure>> {
         target: Target::Within(most),
     };
     let scaling = |it: &Usages| Pair { ours: it.ten_thousand.percent, peer: it.thousand.percent };
-    Ok(vec![
+    let mut figures = vec![
         alone("controller, idle", "%", 0.5, |it| it.idle.percent),
         alone("controller, 1,000 streams", "%", 5.0, |it| it.thousand.percent),
         alone("controller, 1,000 streams", "MB", 50.0, |it| it.thousand.megabytes),
@@ -47,7 +48,31 @@ pub fn measure(prepared: &Prepared, runs: usize) -> Result<Vec<Figure>> {
             runs: usages.iter().map(scaling).collect(),
             target: Target::AtMost(10.0),
         },
-    ])
+    ];
+    figures.extend(footprint(prepared, runs)?);
+    Ok(figures)
+}
+
+/// The memory of an idle router with two interfaces and every mechanism, in the mode that takes most.
+fn footprint(prepared: &Prepared, runs: usize) -> Result<[Figure; 2]> {
+    let (mut resident, mut maps) = (Vec::new(), Vec::new());
+    for _ in 0..runs {
+        let bench = Bench::with(small::BENCH)?;
+        let mut weir =
+            Weir::new(&bench, "router", &prepared.weir, small::CONFIG)?.without_debugging();
+        weir.run()?;
+        std::thread::sleep(SETTLING_ROUNDS * ROUND);
+        let megabytes = |bytes| Pair { ours: bytes as f64 / 1e6, peer: 0.0 };
+        resident.push(megabytes(weir.process()?.resident_memory()?));
+        maps.push(megabytes(weir.process()?.map_memory()?));
+    }
+    Ok([("RSS", resident, 12.0), ("maps", maps, 8.0)].map(|(what, runs, most)| Figure {
+        what: format!("two interfaces, idle: {what}"),
+        against: "",
+        unit: "MB",
+        runs,
+        target: Target::Within(most),
+    }))
 }
 
 /// The controller's usage in one run, with no streams, with 1,000 and with 10,000.
@@ -64,7 +89,8 @@ struct Usage {
 }
 
 fn usage(prepared: &Prepared, rig: &Rig, streams: u32) -> Result<Usage> {
-    let (weir, mut generator) = (rig.start_weir(prepared)?, Generator::new(&rig.bench, "source")?);
+    let (weir, mut generator) =
+        (rig.start_weir(prepared, "xdp")?, Generator::new(&rig.bench, "source")?);
     let pattern = Pattern {
         group: rig::group(OUTPUTS),
         streams,

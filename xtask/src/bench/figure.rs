@@ -7,8 +7,6 @@ use crate::markdown;
 /// How weir's measurement has to compare with the peer's.
 #[derive(Clone, Copy)]
 pub enum Target {
-    /// weir's measurement is at least this many times lower than the peer's.
-    Cheaper(f64),
     /// weir's measurement is at least this many times the peer's.
     AtLeast(f64),
     /// weir's measurement is at most this many times the peer's.
@@ -61,7 +59,6 @@ impl Figure {
     /// itself, so that a slow moment of the machine hits both sides.
     fn comparison(&self) -> Spread {
         Spread::of(self.runs.iter().map(|&Pair { ours, peer }| match self.target {
-            Target::Cheaper(_) => peer / ours,
             Target::More(_) | Target::Within(_) => ours - peer,
             _ => ours / peer,
         }))
@@ -70,7 +67,7 @@ impl Figure {
     pub fn is_miss(&self) -> bool {
         let median = self.comparison().median;
         let is_met = match self.target {
-            Target::Cheaper(least) | Target::AtLeast(least) => median >= least,
+            Target::AtLeast(least) => median >= least,
             Target::AtMost(most) | Target::More(most) | Target::Within(most) => median <= most,
             Target::None => true,
         };
@@ -84,7 +81,6 @@ impl Figure {
 
     fn target(&self) -> String {
         match self.target {
-            Target::Cheaper(least) => format!("≥ {least}× cheaper"),
             Target::AtLeast(least) => format!("≥ {least}×"),
             Target::AtMost(most) => format!("≤ {most}×"),
             Target::More(most) => format!("≤ {most} {} more", self.unit),

@@ -2,11 +2,13 @@
 
 mod ceiling;
 mod clip_table;
+mod contender;
 mod controller;
 mod figure;
 pub mod file;
 mod forwarding;
 mod mpegts;
+mod peers;
 mod pipe;
 mod profile;
 mod rig;
@@ -21,7 +23,7 @@ use crate::{ebpf, root, setup};
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Subject {
-    /// The cost of forwarding a packet, beside a bridge, bare XDP and a relay
+    /// The cost of forwarding a packet in each mode, beside a bridge, bare XDP and a relay
     Forwarding,
     /// The time that single verdicts take
     Verdicts,
@@ -41,10 +43,10 @@ enum Subject {
 pub struct Benchmark {
     /// What to measure; by default all but `file`, `video` and `mpeg-ts`, which have tables of their own
     subject: Option<Subject>,
-    /// How often each contender runs; they take turns [default: 15, or 3 where a run takes seconds]
+    /// How often each contender runs; they take turns [default: 31, or 3 where a run takes seconds]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..))]
     runs: Option<u8>,
-    /// How many packets reach the router together
+    /// How many packets reach the router together, in the rows for batches
     #[arg(long, default_value_t = 32, value_parser = clap::value_parser!(u8).range(1..=32))]
     burst: u8,
     /// Print JSON instead of a table
@@ -57,7 +59,7 @@ pub struct Benchmark {
 
 impl Benchmark {
     pub fn run(&self, shell: &Shell) -> Result<()> {
-        let [short, long] = [15, 3].map(|default| usize::from(self.runs.unwrap_or(default)));
+        let [short, long] = [31, 3].map(|default| usize::from(self.runs.unwrap_or(default)));
         let has_own_table =
             matches!(self.subject, Some(Subject::File | Subject::Video | Subject::MpegTs));
         ensure!(!(has_own_table && self.json), "this subject has no JSON; leave out --json");
@@ -84,7 +86,8 @@ impl Benchmark {
         let is_chosen = |subject| self.subject.is_none_or(|chosen| chosen == subject);
         let mut figures = Vec::new();
         if is_chosen(Subject::Forwarding) {
-            figures.extend(forwarding::measure(&prepared, short, self.burst.into(), self.profile)?);
+            let (runs, batch, profiles) = (short, self.burst.into(), self.profile);
+            figures = forwarding::Table { runs, batch, profiles, figures }.measure(&prepared)?;
         }
         if is_chosen(Subject::Verdicts) {
             figures.extend(verdicts::measure(&prepared, short, self.profile)?);

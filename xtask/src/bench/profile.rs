@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use testbed::{Bench, Process, output, wait_until};
 
 const LENGTH: Duration = Duration::from_secs(2);
-const LINES: usize = 16;
+const LINES: usize = 24;
 
 /// Repeats `work` on this thread, and logs the functions that it spends most time in.
 pub fn print(bench: &Bench, title: &str, mut work: impl FnMut() -> Result<()>) -> Result<()> {

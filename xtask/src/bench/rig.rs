@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
-use aya::maps::Array;
-use aya::programs::{SchedClassifier, TcAttachType, Xdp};
+use aya::maps::{Array, DevMap};
+use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use testbed::load::{Generator, Pattern};
 use testbed::{Bench, Weir};
@@ -42,6 +42,15 @@ pub struct Workload {
     pub copies: f64,
 }
 
+/// The two forms that a packet has in the kernel.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Form {
+    /// An XDP frame, as a NIC's driver hands it over.
+    Frame,
+    /// A socket buffer, as it comes from a container.
+    Buffer,
+}
+
 /// A bench with a source, a router with eight outputs, and receivers that only count.
 pub struct Rig {
     /// The minimal eBPF programs that count what arrives, and that weir is compared with.
@@ -50,44 +59,87 @@ pub struct Rig {
 }
 
 impl Rig {
-    /// Builds a rig. Generic receive offload (GRO) stays on only if `is_for_xdp`, because XDP needs
-    /// it on a veth and everything else is faster without it.
-    pub fn new(prepared: &Prepared, is_for_xdp: bool) -> Result<Self> {
+    /// Builds a rig in which packets reach the router in the form `input`, and leave it in the form `output`.
+    pub fn new(prepared: &Prepared, input: Form, output: Form) -> Result<Self> {
+        let above = match input {
+            Form::Buffer => "link router:up0=10.0.0.1/24 source:eth0=10.0.0.2/24",
+            Form::Frame => {
+                "link router:up0=10.0.0.1/24 nic:eth1\nlink nic:eth0 source:eth0=10.0.0.2/24"
+            }
+        };
         let below = (0..OUTPUTS)
             .map(|it| format!("\nlink router:down{it}=10.0.{}.1/24 below:eth{it}", it + 1));
-        let links: String = below.collect();
-        let bench =
-            Bench::with(&format!("link router:up0=10.0.0.1/24 source:eth0=10.0.0.2/24{links}"))?;
+        let bench = Bench::with(&format!("{above}{}", below.collect::<String>()))?;
         let mut rig = Self { baselines: Ebpf::load_file(prepared.baselines())?, bench };
-        for device in (0..OUTPUTS).map(|it| format!("eth{it}")) {
-            rig.receive_on("below", &device)?;
-            if !is_for_xdp {
-                rig.bench.run("below", &format!("ethtool --features {device} gro off"))?;
+        (0..OUTPUTS).try_for_each(|it| rig.receive_on("below", &format!("eth{it}"), output))?;
+        match input {
+            Form::Buffer => rig.turn_gro_off("router", "up0")?,
+            Form::Frame => {
+                rig.fill_devmap("nic", "ONWARD", &["eth1".into()], None)?;
+                rig.attach_xdp("nic", "eth0", "as_frame")?;
             }
-        }
-        if !is_for_xdp {
-            rig.bench.run("router", "ethtool --features up0 gro off")?;
         }
         Ok(rig)
     }
 
-    pub fn receive_on(&mut self, node: &str, device: &str) -> Result<()> {
+    /// A veth needs generic receive offload (GRO) to take XDP frames, and is faster without it.
+    fn turn_gro_off(&self, node: &str, device: &str) -> Result<()> {
+        self.bench.run(node, &format!("ethtool --features {device} gro off")).map(drop)
+    }
+
+    /// Has a `device` count and drop the video that reaches it in this `form`.
+    pub fn receive_on(&mut self, node: &str, device: &str, form: Form) -> Result<()> {
+        if form == Form::Frame {
+            return self.attach_xdp(node, device, "frame_sink");
+        }
+        self.turn_gro_off(node, device)?;
         let sink: &mut SchedClassifier =
-            self.baselines.program_mut("sink").context("no sink")?.try_into()?;
+            self.baselines.program_mut("buffer_sink").context("no sink")?.try_into()?;
         if sink.fd().is_err() {
             sink.load()?;
         }
         self.bench.enter(node, || Ok(sink.attach(device, TcAttachType::Ingress).map(drop)?))
     }
 
+    pub fn attach_xdp(&mut self, node: &str, device: &str, program: &str) -> Result<()> {
+        let program = xdp(&mut self.baselines, program)?;
+        self.bench.enter(node, || Ok(program.attach(device, XdpMode::Driver).map(drop)?))
+    }
+
+    /// Fills the devmap `name` with the first of the `devices` of `node`, and gives each the program `egress`.
+    pub fn fill_devmap(
+        &mut self,
+        node: &str,
+        name: &str,
+        devices: &[String],
+        egress: Option<&str>,
+    ) -> Result<()> {
+        let program = egress
+            .map(|it| anyhow::Ok(xdp(&mut self.baselines, it)?.fd()?.try_clone()?))
+            .transpose()?;
+        let indexes =
+            devices.iter().map(|it| self.index_on(node, it)).collect::<Result<Vec<_>>>()?;
+        let mut map = DevMap::try_from(self.baselines.map_mut(name).context("no devmap")?)?;
+        self.bench.enter(node, || {
+            for (place, index) in (0..map.len()).zip(indexes) {
+                map.set(place, index, program.as_ref(), 0)?;
+            }
+            Ok(())
+        })
+    }
+
     /// The index of one of the router's devices.
     pub fn index(&self, device: &str) -> Result<u32> {
-        let line = self.bench.run("router", &format!("ip -oneline link show {device}"))?;
+        self.index_on("router", device)
+    }
+
+    fn index_on(&self, node: &str, device: &str) -> Result<u32> {
+        let line = self.bench.run(node, &format!("ip -oneline link show {device}"))?;
         Ok(line.split(':').next().unwrap_or_default().parse()?)
     }
 
-    /// Starts weir with every mechanism on, and a virtual queue on each output.
-    pub fn start_weir(&self, prepared: &Prepared) -> Result<Weir<'_>> {
+    /// Starts weir in the mode `forwarding`, with every mechanism on, and a virtual queue on each output.
+    pub fn start_weir(&self, prepared: &Prepared, forwarding: &str) -> Result<Weir<'_>> {
         let below: String =
             outputs(OUTPUTS).map(|it| format!(", {{ name = '{it}', rate = '100gbit' }}")).collect();
         let stream = |count: u8| {
@@ -100,7 +152,7 @@ impl Rig {
             )
         };
         let config = format!(
-            "forwarding = 'xdp'
+            "forwarding = '{forwarding}'
             interface = [{{ name = 'up0', upstream = true }}{below}]
             stream = [{}, {{ group = '239.2.2.2', outputs = ['down0'] }}]
             reliable = [{{ group = '239.2.2.2', port = 5555 }}]
@@ -126,7 +178,7 @@ impl Rig {
         Workload { pattern, copies }: Workload,
         after_burst: impl FnMut() -> Result<()>,
     ) -> Result<f64> {
-        const PACKETS: usize = 20_000;
+        const PACKETS: usize = 8192;
         let round = pattern.burst * pattern.streams as usize;
         let (before, rounds) = (self.delivered()?, PACKETS.div_ceil(round));
         let elapsed = on_cpu(1, || {
@@ -146,7 +198,9 @@ impl Rig {
 
 pub fn xdp<'a>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut Xdp> {
     let program: &mut Xdp = object.program_mut(name).context("missing program")?.try_into()?;
-    program.load()?;
+    if program.fd().is_err() {
+        program.load()?;
+    }
     Ok(program)
 }
 

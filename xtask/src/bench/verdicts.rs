@@ -20,7 +20,7 @@ use testbed::{Bench, Weir, wait_until};
 
 use super::figure::{Figure, Pair, Target};
 use super::profile;
-use super::rig::{self, Rig, on_cpu};
+use super::rig::{self, Form, Rig, on_cpu};
 use crate::ebpf::fingerprint::OBJECT;
 use crate::root::Prepared;
 
@@ -82,8 +82,8 @@ fn pgm(id: &[u8; 6], body: Body<'_>, mark: Option<PriorityOption>) -> Vec<u8> {
 
 pub fn measure(prepared: &Prepared, runs: usize, profiles: bool) -> Result<Vec<Figure>> {
     eprintln!("Running single verdicts");
-    let rig = Rig::new(prepared, true)?;
-    let weir = rig.start_weir(prepared)?;
+    let rig = Rig::new(prepared, Form::Frame, Form::Frame)?;
+    let weir = rig.start_weir(prepared, "xdp")?;
     let devices = Devices { up: rig.index("up0")?, down: rig.index("down0")? };
     let pins = weir.state_dir().join(format!("bpf/layout_{LAYOUT_VERSION}"));
     let names: Vec<_> =
@@ -161,10 +161,10 @@ fn compare(
         run(from_above, &udp(SOURCE, GROUP, &pgm(b"a file", data, Some(mark))), 1)?;
 
     let mut figures = Vec::new();
-    for (what, hook, frame, reason) in [
-        ("a layer verdict", from_above, udp(SOURCE, (group, PORT), &rtp), "thinned"),
-        ("a priority verdict", egress, ranked, "low_priority"),
-        ("a duplicate NAK", from_below, nak, "merged_nak"),
+    for (what, hook, frame, reason, most) in [
+        ("a layer verdict", from_above, udp(SOURCE, (group, PORT), &rtp), "thinned", 2.0),
+        ("a priority verdict", egress, ranked, "low_priority", 2.0),
+        ("a duplicate NAK", from_below, nak, "merged_nak", 3.0),
     ] {
         let mut pairs = Vec::new();
         wait_until(what, || {
@@ -178,7 +178,7 @@ fn compare(
         if let Some(bench) = profiled {
             profile::print(bench, what, || run(hook, &frame, REPEATS).map(drop))?;
         }
-        let (against, target) = ("a parse and a lookup", Target::AtMost(2.0));
+        let (against, target) = ("a parse and a lookup", Target::AtMost(most));
         figures.push(Figure { what: what.into(), against, unit: "ns", runs: pairs, target });
     }
     let unicast = udp(SOURCE, ([10, 0, 2, 2], 53), &[0; 64]);

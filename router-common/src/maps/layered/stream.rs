@@ -14,8 +14,8 @@ use crate::wire::video::Codecs;
 /// a time.
 pub(crate) const CANDIDATES: usize = 4;
 
-/// The data plane's state of one stream. A NIC hands one stream to one CPU, which alone writes
-/// this.
+/// The data plane's state of one stream. A NIC hands one stream to one CPU, so only the counts
+/// are changed atomically.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Stream {

@@ -181,7 +181,7 @@ impl Feedback {
             (state.branch(&BranchKey::new(tsi, self.slot))?, above.is_bridged_to(below));
         let notice = Notice { bridged: is_bridged.into(), ..Notice::new(now, tsi, self.slot) };
         let request = &mut self.merger.request;
-        request.begin(&notice, branch.credit(now, session, false));
+        request.begin(&notice, branch.credit(now, session, false, settings));
         request.due = session.repair_due(now, settings.up_rtt(&tsi));
         // A receiver may send RTCP only now and then, and GStreamer's then asks even for what has come
         // meanwhile. Its next NACK will show whether the repair was lost. Where that is likely, and the next

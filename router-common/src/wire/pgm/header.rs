@@ -5,7 +5,7 @@ use bytemuck::{Pod, Zeroable};
 use super::constants::{CHECKSUM, HEADER, IPV4, IPV6, KIND, flag, kind, option};
 use super::identifiers::{Sequence, Tsi};
 use super::rtt::Rtt;
-use crate::verifier::opaque;
+use crate::verifier::{blurred, opaque};
 use crate::wire::checksum::{self, SumChange};
 use crate::wire::packet::USUAL_PAYLOAD;
 use crate::wire::{Address, Datagram, Packet};
@@ -106,7 +106,7 @@ impl Pgm {
         // The first of several IP fragments lacks some of the data, so its length is not checked.
         let data = if datagram.fragmented { 0 } else { u16::from_be_bytes([l0, l1]) };
         let options_end = window.len().checked_sub(data.into())? as u16;
-        let (tsi, start) = (Tsi { id, port: source_port }, opaque(window.start as u64) as u16);
+        let (tsi, start) = (Tsi { id, port: source_port }, blurred(window.start as u64) as u16);
         let longer = usize::from(datagram.is_ipv6()) * LONGER;
         let options_start = opaque(match kind {
             kind::SPM => HEADER + 20 + longer,
@@ -121,6 +121,12 @@ impl Pgm {
     #[inline(always)]
     pub(crate) fn is_parity(&self) -> bool {
         self.flags & flag::PARITY != 0
+    }
+
+    /// Whether the packet has neither options nor parity.
+    #[inline(always)]
+    pub(crate) fn is_plain(&self) -> bool {
+        self.flags == 0 && self.options_start == self.options_end
     }
 
     #[inline(always)]

@@ -68,6 +68,9 @@ parsed! {
     #[derive(Copy)] LayersChoice(Layers) by layers;
     #[derive(Copy)] LinkRate(Rate) by rate;
     #[derive(Copy)] BufferSize(Buffer) by buffer;
+    #[derive(Copy)] TableSize(u32) by table_size;
+    #[derive(Copy)] RepairsSize(u32) by repairs_size;
+    #[derive(Copy)] RingSize(u32) by ring_size;
     #[derive(Copy)] Groups(IpNet) by groups;
     #[derive(Copy)] Sources(IpNet) by sources;
     #[derive(Copy)] Destinations(IpNet) by destinations;

@@ -88,6 +88,31 @@ pub fn size(text: &str) -> Result<usize, String> {
     }
 }
 
+/// The fewest packets with repair state: twice what one interface may always wait for.
+pub const LEAST_REPAIRS: u32 = 8192;
+const MOST_ENTRIES: u32 = 1 << 20;
+
+pub(super) fn table_size(text: &str) -> Result<u32, String> {
+    entries(text, 64)
+}
+
+pub(super) fn repairs_size(text: &str) -> Result<u32, String> {
+    entries(text, LEAST_REPAIRS)
+}
+
+fn entries(text: &str, least: u32) -> Result<u32, String> {
+    text.parse().ok().filter(|entries| (least..=MOST_ENTRIES).contains(entries)).ok_or_else(|| {
+        format!("{text:?} is no size for this table; write a whole number from {least} to {MOST_ENTRIES}")
+    })
+}
+
+pub(super) fn ring_size(text: &str) -> Result<u32, String> {
+    let bytes = size(text).ok().filter(|bytes| (64 << 10..=256 << 20).contains(bytes));
+    bytes.map(|it| it as u32).ok_or_else(|| {
+        format!("{text:?} is not the size of a ring; write from \"64kb\" to \"256mb\"")
+    })
+}
+
 /// Writes a buffer size in a form that the config accepts.
 pub fn spell_buffer(buffer: Buffer) -> String {
     match buffer {

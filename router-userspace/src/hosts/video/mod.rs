@@ -1,9 +1,12 @@
 //! `weir video send` and `weir video recv`.
 
 mod args;
+#[cfg(feature = "encoder")]
 mod encoder;
+#[cfg(feature = "encoder")]
 mod input;
 mod recv;
+#[cfg_attr(not(feature = "encoder"), path = "no_encoder.rs")]
 mod send;
 
 use anyhow::Result;
