@@ -11,7 +11,7 @@ use router_common::pipeline::ingress::{self, Stage};
 use router_common::pipeline::{self, Scratch, Verdict, local};
 use router_common::wire::Packet;
 
-use crate::clock::now;
+use crate::clock::{now, soon};
 use crate::maps::{self, Maps, holds};
 use crate::packet::XdpPacket;
 use crate::stage::{CHOOSE, GENERAL, MERGE, stages};
@@ -83,7 +83,7 @@ stages! {
     fn absorb_nak(frame: *mut xdp_md) -> u32 {
         let context = XdpContext::new(frame);
         let Some(slot) = arrival(&context) else { return GENERAL };
-        let is_duplicate = ingress::is_duplicate_nak(&XdpPacket::new(&context), &Maps, &mut Maps, slot, now);
+        let is_duplicate = ingress::is_duplicate_nak(&XdpPacket::new(&context), &Maps, &mut Maps, slot, soon);
         if is_duplicate { XDP_DROP } else { GENERAL }
     }
 

@@ -64,7 +64,7 @@ pub fn settle_checksum<P: Packet + ?Sized>(
 }
 
 /// The fast path of [`feedback`] and [`merge`]. Returns whether the packet is a duplicate NAK, which has then
-/// been counted and is to be dropped.
+/// been counted and is to be dropped. `now` may be a little ahead.
 #[inline(always)]
 pub fn is_duplicate_nak<P: Packet + ?Sized>(
     packet: &P,

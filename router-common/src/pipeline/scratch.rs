@@ -43,8 +43,11 @@ impl Scratch {
     /// Whether the packet that [`super::ingress::tc`] has just routed has to go on to the kernel as well.
     #[inline(always)]
     pub fn is_wanted_here(&self, settings: &impl Settings) -> bool {
-        self.replication.decision.has_local_members()
-            || settings.has_listeners(self.replication.info.arrival)
+        let Replication { decision, info, .. } = &self.replication;
+        // Only a living controller learns of new listeners.
+        let is_known =
+            settings.interface(info.arrival).is_some_and(|it| it.link.is_fresh(info.now));
+        decision.has_local_members() || !is_known || settings.has_listeners(info.arrival)
     }
 
     /// Tells TC egress what has been decided about the copies of the routed packet with this `fingerprint`.

@@ -10,7 +10,7 @@ use crate::wire::pgm::{Pgm, kind};
 use crate::wire::{Packet, ip};
 
 /// Counts a packet of the usual shape that arrives on `slot`, if it is a NAK that merging would only count and
-/// drop. The result is none for any other packet.
+/// drop. The result is none for any other packet. `now` may be a little ahead, which only leaves more NAKs to merging.
 #[inline(always)]
 pub(crate) fn absorb<P: Packet + ?Sized>(
     packet: &P,
@@ -28,7 +28,8 @@ pub(crate) fn absorb<P: Packet + ?Sized>(
         && pgm.group(packet, &datagram)?.is(&session.group);
     let now = is_own.then(now)?;
     (is_assisted(now, session, above, below) && session.holds(now, number)).then_some(())?;
-    state.repair(&RepairKey { tsi: pgm.tsi, number }, false)?.ask_again(now, slot, session)?;
+    let repair = state.repair(&RepairKey { tsi: pgm.tsi, number }, false)?;
+    repair.is_asked_already(now, slot, session).then_some(())?;
     atomic::add(&mut state.branch(&BranchKey::new(pgm.tsi, slot))?.naks, 1);
     state.count(slot, Reason::MergedNak, packet.size());
     Some(())

@@ -128,15 +128,14 @@ impl Repair {
             | Asked::UNSERVED.when(self.served.until == Time::ZERO)
     }
 
-    /// Takes a NAK from `slot` for which [`Self::ask`] would find nothing to do. The result is none for any other.
+    /// Whether [`Self::ask`] would find nothing to do for a NAK from `slot` at any time up to `latest`.
     #[inline(always)]
-    pub(super) fn ask_again(&mut self, now: Time, slot: Slot, session: &Session) -> Option<()> {
-        let is_known = self.waiting.contains(slot)
-            & self.is_expected(now)
+    pub(super) fn is_asked_already(&self, latest: Time, slot: Slot, session: &Session) -> bool {
+        self.waiting.contains(slot)
+            & self.is_expected(latest)
+            & self.confirmed.holds(latest, slot)
             & (self.asked_at >= session.started_at)
-            & (self.spare_naks == 0);
-        let is_confirmed = self.confirmed.holds(now, slot);
-        (is_known & is_confirmed & !self.served.holds(now, slot)).then(|| self.asked_at = now)
+            & (self.spare_naks == 0)
     }
 
     /// Whether a repair has been asked for and is not yet overdue.

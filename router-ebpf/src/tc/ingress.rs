@@ -8,7 +8,7 @@ use router_common::wire::ETHERNET;
 
 use super::hook::{NEXT, device, send};
 use super::replication::replicate;
-use crate::clock::now;
+use crate::clock::{now, soon};
 use crate::maps::{self, Maps, holds};
 use crate::packet::TcPacket;
 use crate::rist;
@@ -170,7 +170,7 @@ stages! {
     fn absorb_nak(buffer: *mut __sk_buff) -> i32 {
         let context = TcContext::new(buffer);
         let Some(slot) = device(&context) else { return GENERAL };
-        let is_duplicate = ingress::is_duplicate_nak(&TcPacket::new(&context, 0), &Maps, &mut Maps, slot, now);
+        let is_duplicate = ingress::is_duplicate_nak(&TcPacket::new(&context, 0), &Maps, &mut Maps, slot, soon);
         if is_duplicate { TC_ACT_SHOT } else { GENERAL }
     }
 

@@ -39,7 +39,9 @@ impl<'a> Contender<'a> {
     /// The nanoseconds that forwarding one packet takes, without the time of the generator itself.
     pub fn cost(&mut self, load: Workload) -> Result<f64> {
         let (own, (rig, generator)) = (self.time(load)?, &mut self.empty);
-        Ok(own - rig.time(generator, Workload { copies: 1.0, ..load }, || Ok(()))?)
+        let empty = rig.time(generator, Workload { copies: 1.0, ..load }, || Ok(()))?;
+        // Noise can make the difference negative, and a ratio over that would count in weir's favour.
+        Ok((own - empty).max(1.0))
     }
 
     /// Starts the stream of `load` anew, with only its base layer leaving by the first `thinned` outputs, and waits

@@ -52,13 +52,21 @@ impl Spread {
             .map(|it| it.copied().unwrap_or(f64::NAN));
         Self { median, least, most }
     }
+
+    /// The same without the lowest and the highest quarter, which on a shared machine show only its noise.
+    fn of_middle_half(values: impl Iterator<Item = f64>) -> Self {
+        let mut values: Vec<_> = values.collect();
+        values.sort_by(f64::total_cmp);
+        let quarter = values.len() / 4;
+        Self::of(values[quarter..values.len() - quarter].iter().copied())
+    }
 }
 
 impl Figure {
     /// The ratio or the difference that the target is about. It is worked out for each run by
     /// itself, so that a slow moment of the machine hits both sides.
     fn comparison(&self) -> Spread {
-        Spread::of(self.runs.iter().map(|&Pair { ours, peer }| match self.target {
+        Spread::of_middle_half(self.runs.iter().map(|&Pair { ours, peer }| match self.target {
             Target::More(_) | Target::Within(_) => ours - peer,
             _ => ours / peer,
         }))

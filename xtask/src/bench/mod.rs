@@ -43,7 +43,7 @@ enum Subject {
 pub struct Benchmark {
     /// What to measure; by default all but `file`, `video` and `mpeg-ts`, which have tables of their own
     subject: Option<Subject>,
-    /// How often each contender runs; they take turns [default: 31, or 3 where a run takes seconds]
+    /// How often each contender runs; they take turns [default: 61, or 3 where a run takes seconds]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..))]
     runs: Option<u8>,
     /// How many packets reach the router together, in the rows for batches
@@ -59,7 +59,7 @@ pub struct Benchmark {
 
 impl Benchmark {
     pub fn run(&self, shell: &Shell) -> Result<()> {
-        let [short, long] = [31, 3].map(|default| usize::from(self.runs.unwrap_or(default)));
+        let [short, long] = [61, 3].map(|default| usize::from(self.runs.unwrap_or(default)));
         let has_own_table =
             matches!(self.subject, Some(Subject::File | Subject::Video | Subject::MpegTs));
         ensure!(!(has_own_table && self.json), "this subject has no JSON; leave out --json");

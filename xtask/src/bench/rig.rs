@@ -178,7 +178,7 @@ impl Rig {
         Workload { pattern, copies }: Workload,
         after_burst: impl FnMut() -> Result<()>,
     ) -> Result<f64> {
-        const PACKETS: usize = 8192;
+        const PACKETS: usize = 2048;
         let round = pattern.burst * pattern.streams as usize;
         let (before, rounds) = (self.delivered()?, PACKETS.div_ceil(round));
         let elapsed = on_cpu(1, || {
