@@ -78,7 +78,7 @@ fn under_tc_the_router_hears_what_it_forwards() -> Result<()> {
     the_router_hears_what_it_forwards("tc")
 }
 
-/// TC gives the last output the packet itself, unless something on the router may want it.
+/// Under TC, a forwarded packet goes no further, unless something on the router may want it.
 #[test]
 fn under_tc_a_container_on_the_input_hears_what_is_forwarded() -> Result<()> {
     let bench = Bench::with(&format!("{STAR}\nnode container"))?;

@@ -203,6 +203,20 @@ impl<'a> TcPacket<'a> {
         Fingerprint::of(self, self.input())
     }
 
+    /// Whether the packet still counts against the buffer of the socket that has sent it, as one from a veth does.
+    #[inline(always)]
+    pub(crate) fn has_owner(&self) -> bool {
+        /// The loader makes this non-zero for test runs, in which the kernel gives every packet a socket.
+        #[unsafe(no_mangle)]
+        static IGNORES_OWNER: u8 = 0;
+        // SAFETY: the static is valid, and is read volatile because the compiler takes it to be zero. The union
+        // has only this field.
+        unsafe {
+            (&raw const IGNORES_OWNER).read_volatile() == 0
+                && !self.buffer().__bindgen_anon_2.sk.is_null()
+        }
+    }
+
     /// Whether the kernel keeps a tag beside the frame that only states a priority.
     #[inline(always)]
     pub(crate) fn has_hidden_priority_tag(&self) -> bool {

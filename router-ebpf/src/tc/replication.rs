@@ -16,8 +16,9 @@ const SOURCE_MAC: usize = 6;
 /// Sends the packet that has just been routed to its outputs, and returns the action that the program must end
 /// with.
 ///
-/// Unless something on the router may want the packet too, the last output gets the packet itself. That spares a
-/// clone, the copy of the bytes that comes with it, and the packet's way through the kernel's stack.
+/// Unless something on the router may want the packet too, it is spared its way through the kernel's stack. The
+/// last output then gets the packet itself, which spares a clone too. That is not so for a packet that still has an
+/// owner: while it waited in a slow output's queue, it would hold up its sender, and so every other output.
 #[inline(never)]
 pub(super) fn replicate<const MISSING: usize>(buffer: *mut __sk_buff) -> i32 {
     let context = TcContext::new(buffer);
@@ -30,11 +31,11 @@ pub(super) fn replicate<const MISSING: usize>(buffer: *mut __sk_buff) -> i32 {
     let (outputs, loopbacks) = (scratch.outputs(), local::loopbacks(&packet, &Maps, scratch));
     let is_wanted_here = scratch.is_wanted_here(&Maps) || local::is_control_mac(group);
     scratch.announce_copies(packet.fingerprint());
-    let mut last = None;
+    let (mut last, is_spare) = (None, !is_wanted_here && !packet.has_owner());
     for slot in outputs.iter() {
         let Some(interface) = Maps.interface(slot) else { continue };
         packet.set_macs_in_place(interface.mac, group);
-        if !is_wanted_here && outputs.ends_with(slot) {
+        if is_spare && outputs.ends_with(slot) {
             last = Some(slot);
             break;
         }
