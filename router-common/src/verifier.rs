@@ -53,6 +53,22 @@ pub(crate) fn index<const N: usize>(value: impl Into<usize>) -> usize {
     (value.into() % N)
 }
 
+/// Whether `differences`, which are several words or-ed together, are zero. The optimiser would test each word
+/// by itself, and the verifier then follow every combination of the results.
+#[inline(always)]
+pub(crate) fn are_none(differences: u32) -> bool {
+    #[cfg(target_arch = "bpf")]
+    if !core::intrinsics::is_val_statically_known(differences) {
+        let mut differences = u64::from(differences);
+        // SAFETY: there is no instruction, only a comment.
+        unsafe {
+            core::arch::asm!("/* {0} */", inout(reg) differences, options(nostack, nomem, pure))
+        };
+        return differences == 0;
+    }
+    differences == 0
+}
+
 /// All ones if `condition` holds, and otherwise zero. The verifier does not learn which, and so
 /// follows what comes after only once.
 #[inline(always)]

@@ -23,7 +23,8 @@ fn weir_xdp_in(context: XdpContext) -> u32 {
     let mut action = match stage {
         Stage::Group => fast_path(frame),
         Stage::Feedback => absorb_nak(frame),
-        Stage::None => GENERAL,
+        Stage::Rtcp => GENERAL,
+        Stage::None => return XDP_PASS,
     };
     if action == GENERAL {
         if stage == Stage::Group {
@@ -34,7 +35,7 @@ fn weir_xdp_in(context: XdpContext) -> u32 {
         {
             return XDP_DROP;
         }
-        if stage == Stage::None {
+        if stage == Stage::Rtcp {
             return XDP_PASS;
         }
         settle_checksum(frame);

@@ -129,7 +129,9 @@ fn is_same<K: Pod>(one: &K, other: &K) -> bool {
         must_cast_slice(core::slice::from_ref(one)),
         must_cast_slice(core::slice::from_ref(other)),
     ];
-    one.iter().zip(other).fold(0, |differing, (one, other)| differing | one ^ other) == 0
+    verifier::are_none(
+        one.iter().zip(other).fold(0, |differing, (one, other)| differing | one ^ other),
+    )
 }
 
 /// The digest of what `source` sends to `group` and `port`.

@@ -29,6 +29,9 @@ pub enum Stage {
     /// The packet is for a routed group, and goes to [`xdp`], [`tc`] or [`super::kernel::arrive`], according to
     /// the forwarding mode.
     Group,
+    /// The packet is neither of those, but starts like RTCP. It is passed to the kernel unless
+    /// [`rist::merge_feedback`] leaves nothing of it.
+    Rtcp,
 }
 
 /// Chooses the stage for a packet, from as few of its bytes as possible.
@@ -37,6 +40,7 @@ pub fn stage<P: Packet + ?Sized>(packet: &P) -> Stage {
     match PreParse::of(packet) {
         Some(preparse) if preparse.is_routed_group => Stage::Group,
         Some(preparse) if repair::is_feedback(packet, preparse) => Stage::Feedback,
+        Some(preparse) if is_rtcp(packet, preparse) => Stage::Rtcp,
         None if PreParse::behind_tag(packet).is_some_and(|it| it.is_routed_group) => Stage::Group,
         _ => Stage::None,
     }
@@ -152,7 +156,7 @@ pub fn all_stages(
     {
         return Verdict::Drop;
     }
-    if stage == Stage::None {
+    if matches!(stage, Stage::None | Stage::Rtcp) {
         return Verdict::Pass;
     }
     let replication = &mut scratch.replication;

@@ -17,7 +17,7 @@ pub mod rist;
 mod scratch;
 mod watch;
 
-pub use self::notes::{Fingerprint, Progress};
+pub use self::notes::{Fingerprint, Notes, Progress};
 pub use self::replication::Replication;
 pub use self::scratch::Scratch;
 pub use crate::verdict::Verdict;

@@ -13,6 +13,7 @@ use network_types::ip::{Ipv4Hdr, Ipv6Hdr};
 use super::handoff::{Handoff, work};
 use crate::hash::scatter;
 use crate::maps::{Outputs, Slot};
+use crate::verifier::assign;
 use crate::wire::{ETHERNET as IP, Packet, preparse};
 
 /// The parts of a packet that forwarding leaves as they are.
@@ -67,14 +68,8 @@ impl Awaited {
         Self { fingerprint, outputs }
     }
 
-    /// Stops waiting for all copies but those for `outputs`.
     #[inline(always)]
-    pub(crate) fn keep(&mut self, outputs: Outputs) {
-        self.outputs.0 &= outputs.0;
-    }
-
-    #[inline(always)]
-    pub(crate) fn may_be(&self, slot: Slot, size: u32) -> bool {
+    fn may_be(&self, slot: Slot, size: u32) -> bool {
         self.fingerprint.size == size && self.outputs.contains(slot)
     }
 
@@ -93,16 +88,16 @@ impl Awaited {
 /// What TC egress has been told.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Notes {
+pub struct Notes {
     /// The frame that egress itself has shortened, and is sending to its device again.
-    pub(crate) resent: Awaited,
+    resent: Awaited,
     /// The packet that has its verdicts, and has been counted as load.
-    pub(crate) judged: Awaited,
+    judged: Awaited,
     /// What is left to do for the copies of the `judged` packet.
     pub(crate) handoff: Handoff,
     /// The outputs whose copies of the `judged` packet need nothing more, while ingress is still making them. No
     /// other frame of their size can leave there meanwhile, so they are known without a fingerprint.
-    pub(crate) ready: Outputs,
+    ready: Outputs,
     /// The packet that the kernel is forwarding, and that the scratch memory describes.
     pub(crate) classified: Awaited,
     /// The outputs at which the `classified` packet needs no admission, and which its channel and its stream
@@ -126,17 +121,51 @@ pub enum Progress {
 }
 
 impl Notes {
+    /// Notes what `handoff` says about the copies of the routed packet with this `fingerprint`.
+    #[inline(always)]
+    pub(super) fn announce_copies(&mut self, fingerprint: Fingerprint, handoff: &Handoff) {
+        let judged = if handoff.work == work::ASSIST { Outputs::NONE } else { handoff.outputs };
+        self.judged = Awaited::new(fingerprint, judged);
+        self.ready = if handoff.work == work::NOTHING { judged } else { Outputs::NONE };
+        assign(&mut self.handoff, handoff);
+    }
+
+    /// Notes that the copies have been made, but for one that may yet go to the output in `last`.
+    #[inline(always)]
+    pub fn end_copies(&mut self, last: Outputs) {
+        self.ready = Outputs::NONE;
+        self.judged.outputs.0 &= last.0;
+    }
+
+    /// Notes that egress sends a frame that it has shortened to `slot` again. The device's qdisc would
+    /// otherwise charge it its old length.
+    #[inline(always)]
+    pub fn resend(&mut self, slot: Slot, fingerprint: Fingerprint) {
+        self.resent = Awaited::new(fingerprint, slot.into());
+    }
+
+    /// Whether a frame of `size` bytes that leaves by `slot` is a copy that ingress is just making, and that needs
+    /// nothing more.
+    #[inline(always)]
+    pub fn take_ready(&mut self, slot: Slot, size: u32) -> bool {
+        let is_ready = self.ready.contains(slot) && self.judged.may_be(slot, size);
+        if is_ready {
+            self.ready = self.ready.without(slot);
+        }
+        is_ready
+    }
+
     /// Whether anything may be known of a frame of `size` bytes that leaves by `slot`.
     #[inline(always)]
-    pub(crate) fn may_cover(&self, slot: Slot, size: u32) -> bool {
+    pub fn may_cover(&self, slot: Slot, size: u32) -> bool {
         self.classified.may_be(slot, size)
             || self.judged.may_be(slot, size)
             || self.resent.may_be(slot, size)
     }
 
-    /// How far ingress has got with a frame that leaves by `slot`.
+    /// How far ingress has got with a frame that leaves by `slot`. It can be asked only once.
     #[inline(always)]
-    pub(crate) fn take(&mut self, slot: Slot, fingerprint: Fingerprint) -> Progress {
+    pub fn take_progress(&mut self, slot: Slot, fingerprint: Fingerprint) -> Progress {
         if self.resent.take(slot, fingerprint) {
             Progress::Done
         } else if self.judged.take(slot, fingerprint) {

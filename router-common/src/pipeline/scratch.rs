@@ -2,12 +2,10 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::handoff::work;
-use super::notes::{Awaited, Fingerprint, Progress};
+use super::notes::{Fingerprint, Notes};
 use super::replication::Replication;
-use crate::maps::{Outputs, Settings, Slot};
+use crate::maps::{Outputs, Settings};
 use crate::repair::Nak;
-use crate::verifier::assign;
 
 /// What one stage of a program leaves for the next. Each CPU has one, in a map, as it would not fit
 /// BPF's stack.
@@ -53,51 +51,13 @@ impl Scratch {
     /// Tells TC egress what has been decided about the copies of the routed packet with this `fingerprint`.
     #[inline(always)]
     pub fn announce_copies(&mut self, fingerprint: Fingerprint) {
-        let Replication { notes, handoff, .. } = &mut self.replication;
-        let judged = if handoff.work == work::ASSIST { Outputs::NONE } else { handoff.outputs };
-        notes.judged = Awaited::new(fingerprint, judged);
-        notes.ready = if handoff.work == work::NOTHING { judged } else { Outputs::NONE };
-        assign(&mut notes.handoff, handoff);
+        self.replication.notes.announce_copies(fingerprint, &self.replication.handoff);
     }
 
-    /// Tells TC egress that the copies have been made, but for one that may yet go to the output in `last`.
+    /// What TC egress has been told.
     #[inline(always)]
-    pub fn end_copies(&mut self, last: Outputs) {
-        let notes = &mut self.replication.notes;
-        notes.ready = Outputs::NONE;
-        notes.judged.keep(last);
-    }
-
-    /// Whether the frame of `size` bytes that TC egress is sending to `slot` is a copy that ingress is just making,
-    /// and that needs nothing more.
-    #[inline(always)]
-    pub fn take_ready(&mut self, slot: Slot, size: u32) -> bool {
-        let notes = &mut self.replication.notes;
-        let is_ready = notes.ready.contains(slot) && notes.judged.may_be(slot, size);
-        if is_ready {
-            notes.ready = notes.ready.without(slot);
-        }
-        is_ready
-    }
-
-    /// Whether ingress may have made any [progress](Self::progress) with a frame of `size` bytes that TC egress
-    /// is sending to `slot`.
-    #[inline(always)]
-    pub fn may_know(&self, slot: Slot, size: u32) -> bool {
-        self.replication.notes.may_cover(slot, size)
-    }
-
-    /// How far ingress has got with the frame that TC egress is sending to `slot`. It can be asked only once.
-    #[inline(always)]
-    pub fn progress(&mut self, slot: Slot, fingerprint: Fingerprint) -> Progress {
-        self.replication.notes.take(slot, fingerprint)
-    }
-
-    /// Notes that TC egress sends a frame that it has shortened to `slot` again. The device's qdisc would
-    /// otherwise charge it its old length.
-    #[inline(always)]
-    pub fn resend(&mut self, slot: Slot, fingerprint: Fingerprint) {
-        self.replication.notes.resent = Awaited::new(fingerprint, slot.into());
+    pub fn notes(&mut self) -> &mut Notes {
+        &mut self.replication.notes
     }
 
     /// Whether the frame at TC egress belongs to a group.

@@ -7,7 +7,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::checksum::{self, SumChange};
 use super::packet::Packet;
-use crate::verifier::opaque;
+use crate::verifier::{are_none, opaque};
 
 /// An IPv6 address in network byte order; IPv4 is held as `::ffff:a.b.c.d`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
@@ -27,7 +27,7 @@ impl Address {
     /// Whether this address agrees with `network` wherever `mask` is set.
     #[inline(always)]
     pub(crate) fn is_within(&self, network: &Self, mask: &Self) -> bool {
-        (0..4).fold(0, |differing, i| differing | (self.0[i] ^ network.0[i]) & mask.0[i]) == 0
+        are_none((0..4).fold(0, |differing, i| differing | (self.0[i] ^ network.0[i]) & mask.0[i]))
     }
 
     /// Whether the two addresses are equal. `==` would compile to a call of `memcmp` in BPF.

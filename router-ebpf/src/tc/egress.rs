@@ -31,10 +31,10 @@ pub(super) fn leave<const MISSING: usize>(buffer: *mut __sk_buff) -> i32 {
     let context = TcContext::new(buffer);
     let (Some(slot), Some(scratch)) = (device(&context), maps::scratch()) else { return NEXT };
     let size = TcPacket::new(&context, MISSING).size();
-    if scratch.take_ready(slot, size) {
+    if scratch.notes().take_ready(slot, size) {
         return NEXT;
     }
-    let progress = if scratch.may_know(slot, size) {
+    let progress = if scratch.notes().may_cover(slot, size) {
         resume::<MISSING>(buffer, slot)
     } else {
         Ok(Progress::None)
@@ -58,7 +58,7 @@ fn resume<const MISSING: usize>(buffer: *mut __sk_buff, slot: Slot) -> Result<Pr
         return Ok(Progress::None);
     };
     let packet = &mut TcPacket::new(&context, MISSING);
-    let progress = scratch.progress(slot, packet.fingerprint());
+    let progress = scratch.notes().take_progress(slot, packet.fingerprint());
     if progress == Progress::Admitted
         && let Some(verdict) = egress::tc_fast_path(packet, &Maps, &mut Maps, slot, scratch)
     {
@@ -107,7 +107,7 @@ fn judge(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> Result<(), Dropp
 #[inline(never)]
 fn resend(buffer: *mut __sk_buff, missing: usize, slot: Slot) -> i32 {
     let Some(scratch) = maps::scratch() else { return NEXT };
-    scratch.resend(slot, TcPacket::new(&TcContext::new(buffer), missing).fingerprint());
+    scratch.notes().resend(slot, TcPacket::new(&TcContext::new(buffer), missing).fingerprint());
     send(slot)
 }
 

@@ -66,7 +66,8 @@ fn arrive<const MISSING: usize>(
     let mut action = match stage {
         Stage::Group => fast_path(buffer),
         Stage::Feedback if MISSING == 0 => absorb_nak(buffer),
-        _ => GENERAL,
+        Stage::Feedback | Stage::Rtcp => GENERAL,
+        Stage::None => return NEXT,
     };
     if action != GENERAL {
         return action;
@@ -77,7 +78,7 @@ fn arrive<const MISSING: usize>(
         return TC_ACT_SHOT;
     }
     action = match stage {
-        Stage::None => return NEXT,
+        Stage::None | Stage::Rtcp => return NEXT,
         Stage::Feedback => feedback(buffer, MISSING),
         Stage::Group => follow(buffer, MISSING, general),
     };

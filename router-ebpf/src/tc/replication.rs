@@ -43,7 +43,7 @@ pub(super) fn replicate<const MISSING: usize>(buffer: *mut __sk_buff) -> i32 {
         let _ = context.clone_redirect(interface.ifindex, 0);
     }
     if let Some(scratch) = maps::scratch() {
-        scratch.end_copies(last.map_or(Outputs::NONE, Outputs::from));
+        scratch.notes().end_copies(last.map_or(Outputs::NONE, Outputs::from));
     }
     if !is_wanted_here {
         return last.map_or(TC_ACT_SHOT, send);

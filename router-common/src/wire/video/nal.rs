@@ -11,7 +11,7 @@ use super::rbsp::Rbsp;
 use super::reader::PayloadReader;
 use super::unit::{Packing, Unit, UnitKind};
 use super::{h264, h265, sei};
-use crate::verifier::{opaque, repeat, verified_apart};
+use crate::verifier::{is_below, opaque, repeat, verified_apart};
 
 /// A bound for the loop over units: no UDP datagram holds as many.
 const MOST: usize = 65_536;
@@ -98,26 +98,31 @@ pub(super) fn read_later_fragment(
     Some(())
 }
 
-/// Calls `visit` with each unit of the payload.
+/// Calls `visit` with the next unit of the payload. Returns zero unless there are more.
 #[inline(always)]
-fn for_each_unit(reader: &mut PayloadReader, visit: impl Fn(&mut PayloadReader, Unit)) {
+fn take_unit(reader: &mut PayloadReader, visit: impl Fn(&mut PayloadReader, Unit)) -> u64 {
+    let Some(unit) = Unit::at(&reader.payload, reader.is_h265(), reader.next_unit as usize) else {
+        reader.content.flags |= Flags::INVALID;
+        return 0;
+    };
+    reader.next_unit = unit.end as u32;
+    visit(reader, unit);
+    is_below(reader.next_unit.into(), reader.payload.len() as u64)
+}
+
+/// Reads the header of each unit, and the first bytes of its body.
+#[inline(always)]
+pub(super) fn read_units(reader: &mut PayloadReader) {
     reader.next_unit = 0;
-    repeat(MOST, |_| {
-        let Some(unit) = Unit::at(&reader.payload, reader.is_h265(), reader.next_unit as usize)
-        else {
-            reader.content.flags |= Flags::INVALID;
-            return false;
-        };
-        reader.next_unit = unit.end as u32;
-        visit(reader, unit);
-        (reader.next_unit as usize) < reader.payload.len()
-    });
+    // Most packets hold one unit, and are spared the loop.
+    if read_next_header(reader) != 0 {
+        repeat(MOST, |_| opaque(read_next_header(reader)) != 0);
+    }
 }
 
 verified_apart! {
-    /// Reads the header of each unit, and the first bytes of its body.
-    pub(super) fn read_units(reader: &mut PayloadReader) {
-        for_each_unit(reader, read_header);
+    fn read_next_header(reader: &mut PayloadReader) -> u64 {
+        take_unit(reader, read_header)
     }
 }
 
@@ -164,18 +169,26 @@ verified_apart! {
     /// Reads the bodies of parameter sets and SEI. That of a sequence parameter set is only copied,
     /// to be read afterwards.
     fn copy_bodies(reader: &mut PayloadReader) {
-        for_each_unit(reader, |reader, unit| match body(unit.header, reader.is_h265()) {
-            UnitKind::Sei => {
-                unescape(reader, unit, UnitKind::Sei);
-                reader.content.flags |= sei::recovery(&mut reader.rbsp).when(unit.has_start());
-            }
-            UnitKind::Sps if unit.has_start() => {
-                unescape(reader, unit, UnitKind::Sps);
-                reader.content.flags |= Flags::SYNTAX;
-            }
-            UnitKind::Sps | UnitKind::OtherParameters => unescape(reader, unit, UnitKind::OtherParameters),
-            UnitKind::Other => {}
-        });
+        reader.next_unit = 0;
+        repeat(MOST, |_| take_unit(reader, copy_body) != 0);
+    }
+}
+
+#[inline(always)]
+fn copy_body(reader: &mut PayloadReader, unit: Unit) {
+    match body(unit.header, reader.is_h265()) {
+        UnitKind::Sei => {
+            unescape(reader, unit, UnitKind::Sei);
+            reader.content.flags |= sei::recovery(&mut reader.rbsp).when(unit.has_start());
+        }
+        UnitKind::Sps if unit.has_start() => {
+            unescape(reader, unit, UnitKind::Sps);
+            reader.content.flags |= Flags::SYNTAX;
+        }
+        UnitKind::Sps | UnitKind::OtherParameters => {
+            unescape(reader, unit, UnitKind::OtherParameters)
+        }
+        UnitKind::Other => {}
     }
 }
 
