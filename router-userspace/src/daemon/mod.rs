@@ -4,6 +4,7 @@
 mod alarms;
 mod attachment;
 mod clock;
+mod control_filter;
 mod decision_log;
 mod drivers;
 mod event_loop;

@@ -154,7 +154,7 @@ impl Daemon {
             self.subnets = subnets;
         }
         self.controller.handle_local_members(now(), &self.attachment.local_groups.interfaces());
-        self.sockets.follow(&self.attachment.devices, deleted)
+        self.sockets.follow(&self.attachment.devices, deleted, self.attachment.forwarding())
     }
 
     fn name(&self, slot: Slot) -> &str {

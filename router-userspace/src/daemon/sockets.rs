@@ -6,23 +6,20 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use libc::{
-    BPF_ABS, BPF_B, BPF_H, BPF_IND, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_LD, BPF_LDX, BPF_MSH, BPF_RET,
-    BPF_W,
-};
 use router_common::layered::SIGNALLING_PORT;
 use router_common::maps::Slot;
-use router_common::wire::{ETHERNET, VLAN_ID};
+use router_common::wire::ETHERNET;
 use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc;
-use tokio::task::AbortHandle;
+use tokio::task::JoinSet;
 
+use super::control_filter::{MAX_FRAME, Vantage, control_messages};
 use super::topology::Devices;
+use crate::config::Forwarding;
 use crate::netlink::Device;
 
-const MAX_FRAME: u32 = 9216;
 /// The most frames that wait for the controller. Each interface's reader waits its turn, so a flood
 /// on one interface overflows only that interface's socket.
 const BACKLOG: usize = 16;
@@ -32,20 +29,17 @@ const BUFFER: usize = 2 << 20;
 /// The control messages that have arrived, each as an Ethernet frame with the slot of its interface.
 pub type Frames = mpsc::Receiver<(Slot, Vec<u8>)>;
 
-/// The packet socket on one interface. Unlike an IP socket, it tells the ports of a bridge apart, and
+/// The packet sockets on one interface. Unlike IP sockets, they tell the ports of a bridge apart, and
 /// can send from any address.
 struct Tap {
-    socket: Arc<AsyncFd<Socket>>,
+    /// One socket for all protocols, or one for each version of IP.
+    sockets: Vec<Arc<AsyncFd<Socket>>>,
     index: u32,
+    vantage: Vantage,
     /// How many bytes of an Ethernet header the device's frames lack: either all of them or zero.
     missing: usize,
-    reader: AbortHandle,
-}
-
-impl Drop for Tap {
-    fn drop(&mut self) {
-        self.reader.abort();
-    }
+    /// The tasks that read the sockets, which end when this is dropped.
+    _readers: JoinSet<()>,
 }
 
 /// All sockets by which the controller's messages come and go.
@@ -71,12 +65,20 @@ impl Sockets {
 
     /// Listens on `devices` and on no others. A device that has taken over the index of a `deleted`
     /// device gets a new socket.
-    pub fn follow(&mut self, devices: &Devices, deleted: &BTreeSet<u32>) -> Result<()> {
+    pub fn follow(
+        &mut self,
+        devices: &Devices,
+        deleted: &BTreeSet<u32>,
+        forwarding: Forwarding,
+    ) -> Result<()> {
         let is_current = |slot: &Slot, index| devices.get(slot).is_some_and(|it| it.index == index);
         self.taps.retain(|slot, tap| is_current(slot, tap.index) && !deleted.contains(&tap.index));
         for (&slot, device) in devices {
-            if !self.taps.contains_key(&slot) {
-                let tap = Tap::open(slot, device, self.frames.clone());
+            // Behind TC, the packets that TC forwards are spared the filter.
+            let is_spared = forwarding == Forwarding::Tc && !device.has_master;
+            let vantage = if is_spared { Vantage::BehindTc } else { Vantage::BeforeTc };
+            if self.taps.get(&slot).is_none_or(|it| it.vantage != vantage) {
+                let tap = Tap::open(slot, device, vantage, &self.frames);
                 self.taps.insert(
                     slot,
                     tap.with_context(|| format!("cannot listen on {}", device.name))?,
@@ -93,7 +95,7 @@ impl Sockets {
             return Ok(());
         };
         let address = link_address(tap.index, u16::from_be_bytes([high, low]));
-        tap.socket.get_ref().send_to(&frame[tap.missing..], &address).map(drop)
+        tap.sockets[0].get_ref().send_to(&frame[tap.missing..], &address).map(drop)
     }
 
     pub fn send_unicast(&self, to: SocketAddr, payload: &[u8]) -> io::Result<()> {
@@ -109,7 +111,7 @@ fn open_unicast(any: IpAddr) -> io::Result<Socket> {
     if any.is_ipv6() {
         socket.set_only_v6(true)?;
     }
-    socket.attach_filter(&[SockFilter::new(BPF_RET as u16, 0, 0, 0)])?;
+    socket.attach_filter(&[SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;
     socket.bind(&address.into())?;
     Ok(socket)
 }
@@ -137,70 +139,39 @@ impl Tap {
     fn open(
         slot: Slot,
         device: &Device,
-        frames: mpsc::Sender<(Slot, Vec<u8>)>,
+        vantage: Vantage,
+        frames: &mpsc::Sender<(Slot, Vec<u8>)>,
     ) -> io::Result<Self> {
         let missing = if device.is_bare() { ETHERNET } else { 0 };
-        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-        socket.attach_filter(&control_messages((ETHERNET - missing) as u32))?;
-        set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1)?;
-        for buffer in [libc::SO_RCVBUFFORCE, libc::SO_SNDBUFFORCE] {
-            set_option(&socket, libc::SOL_SOCKET, buffer, BUFFER as i32)?;
+        let filter = control_messages((ETHERNET - missing) as u32, device.index, vantage);
+        let protocols: &[i32] = match vantage {
+            Vantage::BeforeTc => &[libc::ETH_P_ALL],
+            Vantage::BehindTc => &[libc::ETH_P_IP, libc::ETH_P_IPV6],
+        };
+        let (mut sockets, mut readers) = (Vec::new(), JoinSet::new());
+        for &protocol in protocols {
+            let socket = Arc::new(open_packet_socket(device.index, protocol as u16, &filter)?);
+            readers.spawn(listen(socket.clone(), slot, missing, frames.clone()));
+            sockets.push(socket);
         }
-        // A bridge takes its ports' frames before any listener for one protocol sees them.
-        socket.bind(&link_address(device.index, libc::ETH_P_ALL as u16))?;
-        // SAFETY: the socket owns its descriptor, and is never replaced.
-        let socket = Arc::new(unsafe { AsyncFd::register(socket) }.map_err(io::Error::from)?);
-        let reader = tokio::spawn(listen(socket.clone(), slot, missing, frames)).abort_handle();
-        Ok(Self { socket, index: device.index, missing, reader })
+        Ok(Self { sockets, index: device.index, vantage, missing, _readers: readers })
     }
 }
 
-/// A filter for IGMP, MLD and signalling that belong to no VLAN, so that data never wakes the controller.
-/// The IP header starts at `ip`.
-fn control_messages(ip: u32) -> [SockFilter; 25] {
-    const ACCEPT: u8 = 23;
-    const REFUSE: u8 = 24;
-    const UNTAGGED: u8 = 4;
-    const IPV6: u8 = 12;
-    const IPV6_UDP: u8 = 21;
-    const NEXT: u8 = 0;
-    let step = |code: u32, operand: u32| (code, NEXT, NEXT, operand);
-    let about = |what: i32| step(BPF_LD | BPF_W | BPF_ABS, (libc::SKF_AD_OFF + what) as u32);
-    let byte = |offset: u32| step(BPF_LD | BPF_B | BPF_ABS, ip + offset);
-    let if_equal = |value: i32, yes, no| (BPF_JMP | BPF_JEQ, yes, no, value as u32);
-    let steps = [
-        about(libc::SKF_AD_VLAN_TAG_PRESENT),
-        if_equal(0, UNTAGGED, NEXT),
-        about(libc::SKF_AD_VLAN_TAG),
-        (BPF_JMP | BPF_JSET, REFUSE, NEXT, VLAN_ID.into()),
-        about(libc::SKF_AD_PROTOCOL),
-        if_equal(libc::ETH_P_IP, NEXT, IPV6),
-        byte(9),
-        if_equal(libc::IPPROTO_IGMP, ACCEPT, NEXT),
-        if_equal(libc::IPPROTO_UDP, NEXT, REFUSE),
-        step(BPF_LDX | BPF_B | BPF_MSH, ip),
-        step(BPF_LD | BPF_H | BPF_IND, ip + 2),
-        if_equal(SIGNALLING_PORT.into(), ACCEPT, REFUSE),
-        if_equal(libc::ETH_P_IPV6, NEXT, REFUSE),
-        byte(6),
-        if_equal(libc::IPPROTO_UDP, IPV6_UDP, NEXT),
-        // MLD has a router alert, and a hop limit of 1.
-        if_equal(libc::IPPROTO_HOPOPTS, NEXT, REFUSE),
-        byte(7),
-        if_equal(1, NEXT, REFUSE),
-        byte(40),
-        if_equal(libc::IPPROTO_ICMPV6, NEXT, REFUSE),
-        step(BPF_RET, MAX_FRAME),
-        step(BPF_LD | BPF_H | BPF_ABS, ip + 42),
-        if_equal(SIGNALLING_PORT.into(), ACCEPT, REFUSE),
-        step(BPF_RET, MAX_FRAME),
-        step(BPF_RET, 0),
-    ];
-    std::array::from_fn(|index| {
-        let (code, yes, no, operand) = steps[index];
-        let distance = |target: u8| target.saturating_sub(index as u8 + 1);
-        SockFilter::new(code as u16, distance(yes), distance(no), operand)
-    })
+fn open_packet_socket(
+    index: u32,
+    protocol: u16,
+    filter: &[SockFilter],
+) -> io::Result<AsyncFd<Socket>> {
+    let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
+    socket.attach_filter(filter)?;
+    set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1)?;
+    for buffer in [libc::SO_RCVBUFFORCE, libc::SO_SNDBUFFORCE] {
+        set_option(&socket, libc::SOL_SOCKET, buffer, BUFFER as i32)?;
+    }
+    socket.bind(&link_address(index, protocol))?;
+    // SAFETY: the socket owns its descriptor, and is never replaced.
+    Ok(unsafe { AsyncFd::register(socket) }?)
 }
 
 /// Passes on each frame that `tap` receives. If the device has no Ethernet header, `missing` bytes are

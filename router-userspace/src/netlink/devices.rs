@@ -32,6 +32,8 @@ pub struct Device {
     /// The index of the bridge that the device is a port of. A bridge port speaks with the bridge's
     /// MAC and IP addresses.
     pub bridge: Option<u32>,
+    /// Whether the device is a port of a bridge, a bond, a VRF or the like, which may take its frames.
+    pub has_master: bool,
     /// For a VLAN device, the index of the device that carries the VLAN.
     pub trunk: Option<u32>,
     /// For a macvlan or an ipvlan, the index of the device whose link it shares.
@@ -142,6 +144,7 @@ fn device(link: LinkMessage) -> Device {
             _ => {}
         }
     }
+    device.has_master = master.is_some();
     let is = |kind: InfoKind| infos.contains(&LinkInfo::Kind(kind));
     let is_active_port = |info: &LinkInfo| match info {
         LinkInfo::PortData(InfoPortData::BondPort(states)) => {
