@@ -14,20 +14,25 @@ const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 5, 5, 5), 5004)
 const BURST: u16 = 100;
 const ROUNDS: u16 = 60;
 
-/// Sends one key frame of H.264 after another, from `cpu` and as an RTP source of its own. Each starts at a `turn`.
-fn send(socket: &UdpSocket, cpu: usize, turn: &Barrier) -> Result<()> {
+/// Sends the key frame of H.264 with the number `round`, from the RTP source `ssrc`.
+fn send_frame(socket: &UdpSocket, ssrc: u8, round: u16) -> std::io::Result<()> {
+    (0..BURST).try_for_each(|index| {
+        let [high, low] = (round * BURST + index).to_be_bytes();
+        let (frame, start) = (round as u8, u8::from(index == 0) << 7);
+        let packet =
+            [0x80, 96, high, low, 0, 0, frame, 0, 0, 0, 0, ssrc, 0x7c, start | 5, 0x88, 1, 1];
+        socket.send_to(&packet, GROUP).map(drop)
+    })
+}
+
+/// Sends all frames but the first from `cpu`. Each starts at a `turn`.
+fn send(socket: &UdpSocket, ssrc: u8, cpu: usize, turn: &Barrier) -> Result<()> {
     let mut own = CpuSet::new();
     own.set(cpu);
     let mut result = sched_setaffinity(None, &own).map_err(std::io::Error::from);
-    for round in 0..ROUNDS {
+    for round in 1..ROUNDS {
         turn.wait();
-        for index in 0..BURST {
-            let [high, low] = (round * BURST + index).to_be_bytes();
-            let (frame, ssrc, start) = (round as u8, cpu as u8 + 1, u8::from(index == 0) << 7);
-            let packet =
-                [0x80, 96, high, low, 0, 0, frame, 0, 0, 0, 0, ssrc, 0x7c, start | 5, 0x88, 1, 1];
-            result = result.and_then(|()| socket.send_to(&packet, GROUP).map(drop));
-        }
+        result = result.and_then(|()| send_frame(socket, ssrc, round));
     }
     Ok(result?)
 }
@@ -71,23 +76,26 @@ fn no_count_is_lost(forwarding: &str) -> Result<()> {
     if forwarding != "kernel" {
         wait_until("the join", || weir.has_members("down0", "239.5.5.5"))?;
     }
+    let receive_both = || {
+        let mut received = 0;
+        wait_until("both bursts", || {
+            received += drain(&member).len();
+            Ok(received == 2 * usize::from(BURST))
+        })
+    };
+    // Sources that start in the same microsecond may choose the same track. One of them is then recognised as video
+    // a few packets later, and until then meets no gate.
+    senders.iter().zip(1..).try_for_each(|(it, ssrc)| send_frame(it, ssrc, 0))?;
+    receive_both()?;
     let turn = &Barrier::new(3);
     std::thread::scope(|scope| {
-        let threads: Vec<_> = senders
-            .iter()
-            .zip(cpus)
-            .map(|(it, cpu)| scope.spawn(move || send(it, cpu, turn)))
+        let threads: Vec<_> = (senders.iter().zip(1..).zip(cpus))
+            .map(|((it, ssrc), cpu)| scope.spawn(move || send(it, ssrc, cpu, turn)))
             .collect();
         let mut result = Ok(());
-        for _ in 0..ROUNDS {
+        for _ in 1..ROUNDS {
             turn.wait();
-            let mut received = 0;
-            result = result.and_then(|()| {
-                wait_until("both bursts", || {
-                    received += drain(&member).len();
-                    Ok(received == 2 * usize::from(BURST))
-                })
-            });
+            result = result.and_then(|()| receive_both());
         }
         threads.into_iter().try_for_each(|it| it.join().expect("a sender has panicked")).and(result)
     })?;

@@ -11,6 +11,7 @@ use testbed::{Bench, wait_for, wait_until};
 use crate::support::{STAR, deliver, drain, star_config, start};
 
 const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 130, 2, 3), 4000);
+const PACKETS: usize = 1000;
 
 fn routes_as_a_router_should(forwarding: &str) -> Result<()> {
     let bench = Bench::with(STAR)?;
@@ -168,4 +169,53 @@ fn datagrams_that_offload_has_bundled_are_forwarded_under_tc() -> Result<()> {
         generator.send(pattern, 1, || Ok(()))?;
         Ok(drain(&member).iter().filter(|it| it.len() == 1400 - 42).count() >= 8)
     })
+}
+
+/// How many of `PACKETS` a sender on a veth gets through to the member on the fast output, while the queue of the
+/// output `slow` holds on to its copies. Together those are more than the sender's socket has room for.
+fn sent_past_a_slow_output(forwarding: Option<&str>, slow: &str) -> Result<usize> {
+    let bridge = if forwarding.is_none_or(|it| it == "kernel") {
+        "bridge router up0 down0 down1"
+    } else {
+        ""
+    };
+    let bench = Bench::with(format!("{STAR}\n{bridge}").trim())?;
+    let config = |mode| star_config(&format!("forwarding = '{mode}'"));
+    let _weir = forwarding.map(|mode| start(&bench, "router", &config(mode))).transpose()?;
+    let members = [bench.member("left", GROUP, None)?, bench.member("right", GROUP, None)?];
+    let sender = bench.sender("above", 8)?;
+    members.iter().try_for_each(|member| deliver(&sender, GROUP, member, "ready").map(drop))?;
+    bench.run(
+        "router",
+        &format!("tc qdisc add dev {slow} root tbf rate 8kbit burst 2000 limit 10000000"),
+    )?;
+    sender.set_nonblocking(true)?;
+    let (fast, mut arrived) = (&members[usize::from(slow == "down0")], 0);
+    let mut has_arrived = |count| {
+        arrived += drain(fast).iter().filter(|it| it.len() == 1000).count();
+        Ok(arrived == count)
+    };
+    for sent in 0..PACKETS {
+        if sender.send_to(&[0; 1000], GROUP).is_err() {
+            return Ok(sent);
+        }
+        if (sent + 1) % 50 == 0 {
+            wait_until("the fast output's copies", || has_arrived(sent + 1))?;
+        }
+    }
+    Ok(PACKETS)
+}
+
+#[test]
+fn a_slow_output_holds_up_a_sender_on_a_veth_no_more_than_on_a_bridge() -> Result<()> {
+    for slow in ["down0", "down1"] {
+        let [bridge, tc, kernel] =
+            [None, Some("tc"), Some("kernel")].map(|it| sent_past_a_slow_output(it, slow));
+        let (bridge, tc, kernel) = (bridge?, tc?, kernel?);
+        assert!(
+            tc == PACKETS && kernel >= bridge,
+            "{slow}: bridge {bridge}, tc {tc}, kernel {kernel}"
+        );
+    }
+    Ok(())
 }
