@@ -18,7 +18,15 @@ use crate::router::Router;
 
 #[test]
 fn the_experiments_are_no_worse_than_recorded() {
-    experiments::ALL.into_iter().for_each(|experiment| assert_no_faults("layered", experiment));
+    let [short @ .., _] = experiments::ALL;
+    short.into_iter().for_each(|experiment| assert_no_faults("layered", experiment));
+}
+
+#[test]
+#[ignore = "takes half a minute, and `cargo xtask reproduce` makes the same check"]
+fn the_experiment_with_many_streams_is_no_worse_than_recorded() {
+    let [.., stream_counts] = experiments::ALL;
+    assert_no_faults("layered", stream_counts);
 }
 
 fn kilobits(trace: &Trace, from: f64, to: f64) -> u64 {

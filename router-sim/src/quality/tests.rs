@@ -8,6 +8,7 @@ fn one_link_is_no_worse_than_recorded() {
 }
 
 #[test]
+#[ignore = "takes half a minute, and `cargo xtask reproduce` makes the same check"]
 fn four_links_are_no_worse_than_recorded() {
     assert_no_faults("quality", experiments::four_links);
 }

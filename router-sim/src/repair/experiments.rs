@@ -209,7 +209,7 @@ pub fn large_tree(seed: u64) -> Findings {
 
 /// The number of links below each router on the three levels of a tree.
 #[derive(Clone, Copy)]
-struct FanOut {
+pub(super) struct FanOut {
     root: usize,
     middle: usize,
     edge: usize,
@@ -221,9 +221,23 @@ impl FanOut {
     }
 }
 
+/// Trees of 10, 100, 1,000 and 10,000 receivers.
+pub(super) const TREES: [FanOut; 4] = [
+    FanOut { root: 1, middle: 2, edge: 5 },
+    FanOut { root: 2, middle: 5, edge: 10 },
+    FanOut { root: 5, middle: 10, edge: 20 },
+    FanOut { root: 10, middle: 20, edge: 50 },
+];
+/// Routers that only merge NAKs and steer repairs.
+pub(super) const MERGING: ElementConfig = ElementConfig { probe_interval: None, cache_bytes: 0 };
+
 /// Returns the NAKs that reach the source for each packet that all receivers have lost. Without a
 /// `config` the routers do not assist.
-fn naks_per_shared_loss(seed: u64, config: Option<ElementConfig>, fan_out: FanOut) -> f64 {
+pub(super) fn naks_per_shared_loss(
+    seed: u64,
+    config: Option<ElementConfig>,
+    fan_out: FanOut,
+) -> f64 {
     /// The place of PGM's type field in a frame, and its value for original data (ODATA).
     const TYPE_OFFSET: usize = 46;
     const ODATA: u8 = 4;
@@ -247,12 +261,6 @@ fn naks_per_shared_loss(seed: u64, config: Option<ElementConfig>, fan_out: FanOu
 
 /// Ever larger trees of three levels, 40 ms from a source whose link loses a tenth of the data.
 pub fn growth(seed: u64) -> Findings {
-    const TREES: [FanOut; 4] = [
-        FanOut { root: 1, middle: 2, edge: 5 },
-        FanOut { root: 2, middle: 5, edge: 10 },
-        FanOut { root: 5, middle: 10, edge: 20 },
-        FanOut { root: 10, middle: 20, edge: 50 },
-    ];
     let mut curves = Vec::new();
     let mut row = |routers: &str, config, trees: &[FanOut]| {
         let run = |&it: &FanOut| (it.receivers(), naks_per_shared_loss(seed, config, it));
@@ -264,8 +272,7 @@ pub fn growth(seed: u64) -> Findings {
     let rows = vec![
         // Every NAK of the largest tree would take long to simulate, and show nothing new.
         row("plain routers", None, &TREES[..3]),
-        row("weir", Some(ElementConfig { probe_interval: None, cache_bytes: 0 }), &TREES)
-            .with_target_for_all(Target::Between(1.0, 1.2)),
+        row("weir", Some(MERGING), &TREES).with_target_for_all(Target::Between(1.0, 1.2)),
     ];
     let axes = Axes { x: "receivers, log10", y: "NAKs, log10" };
     Findings {

@@ -9,6 +9,15 @@ use crate::network::{Link, at};
 use crate::results::assert_no_faults;
 
 #[test]
+fn naks_at_the_source_stay_flat_from_10_to_1000_receivers() {
+    for &tree in &experiments::TREES[..3] {
+        let naks = experiments::naks_per_shared_loss(1, Some(experiments::MERGING), tree);
+        assert!((1.0..=1.2).contains(&naks), "{naks}");
+    }
+}
+
+#[test]
+#[ignore = "takes half a minute, and `cargo xtask reproduce` makes the same check"]
 fn naks_at_the_source_stay_flat_from_10_to_10_000_receivers() {
     assert_no_faults("repair", experiments::growth);
 }
