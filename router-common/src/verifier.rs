@@ -62,8 +62,8 @@ pub(crate) fn are_none(differences: u32) -> bool {
         let mut differences = u64::from(differences);
         // SAFETY: there is no instruction, only a comment.
         unsafe {
-            core::arch::asm!("/* {0} */", inout(reg) differences, options(nostack, nomem, pure))
-        };
+            core::arch::asm!("/* {0} */", inout(reg) differences, options(nostack, nomem, pure));
+        }
         return differences == 0;
     }
     differences == 0

@@ -186,7 +186,7 @@ fn copy_body(reader: &mut PayloadReader, unit: Unit) {
             reader.content.flags |= Flags::SYNTAX;
         }
         UnitKind::Sps | UnitKind::OtherParameters => {
-            unescape(reader, unit, UnitKind::OtherParameters)
+            unescape(reader, unit, UnitKind::OtherParameters);
         }
         UnitKind::Other => {}
     }
