@@ -6,7 +6,7 @@ use testbed::load::{Content, MULTIPLEX_BASE, MULTIPLEX_SIZE, Pattern, Relay};
 use super::contender::{Contender, take_turns};
 use super::figure::{Figure, Pair, Target};
 use super::peers;
-use super::rig::{Form, OUTPUTS, Rig, THINNED, Workload, group, multiplex_group};
+use super::rig::{Form, OUTPUTS, Rig, THINNED, Workload, group, multiplex_group, plain_group};
 use crate::root::Prepared;
 
 const SIZE: usize = 1400;
@@ -80,6 +80,7 @@ impl Table {
             let load = with(video(outputs), |it| it.burst = self.batch);
             self.compare(&format!("in batches to {outputs}"), xdp, bare, load, Target::None)?;
         }
+        self.without_layers(xdp, bare)?;
         self.thin(xdp, nftables, Target::AtMost(0.4))?;
         self.other_video(xdp, bridge)?;
         let [many, few] =
@@ -107,6 +108,7 @@ impl Table {
                 self.compare(&what, ours, bridge, load, Target::AtMost(*most))?;
                 self.profile(&what, ours, load)?;
             }
+            self.without_layers(ours, bridge)?;
             self.thin(ours, nftables, *thinned)?;
             self.other_video(ours, bridge)?;
             let rig = Rig::new(prepared, form, form)?;
@@ -117,6 +119,14 @@ impl Table {
             self.compare("in batches to 4", ours, relay, load, Target::None)?;
         }
         Ok(())
+    }
+
+    /// The rows for a group that is only routed. No video can cost less, however cheap its gates are made.
+    fn without_layers(&mut self, ours: &mut Contender<'_>, peer: &mut Contender<'_>) -> Result<()> {
+        FAN_OUTS.into_iter().try_for_each(|outputs| {
+            let load = with(video(outputs), |it| it.group = plain_group(outputs));
+            self.compare(&format!("no layers, to {outputs}"), ours, peer, load, Target::None)
+        })
     }
 
     fn thin(

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use testbed::load::PORT;
 
-use super::rig::{Form, OUTPUTS, Rig, THINNED, group, multiplex_group, outputs};
+use super::rig::{Form, OUTPUTS, Rig, THINNED, group, multiplex_group, outputs, plain_group};
 use crate::root::Prepared;
 
 /// No router at all: packets end as they arrive. This shows how much of each time is the generator's own.
@@ -26,7 +26,7 @@ pub fn bridge(prepared: &Prepared, input: Form) -> Result<Rig> {
     run("ip link set br0 type bridge mcast_querier 1")?;
     for (count, members) in [(1, 1), (4, 4), (THINNED, OUTPUTS), (8, 8)] {
         for port in outputs(members) {
-            for group in [group(count), multiplex_group(count)] {
+            for group in [group(count), multiplex_group(count), plain_group(count)] {
                 run(&format!("bridge mdb add dev br0 port {port} grp {group} permanent"))?;
             }
         }

@@ -30,6 +30,11 @@ pub fn multiplex_group(outputs: u8) -> Ipv4Addr {
     Ipv4Addr::new(239, 30, outputs, 1)
 }
 
+/// The group that the router sends to this number of outputs without looking for layers in it.
+pub fn plain_group(outputs: u8) -> Ipv4Addr {
+    Ipv4Addr::new(239, 40, outputs, 1)
+}
+
 /// The names of the first `count` outputs.
 pub fn outputs(count: u8) -> impl Iterator<Item = String> {
     (0..count).map(|index| format!("down{index}"))
@@ -146,9 +151,11 @@ impl Rig {
             let outputs: Vec<_> = outputs(if count == THINNED { OUTPUTS } else { count }).collect();
             format!(
                 "{{ group = '239.{}.0.0/16', layers = 'h264', outputs = {outputs:?} }},
-                 {{ group = '{}', layers = 'mpeg-ts', outputs = {outputs:?} }}",
+                 {{ group = '{}', layers = 'mpeg-ts', outputs = {outputs:?} }},
+                 {{ group = '{}', outputs = {outputs:?} }}",
                 10 + count,
-                multiplex_group(count)
+                multiplex_group(count),
+                plain_group(count)
             )
         };
         let config = format!(
