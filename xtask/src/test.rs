@@ -31,7 +31,10 @@ pub fn run(shell: &Shell) -> Result<()> {
         .args(["--test", "scenarios", "--", "--test-threads", SCENARIOS_AT_ONCE])
         .run();
     let checked = check.wait()?;
-    eprint!("{}", String::from_utf8_lossy(&shell.read_binary_file(path)?));
+    // A log that is cut to its last lines should show what has failed.
+    if scenarios.is_ok() || !checked.success() {
+        eprint!("{}", String::from_utf8_lossy(&shell.read_binary_file(path)?));
+    }
     scenarios?;
     ensure!(checked.success(), "`cargo xtask check` has failed");
     Ok(())
