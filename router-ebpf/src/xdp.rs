@@ -8,7 +8,7 @@ use aya_log_ebpf::debug;
 use router_common::maps::{Reason, Slot, State};
 use router_common::pipeline::egress::{self, EgressWork};
 use router_common::pipeline::ingress::{self, Stage};
-use router_common::pipeline::{self, Scratch, Verdict, local};
+use router_common::pipeline::{self, Scratch, Verdict};
 use router_common::wire::Packet;
 
 use crate::clock::{now, soon};
@@ -38,12 +38,19 @@ fn weir_xdp_in(context: XdpContext) -> u32 {
         if stage == Stage::Rtcp {
             return XDP_PASS;
         }
-        settle_checksum(frame);
-        action = if stage == Stage::Feedback { feedback(frame) } else { route(frame) };
-        if action == CHOOSE && holds(Scratch::is_pgm) {
-            action = follow_pgm(frame);
-        } else if action == CHOOSE && holds(Scratch::is_rist) {
-            follow_rist(frame);
+        action = if stage == Stage::Feedback {
+            settle_checksum(frame);
+            feedback(frame)
+        } else {
+            route(frame)
+        };
+        if action == CHOOSE {
+            settle_checksum(frame);
+            if holds(Scratch::is_pgm) {
+                action = follow_pgm(frame);
+            } else if holds(Scratch::is_rist) {
+                follow_rist(frame);
+            }
         }
     }
     match action {
@@ -90,10 +97,7 @@ stages! {
 
     fn settle_checksum(frame: *mut xdp_md) -> u32 {
         let context = XdpContext::new(frame);
-        let mut packet = XdpPacket::new(&context);
-        if !local::keeps_checksum(&packet, &Maps) {
-            ingress::settle_checksum(&mut packet, &mut Maps, || arrival(&context));
-        }
+        ingress::settle_checksum(&mut XdpPacket::new(&context), &mut Maps, || arrival(&context));
         0
     }
 

@@ -47,7 +47,8 @@ pub fn stage<P: Packet + ?Sized>(packet: &P) -> Stage {
 }
 
 /// Deals with a UDP checksum that the sender has left for hardware to finish. Under XDP, this comes
-/// before [`feedback`] and [`xdp`].
+/// before [`feedback`], and after [`xdp`] has found outputs, since only that knows whether the packet goes on to the
+/// kernel.
 #[inline(always)]
 pub fn settle_checksum<P: Packet + ?Sized>(
     packet: &mut P,
@@ -165,12 +166,16 @@ pub fn all_stages(
             replication.dispatch(frame)
         }
         Some(verdict) => verdict,
+        None if stage == Stage::Group => {
+            let verdict = xdp(frame, settings, state, || Some(slot), || now, &mut scratch);
+            if verdict == Verdict::Choose {
+                settle_checksum(frame, state, || Some(slot));
+            }
+            verdict
+        }
         None => {
             settle_checksum(frame, state, || Some(slot));
-            match stage {
-                Stage::Group => xdp(frame, settings, state, || Some(slot), || now, &mut scratch),
-                _ => feedback(frame, settings, state, slot, now, &mut scratch.nak),
-            }
+            feedback(frame, settings, state, slot, now, &mut scratch.nak)
         }
     };
     let verdict = match verdict {

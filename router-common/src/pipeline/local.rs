@@ -7,23 +7,13 @@
 use super::scratch::Scratch;
 use crate::maps::{LocalMembers, Outputs, Settings, Slot};
 use crate::wire::packet::is_same_station;
-use crate::wire::preparse::{self, PreParse};
-use crate::wire::{Packet, offload};
+use crate::wire::{Packet, preparse};
 
 /// Where the router has joined the group that an IP packet goes to.
 #[inline(always)]
 fn members<P: Packet + ?Sized>(packet: &P, settings: &impl Settings) -> LocalMembers {
     let rules = preparse::destination(packet).and_then(|group| settings.rules(&group));
     rules.map(|it| it.local).unwrap_or_default()
-}
-
-/// Whether a packet has an unfinished checksum that XDP has to leave alone, because TC forwards the
-/// packet and the kernel then finishes the checksum.
-#[inline(always)]
-pub fn keeps_checksum<P: Packet + ?Sized>(packet: &P, settings: &impl Settings) -> bool {
-    let preparse = PreParse::of(packet).filter(|it| it.is_routed_group);
-    preparse.is_some_and(|it| offload::unfinished(packet, it).is_some())
-        && !members(packet, settings).interfaces.is_empty()
 }
 
 /// Whether XDP has left a packet for a routed group to TC.
