@@ -18,7 +18,8 @@ const TRICKLE: Duration = Duration::from_millis(5);
 const LOSS_ABOVE: u64 = 2 * REQUEST;
 /// A branch can save up a request for each packet in the source's window, but at least this many.
 const LEAST_BURST: u64 = 256;
-/// How long a branch can save up no more than that, once it has asked for a number that makes no sense.
+/// How long a branch can save up no more than that, and pays for asking again, once it has asked for a number that
+/// makes no sense.
 const DISTRUST: Duration = Duration::from_secs(1);
 /// A branch may wait for the repairs of this part of the source's window at one time.
 const WINDOW_PART: u64 = 8;
@@ -34,6 +35,18 @@ const ROUTER_FACTOR: u64 = 4;
 /// How long after a repair has left a NAK may still arrive that crossed it, beyond the branch's
 /// measured round trip.
 const CROSSING: Duration = Duration::from_millis(10);
+
+/// What a branch may pass on now.
+#[derive(Clone, Copy)]
+pub(super) struct Credit {
+    pub(super) requests: u64,
+    /// Whether it takes one of those to ask again for a repair that is overdue.
+    pub(super) covers_repeats: bool,
+}
+
+impl Credit {
+    pub(super) const NONE: Self = Self { requests: 0, covers_repeats: false };
+}
 
 /// When a branch asks for credit, and for how many times a host's.
 #[repr(C)]
@@ -57,13 +70,10 @@ impl Branch {
         session: &Session,
         is_router: bool,
         settings: &impl Settings,
-    ) -> u64 {
+    ) -> Credit {
         let factor = if is_router { ROUTER_FACTOR } else { 1 };
-        credit(
-            self,
-            session,
-            &Claim { now, factor, room: (settings.tracked_repairs() / MAP_PART).into() },
-        )
+        let claim = Claim { now, factor, room: (settings.tracked_repairs() / MAP_PART).into() };
+        Credit { requests: credit(self, session, &claim), covers_repeats: self.is_distrusted(now) }
     }
 
     #[inline(always)]
@@ -77,7 +87,7 @@ impl Branch {
         // Some repairs never come.
         self.outstanding = self.outstanding.saturating_sub(trickled);
         let window = u64::from(session.window_size());
-        let burst = if now < self.distrusted_until { LEAST_BURST } else { LEAST_BURST.max(window) };
+        let burst = if self.is_distrusted(now) { LEAST_BURST } else { LEAST_BURST.max(window) };
         let saved = (burst * factor).saturating_sub(self.debt / REQUEST);
         let most_outstanding = (window / WINDOW_PART).min(room).max(LEAST_OUTSTANDING);
         saved.min(most_outstanding.saturating_sub(self.outstanding))
@@ -100,6 +110,11 @@ impl Branch {
     #[inline(always)]
     pub(super) fn distrust(&mut self, now: Time) {
         self.distrusted_until = now.after(DISTRUST);
+    }
+
+    #[inline(always)]
+    fn is_distrusted(&self, now: Time) -> bool {
+        now < self.distrusted_until
     }
 
     /// Counts a repair that is sent to the branch. Once the source has nothing else to send, each

@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::branch::Credit;
 use super::request::Request;
 use super::rist;
 use crate::maps::repair::{Notice, RepairKey, Session};
@@ -31,7 +32,7 @@ pub struct Nak {
 impl Nak {
     /// Starts on a NAK whose branch has this much `credit`.
     #[inline(always)]
-    pub(super) fn begin(&mut self, notice: &Notice, list: List, credit: u64) {
+    pub(super) fn begin(&mut self, notice: &Notice, list: List, credit: Credit) {
         self.request.begin(notice, credit);
         (self.list, self.is_confirmation, self.is_echo) = (list, 0, 0);
     }
@@ -39,7 +40,7 @@ impl Nak {
     /// Starts on an NCF.
     #[inline(always)]
     pub(super) fn begin_confirmation(&mut self, notice: &Notice, list: List, is_echo: bool) {
-        self.begin(notice, list, 0);
+        self.begin(notice, list, Credit::NONE);
         (self.is_confirmation, self.is_echo) = (1, is_echo.into());
     }
 

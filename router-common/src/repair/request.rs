@@ -3,6 +3,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::branch::Credit;
 use super::merging::Asked;
 use crate::atomic;
 use crate::maps::repair::{Branch, BranchKey, Notice, Repair, RepairKey, Session};
@@ -29,7 +30,9 @@ pub(crate) struct Request {
     credit: u32,
     pub(crate) slot: Slot,
     bridged: u8,
-    padding: u16,
+    /// One if the branch pays for asking again, and otherwise zero.
+    pays_for_repeats: u8,
+    padding: u8,
 }
 
 /// What has become of the sequence numbers in one NAK or NCF.
@@ -71,9 +74,11 @@ impl Tally {
 impl Request {
     /// Starts on the request that `notice` describes.
     #[inline(always)]
-    pub(super) fn begin(&mut self, notice: &Notice, credit: u64) {
+    pub(super) fn begin(&mut self, notice: &Notice, credit: Credit) {
         (self.time, self.lacked, self.tsi) = (notice.time, notice.time, notice.tsi);
-        (self.slot, self.bridged, self.credit) = (notice.slot, notice.bridged, credit as u32);
+        (self.slot, self.bridged) = (notice.slot, notice.bridged);
+        (self.credit, self.pays_for_repeats) =
+            (credit.requests as u32, credit.covers_repeats.into());
         self.tally = Tally::zeroed();
     }
 
@@ -109,7 +114,7 @@ impl Request {
         tally.first |= first << (index % 64);
         tally.new_here |= new_here << (index % 64);
         tally.passed += passed;
-        tally.charged += passed & new_here;
+        tally.charged += passed & (new_here | u64::from(self.pays_for_repeats));
         tally.lost += new_here;
         tally.to_confirm += asked.count(Asked::TO_CONFIRM);
         tally.refused += asked.count(Asked::REFUSED);
@@ -152,8 +157,14 @@ verified_apart! {
     /// Has `request` ask for one `repair`, and returns the bits of what has been [`Asked`].
     fn ask(repair: &mut Repair, request: &Request, session: &Session) -> u64 {
         let Request { time, lacked, due, slot, .. } = *request;
-        // It costs no further repair to ask again, nor to join another branch's request to the source.
-        let is_free = repair.waiting.contains(slot) || session.is_cached == 0 && repair.is_expected(time);
+        // It costs no further repair to ask again, nor to join another branch's request to the source. But to
+        // ask again for what is overdue sends a NAK upstream, with which a flood could bury a source that lags.
+        let is_waiting = repair.waiting.contains(slot);
+        let is_free = if repair.is_expected(time) {
+            is_waiting | (session.is_cached == 0)
+        } else {
+            is_waiting & (request.pays_for_repeats == 0)
+        };
         if !is_free && !request.has_credit() {
             return Asked::REFUSED.bits();
         }

@@ -105,8 +105,8 @@ pub(crate) fn feedback<P: Packet + ?Sized>(
     let is_merged = !is_probe && !pgm.is_parity() && is_assisted(now, session, above, below);
     if !is_merged {
         // Without a controller nothing is refused, as by a plain router.
-        let is_refused = credit == 0 && above.link.is_fresh(now);
-        branch.charge(credit.min(1));
+        let is_refused = credit.requests == 0 && above.link.is_fresh(now);
+        branch.charge(credit.requests.min(1));
         if is_probe {
             if !is_refused {
                 state.notify(&notice, packet);
