@@ -40,12 +40,12 @@ const CROSSING: Duration = Duration::from_millis(10);
 #[derive(Clone, Copy)]
 pub(super) struct Credit {
     pub(super) requests: u64,
-    /// Whether it takes one of those to ask again for a repair that is overdue.
-    pub(super) covers_repeats: bool,
+    /// Whether the branch pays one of those to ask again for a repair that is overdue.
+    pub(super) pays_for_repeats: bool,
 }
 
 impl Credit {
-    pub(super) const NONE: Self = Self { requests: 0, covers_repeats: false };
+    pub(super) const NONE: Self = Self { requests: 0, pays_for_repeats: false };
 }
 
 /// When a branch asks for credit, and for how many times a host's.
@@ -73,7 +73,10 @@ impl Branch {
     ) -> Credit {
         let factor = if is_router { ROUTER_FACTOR } else { 1 };
         let claim = Claim { now, factor, room: (settings.tracked_repairs() / MAP_PART).into() };
-        Credit { requests: credit(self, session, &claim), covers_repeats: self.is_distrusted(now) }
+        Credit {
+            requests: credit(self, session, &claim),
+            pays_for_repeats: self.is_distrusted(now),
+        }
     }
 
     #[inline(always)]

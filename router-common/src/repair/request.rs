@@ -78,7 +78,7 @@ impl Request {
         (self.time, self.lacked, self.tsi) = (notice.time, notice.time, notice.tsi);
         (self.slot, self.bridged) = (notice.slot, notice.bridged);
         (self.credit, self.pays_for_repeats) =
-            (credit.requests as u32, credit.covers_repeats.into());
+            (credit.requests as u32, credit.pays_for_repeats.into());
         self.tally = Tally::zeroed();
     }
 
