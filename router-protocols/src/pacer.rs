@@ -20,6 +20,13 @@ impl Pacer {
         self.due = self.due.max(before(now, GRAIN)) + rate.time_for(bytes as u32);
     }
 
+    /// Moves the time of the next packet, as the rate changes from `old` to `new`.
+    pub(crate) fn change_rate(&mut self, now: Time, old: Rate, new: Rate) {
+        if self.due > now {
+            self.due = now + new.time_for(old.bytes_in(self.due - now) as u32);
+        }
+    }
+
     /// The time that lies `period` before the next packet is due.
     pub(crate) fn early_by(&self, period: Duration) -> Time {
         before(self.due, period)

@@ -32,7 +32,8 @@ mod sender;
 
 pub use router_common::units::{Rate, Time};
 pub use router_protocols::quality::{
-    Distortion, Gop, Psnr, RateControl, RateLimits, Statement, Steps,
+    Budget, Constraint, Demand, Distortion, EncodedFrame, FrameKind, Gop, Psnr, Quantiser,
+    QuantiserControl, RateControl, RateLimits, Statement, Steps, VideoFormat,
 };
 
 pub use self::receiver::{Receiver, Report};

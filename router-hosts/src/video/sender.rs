@@ -8,7 +8,10 @@ use router_common::quality::DEFAULT_EXTENSION_ID;
 use router_protocols::quality::{self as protocol, rtp};
 use tokio::net::UdpSocket;
 
-use super::{Gop, MAX_PACKET, Psnr, Rate, RateControl, RateLimits, Steps};
+use super::{
+    Budget, Constraint, Demand, Gop, MAX_PACKET, Psnr, Rate, RateControl, RateLimits, Steps,
+    VideoFormat,
+};
 use crate::clock::Clock;
 use crate::socket::{RtpSockets, is_loss};
 use crate::{Endpoint, SocketError};
@@ -78,7 +81,29 @@ impl Sender {
         rtp::description(self.address, self.endpoint.group, self.endpoint.ttl)
     }
 
-    /// The bit rate to set the encoder to. It allows for headers, and for how far the encoder has
+    /// Starts at `start`, or else at the rate that suits `format`, in place of the start in the
+    /// options. The rate then rises even if nobody reports. Call it before the first frame.
+    pub fn suit(&mut self, format: VideoFormat, start: Option<Rate>) {
+        self.machine.suit(format, start);
+    }
+
+    /// What the next frame may spend, for a [`QuantiserControl`](super::QuantiserControl).
+    pub fn budget(&self) -> Budget {
+        self.machine.budget(self.clock.now())
+    }
+
+    /// Tells the routers what the present scene needs, without waiting for the end of the group of
+    /// pictures.
+    pub fn restate(&mut self, demand: Demand) {
+        self.machine.restate(self.clock.now(), demand);
+    }
+
+    /// What keeps the rate from being higher.
+    pub fn constraint(&self) -> Constraint {
+        self.machine.control.constraint(self.clock.now())
+    }
+
+    /// For an encoder with its own rate control: the bit rate to set it to. It allows for headers, and for how far the encoder has
     /// missed its earlier targets.
     pub fn target(&self) -> Rate {
         self.machine.target()
@@ -150,7 +175,7 @@ impl Sender {
             read = self.rtp.recv(&mut notice) => read.map(|size| &notice[..size]),
         };
         let bytes = read.map_err(self.endpoint.error("hear the receivers of"))?;
-        if !self.machine.control.handle_notice(self.clock.now(), bytes) {
+        if !self.machine.handle_notice(self.clock.now(), bytes) {
             self.machine.handle_rtcp(self.clock.now(), bytes);
         }
         Ok(())

@@ -10,8 +10,10 @@ use router_common::maps::Slot;
 use router_common::quality::Account;
 use router_common::units::Time;
 
+use super::balance::Balance;
+use super::direct::{self, Allocation};
 use super::stepwise::{PERIOD, Steps, Stepwise};
-use super::{Flow, FlowState, Notice, direct};
+use super::{Flow, FlowState, Notice};
 use crate::Policy;
 use crate::action::Action;
 use crate::layered::SAMPLE_INTERVAL;
@@ -25,12 +27,11 @@ const FLOW_TIMEOUT: Duration = Duration::from_secs(10);
 struct Output {
     flows: BTreeMap<StreamKey, Flow>,
     stepwise: Stepwise,
+    balance: Balance,
     /// Under `direct`, the picture quality (PSNR, in decibels) that the link has room for, if the
     /// link is full.
     level: Option<f64>,
     last_check: Time,
-    /// How many flows were active at the last check.
-    active: usize,
 }
 
 /// Advises the video servers whose flows leave one router.
@@ -114,26 +115,32 @@ impl Advisor {
 }
 
 impl Output {
-    /// Works out new advice for the flows if a check is due, and returns whether one was. `tag` is
-    /// the name by which servers know the link.
+    /// Works out new advice for the flows, and returns whether it is to be sent. `tag` is the name by
+    /// which servers know the link.
     fn check(&mut self, now: Time, policy: Policy, steps: Steps, tag: u16, link: &Monitor) -> bool {
         let mut flows: Vec<&mut Flow> =
             self.flows.values_mut().filter(|flow| flow.is_active(now)).collect();
-        let (period, has_changed) = match policy {
-            Policy::Stepwise => (self.stepwise.period, false),
-            Policy::Direct => (PERIOD, flows.len() != self.active),
-        };
-        let is_due = has_changed || now - self.last_check + SAMPLE_INTERVAL / 2 >= period;
-        let Some(capacity) = link.capacity().filter(|_| is_due && !flows.is_empty()) else {
-            return false;
-        };
-        (self.last_check, self.active) = (now, flows.len());
+        let Some(capacity) = link.capacity().filter(|_| !flows.is_empty()) else { return false };
+        let period = if policy == Policy::Stepwise { self.stepwise.period } else { PERIOD };
+        let is_due = now - self.last_check + SAMPLE_INTERVAL / 2 >= period;
         match policy {
+            Policy::Stepwise if !is_due => return false,
             Policy::Stepwise => {
                 self.stepwise.check(steps, capacity, link.mix().load_over(period), &mut flows);
             }
-            Policy::Direct => self.level = direct::allocate(now, tag, link, &mut flows),
+            Policy::Direct => {
+                let Allocation { level, grants } =
+                    direct::allocate(tag, link, capacity, &mut flows);
+                self.balance.step(now, tag, level, &mut flows);
+                // A new flow or a new scene does not wait for the period to end.
+                if !is_due && !flows.iter().zip(&grants).any(|(flow, &rate)| flow.is_news(rate)) {
+                    return false;
+                }
+                flows.iter_mut().zip(grants).for_each(|(flow, rate)| flow.grant(now, rate));
+                self.level = level;
+            }
         }
+        self.last_check = now;
         true
     }
 
@@ -143,7 +150,7 @@ impl Output {
                 let notice = Notice { token: flow.statement?.token, link, advice: flow.advice? };
                 Some(Action::Unicast(
                     SocketAddr::new(key.source.into(), flow.account.source_port),
-                    notice.encode(),
+                    notice.encode_with_share(flow.share),
                 ))
             },
         )

@@ -18,6 +18,11 @@ impl Distortion {
         self.samples += original.len().min(decoded.len()) as u64;
     }
 
+    /// Adds all samples of `other`.
+    pub fn merge(&mut self, other: Self) {
+        (self.squares, self.samples) = (self.squares + other.squares, self.samples + other.samples);
+    }
+
     /// The peak signal-to-noise ratio over all samples that have been added, if there are any.
     pub fn psnr(&self) -> Option<Psnr> {
         let mean = self.squares as f64 / self.samples as f64;

@@ -6,6 +6,7 @@ use router_common::quality::Account;
 use router_common::units::{Rate, Time};
 
 use super::curve::Curve;
+use super::message::LEAST;
 use super::{Advice, FlowState, Statement};
 use crate::meter::{Meter, Peak};
 
@@ -16,8 +17,12 @@ const RATE_WINDOW: Duration = Duration::from_secs(1);
 const SILENCE: Duration = Duration::from_millis(500);
 /// A flow has this long to follow a lower grant.
 const GRACE: Duration = Duration::from_millis(1500);
+/// A new flow takes this long to find its rate.
+const SETTLING: Duration = Duration::from_millis(500);
 /// A flow may exceed its grant by this factor before it counts as unruly.
 const LENIENCE: f64 = 1.3;
+/// A grant that differs from the last by more than this factor is sent out of turn.
+const NEWS: f64 = 1.1;
 
 /// The running totals of one flow at one output.
 #[derive(Debug)]
@@ -43,6 +48,10 @@ pub struct Flow {
     pub is_unruly: bool,
     /// How the flow's quality grows with its rate, once the server has stated a quality.
     pub(super) curve: Option<Curve>,
+    /// What the flow would get if all flows on the link got the same; zero before its first grant.
+    pub(super) share: Rate,
+    /// The decibels by which the flow is held above the link's level, to make up for its past.
+    pub(super) offset: f64,
     meter: Meter<FlowBytes>,
     /// The highest recent grant.
     grants: Peak<Rate>,
@@ -59,6 +68,8 @@ impl Flow {
             advice: None,
             is_unruly: false,
             curve: None,
+            offset: 0.0,
+            share: Rate::ZERO,
             meter: Meter::new(RATE_WINDOW),
             grants: Peak::new(GRACE),
             since: now,
@@ -78,19 +89,29 @@ impl Flow {
             std::mem::replace(&mut self.statement, Statement::parse(&account.extension).ok());
         let Some(Statement { gop, last, token, .. }) = self.statement else { return };
         if before.is_some_and(|it| it.token != token) {
-            (self.curve, self.since) = (None, now);
+            (self.curve, self.offset, self.since) = (None, 0.0, now);
         }
-        match (&mut self.curve, last) {
-            (Some(curve), Some(last)) if before.is_none_or(|it| it.gop != gop) => {
-                curve.record(last);
-            }
-            (None, last) => self.curve = last.map(Curve::new),
-            _ => {}
+        let Some(point) = last else { return };
+        let curve = self.curve.get_or_insert(Curve::new(point));
+        curve.move_to(point);
+        if before.is_none_or(|it| it.gop != gop) {
+            curve.end_gop();
         }
+    }
+
+    /// The rate below which the server would have to leave out frames, if it has said so.
+    pub(super) fn least_rate(&self) -> Option<Rate> {
+        let (rate, _) = self.statement?.last?;
+        (self.account.extension[0] & LEAST != 0).then_some(rate)
     }
 
     pub(super) fn is_active(&self, now: Time) -> bool {
         now - self.account.last_seen < SILENCE
+    }
+
+    /// Whether the flow has had time to find its rate, and keeps to it.
+    pub(super) fn is_settled(&self, now: Time) -> bool {
+        now - self.since >= SETTLING && !self.is_unruly
     }
 
     /// The rate at which the flow comes for this output.
@@ -115,6 +136,12 @@ impl Flow {
             100.. => capacity,
             share => capacity.scaled(0.95 * f64::from(share) / 100.0),
         }
+    }
+
+    /// Whether `rate` is too far from the last grant to wait for the next round of notices.
+    pub(super) fn is_news(&self, rate: Rate) -> bool {
+        let Some(Advice::Grant(last)) = self.advice else { return true };
+        rate.max(last) > rate.min(last).scaled(NEWS)
     }
 
     pub(super) fn grant(&mut self, now: Time, rate: Rate) {

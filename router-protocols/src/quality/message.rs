@@ -14,6 +14,9 @@ const NOTICE_VERSION: u8 = 1;
 const NOTICE: u8 = 4;
 /// The highest rate in kbit/s that fits the 24 bits that a statement has for it.
 const MOST_KILOBITS: u64 = 0xff_ffff;
+/// A bit in the first byte of a statement: the stated rate is the least at which the server can send
+/// every frame.
+pub(super) const LEAST: u8 = 0x04;
 
 /// The peak signal-to-noise ratio of a picture, in hundredths of a decibel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -61,6 +64,25 @@ impl FlowState {
     }
 }
 
+/// What the present scene of a video needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Demand {
+    /// The rate that keeps the pictures as good as they are now.
+    pub rate: Rate,
+    /// How good the pictures are now.
+    pub psnr: Psnr,
+    /// Whether the pictures can get no coarser, so that a lower rate would cost frames.
+    pub is_least: bool,
+}
+
+impl Demand {
+    /// The demand of a scene that has the quality `psnr` at `rate`, and could do with less.
+    pub fn new(rate: Rate, psnr: Psnr) -> Self {
+        Self { rate, psnr, is_least: false }
+    }
+}
+
 /// What a video server tells every router on the path, in an RTP header extension of each packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Statement {
@@ -68,7 +90,8 @@ pub struct Statement {
     pub state: FlowState,
     /// Counts the groups of pictures, with wrapping.
     pub gop: u8,
-    /// The rate and the quality of the last whole group of pictures, if there has been one.
+    /// The rate and the quality of the latest pictures, if there have been any. They are those of the
+    /// last whole group of pictures, or of a [`Demand`].
     pub last: Option<(Rate, Psnr)>,
     /// The rate that the server will keep to.
     pub allowed: Rate,
@@ -83,10 +106,10 @@ impl Statement {
     ///
     /// ```text
     ///  0               1               2               3
-    /// +-------+---+-+-+---------------+---------------+---------------+
-    /// |version| 0 |C|S|   GOP count   |  PSNR of the last GOP, dB/100 |  C: congested
-    /// +-------+---+-+-+---------------+---------------+---------------+  S: stable
-    /// |         rate of the last GOP, kbit/s          |  allowed ...  |
+    /// +-------+-+-+-+-+---------------+---------------+---------------+
+    /// |version|0|L|C|S|   GOP count   |         PSNR, dB/100          |  L: least rate, which
+    /// +-------+-+-+-+-+---------------+---------------+---------------+     `Sender` adds
+    /// |          rate for that PSNR, kbit/s           |  allowed ...  |  C: congested, S: stable
     /// +-------------------------------+---------------+---------------+
     /// |       ... rate, kbit/s        |         tightest link         |
     /// +-------------------------------+-------------------------------+
@@ -144,7 +167,7 @@ pub struct Notice {
     pub advice: Advice,
 }
 
-/// What a server is to do with its rate in the next group of pictures.
+/// What a server is to do with its rate. It takes a step with the next group of pictures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Advice {
     /// Raise the rate by `increment`, if of all links on the path this one has the least to
@@ -170,11 +193,17 @@ impl Notice {
     /// | "weir" | version | kind | link (2) | token (4) | advice (4) | rate (8) | spare rate (8) |
     /// ```
     pub fn encode(&self) -> Vec<u8> {
+        self.encode_with_share(Rate::ZERO)
+    }
+
+    /// The notice as a UDP payload. In place of the spare rate, a grant tells the flow's `share`,
+    /// which is what it would get if all flows on the link got the same.
+    pub(super) fn encode_with_share(&self, share: Rate) -> Vec<u8> {
         let (advice, rates) = match self.advice {
             Advice::Unsaturated { increment, spare } => (0, [increment, spare]),
             Advice::Stable => (1, [Rate::ZERO; 2]),
             Advice::Congested => (2, [Rate::ZERO; 2]),
-            Advice::Grant(rate) => (3, [rate, Rate::ZERO]),
+            Advice::Grant(rate) => (3, [rate, share]),
         };
         let mut out = SIGNALLING_MAGIC.to_vec();
         out.put_slice(&[NOTICE_VERSION, NOTICE]);
@@ -187,6 +216,11 @@ impl Notice {
 
     /// Reads a notice from a UDP payload.
     pub fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
+        Self::parse_with_share(bytes).map(|(notice, _)| notice)
+    }
+
+    /// Reads a notice, and the share that goes with it if it is a grant. A share of zero is unknown.
+    pub(super) fn parse_with_share(bytes: &[u8]) -> Result<(Self, Rate), ParseError> {
         let mut reader = Reader::new(Format::QualityNotice, bytes);
         reader.preamble(NOTICE_VERSION)?;
         reader.expect("kind", &[NOTICE], "is not that of a notice")?;
@@ -200,6 +234,6 @@ impl Notice {
             3 => Advice::Grant(first),
             _ => return Err(reader.error("advice", UNKNOWN)),
         };
-        Ok(Self { token, link, advice })
+        Ok((Self { token, link, advice }, second))
     }
 }

@@ -1,5 +1,5 @@
-//! The server's side of `quality` (§2.2 of the paper). It finds the rate of each group of pictures
-//! (GOP), for any encoder.
+//! The server's side of `quality` (§2.2 of the paper). It finds the rate to send at, for any
+//! encoder.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use router_common::units::{Rate, Time};
 
 use super::Steps;
-use super::message::{Advice, FlowState, Notice, Psnr, Statement};
+use super::message::{Advice, Demand, FlowState, Notice, Psnr, Statement};
 
 /// How long a router's grant holds, and how long a router or a receiver counts as present after it
 /// was last heard.
@@ -26,6 +26,10 @@ const RECOVERY: f64 = 0.02;
 /// For this long after backing off, further reports of loss are taken to be about the same
 /// congestion.
 const QUIET: Duration = Duration::from_secs(1);
+/// The factor by which the rate grows in a second, while no router advises and nothing has been lost.
+const PROBING: f64 = 1.2;
+/// Pictures of this PSNR in decibels are too good to risk loss for better ones.
+const GOOD_ENOUGH: f64 = 40.0;
 
 /// Where a server's rate starts, and what it stays between. Rates count whole Ethernet frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +58,29 @@ struct Ceiling {
     rate: Rate,
 }
 
+/// What one link has granted.
+#[derive(Clone, Copy, Debug)]
+struct Grant {
+    at: Time,
+    rate: Rate,
+    /// What the flow would get if all flows on the link got the same; zero if the router has not said.
+    share: Rate,
+}
+
+/// What keeps a server from sending faster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Constraint {
+    /// The highest rate in the server's own [`RateLimits`].
+    Limit,
+    /// The advice of a router.
+    Router,
+    /// The loss that a receiver has reported.
+    Loss,
+    /// Nothing has shown that the path carries more.
+    Unconfirmed,
+}
+
 /// The two rates in an [`Advice::Unsaturated`].
 #[derive(Clone, Copy, Debug)]
 struct Headroom {
@@ -61,10 +88,11 @@ struct Headroom {
     spare: Rate,
 }
 
-/// Decides the rate of each GOP from routers' notices and receivers' loss.
+/// Decides the rate of each group of pictures (GOP) from routers' notices and receivers' loss.
 ///
 /// Put [`Self::statement`] in every packet, pass on what comes back to the packets' source port,
-/// and call [`Self::next_gop`] between GOPs.
+/// and call [`Self::next_gop`] between GOPs. An encoder that can change its rate within a GOP follows
+/// [`Self::allowed_rate`], and calls [`Self::restate`] when its scene changes.
 #[derive(Debug)]
 pub struct RateControl {
     limits: RateLimits,
@@ -74,7 +102,7 @@ pub struct RateControl {
     /// The advice of the unsaturated link that has had the least to spare during this GOP.
     headroom: Option<Headroom>,
     /// The latest grant of each link, by the link's ID.
-    grants: BTreeMap<u16, Ceiling>,
+    grants: BTreeMap<u16, Grant>,
     /// When a router last sent any notice.
     last_notice: Option<Time>,
     /// When a router last advised a step in rate, as opposed to granting a rate.
@@ -83,6 +111,10 @@ pub struct RateControl {
     last_report: Option<Time>,
     /// The rate to which the server has backed off because of loss.
     loss_ceiling: Option<Ceiling>,
+    /// How high the rate may rise before any router or receiver has been heard, if it probes at all.
+    unheard_most: Option<Rate>,
+    /// When the last GOP ended.
+    last_gop: Option<Time>,
 }
 
 impl RateControl {
@@ -110,7 +142,63 @@ impl RateControl {
             last_step: None,
             last_report: None,
             loss_ceiling: None,
+            unheard_most: None,
+            last_gop: None,
         }
+    }
+
+    /// Starts at `start` in place of the rate in the limits. From there the rate rises quickly while
+    /// the pictures are poor, until a router advises or a receiver reports loss. While nobody reports
+    /// at all, it stops at `unheard_most`.
+    pub fn probe(&mut self, start: Rate, unheard_most: Rate) {
+        self.rate = start.max(self.limits.least).min(self.limits.most);
+        (self.statement.allowed, self.unheard_most) = (self.rate, Some(unheard_most));
+    }
+
+    /// The rate to keep to at this moment. Unlike [`Self::rate`], it follows a grant at once.
+    pub fn allowed_rate(&self) -> Rate {
+        self.statement.allowed
+    }
+
+    /// What keeps [`Self::allowed_rate`] from being higher.
+    pub fn constraint(&self, now: Time) -> Constraint {
+        let rate = self.allowed_rate();
+        if rate >= self.limits.most {
+            Constraint::Limit
+        } else if self.statement.tightest == 0 && self.loss_ceiling.is_some() {
+            Constraint::Loss
+        } else if self.is_advised(now) {
+            Constraint::Router
+        } else {
+            Constraint::Unconfirmed
+        }
+    }
+
+    /// Tells the routers what the present scene needs, without waiting for the end of the GOP.
+    pub fn restate(&mut self, demand: Demand) {
+        self.statement.last = Some((demand.rate, demand.psnr));
+    }
+
+    pub(super) fn limits(&self) -> RateLimits {
+        self.limits
+    }
+
+    /// The highest rate that the server would take if routers granted it.
+    pub(super) fn own_ceiling(&self) -> Rate {
+        let loss = self.loss_ceiling.map_or(self.limits.most, |ceiling| ceiling.rate);
+        loss.max(self.limits.least).min(self.limits.most)
+    }
+
+    /// The flow's equal part of its narrowest link, which is about what it can count on for a hard
+    /// scene. It is zero unless routers tell it, and set the rate.
+    pub(super) fn share(&self, now: Time) -> Rate {
+        let least = self.valid_grants(now).map(|(_, grant)| grant.share).min();
+        let is_granted = self.limits.least < self.limits.most && !is_recent(self.last_step, now);
+        least.filter(|_| is_granted).unwrap_or_default().min(self.own_ceiling())
+    }
+
+    fn valid_grants(&self, now: Time) -> impl Iterator<Item = (&u16, &Grant)> {
+        self.grants.iter().filter(move |(_, grant)| now - grant.at <= LIFETIME)
     }
 
     /// The rate of the present GOP.
@@ -130,14 +218,14 @@ impl RateControl {
 
     /// Takes a UDP payload, and returns whether it was a notice with the right token.
     pub fn handle_notice(&mut self, now: Time, bytes: &[u8]) -> bool {
-        let Some(Notice { link, advice, .. }) =
-            Notice::parse(bytes).ok().filter(|it| it.token == self.statement.token)
+        let Some((Notice { link, advice, .. }, share)) =
+            Notice::parse_with_share(bytes).ok().filter(|(it, _)| it.token == self.statement.token)
         else {
             return false;
         };
         self.last_notice = Some(now);
         match advice {
-            Advice::Grant(rate) => self.handle_grant(now, link, rate),
+            Advice::Grant(rate) => self.handle_grant(link, Grant { at: now, rate, share }),
             Advice::Unsaturated { increment, spare } => {
                 let tighter = self.headroom.filter(|known| known.spare < spare);
                 self.headroom = tighter.or(Some(Headroom { increment, spare }));
@@ -151,8 +239,8 @@ impl RateControl {
         true
     }
 
-    fn handle_grant(&mut self, now: Time, link: u16, rate: Rate) {
-        self.grants.insert(link, Ceiling { at: now, rate });
+    fn handle_grant(&mut self, link: u16, grant: Grant) {
+        self.grants.insert(link, grant);
         if self.grants.len() > MOST_GRANTS
             && let Some((&widest, _)) = self.grants.iter().max_by_key(|(_, grant)| grant.rate)
         {
@@ -160,7 +248,7 @@ impl RateControl {
         }
         // The statement changes at once, so that other routers can share out what this grant takes
         // away without waiting for the next GOP.
-        (self.statement.allowed, self.statement.tightest) = self.allowed(now, self.rate);
+        (self.statement.allowed, self.statement.tightest) = self.allowed(grant.at, self.rate);
     }
 
     /// Takes the fraction of packets, from 0 to 1, that a receiver reports as lost.
@@ -176,14 +264,9 @@ impl RateControl {
     /// The rate to keep to, and the ID of the link that demands it (zero for none). `stepped` is
     /// the rate that the advised steps alone would give.
     fn allowed(&self, now: Time, stepped: Rate) -> (Rate, u16) {
-        let grants = self.grants.iter().filter(|(_, grant)| now - grant.at <= LIFETIME);
-        let granted = grants.map(|(&link, grant)| (grant.rate, link)).min();
+        let granted = self.valid_grants(now).map(|(&link, grant)| (grant.rate, link)).min();
         let is_stepping = granted.is_none() || is_recent(self.last_step, now);
-        let own = [
-            Some(self.limits.most),
-            self.loss_ceiling.map(|ceiling| ceiling.rate),
-            is_stepping.then_some(stepped),
-        ];
+        let own = [Some(self.own_ceiling()), is_stepping.then_some(stepped)];
         let (rate, link) = own
             .into_iter()
             .flatten()
@@ -196,12 +279,12 @@ impl RateControl {
 
     /// Takes the GOP that has ended, and returns the rate of the next.
     pub fn next_gop(&mut self, now: Time, ended: Gop) -> Rate {
+        let length = self.last_gop.replace(now).map_or(Duration::ZERO, |last| now - last);
         let stepped = match (std::mem::take(&mut self.statement.state), self.headroom.take()) {
             (FlowState::Congested, _) => self.rate - self.steps.down,
             (FlowState::Unsaturated, Some(headroom)) => self.rate + headroom.increment,
-            // The rate must not rise while no router or receiver is there to report congestion.
-            _ if !self.is_advised(now) && !is_recent(self.last_report, now) => self.rate,
-            _ => self.rate + self.steps.up,
+            _ if self.is_advised(now) => self.rate + self.steps.up,
+            _ => self.unadvised(now, length, ended.psnr),
         };
         (self.rate, self.statement.tightest) = self.allowed(now, stepped);
         self.statement.allowed = self.rate;
@@ -213,6 +296,25 @@ impl RateControl {
             *ceiling = *ceiling + ceiling.scaled(RECOVERY).max(self.steps.up);
         }
         self.rate
+    }
+
+    /// The next rate while no router advises, after a GOP of this `length` and quality.
+    fn unadvised(&mut self, now: Time, length: Duration, psnr: Psnr) -> Rate {
+        // The last grant suited one scene only. Equal parts fit the link whatever the videos show.
+        let shares = std::mem::take(&mut self.grants).into_values().map(|grant| grant.share);
+        if let Some(share) = shares.min().filter(|&share| share > Rate::ZERO) {
+            return share;
+        }
+        let is_poor = psnr.decibels() < GOOD_ENOUGH;
+        let is_clear = self.last_notice.is_none() && self.loss_ceiling.is_none();
+        let probed = self.rate.scaled(PROBING.powf(length.min(LIFETIME).as_secs_f64()));
+        let is_reported = is_recent(self.last_report, now);
+        match self.unheard_most.filter(|_| is_poor && is_clear) {
+            Some(_) if is_reported => probed.max(self.rate + self.steps.up),
+            Some(most) if self.last_report.is_none() => probed.min(most).max(self.rate),
+            _ if is_reported => self.rate + self.steps.up,
+            _ => self.rate,
+        }
     }
 }
 

@@ -8,6 +8,12 @@ use anyhow::{Result, ensure};
 
 use super::release::Versions;
 
+/// Released defaults that gave wrong results, and have been corrected.
+const CORRECTED: [&str; 1] = [
+    // It still holds for small video. Larger video lost most of its frames at this rate.
+    "weir video send: --start-rate VALUE by default 300kbit",
+];
+
 /// What a command line may and must contain, as statements that can be compared between versions.
 #[derive(Default)]
 struct Grammar {
@@ -83,6 +89,7 @@ impl Grammar {
         let commands = released.commands.difference(&self.commands);
         let gone = commands.chain(released.offers.difference(&self.offers).filter(is_kept));
         let demanded = self.demands.difference(&released.demands).filter(is_kept);
+        let gone = gone.filter(|it| !CORRECTED.contains(&it.as_str()));
         let gone = gone.map(|it| format!("`{it}` is gone"));
         gone.chain(demanded.map(|it| format!("`{it}` is now required"))).collect()
     }

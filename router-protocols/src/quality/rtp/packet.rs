@@ -76,6 +76,11 @@ pub struct Header {
 impl Header {
     /// The bytes of a packet with this header and `payload`.
     pub fn encode(&self, payload: &[u8]) -> Vec<u8> {
+        self.encode_with_flags(0, payload)
+    }
+
+    /// The bytes of a packet whose statement also has these `flags` in its first byte.
+    pub(crate) fn encode_with_flags(&self, flags: u8, payload: &[u8]) -> Vec<u8> {
         let mut out = vec![
             0x80 | u8::from(self.statement.is_some()) << 4,
             u8::from(self.is_last) << 7 | PAYLOAD_TYPE,
@@ -86,7 +91,9 @@ impl Header {
         if let Some((id, statement)) = self.statement {
             out.put_u32(0xbede_0005);
             out.put_u8(id << 4 | (EXTENSION - 1) as u8);
-            out.put_slice(&statement.encode());
+            let mut value = statement.encode();
+            value[0] |= flags;
+            out.put_slice(&value);
             out.resize(HEADER, 0);
         }
         out.extend(payload);

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use openh264::formats::YUVSlices;
+use router_hosts::video::VideoFormat;
 use y4m::Colorspace;
 
 const MAGIC: &[u8] = b"YUV4MPEG2 ";
@@ -113,10 +114,11 @@ impl Input {
         Ok(Self { frames, converter })
     }
 
-    /// How long each picture is shown.
-    pub fn frame_time(&self) -> Duration {
+    /// The size and the frame rate of the pictures.
+    pub fn format(&self) -> VideoFormat {
         let rate = self.frames.get_framerate();
-        Duration::from_secs_f64(rate.den as f64 / rate.num as f64)
+        let frame_time = Duration::from_secs_f64(rate.den as f64 / rate.num as f64);
+        VideoFormat::new(self.frames.get_width(), self.frames.get_height(), frame_time)
     }
 
     /// Passes the next picture to `take`, and returns the result; none at the end of the input.

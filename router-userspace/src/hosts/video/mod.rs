@@ -6,8 +6,12 @@ mod encoder;
 #[cfg(feature = "encoder")]
 mod input;
 mod recv;
+#[cfg(feature = "encoder")]
+mod report;
 #[cfg_attr(not(feature = "encoder"), path = "no_encoder.rs")]
 mod send;
+#[cfg(feature = "encoder")]
+mod source;
 
 use anyhow::Result;
 use clap::Subcommand;

@@ -6,16 +6,15 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use router_common::quality::DEFAULT_EXTENSION_ID;
-use router_hosts::video::{Gop, Rate, RateLimits, Sender, SenderOptions};
+use router_hosts::video::{Rate, RateLimits, Sender, SenderOptions};
 use router_protocols::frame::DEFAULT_TTL;
-use serde_json::json;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep_until};
-use tracing::{info, warn};
+use tracing::info;
 
-use super::args::{REPORT_VERSION, VideoArgs};
-use super::encoder::Encoder;
-use super::input::Input;
+use super::args::VideoArgs;
+use super::report::Reporter;
+use super::source::{FrameSource, Outcome};
 use crate::config::values;
 use crate::hosts::ending::end;
 use crate::terminal;
@@ -39,10 +38,9 @@ pub struct Send {
     /// Keep to this rate, whatever routers and receivers say
     #[arg(long, value_parser = values::rate, conflicts_with_all = ["start_rate", "min_rate", "max_rate"])]
     rate: Option<Rate>,
-    /// The rate until a router or a receiver has spoken
+    /// The first rate [default: 300kbit for 320x180 at 25 frames a second, and more for larger video]
     #[arg(long, value_name = "RATE", value_parser = values::rate)]
-    #[arg(default_value_t = SenderOptions::default().limits.start)]
-    start_rate: Rate,
+    start_rate: Option<Rate>,
     /// The least rate
     #[arg(long, value_name = "RATE", value_parser = values::rate)]
     #[arg(default_value_t = SenderOptions::default().limits.least)]
@@ -51,7 +49,7 @@ pub struct Send {
     #[arg(long, value_name = "RATE", value_parser = values::rate)]
     #[arg(default_value_t = SenderOptions::default().limits.most)]
     max_rate: Rate,
-    /// The time from one key frame to the next; the rate changes only there
+    /// The longest time from one key frame to the next
     #[arg(long, value_name = "TIME", value_parser = values::duration, default_value = "400ms")]
     gop: Duration,
     /// The ID of the header extension that routers read
@@ -62,53 +60,9 @@ pub struct Send {
     ttl: u8,
 }
 
-/// The input together with its encoder. Both block, so they run outside the async threads.
-struct FrameSource {
-    path: PathBuf,
-    repeats: bool,
-    input: Input,
-    encoder: Encoder,
-}
-
-/// What to make of the next picture.
-#[derive(Clone, Copy)]
-enum Encoding {
-    /// A key frame, which starts a group of pictures at the given rate.
-    Key(Rate),
-    /// A frame that depends on the frames before it.
-    Predicted,
-    /// Nothing: the picture is read and left out.
-    Skip,
-}
-
-impl FrameSource {
-    fn open(path: PathBuf, repeats: bool) -> Result<Self> {
-        let input = Input::open(&path)?;
-        Ok(Self { encoder: Encoder::new(input.frame_time())?, path, repeats, input })
-    }
-
-    /// Reads and encodes the next picture; none at the end of the input.
-    fn next_frame(&mut self, encoding: Encoding) -> Result<Option<Vec<u8>>> {
-        let mut read = |input: &mut Input| {
-            input.read(|picture| match encoding {
-                Encoding::Key(target) => self.encoder.encode(picture, Some(target)),
-                Encoding::Predicted => self.encoder.encode(picture, None),
-                Encoding::Skip => Ok(Vec::new()),
-            })
-        };
-        match read(&mut self.input)? {
-            None if self.repeats => {
-                self.input = Input::open(&self.path)?;
-                read(&mut self.input)
-            }
-            frame => Ok(frame),
-        }
-    }
-}
-
 impl Send {
     pub async fn run(self) -> Result<()> {
-        let (start, least, most) = (self.start_rate, self.min_rate, self.max_rate);
+        let (least, most) = (self.min_rate, self.max_rate);
         ensure!(least <= most, "--min-rate {least} is above --max-rate {most}; lower it");
         let is_pipe =
             self.file == Path::new("-") || self.file.metadata().is_ok_and(|it| !it.is_file());
@@ -121,7 +75,7 @@ impl Send {
         (endpoint.ttl, options.extension_id) = (self.ttl, self.extension_id);
         options.limits = match self.rate {
             Some(rate) => RateLimits { start: rate, least: rate, most: rate },
-            None => RateLimits { start, least, most },
+            None => RateLimits { least, most, ..options.limits },
         };
         let mut sender = Sender::open(endpoint, options)?;
         if let Some(path) = &self.sdp {
@@ -142,66 +96,42 @@ impl Send {
     }
 
     async fn stream(&self, sender: &mut Sender) -> Result<()> {
-        let (path, repeats) = (self.file.clone(), self.repeats);
-        let mut source = spawn_blocking(move || FrameSource::open(path, repeats)).await??;
-        let frame_time = source.input.frame_time();
-        let gop_frames = (self.gop.div_duration_f64(frame_time).round() as u32).max(1);
-        let (mut due, mut time, mut in_gop) = (Instant::now(), Duration::ZERO, 0);
-        let (mut skipped, mut has_warned) = (0, false);
+        let (path, repeats, gop) = (self.file.clone(), self.repeats, self.gop);
+        let mut source = spawn_blocking(move || FrameSource::open(path, repeats, gop)).await??;
+        let (format, gop_frames) = (source.format(), source.control.gop_frames());
+        sender.suit(format, self.start_rate);
+        let mut reporter = Reporter::new(self.common.json, self.rate.is_some(), format.frame_time);
+        let (mut due, mut time) = (Instant::now(), Duration::ZERO);
         while self.common.duration.is_none_or(|end| time < end) {
             sender.serve_during(sleep_until(due)).await?;
-            if in_gop >= gop_frames
-                && let Some(psnr) = source.encoder.take_psnr()
-            {
-                let gop = sender.end_gop(frame_time * in_gop, psnr);
-                self.report(time, gop, skipped, sender.is_advised())?;
-                (in_gop, skipped) = (0, 0);
+            let budget = sender.budget();
+            let work = spawn_blocking(move || source.next_frame(budget).map(|it| (source, it)));
+            let outcome;
+            (source, outcome) = sender.serve_during(work).await???;
+            match outcome {
+                Outcome::Encoded(frame) => {
+                    sender.push_frame(time, frame.units.iter().map(Vec::as_slice));
+                    reporter.note_sent(frame.distortion);
+                }
+                Outcome::LeftOut => {
+                    reporter.note_left_out(sender, source.control.least_rate(budget))
+                }
+                Outcome::End => break,
             }
-            let encoding = match in_gop - skipped {
-                _ if sender.is_behind() => Encoding::Skip,
-                0 => Encoding::Key(sender.target()),
-                _ => Encoding::Predicted,
-            };
-            let work =
-                spawn_blocking(move || source.next_frame(encoding).map(|frame| (source, frame)));
-            let frame;
-            (source, frame) = sender.serve_during(work).await???;
-            let Some(frame) = frame else { break };
-            sender.push_frame(time, openh264::nal_units(&frame).map(without_start_code));
-            skipped += u32::from(matches!(encoding, Encoding::Skip));
-            (due, time, in_gop) = (due + frame_time, time + frame_time, in_gop + 1);
+            if let Some(demand) = source.control.demand(sender.budget()) {
+                sender.restate(demand);
+            }
+            (due, time) = (due + format.frame_time, time + format.frame_time);
+            if reporter.frames_in_gop() >= gop_frames {
+                reporter.end_gop(sender, time)?;
+            }
             if due.elapsed() > LATENESS {
                 due = Instant::now();
-                if !std::mem::replace(&mut has_warned, true) {
-                    warn!(
-                        "frames come later than their rate says; if that lasts, scale the input down"
-                    );
-                }
+                reporter.note_late();
             }
         }
         ensure!(!time.is_zero(), "it has no pictures");
-        Ok(())
-    }
-
-    fn report(&self, time: Duration, gop: Gop, skipped: u32, is_advised: bool) -> Result<()> {
-        let seconds = time.as_secs_f64();
-        let line = if self.common.json {
-            let line = json!({
-                "version": REPORT_VERSION, "seconds": seconds, "rate_bits": gop.rate.0,
-                "psnr_db": gop.psnr.decibels(), "skipped_frames": skipped, "advised": is_advised,
-            });
-            line.to_string()
-        } else {
-            let skipped =
-                if skipped > 0 { format!("  {skipped} frames left out") } else { String::new() };
-            let alone = if is_advised { "" } else { "  no router heard" };
-            format!(
-                "{seconds:6.1}s  rate {:>8}  {}{skipped}{alone}",
-                gop.rate.to_string(),
-                gop.psnr
-            )
-        };
-        Ok(terminal::print(&line)?)
+        reporter.finish(sender, time)
     }
 }
 
@@ -215,11 +145,4 @@ fn write_description(path: &Path, text: &str) -> Result<()> {
         });
     ensure!(!is_other, "it exists, and is no SDP file; name another");
     Ok(std::fs::write(path, text)?)
-}
-
-/// A NAL unit without the start code before it and the zeros after it.
-fn without_start_code(unit: &[u8]) -> &[u8] {
-    let start = unit.iter().position(|&byte| byte != 0).map_or(unit.len(), |one| one + 1);
-    let end = unit.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
-    unit.get(start..end).unwrap_or_default()
 }
