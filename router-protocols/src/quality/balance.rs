@@ -45,15 +45,19 @@ impl Balance {
             flow.offset *= 1.0 - time.div_duration_f64(FORGETTING);
         }
         let Some(fair) = level.map(squared_error) else { return };
-        let usual = self.usual_error.get_or_insert(fair);
-        *usual += (fair - *usual) * time.div_duration_f64(AVERAGING);
-        // The usual error lags behind a level that falls, and must not magnify the differences then.
-        let scale = usual.max(fair / 2.0);
-        for flow in flows.iter_mut().filter(|flow| flow.is_settled(now)) {
+        // The usual error must not lag far behind a level that falls, or it would magnify the differences.
+        let old = self.usual_error.unwrap_or(fair);
+        let usual = (old + (fair - old) * time.div_duration_f64(AVERAGING)).max(fair / 2.0);
+        self.usual_error = Some(usual);
+        for flow in flows.iter_mut() {
+            // An offset stands for a sum of errors, which is worth fewer decibels among larger errors.
+            flow.offset = (flow.offset * old / usual).clamp(-MOST_OFFSET, MOST_OFFSET);
+        }
+        for flow in flows.iter_mut().filter(|flow| flow.is_balanced(now)) {
             // What another link does to a flow is not this link's to make up for.
             let held_here = flow.statement.filter(|it| it.tightest == tag);
             let Some((_, psnr)) = held_here.and_then(|it| it.last) else { continue };
-            let lag = 10.0 / LN_10 * (squared_error(psnr.decibels()) - fair) / scale;
+            let lag = 10.0 / LN_10 * (squared_error(psnr.decibels()) - fair) / usual;
             let offset = flow.offset + lag * time.div_duration_f64(MAKING_UP);
             flow.offset = offset.clamp(-MOST_OFFSET, MOST_OFFSET);
         }

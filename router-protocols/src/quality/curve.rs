@@ -17,6 +17,9 @@ const USUAL_WEIGHT: f64 = 0.02;
 /// A GOP whose rate differs from the last by less than this fraction is left out of the estimate,
 /// since its quality differs mostly by content.
 const LEAST_CHANGE: f64 = 0.05;
+/// A slope flatter than the usual one is trusted for this many decibels on either side of the latest
+/// statement. Further away, an error in it would make a grant several times too high or too low.
+const NEARBY: f64 = 1.5;
 /// The factor by which the weight of earlier observations falls with each new one.
 const MEMORY: f64 = 0.7;
 
@@ -65,6 +68,8 @@ impl Curve {
     /// The rate at which the flow is expected to have a quality of `decibels`.
     pub(super) fn rate_for(&self, decibels: f64) -> Rate {
         let (rate, psnr) = self.latest;
-        rate.scaled(((decibels - psnr.decibels()) / self.slope()).exp())
+        let gain = decibels - psnr.decibels();
+        let near = gain.clamp(-NEARBY, NEARBY);
+        rate.scaled((near / self.slope() + (gain - near) / self.slope().max(USUAL_SLOPE)).exp())
     }
 }

@@ -52,6 +52,8 @@ pub struct Flow {
     pub(super) share: Rate,
     /// The decibels by which the flow is held above the link's level, to make up for its past.
     pub(super) offset: f64,
+    /// Whether the server has been seen to change its statement within a GOP.
+    restates: bool,
     meter: Meter<FlowBytes>,
     /// The highest recent grant.
     grants: Peak<Rate>,
@@ -69,6 +71,7 @@ impl Flow {
             is_unruly: false,
             curve: None,
             offset: 0.0,
+            restates: false,
             share: Rate::ZERO,
             meter: Meter::new(RATE_WINDOW),
             grants: Peak::new(GRACE),
@@ -89,7 +92,9 @@ impl Flow {
             std::mem::replace(&mut self.statement, Statement::parse(&account.extension).ok());
         let Some(Statement { gop, last, token, .. }) = self.statement else { return };
         if before.is_some_and(|it| it.token != token) {
-            (self.curve, self.offset, self.since) = (None, 0.0, now);
+            (self.curve, self.offset, self.restates, self.since) = (None, 0.0, false, now);
+        } else {
+            self.restates |= before.is_some_and(|it| it.gop == gop && it.last != last);
         }
         let Some(point) = last else { return };
         let curve = self.curve.get_or_insert(Curve::new(point));
@@ -109,9 +114,10 @@ impl Flow {
         now - self.account.last_seen < SILENCE
     }
 
-    /// Whether the flow has had time to find its rate, and keeps to it.
-    pub(super) fn is_settled(&self, now: Time) -> bool {
-        now - self.since >= SETTLING && !self.is_unruly
+    /// Whether the flow's lead or lag is made up for. That takes a flow which has had time to find its
+    /// rate, keeps to it, and states its present quality: one that is a GOP old would make it overshoot.
+    pub(super) fn is_balanced(&self, now: Time) -> bool {
+        self.restates && now - self.since >= SETTLING && !self.is_unruly
     }
 
     /// The rate at which the flow comes for this output.

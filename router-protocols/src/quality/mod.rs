@@ -7,6 +7,7 @@
 
 mod advisor;
 mod balance;
+mod budget;
 mod curve;
 mod direct;
 mod distortion;
@@ -21,13 +22,14 @@ mod sender;
 mod stepwise;
 
 pub use self::advisor::Advisor;
+pub use self::budget::Budget;
 pub use self::distortion::Distortion;
 pub use self::flow::Flow;
 pub use self::message::{Advice, Demand, FlowState, Notice, Psnr, Statement};
 pub use self::picture::{EncodedFrame, FrameKind, Quantiser, VideoFormat};
 pub use self::quantiser_control::QuantiserControl;
 pub use self::rate_control::{Constraint, Gop, RateControl, RateLimits};
-pub use self::sender::{Budget, Sender};
+pub use self::sender::Sender;
 pub use self::stepwise::Steps;
 #[expect(deprecated, reason = "a released name keeps its path")]
 pub use crate::compat::QualityController as Controller;

@@ -4,11 +4,10 @@ use std::time::Duration;
 
 use router_common::units::Rate;
 
+use super::budget::{Budget, LONGEST_BACKLOG};
 use super::message::{Demand, Psnr};
 use super::picture::{EncodedFrame, FrameKind, Quantiser, VideoFormat};
-use super::rtp;
 use super::scene::{self, DECIBELS_PER_STEP, Sample, Scene};
-use super::sender::{Budget, LONGEST_BACKLOG};
 
 const FINEST: f64 = Quantiser::FINEST.get() as f64;
 const COARSEST: f64 = Quantiser::COARSEST.get() as f64;
@@ -31,10 +30,12 @@ const DEADLINE: Duration = Duration::from_millis(750);
 const HOPELESS: Duration = Duration::from_secs(4);
 /// Routers are asked not to lower the rate so far that the backlog takes longer than this to send.
 const DRAINING: Duration = Duration::from_millis(600);
-/// After a change of scene, the routers get this long to grant a new rate.
-const GRACE: Duration = Duration::from_millis(240);
-/// While it waits for that rate, a video may use this many times its equal part of the link.
-const ADVANCE: f64 = 2.0;
+/// After a change of scene, the routers get this long to grant a new rate. They get as long again to
+/// grant what it takes to send the backlog, before that makes frames coarser.
+const GRACE: Duration = Duration::from_millis(120);
+/// A scene counts as blank while it takes no more than this part on top of what blank pictures take.
+/// It is never made coarser than that, since next to nothing would be saved.
+const BLANK_MARGIN: f64 = 0.15;
 /// A picture is encoded again at most this often.
 const MOST_RETRIES: usize = 2;
 /// The first picture of a scene is encoded again if its quantiser is this far from the right one.
@@ -46,7 +47,7 @@ const RETRY_STEPS: f64 = 2.5;
 /// start a new scene, or to be too large, it has the picture encoded again as a key frame.
 #[derive(Debug)]
 pub struct QuantiserControl {
-    frame_time: Duration,
+    format: VideoFormat,
     /// The most frames from one key frame to the next.
     gop_frames: u32,
     /// The bytes by which the encoded frames are ahead of the rate; negative if they are behind.
@@ -72,7 +73,7 @@ impl QuantiserControl {
     /// The control of a video in this `format`, whose key frames are at most `gop` apart.
     pub fn new(format: VideoFormat, gop: Duration) -> Self {
         Self {
-            frame_time: format.frame_time,
+            format,
             gop_frames: (gop.div_duration_f64(format.frame_time).round() as u32).max(1),
             excess: 0.0,
             key_excess: 0.0,
@@ -104,6 +105,7 @@ impl QuantiserControl {
         if self.must_leave_out(budget) {
             return Ok(None);
         }
+        let format = self.format;
         let mut attempt = |kind, quantiser: f64| {
             let own = Quantiser::nearest(quantiser - scene::offset(kind));
             let own = if quantiser >= COARSEST { Quantiser::COARSEST } else { own };
@@ -113,7 +115,7 @@ impl QuantiserControl {
                 quantiser: (f64::from(own) + scene::offset(kind))
                     .min(COARSEST)
                     .min(quantiser + 0.5),
-                bytes: link_bytes(&frame, budget) - header_bytes(kind, budget),
+                bytes: (budget.link_bytes(&frame) - budget.blank_bytes(kind, format)).max(0.0),
                 decibels: frame.distortion.psnr().map_or(0.0, Psnr::decibels),
             };
             Ok(Attempt { frame, sample })
@@ -147,20 +149,22 @@ impl QuantiserControl {
     /// the first frame.
     pub fn demand(&self, budget: Budget) -> Option<Demand> {
         let scene = self.scene.as_ref()?;
-        let is_least = self.quantiser >= COARSEST - 1.0;
-        let quantiser = if is_least { COARSEST } else { scene.quantiser };
-        let steady = self.steady_rate(scene, quantiser, budget);
+        let is_coarsest = self.quantiser >= COARSEST - 1.0;
+        let is_least = is_coarsest || self.is_blank(scene, budget);
+        let steady =
+            self.steady_rate(scene, if is_coarsest { COARSEST } else { scene.quantiser }, budget);
         // Credit may lower the demand, but a scene never comes for free.
-        let rate = bit_rate((steady + self.correction()).max(steady / 2.0));
+        let rate = bit_rate((steady + self.correction()).max(if is_least {
+            steady
+        } else {
+            steady / 2.0
+        }));
         let (psnr, draining) =
             (Psnr::from_decibels(scene.decibels), Rate::of(budget.backlog, DRAINING));
-        Some(match draining > budget.rate.scaled(0.9) && !self.awaits_grant(budget) {
-            true => Demand {
-                rate: if is_least { rate.max(draining) } else { draining },
-                psnr,
-                is_least: true,
-            },
-            false => Demand { rate, psnr, is_least },
+        let is_backed_up = draining > budget.rate.scaled(0.9) && !self.awaits_grant(budget);
+        Some(match is_backed_up || draining > rate {
+            true if !is_least => Demand { rate: draining, psnr, is_least: true },
+            _ => Demand { rate: rate.max(draining), psnr, is_least },
         })
     }
 
@@ -174,33 +178,48 @@ impl QuantiserControl {
     fn pass_frame_time(&mut self, budget: Budget) {
         let (backlog, credit) = (budget.backlog as f64, budget.rate.bytes_in(CREDIT) as f64);
         self.excess = self.excess.clamp(backlog - credit, backlog + credit);
-        self.excess -= budget.rate.bytes_in(self.frame_time) as f64;
+        self.excess -= budget.rate.bytes_in(self.format.frame_time) as f64;
         self.in_gop = self.in_gop.saturating_add(1);
-        self.in_scene = self.in_scene.saturating_add(self.frame_time);
+        self.in_scene = self.in_scene.saturating_add(self.format.frame_time);
     }
 
     fn account(&mut self, Attempt { frame, sample }: &Attempt, budget: Budget) {
-        let bytes = link_bytes(frame, budget);
+        let bytes = budget.link_bytes(frame);
         self.excess += bytes;
         if let Some(scene) = self.scene.as_ref().filter(|_| sample.kind == FrameKind::Key) {
             let steady = self.steady_rate(scene, sample.quantiser, budget);
-            self.key_excess = (bytes - steady * self.frame_time.as_secs_f64()).max(0.0);
+            self.key_excess = (bytes - steady * self.format.frame_time.as_secs_f64()).max(0.0);
             self.in_gop = 1;
         }
     }
 
     fn must_leave_out(&self, budget: Budget) -> bool {
         let is_beyond = |time| budget.backlog > budget.rate.max(budget.share).bytes_in(time);
-        let is_stuck = self.quantiser >= COARSEST && self.least_rate(budget) >= budget.rate;
+        let is_blank = self.scene.as_ref().is_some_and(|scene| self.is_blank(scene, budget));
+        let is_stuck =
+            (is_blank || self.quantiser >= COARSEST) && self.least_rate(budget) >= budget.rate;
         is_beyond(HOPELESS) || (is_stuck && is_beyond(LONGEST_BACKLOG))
     }
 
     /// The bytes per second that `scene` takes on the link at `quantiser`.
     fn steady_rate(&self, scene: &Scene, quantiser: f64, budget: Budget) -> f64 {
-        let bytes = |kind| scene.bytes(kind, quantiser) + header_bytes(kind, budget);
+        self.mean_rate(|kind| scene.bytes(kind, quantiser) + budget.blank_bytes(kind, self.format))
+    }
+
+    /// The bytes per second up to which a scene counts as blank.
+    fn blank_rate(&self, budget: Budget) -> f64 {
+        (1.0 + BLANK_MARGIN) * self.mean_rate(|kind| budget.blank_bytes(kind, self.format))
+    }
+
+    fn is_blank(&self, scene: &Scene, budget: Budget) -> bool {
+        self.steady_rate(scene, self.quantiser, budget) <= 1.01 * self.blank_rate(budget)
+    }
+
+    /// The bytes per second of a GOP whose frames of each kind have so many `bytes`.
+    fn mean_rate(&self, bytes: impl Fn(FrameKind) -> f64) -> f64 {
         let frames = f64::from(self.gop_frames);
         (bytes(FrameKind::Key) + (frames - 1.0) * bytes(FrameKind::Predicted))
-            / (frames * self.frame_time.as_secs_f64())
+            / (frames * self.format.frame_time.as_secs_f64())
     }
 
     /// The bytes per second that it takes to even out the excess.
@@ -208,7 +227,7 @@ impl QuantiserControl {
         let ahead = self.gop_frames.saturating_sub(self.in_gop);
         let planned = self.key_excess * f64::from(ahead) / f64::from((self.gop_frames - 1).max(1));
         (self.excess - planned.min(self.excess.max(0.0)))
-            / EVENING_OUT.max(2 * self.frame_time).as_secs_f64()
+            / EVENING_OUT.max(2 * self.format.frame_time).as_secs_f64()
     }
 
     /// Whether the scene is so new that the routers have yet to grant a rate for it.
@@ -216,25 +235,26 @@ impl QuantiserControl {
         budget.share > Rate::ZERO && self.in_scene < GRACE
     }
 
-    /// The finest quantiser that `scene` can afford.
+    /// The finest quantiser that `scene` can afford. A new scene counts on the flow's equal part of the link.
     fn affordable(&self, scene: &Scene, budget: Budget) -> f64 {
-        let advance = budget.share.scaled(ADVANCE).min(budget.most);
-        let rate = if self.awaits_grant(budget) { budget.rate.max(advance) } else { budget.rate };
+        let rate =
+            if self.awaits_grant(budget) { budget.rate.max(budget.share) } else { budget.rate };
         self.finest_for(rate, scene, budget)
     }
 
     /// The finest quantiser at which `scene` keeps to `rate`.
     fn finest_for(&self, rate: Rate, scene: &Scene, budget: Budget) -> f64 {
-        let room = rate.0 as f64 / 8.0 - self.correction();
+        let room = (rate.0 as f64 / 8.0 - self.correction()).max(self.blank_rate(budget));
         finest(|quantiser| self.steady_rate(scene, quantiser, budget) <= room)
     }
 
     /// The bytes that the next frame may have if it is to meet the [`DEADLINE`].
     fn room(&self, budget: Budget) -> f64 {
-        let deadline = DEADLINE.max(self.frame_time);
+        let deadline = DEADLINE.max(self.format.frame_time);
         let rate =
-            if self.awaits_grant(budget) { budget.rate.max(budget.share) } else { budget.rate };
-        rate.bytes_in(deadline) as f64 - budget.backlog as f64
+            if self.in_scene < 2 * GRACE { budget.rate.max(budget.share) } else { budget.rate };
+        let negligible = BLANK_MARGIN * budget.blank_bytes(FrameKind::Key, self.format);
+        (rate.bytes_in(deadline) as f64 - budget.backlog as f64).max(negligible)
     }
 
     /// The finest quantiser at which the next frame meets the [`DEADLINE`].
@@ -246,8 +266,8 @@ impl QuantiserControl {
         let Some(scene) = &self.scene else { return self.quantiser };
         let gap = self.affordable(scene, budget) - self.quantiser;
         let gap = if self.awaits_grant(budget) { gap.max(0.0) } else { gap };
-        let slew = SLEW * self.frame_time.as_secs_f64();
-        let part = 1.0 - (-self.frame_time.div_duration_f64(SMOOTHING)).exp();
+        let slew = SLEW * self.format.frame_time.as_secs_f64();
+        let part = 1.0 - (-self.format.frame_time.div_duration_f64(SMOOTHING)).exp();
         let step = if gap.abs() < 0.1 { gap } else { (part * gap).clamp(-slew, slew) };
         (self.quantiser + step).max(self.timely(scene, kind, budget))
     }
@@ -258,7 +278,7 @@ impl QuantiserControl {
         sample.quantiser < COARSEST
             && sample.bytes > self.room(budget)
             && sample.bytes > 2.0 * scene.bytes(sample.kind, sample.quantiser)
-            && sample.bytes > budget.rate.bytes_in(2 * self.frame_time) as f64
+            && sample.bytes > budget.rate.bytes_in(2 * self.format.frame_time) as f64
     }
 
     /// Starts a scene with the picture of the attempt `last`, and returns the attempt to send. If
@@ -272,7 +292,7 @@ impl QuantiserControl {
         mut attempt: impl FnMut(FrameKind, f64) -> Result<Attempt, E>,
     ) -> Result<Attempt, E> {
         self.in_scene = Duration::ZERO;
-        let memory = (MEMORY.div_duration_f64(self.frame_time).round() as usize).max(1);
+        let memory = (MEMORY.div_duration_f64(self.format.frame_time).round() as usize).max(1);
         let kept = decibels.filter(|_| self.awaits_grant(budget));
         for _ in 0..MOST_RETRIES {
             let (sample, scene) = (last.sample, Scene::new(last.sample, memory));
@@ -306,18 +326,4 @@ fn finest(fits: impl Fn(f64) -> bool) -> f64 {
 
 fn bit_rate(bytes_per_second: f64) -> Rate {
     Rate((8.0 * bytes_per_second) as u64)
-}
-
-/// The bytes that `frame` takes on the link.
-fn link_bytes(frame: &EncodedFrame, budget: Budget) -> f64 {
-    let packets = |unit: &Vec<u8>| unit.len().div_ceil(rtp::MAX_PAYLOAD);
-    frame.units.iter().map(|unit| unit.len() + packets(unit) * budget.overhead).sum::<usize>()
-        as f64
-}
-
-/// The bytes that even an empty frame takes on the link. A key frame has two parameter sets.
-fn header_bytes(kind: FrameKind, budget: Budget) -> f64 {
-    /// About the size of a parameter set, or of the header of a slice.
-    const UNIT: usize = 10;
-    ((budget.overhead + UNIT) * if kind == FrameKind::Key { 3 } else { 1 }) as f64
 }

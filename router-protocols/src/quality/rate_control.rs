@@ -184,7 +184,7 @@ impl RateControl {
     }
 
     /// The highest rate that the server would take if routers granted it.
-    pub(super) fn own_ceiling(&self) -> Rate {
+    fn own_ceiling(&self) -> Rate {
         let loss = self.loss_ceiling.map_or(self.limits.most, |ceiling| ceiling.rate);
         loss.max(self.limits.least).min(self.limits.most)
     }

@@ -30,7 +30,7 @@ const FLAWLESS: f64 = 55.0;
 pub(super) struct Sample {
     pub(super) kind: FrameKind,
     pub(super) quantiser: f64,
-    /// The frame's bytes on the link, without the headers that even an empty frame has.
+    /// The frame's bytes on the link, beyond those that even a blank picture takes.
     pub(super) bytes: f64,
     pub(super) decibels: f64,
 }

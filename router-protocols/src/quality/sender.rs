@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use router_common::units::{Rate, Time};
 
+use super::budget::{Budget, LONGEST_BACKLOG};
 use super::message::{Demand, LEAST, Psnr};
 use super::picture::{SMALL_RATE, VideoFormat};
 use super::rate_control::{Gop, RateControl};
@@ -17,8 +18,6 @@ use crate::pacer::Pacer;
 /// Packets leave faster than the rate by this factor, so that a key frame does not delay the next
 /// GOP.
 const HASTE: f64 = 1.05;
-/// While the queued packets would take longer than this to send, frames should be left out.
-pub(super) const LONGEST_BACKLOG: Duration = Duration::from_secs(1);
 /// For this long after the first packet, packets leave no faster than a small video's. A router on
 /// the path can then speak before a high starting rate floods its link.
 const OPENING: Duration = Duration::from_millis(150);
@@ -43,24 +42,6 @@ struct Queued {
     /// Whether the packet is the last of its frame.
     is_last: bool,
     payload: Vec<u8>,
-}
-
-/// What a video may spend at this moment, for [`QuantiserControl`](super::QuantiserControl).
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Budget {
-    /// The rate to keep to.
-    pub rate: Rate,
-    /// How many bytes the queued packets will take on the link.
-    pub backlog: u64,
-    /// The flow's equal part of its narrowest link; zero unless routers tell it, and set the rate.
-    pub(super) share: Rate,
-    /// The rate that the server keeps, however little routers grant.
-    pub(super) least: Rate,
-    /// The highest rate that the server would take if routers granted it.
-    pub(super) most: Rate,
-    /// How many bytes each packet takes on the link besides its payload.
-    pub(super) overhead: usize,
 }
 
 /// Sends one H.264 stream.
@@ -131,7 +112,6 @@ impl Sender {
             backlog: self.backlog,
             share: self.control.share(now),
             least: self.control.limits().least,
-            most: self.control.own_ceiling(),
             overhead: self.overhead,
         }
     }
