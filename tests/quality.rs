@@ -11,7 +11,9 @@ use router_common::quality::DEFAULT_EXTENSION_ID;
 use router_hosts::video::{Gop, Psnr, Rate, RateControl, SenderOptions, Steps, Time};
 use router_protocols::quality::rtp::Header;
 use serde_json::Value;
-use testbed::quality::{CLIPS, footage, original, play, video};
+use testbed::film::original;
+use testbed::quality::{HANDHELD, footage, large_footage, play, video};
+use testbed::sharing::FilmSet;
 use testbed::star::Star;
 use testbed::{Bench, Process, Urgency, wait_for, wait_until};
 
@@ -95,18 +97,57 @@ fn assert_rates(flows: &[(&Flow, f64)]) -> Result<()> {
     Ok(())
 }
 
+fn meets_its_targets(set: FilmSet) -> Result<()> {
+    let comparison = set.compare(binary())?;
+    assert!(comparison.misses().is_empty(), "{:?} in {comparison:.2?}", comparison.misses());
+    assert!(comparison.equal.worst() > 30.0 && comparison.equal.spread() > 4.0, "{comparison:.2?}");
+    Ok(())
+}
+
 #[test]
-fn three_clips_look_equally_good_and_the_worst_better_than_with_equal_rates() -> Result<()> {
-    let star = Star::new(binary(), "routed", &[1200])?;
-    let clips = CLIPS.map(|clip| footage(&star.bench, clip, 20));
-    let clips = clips.into_iter().collect::<Result<Vec<_>>>()?;
-    let _weir = star.start(TABLE)?;
-    let equal = play(&star.bench, binary(), at(5004), &clips, "--rate 390kbit")?;
-    let shared = play(&star.bench, binary(), at(5004), &clips, "")?;
-    println!("{CLIPS:?}\nequal rates: {equal:.2?} dB\nweir: {shared:.2?} dB");
-    let worst = |run: &[f64]| run.iter().copied().fold(f64::INFINITY, f64::min);
-    assert!(worst(&equal) > 30.0 && worst(&shared) > worst(&equal));
-    assert!(shared.iter().all(|psnr| psnr - worst(&shared) <= 1.0));
+fn steady_films_look_equally_good_and_the_worst_better_than_with_equal_rates() -> Result<()> {
+    meets_its_targets(FilmSet::STEADY)
+}
+
+#[test]
+fn films_with_cuts_lose_no_frame_and_look_equally_good() -> Result<()> {
+    meets_its_targets(FilmSet::CUTS)
+}
+
+/// Stock ffmpeg sends no reports to a unicast source, so the sender hears from nobody.
+#[test]
+fn a_large_film_crosses_a_bridge_whole_without_any_flag() -> Result<()> {
+    const FRAMES: usize = 75;
+    let star = Star::new(binary(), "bridged", &[100_000])?;
+    let film = large_footage(&star.bench, FRAMES)?;
+    Urgency::Timely.adopt()?;
+    let played = play(&star.bench, binary(), at(5004), &[film], "")?[0];
+    assert!(played.frames == FRAMES && played.psnr > 40.0, "{played:?}");
+    Ok(())
+}
+
+#[test]
+fn a_sender_that_leaves_out_frames_names_a_flag_that_helps() -> Result<()> {
+    let bench = Bench::with("link source:eth0=10.0.1.1/24 leaf0:eth0=10.0.1.2/24")?;
+    let clip = footage(&bench, 3)?;
+    let send = |options: &str| {
+        let mut command = video(&bench, "source", binary(), "send", at(5004));
+        let mut sender = Process::start(command.arg(&clip).args(options.split(' ')))?;
+        sender.finish()?;
+        let skipped = lines(&sender).iter().filter_map(|gop| gop["skipped_frames"].as_u64()).sum();
+        anyhow::Ok::<(u64, _)>((skipped, sender.stderr()))
+    };
+    for (others, flag) in [("", "--rate"), ("--min-rate 1kbit ", "--max-rate")] {
+        let (skipped, log) = send(&format!("{others}{flag} 20kbit"))?;
+        assert!(
+            skipped > 0 && log.contains(&format!("{skipped} of 75 frames were left out")),
+            "{log}"
+        );
+        assert_eq!(log.matches(&format!("{flag} allows 20kbit; try {flag} ")).count(), 1, "{log}");
+        let cure = log.split("; try ").nth(1).and_then(|rest| rest.split(',').next());
+        let (skipped, log) = send(&format!("{others}{}", cure.unwrap_or_default()))?;
+        assert!(skipped == 0 && !log.contains("left out"), "{log}");
+    }
     Ok(())
 }
 
@@ -141,7 +182,7 @@ fn across_two_bottlenecks_the_shares_are_max_min_fair() -> Result<()> {
         start(&bench, node, &config)
     };
     let _routers = [router("first", "1200kbit")?, router("second", "600kbit")?];
-    let clip = footage(&bench, CLIPS[1], 6)?;
+    let clip = footage(&bench, 6)?;
     let long = Flow::start(&bench, "source", "leaf0", at(5004), &clip, "")?;
     let short = Flow::start(&bench, "middle", "leaf0", at(5006), &clip, "")?;
     let wide = Flow::start(&bench, "source", "middle", "10.0.3.2:5004".parse()?, &clip, "")?;
@@ -158,7 +199,7 @@ fn without_a_rate_the_router_advises_by_its_own_qdisc() -> Result<()> {
     star.bench.script("bench.sh", "shape router:down0 600 400")?;
     let interfaces = r#"interface = [{ name = "up0", upstream = true }, { name = "down0" }]"#;
     let weir = start(&star.bench, "router", &format!("{interfaces}\n{TABLE}"))?;
-    let clip = footage(&star.bench, CLIPS[1], 6)?;
+    let clip = footage(&star.bench, 6)?;
     let flow = Flow::start(&star.bench, "source", "leaf0", at(5004), &clip, "--start-rate 1mbit")?;
     wait_until("the server to be advised", || {
         Ok(lines(&flow.sender).iter().any(|gop| gop["advised"] == true))
@@ -176,7 +217,7 @@ fn follows_the_narrowest_branch(kind: &str, head: &str, narrow: u64, expected: f
         star.bench.run("router", "ip address add 10.0.0.1/16 dev br0")?;
     }
     let weir = star.start(&format!("{head}\n{TABLE}"))?;
-    let (clip, group) = (footage(&star.bench, CLIPS[1], 6)?, "239.3.3.3:5004".parse()?);
+    let (clip, group) = (footage(&star.bench, 6)?, "239.3.3.3:5004".parse()?);
     let too_fast = format!("--start-rate {}kbit", narrow + 400);
     let flow = Flow::start(&star.bench, "source", "leaf1", group, &clip, &too_fast)?;
     let _wide = Process::start(&mut video(&star.bench, "leaf0", binary(), "recv", group))?;
@@ -208,7 +249,7 @@ fn a_flow_that_lies_and_ignores_notices_gets_only_its_share() -> Result<()> {
     Urgency::Timely.adopt()?;
     let star = Star::new(binary(), "routed", &[1000])?;
     let weir = star.start(r#"quality = [{ destination = "10.0.1.2", max_share = "60%" }]"#)?;
-    let clip = footage(&star.bench, CLIPS[1], 6)?;
+    let clip = footage(&star.bench, 6)?;
     let honest = Flow::start(&star.bench, "source", "leaf0", at(5004), &clip, "")?;
     let victim = Process::start(&mut video(&star.bench, "leaf0", binary(), "recv", at(6000)))?;
     let socket = star.bench.sender("source", 8)?;
@@ -242,7 +283,7 @@ fn a_flow_that_lies_and_ignores_notices_gets_only_its_share() -> Result<()> {
 fn without_a_weir_the_server_backs_off_on_reported_loss() -> Result<()> {
     Urgency::Timely.adopt()?;
     let star = Star::new(binary(), "routed", &[500])?;
-    let clip = footage(&star.bench, CLIPS[1], 6)?;
+    let clip = footage(&star.bench, 6)?;
     let flow =
         Flow::start(&star.bench, "source", "leaf0", at(5004), &clip, "--start-rate 1500kbit")?;
     // The server goes on probing for a higher rate, so it loses a few packets now and then for good.
@@ -268,7 +309,7 @@ fn any_video_file_is_sent_and_bad_input_names_its_cure() -> Result<()> {
         command.arg(file);
         command
     };
-    let mut sender = Process::start(&mut send(&original(CLIPS[1])))?;
+    let mut sender = Process::start(&mut send(&original(HANDHELD)))?;
     sender.finish()?;
     assert!(lines(&sender).len() >= 2 && lines(&sender)[0]["psnr_db"].as_f64() > Some(30.0));
     let input = bench.file("input");

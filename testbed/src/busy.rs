@@ -77,7 +77,7 @@ impl<'a> Busy<'a> {
         bench.filter("source", "input", "udp dport 5556 numgen inc mod 2 0 drop")?;
         // The wide link takes this file in a second. The narrow one needs a minute of repair rounds.
         File::create(star.input())?.set_len(8_000_000)?;
-        fs::rename(quality::footage(bench, quality::CLIPS[1], 1)?, bench.file("video.y4m"))?;
+        fs::rename(quality::footage(bench, 1)?, bench.file("video.y4m"))?;
         let weir = Weir::start(bench, "router", binary, CONFIG)?;
         let start = |node: &str, words: &'static str| {
             let mut command = bench.command_line(node, binary, words);

@@ -125,11 +125,8 @@ impl<'a> Mix<'a> {
         })?;
         let mut video =
             command("source", &format!("video send {viewer} --json --loop --max-rate 500kbit"));
-        let video = Process::start(video.args(["--duration", "5min"]).arg(quality::footage(
-            bench,
-            quality::CLIPS[1],
-            2,
-        )?))?;
+        let video =
+            Process::start(video.args(["--duration", "5min"]).arg(quality::footage(bench, 2)?))?;
         others.push(layered::send(bench, "source", weir, layers, "")?);
         let mut send = command("source", &format!("pipe send {pipe} --rate 400kbit --linger 30s"));
         others.push(Process::start_with(&mut send, Stdio::from(File::open(piped)?))?);

@@ -7,25 +7,32 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::encoder::{FOOTAGE, ffmpeg};
-use crate::{Bench, Process, output, wait_until};
+use crate::film::{Film, Shot};
+use crate::{Bench, FRAME_RATE, Footage, Process, output, wait_until};
 
-/// Clips of different complexity.
-pub const CLIPS: [&str; 3] = ["cockatoo.mp4", "realshort.mp4", "newtonscradle.gif"];
-const FRAME_RATE: usize = 25;
+/// A hand-held shot, for tests in which it does not matter what the video shows.
+pub const HANDHELD: &str = "realshort.mp4";
 
-/// The path of the original file of one of [`CLIPS`].
-pub fn original(clip: &str) -> PathBuf {
-    Path::new(FOOTAGE).join(clip)
+/// Makes a Y4M file of [`HANDHELD`], repeated for so many seconds.
+pub fn footage(bench: &Bench, seconds: usize) -> Result<PathBuf> {
+    Film::Steady(Shot::File(HANDHELD)).make(bench, seconds)
 }
 
-/// Makes a Y4M file of 320x180 from one of [`CLIPS`], repeated for so many seconds.
-pub fn footage(bench: &Bench, clip: &str, seconds: usize) -> Result<PathBuf> {
-    let path = bench.file(clip).with_extension("y4m");
-    let filter = format!("scale=320:180,format=yuv420p,loop=-1:1000,setpts=N/{FRAME_RATE}/TB");
-    let frames = format!("-an -vf {filter} -r {FRAME_RATE} -frames:v {}", seconds * FRAME_RATE);
-    output(ffmpeg().arg("-i").arg(original(clip)).args(frames.split(' ')).arg(&path))?;
+/// Makes a Y4M file of so many `frames` at 1280×720.
+pub fn large_footage(bench: &Bench, frames: usize) -> Result<PathBuf> {
+    let path = bench.file("large.y4m");
+    output(Footage::Cockatoo.source().args(["-frames:v", &frames.to_string()]).arg(&path))?;
     Ok(path)
+}
+
+/// What stock ffmpeg has received of one clip.
+#[derive(Clone, Copy, Debug)]
+pub struct Playback {
+    /// The peak signal-to-noise ratio (PSNR) against the clip, in dB. A missing frame puts all later
+    /// frames out of step, and so shows as a very low figure.
+    pub psnr: f64,
+    /// How many frames have arrived.
+    pub frames: usize,
 }
 
 /// The command `weir video VERB ADDRESS --json` on `node`. The caller adds any further arguments.
@@ -36,14 +43,14 @@ pub fn video(bench: &Bench, node: &str, weir: &Path, verb: &str, address: Socket
 }
 
 /// Sends the `clips` together from the node `source` to `address` on `leaf0`, each to its own port
-/// and with these `options`. Returns each one's PSNR, as ffmpeg measures it on what it has received.
+/// and with these `options`. Stock ffmpeg receives them.
 pub fn play(
     bench: &Bench,
     weir: &Path,
     address: SocketAddrV4,
     clips: &[PathBuf],
     options: &str,
-) -> Result<Vec<f64>> {
+) -> Result<Vec<Playback>> {
     let (mut processes, mut feeds) = (Vec::new(), Vec::new());
     for (port, clip) in (address.port()..).step_by(2).zip(clips) {
         let (sdp, (reader, writer)) = (clip.with_extension("sdp"), std::io::pipe()?);
@@ -71,22 +78,24 @@ pub fn play(
         std::thread::spawn(move || std::io::copy(&mut clip, &mut pipe));
     }
     processes.iter_mut().try_for_each(|process| process.finish().map(drop))?;
-    clips.iter().map(|clip| psnr(&recording(clip), clip)).collect()
+    clips.iter().map(|clip| measure(&recording(clip), clip)).collect()
 }
 
 fn recording(clip: &Path) -> PathBuf {
     clip.with_extension("h264")
 }
 
-/// The peak signal-to-noise ratio (PSNR) of `recording` against `clip`, in dB. A missing frame puts
-/// all later frames out of step, and so shows as a very low figure.
-fn psnr(recording: &Path, clip: &Path) -> Result<f64> {
+/// Compares `recording` with the `clip` that was sent.
+fn measure(recording: &Path, clip: &Path) -> Result<Playback> {
     let mut command = Command::new("ffmpeg");
     command.args(["-r", &FRAME_RATE.to_string(), "-i"]).arg(recording).arg("-i").arg(clip);
-    let mut process = Process::start(command.args("-lavfi psnr -f null -".split(' ')))?;
+    let mut process = Process::start(command.args("-lavfi psnr=shortest=1 -f null -".split(' ')))?;
     process.finish()?;
     let log = process.stderr();
     ensure!(!log.contains("error while decoding"), "{} is damaged:\n{log}", recording.display());
-    let average = log.split_whitespace().find_map(|word| word.strip_prefix("average:"));
-    Ok(average.with_context(|| format!("no PSNR in:\n{log}"))?.parse()?)
+    let last = |label: &str| {
+        let value = log.rsplit_once(label).and_then(|(_, rest)| rest.split_whitespace().next());
+        value.with_context(|| format!("no {label} in:\n{log}"))
+    };
+    Ok(Playback { psnr: last("average:")?.parse()?, frames: last("frame=")?.parse()? })
 }

@@ -103,8 +103,8 @@ impl Sender {
         self.machine.control.constraint(self.clock.now())
     }
 
-    /// For an encoder with its own rate control: the bit rate to set it to. It allows for headers, and for how far the encoder has
-    /// missed its earlier targets.
+    /// For an encoder with its own rate control: the bit rate to set it to. It allows for headers, and
+    /// for how far the encoder has missed its earlier targets.
     pub fn target(&self) -> Rate {
         self.machine.target()
     }

@@ -6,7 +6,7 @@ use router_protocols::Policy;
 use router_protocols::quality::{FlowState, Steps};
 
 use super::fair;
-use super::programs::GOP;
+use super::programs::{GOP, Settings};
 use super::simulation::{History, simulate};
 use super::topology::{Bottleneck, Topology, Video};
 use crate::results::{Axes, Plot};
@@ -28,7 +28,11 @@ fn mean(values: impl Iterator<Item = f64> + Clone) -> f64 {
     values.clone().sum::<f64>() / values.count() as f64
 }
 
-/// A finished run of a topology under one policy and one size of steps.
+fn lowest(values: Vec<f64>) -> f64 {
+    values.into_iter().fold(f64::INFINITY, f64::min)
+}
+
+/// A finished run of a topology with one set of settings.
 pub(super) struct Analysis<'a> {
     topology: &'a Topology,
     policy: Policy,
@@ -38,8 +42,9 @@ pub(super) struct Analysis<'a> {
 
 impl<'a> Analysis<'a> {
     /// Simulates `topology` to its end.
-    pub(super) fn run(topology: &'a Topology, policy: Policy, steps: Steps, seed: u64) -> Self {
-        Self { topology, policy, steps, history: simulate(topology, policy, steps, seed) }
+    pub(super) fn run(topology: &'a Topology, settings: Settings, seed: u64) -> Self {
+        let Settings { policy, steps, .. } = settings;
+        Self { topology, policy, steps, history: simulate(topology, settings, seed) }
     }
 
     /// Returns the number of packets that all videos together have lost.
@@ -51,10 +56,50 @@ impl<'a> Analysis<'a> {
     pub(super) fn error(&self, seconds: Range<f64>) -> f64 {
         let error = |(index, (video, fair)): (usize, (&Video, Option<f64>))| {
             let rate = mean(moments(seconds.clone()).map(|it| self.history.rate(index, it)));
-            Some((video.decibels_at(rate) - video.decibels_at(fair?)).abs())
+            let line = video.quality_at(seconds.start);
+            Some((line.decibels_at(rate) - line.decibels_at(fair?)).abs())
         };
         let videos = self.topology.videos.iter().zip(fair::rates(self.topology, seconds.start));
         videos.enumerate().filter_map(error).fold(0.0, f64::max)
+    }
+
+    /// Returns each video's PSNR over `seconds`, if `rate` gives the bit/s of the video with an index at
+    /// a second. As in ffmpeg, the PSNR of a whole video is that of its mean squared error.
+    fn overall_decibels(&self, seconds: &Range<f64>, rate: impl Fn(usize, f64) -> f64) -> Vec<f64> {
+        let overall = |(index, video): (usize, &Video)| {
+            let decibels = |second| video.quality_at(second).decibels_at(rate(index, second));
+            let errors =
+                moments(seconds.clone()).map(|second| 10_f64.powf(-decibels(second) / 10.0));
+            -10.0 * mean(errors).log10()
+        };
+        self.topology.videos.iter().enumerate().map(overall).collect()
+    }
+
+    /// Returns the decibels between the best and the worst video over `seconds`.
+    pub(super) fn spread(&self, seconds: &Range<f64>) -> f64 {
+        let all = self.overall_decibels(seconds, |video, second| self.history.rate(video, second));
+        all.iter().copied().fold(0.0, f64::max) - lowest(all)
+    }
+
+    /// Returns the decibels by which the worst video over `seconds` is better than the worst would be
+    /// if all had equal parts of the bottleneck `link`.
+    pub(super) fn gain(&self, link: usize, seconds: &Range<f64>) -> f64 {
+        let part = self.topology.links[link].megabits * 1e6 / self.topology.videos.len() as f64;
+        lowest(self.overall_decibels(seconds, |video, second| self.history.rate(video, second)))
+            - lowest(self.overall_decibels(seconds, |_, _| part))
+    }
+
+    /// Returns the percentage of `seconds` in which some video is more than `decibels` below the PSNR
+    /// that would be fair for the scenes of that moment.
+    pub(super) fn time_below_fair(&self, decibels: f64, seconds: &Range<f64>) -> f64 {
+        let is_below = |second: f64| {
+            let videos = self.topology.videos.iter().zip(fair::rates(self.topology, second));
+            videos.enumerate().any(|(index, (video, fair))| {
+                let (line, rate) = (video.quality_at(second), self.history.rate(index, second));
+                fair.is_some_and(|fair| line.decibels_at(fair) - line.decibels_at(rate) > decibels)
+            })
+        };
+        100.0 * mean(moments(seconds.clone()).map(|second| f64::from(is_below(second))))
     }
 
     /// Returns the time from the start of `seconds` until all videos have settled. Under `direct`
@@ -130,12 +175,13 @@ impl<'a> Analysis<'a> {
         self.spare(link, second) * GOP.as_secs_f64() / rise
     }
 
-    /// Plots each video's PSNR from the second `start` on.
-    pub(super) fn plot(&self, title: String, start: f64) -> Plot {
+    /// Plots each video's PSNR during `seconds`.
+    pub(super) fn plot(&self, title: String, seconds: Range<f64>) -> Plot {
         let mut curves = Vec::new();
-        for ((number, video), gops) in (1..).zip(&self.topology.videos).zip(&self.history.gops) {
-            let gops = gops.iter().filter(|gop| gop.second >= start);
-            let points = gops.map(|gop| (gop.second, video.decibels_at(gop.rate)));
+        for ((number, video), rates) in (1..).zip(&self.topology.videos).zip(&self.history.rates) {
+            let rates = rates.iter().filter(|it| seconds.contains(&it.second));
+            let points =
+                rates.map(|it| (it.second, video.quality_at(it.second).decibels_at(it.rate)));
             curves.push((format!("{number}"), points.collect()));
         }
         Plot { title, axes: Axes { x: "seconds", y: "PSNR, dB" }, curves }

@@ -1,4 +1,5 @@
-//! The single link and the four links of the paper on picture quality, under each policy.
+//! The single link and the four links of the paper on picture quality, under each policy, and a link
+//! whose videos change their scenes.
 
 use std::ops::Range;
 
@@ -7,16 +8,19 @@ use router_protocols::Policy;
 use router_protocols::quality::Steps;
 
 use super::analysis::{Analysis, NEAR};
-use super::topology::{Bottleneck, QualityLine, Topology, Video};
+use super::programs::{Adaptation, Settings};
+use super::topology::{Bottleneck, QualityLine, Scene, Topology, Video};
 use crate::results::{Comparison, Findings, Measure, Published, Row, Table, Target};
 
-/// Both experiments, as functions of the seed.
-pub const ALL: [fn(u64) -> Findings; 2] = [one_link, four_links];
+/// The experiments, as functions of the seed.
+pub const ALL: [fn(u64) -> Findings; 3] = [one_link, four_links, changing_scenes];
 
 const STEPWISE: &str = "stepwise";
 /// The heading for `stepwise` with an upward step (the paper's U) of 30 kbit/s in place of 10.
 const LARGE_STEPS: &str = "stepwise, U = 30";
 const DIRECT: &str = "direct";
+/// The heading for `direct` with the paper's servers, where the others adapt with each picture.
+const DIRECT_BY_GOP: &str = "direct, once a GOP";
 
 /// The quality of each video. The paper gives no coefficients, so these are chosen to make the
 /// bottlenecks move as it describes.
@@ -52,8 +56,11 @@ struct Variants<'a> {
 }
 
 impl<'a> Variants<'a> {
+    /// Runs `topology` with the paper's servers.
     fn run(experiment: &'static str, topology: &'a Topology, seed: u64) -> Self {
-        let run = |policy, steps| Analysis::run(topology, policy, steps, seed);
+        let adaptation = Adaptation::EachGop;
+        let run =
+            |policy, steps| Analysis::run(topology, Settings { policy, steps, adaptation }, seed);
         let runs = [
             (STEPWISE, run(Policy::Stepwise, Steps::default())),
             (LARGE_STEPS, run(Policy::Stepwise, Steps { up: Rate::kbit(30), ..Steps::default() })),
@@ -115,7 +122,9 @@ impl<'a> Variants<'a> {
         ]);
         let plotted = self.runs.iter().filter(|(name, _)| *name != LARGE_STEPS);
         let plots = plotted
-            .map(|(name, run)| run.plot(format!("{}, {name}", self.experiment), LAST_START))
+            .map(|(name, run)| {
+                run.plot(format!("{}, {name}", self.experiment), LAST_START..f64::INFINITY)
+            })
             .collect();
         let tables = vec![Table { caption: "weir's values under each policy:", rows }];
         Findings { comparisons, tables, plots }
@@ -128,6 +137,7 @@ fn videos(seed: u64, paths: &[&[usize]], end: f64) -> Vec<Video> {
     let video = |(links, quality): (&&[usize], QualityLine)| Video {
         links: links.to_vec(),
         quality,
+        scenes: Vec::new(),
         during: LAST_START * random.f64()..end,
     };
     paths.iter().zip(QUALITIES).map(video).collect()
@@ -195,4 +205,58 @@ pub fn four_links(seed: u64) -> Findings {
         equation,
     ];
     variants.findings(comparisons, rows, &[LAST_START..FLOW_7_JOINS, all_on, without_flow_3])
+}
+
+/// Cuts `video` into scenes of 1 to 5 s. They are by turns 2 to 4 dB easier and harder than its mean.
+fn cut(video: &mut Video, random: &mut fastrand::Rng) {
+    let (mut start, mut sign) = (video.during.start, 1.0);
+    while start < video.during.end {
+        let base = video.quality.base + sign * (2.0 + 2.0 * random.f64());
+        video.scenes.push(Scene { start, quality: QualityLine { base, ..video.quality } });
+        (start, sign) = (start + 1.0 + 4.0 * random.f64(), -sign);
+    }
+}
+
+/// The link and the videos of [`one_link`], three of which cut between easy and hard scenes. The paper
+/// has no such experiment.
+pub fn changing_scenes(seed: u64) -> Findings {
+    const EXPERIMENT: &str = "5 flows, 3 with cuts";
+    const LINK: usize = 0;
+    const END: f64 = 90.0;
+    let (mut videos, mut random) =
+        (videos(seed, &[&[LINK][..]; 5], END), fastrand::Rng::with_seed(seed));
+    videos.iter_mut().take(3).for_each(|video| cut(video, &mut random));
+    let links = vec![Bottleneck { from: 0, to: 1, megabits: 20.0 }];
+    let topology = Topology { links, videos, end: END };
+    let run = |policy, adaptation| {
+        Analysis::run(&topology, Settings { policy, steps: Steps::default(), adaptation }, seed)
+    };
+    let runs = [
+        (STEPWISE, run(Policy::Stepwise, Adaptation::EachGop)),
+        (DIRECT_BY_GOP, run(Policy::Direct, Adaptation::EachGop)),
+        (DIRECT, run(Policy::Direct, Adaptation::EachFrame)),
+    ];
+    // `stepwise` has filled the link by then.
+    let (variants, seconds) = (Variants { experiment: EXPERIMENT, runs }, 30.0..END);
+    let rows = vec![
+        variants
+            .row(Measure::cost("best less worst overall PSNR, dB"), |run| run.spread(&seconds))
+            .with_target(DIRECT, Target::AtMost(1.0)),
+        variants
+            .row(Measure::benefit("worst flow's gain over equal rates, dB"), |run| {
+                run.gain(LINK, &seconds)
+            })
+            .with_target(DIRECT, Target::AtLeast(1.0)),
+        variants.row(Measure::cost("time with a flow 2 dB below max-min, %"), |run| {
+            run.time_below_fair(2.0, &seconds)
+        }),
+        variants
+            .row(Measure::benefit("use of the link, %"), |run| run.least_use(seconds.clone()))
+            .with_target(DIRECT, Target::AtLeast(95.0)),
+        variants.loss_row(),
+    ];
+    let plotted = variants.runs.iter().filter(|(name, _)| *name != DIRECT_BY_GOP);
+    let plots = plotted.map(|(name, run)| run.plot(format!("{EXPERIMENT}, {name}"), 60.0..END));
+    let tables = vec![Table { caption: "With changes of scene:", rows }];
+    Findings { comparisons: Vec::new(), tables, plots: plots.collect() }
 }

@@ -15,9 +15,10 @@ pub(super) fn rates(topology: &Topology, second: f64) -> Vec<Option<f64>> {
             for (video, rate) in
                 videos.iter().zip(&rates).filter(|(it, _)| is_on(it) && it.links.contains(&link))
             {
-                room -= rate.unwrap_or(video.rate_for(0.0));
+                let line = video.quality_at(second);
+                room -= rate.unwrap_or(line.rate_for(0.0));
                 per_decibel +=
-                    if rate.is_none() { video.rate_for(1.0) - video.rate_for(0.0) } else { 0.0 };
+                    if rate.is_none() { line.rate_for(1.0) - line.rate_for(0.0) } else { 0.0 };
             }
             (per_decibel > 0.0).then(|| (room / per_decibel, link))
         };
@@ -29,7 +30,7 @@ pub(super) fn rates(topology: &Topology, second: f64) -> Vec<Option<f64>> {
         for (video, rate) in
             videos.iter().zip(&mut rates).filter(|(it, _)| is_on(it) && it.links.contains(&link))
         {
-            rate.get_or_insert(video.rate_for(decibels));
+            rate.get_or_insert(video.quality_at(second).rate_for(decibels));
         }
     }
 }

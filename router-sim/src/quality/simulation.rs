@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use router_common::maps::Slot;
 use router_common::units::{Rate, Time};
-use router_protocols::Policy;
 use router_protocols::link::{Buffer, LinkConfig};
-use router_protocols::quality::{FlowState, Steps};
+use router_protocols::quality::FlowState;
 
-use super::programs::{Client, GopRate, Server};
+use super::programs::{Client, RateChange, Server, Settings};
 use super::topology::{Bottleneck, Topology};
 use crate::host::Host;
 use crate::network::{Link, Network, at};
@@ -21,8 +20,8 @@ const STEP: Duration = Duration::from_millis(50);
 
 /// What one run has produced.
 pub(super) struct History {
-    /// The GOPs of each video, in order.
-    pub(super) gops: Vec<Vec<GopRate>>,
+    /// The rates of each video, in order.
+    pub(super) rates: Vec<Vec<RateChange>>,
     /// The packets that all videos together have lost.
     pub(super) lost: u64,
     /// Samples for each bottleneck: the second, and the state that its router had for each flow.
@@ -32,13 +31,14 @@ pub(super) struct History {
 impl History {
     /// Returns the rate in bit/s of the video with the index `video` at `second`.
     pub(super) fn rate(&self, video: usize, second: f64) -> f64 {
-        let gops = &self.gops[video];
-        gops[gops.partition_point(|gop| gop.second <= second).saturating_sub(1)].rate
+        let rates = &self.rates[video];
+        rates[rates.partition_point(|it| it.second <= second).saturating_sub(1)].rate
     }
 }
 
-/// Runs `topology` with routers under `policy`, and with `steps` at routers and servers alike.
-pub(super) fn simulate(topology: &Topology, policy: Policy, steps: Steps, seed: u64) -> History {
+/// Runs `topology` to its end.
+pub(super) fn simulate(topology: &Topology, settings: Settings, seed: u64) -> History {
+    let Settings { policy, steps, .. } = settings;
     let mut network = Network::new(seed);
     let count = topology.links.iter().map(|link| link.from.max(link.to)).max().unwrap_or(0) + 1;
     let mut routers = Vec::new();
@@ -75,8 +75,12 @@ pub(super) fn simulate(topology: &Topology, policy: Policy, steps: Steps, seed: 
         network.connect(&routers[topology.links[video.links[0]].from], &server, Link::UNCONGESTED);
         let last = topology.links[video.links[video.links.len() - 1]].to;
         let [_, port] = network.connect(&routers[last], &client, Link::UNCONGESTED);
-        let program =
-            Server::new(video.clone(), (network.address(port), QUALITY_PORT).into(), steps, token);
+        let program = Server::new(
+            video.clone(),
+            (network.address(port), QUALITY_PORT).into(),
+            settings,
+            token,
+        );
         server.node.borrow_mut().install(at(video.during.start), place, program);
         client.node.borrow_mut().install(Time::ZERO, place, Client::default());
         hosts.push((server, client));
@@ -97,10 +101,10 @@ pub(super) fn simulate(topology: &Topology, policy: Policy, steps: Steps, seed: 
     }
     let lost = |client: &Client| client.0.expected - client.0.received;
     History {
-        gops: hosts
+        rates: hosts
             .iter()
             .flat_map(|(it, _)| {
-                it.node.borrow().programs::<Server>().map(|it| it.gops.clone()).next()
+                it.node.borrow().programs::<Server>().map(|it| it.rates.clone()).next()
             })
             .collect(),
         lost: hosts.iter().map(|(_, it)| it.node.borrow().programs().map(lost).sum::<u64>()).sum(),

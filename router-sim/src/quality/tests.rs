@@ -13,6 +13,11 @@ fn four_links_are_no_worse_than_recorded() {
     assert_no_faults("quality", experiments::four_links);
 }
 
+#[test]
+fn changing_scenes_are_no_worse_than_recorded() {
+    assert_no_faults("quality", experiments::changing_scenes);
+}
+
 /// One video crosses both links. It shares the first link's 4 Mbit/s with another at 32 dB, and so
 /// leaves the third video 9 of the second link's 10 Mbit/s.
 #[test]
@@ -21,6 +26,7 @@ fn the_fair_rates_agree_with_a_case_worked_on_paper() {
     let video = |links: &[usize], base, slope| Video {
         links: links.into(),
         quality: QualityLine { base, slope },
+        scenes: Vec::new(),
         during: 0.0..1.0,
     };
     let videos = vec![video(&[0, 1], 30.0, 2.0), video(&[0], 29.0, 1.0), video(&[1], 20.0, 3.0)];

@@ -30,25 +30,43 @@ pub(super) struct QualityLine {
     pub(super) slope: f64,
 }
 
+impl QualityLine {
+    /// Returns the PSNR at a rate of `bits` per second.
+    pub(super) fn decibels_at(self, bits: f64) -> f64 {
+        self.base + self.slope * bits / 1e6
+    }
+
+    /// Returns the rate in bit/s that gives a PSNR of `decibels`.
+    pub(super) fn rate_for(self, decibels: f64) -> f64 {
+        (decibels - self.base) / self.slope * 1e6
+    }
+}
+
+/// A part of a video, from one cut to the next.
+#[derive(Clone, Copy)]
+pub(super) struct Scene {
+    /// The second of the run at which the scene begins.
+    pub(super) start: f64,
+    pub(super) quality: QualityLine,
+}
+
 /// One video from its own server to its own client.
 #[derive(Clone)]
 pub(super) struct Video {
     /// The indices of the bottlenecks that the video crosses, from its server on.
     pub(super) links: Vec<usize>,
+    /// The quality until the first cut.
     pub(super) quality: QualityLine,
+    /// The scenes that follow, in order.
+    pub(super) scenes: Vec<Scene>,
     /// The seconds during which the video is sent.
     pub(super) during: Range<f64>,
 }
 
 impl Video {
-    /// Returns the video's PSNR at a rate of `bits` per second.
-    pub(super) fn decibels_at(&self, bits: f64) -> f64 {
-        self.quality.base + self.quality.slope * bits / 1e6
-    }
-
-    /// Returns the rate in bit/s at which the video has a PSNR of `decibels`.
-    pub(super) fn rate_for(&self, decibels: f64) -> f64 {
-        (decibels - self.quality.base) / self.quality.slope * 1e6
+    /// Returns the quality of the scene that is shown at `second`.
+    pub(super) fn quality_at(&self, second: f64) -> QualityLine {
+        self.scenes.iter().rfind(|it| it.start <= second).map_or(self.quality, |it| it.quality)
     }
 }
 

@@ -11,6 +11,7 @@ mod mpegts;
 mod peers;
 mod pipe;
 mod profile;
+pub mod quality;
 mod rig;
 mod verdicts;
 mod video;
@@ -37,11 +38,13 @@ enum Subject {
     Video,
     /// The same for MPEG-TS with sound
     MpegTs,
+    /// Sets of three films on one link, beside equal rates through a bridge
+    Quality,
 }
 
 #[derive(Args)]
 pub struct Benchmark {
-    /// What to measure; by default all but `file`, `video` and `mpeg-ts`, which have tables of their own
+    /// What to measure; by default all but `file`, `video`, `mpeg-ts` and `quality`, which have tables of their own
     subject: Option<Subject>,
     /// How often each contender runs; they take turns [default: 61, or 3 where a run takes seconds]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..))]
@@ -60,13 +63,16 @@ pub struct Benchmark {
 impl Benchmark {
     pub fn run(&self, shell: &Shell) -> Result<()> {
         let [short, long] = [61, 3].map(|default| usize::from(self.runs.unwrap_or(default)));
-        let has_own_table =
-            matches!(self.subject, Some(Subject::File | Subject::Video | Subject::MpegTs));
+        let has_own_table = matches!(
+            self.subject,
+            Some(Subject::File | Subject::Video | Subject::MpegTs | Subject::Quality)
+        );
         ensure!(!(has_own_table && self.json), "this subject has no JSON; leave out --json");
         if !root::is_prepared() {
             match self.subject {
                 Some(Subject::Video) => setup::gstreamer(shell)?,
                 Some(Subject::MpegTs) => setup::dissector(shell)?,
+                Some(Subject::Quality) => {}
                 _ => setup::peers(shell)?,
             }
             if self.profile {
@@ -81,6 +87,7 @@ impl Benchmark {
             Some(Subject::File) => return file::run(&prepared.weir, long),
             Some(Subject::Video) => return video::run(&prepared),
             Some(Subject::MpegTs) => return mpegts::run(&prepared),
+            Some(Subject::Quality) => return quality::run(&prepared.weir, long),
             _ => {}
         }
         let is_chosen = |subject| self.subject.is_none_or(|chosen| chosen == subject);

@@ -114,7 +114,7 @@ pub fn layers(pairing: Pairing<'_>) -> Result<String> {
 
 pub fn video(pairing: Pairing<'_>) -> Result<String> {
     let star = Star::new(pairing.other, "routed", &[1000])?;
-    let clip = quality::footage(&star.bench, quality::CLIPS[0], 2)?;
+    let clip = quality::footage(&star.bench, 2)?;
     let address = "10.0.1.2:6000".parse()?;
     let receiver =
         Process::start(&mut quality::video(&star.bench, "leaf0", pairing.other, "recv", address))?;

@@ -191,8 +191,7 @@ fn video(released: &Path, out: &mut String) -> Result<()> {
     let star = Star::new(released, "routed", &[1000])?;
     let _router = star.start("quality = [{ destination = '10.0.1.2' }]")?;
     let (bench, address) = (&star.bench, "10.0.1.2:6000".parse()?);
-    let (clip, capture) =
-        (quality::footage(bench, quality::CLIPS[1], 3)?, Capture::on(bench, "source")?);
+    let (clip, capture) = (quality::footage(bench, 3)?, Capture::on(bench, "source")?);
     let _receiver = Process::start(&mut quality::video(bench, "leaf0", released, "recv", address))?;
     testbed::output(quality::video(bench, "source", released, "send", address).arg(clip))?;
     // Byte 18 counts the GOPs. The short packets of the third GOP hold its parameter sets.

@@ -2,13 +2,13 @@
 
 mod layered;
 mod ordered;
-mod quality;
 mod repair;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
+use testbed::sharing::FilmSet;
 use xshell::Shell;
 
 use crate::{Mechanism, bench, root, setup};
@@ -33,7 +33,10 @@ impl Demo {
             Mechanism::Layered => layered::run(&prepared),
             Mechanism::Repair => repair::run(&prepared.weir),
             Mechanism::Priority => bench::file::run(&prepared.weir, 1),
-            Mechanism::Quality => quality::run(&prepared.weir),
+            Mechanism::Quality => {
+                bench::quality::print(&[FilmSet::CUTS.compare(&prepared.weir)?]);
+                Ok(())
+            }
             Mechanism::Ordered => ordered::run(&prepared.weir),
         }
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use router_hosts::video::{Constraint, Distortion, Rate, Sender};
+use router_hosts::video::{Constraint, Distortion, Psnr, Rate, Sender};
 use serde_json::json;
 use tracing::warn;
 
@@ -28,6 +28,8 @@ pub struct Reporter {
     is_rate_fixed: bool,
     frame_time: Duration,
     gop: Tally,
+    /// The quality of the latest GOP that had a picture.
+    psnr: Option<Psnr>,
     /// How many frames the stream has had.
     frames: u64,
     /// How many of those have been left out.
@@ -44,6 +46,7 @@ impl Reporter {
             is_rate_fixed,
             frame_time,
             gop: Tally::default(),
+            psnr: None,
             frames: 0,
             left_out: 0,
             explained: Vec::new(),
@@ -82,9 +85,10 @@ impl Reporter {
     }
 
     /// Ends the GOP at `time` in the stream, and prints its line. A GOP without a single picture has
-    /// no PSNR, and so goes on.
+    /// the PSNR of the one before.
     pub fn end_gop(&mut self, sender: &mut Sender, time: Duration) -> Result<()> {
-        let Some(psnr) = self.gop.distortion.psnr() else { return Ok(()) };
+        self.psnr = self.gop.distortion.psnr().or(self.psnr);
+        let Some(psnr) = self.psnr else { return Ok(()) };
         let Tally { frames, left_out, .. } = std::mem::take(&mut self.gop);
         let rate = sender.end_gop(self.frame_time * frames, psnr).rate;
         let (seconds, is_advised) = (time.as_secs_f64(), sender.is_advised());

@@ -1,3 +1,6 @@
+mod scenes;
+mod sharing;
+
 use std::time::Duration;
 
 use bytemuck::Zeroable;
