@@ -36,7 +36,7 @@ local layer_rate = layout("layered.", { { "rate", "Bytes per second of a layer",
 local notice = layout("quality.", {
     { "link", "Link", 2 }, { "token", "Token", 4 }, { nil, nil, 3 },
     { "advice", "Advice", 1, enumeration({ [0] = "unsaturated", "stable", "congested", "grant" }) },
-    { "rate", "Bits per second", 8 }, { "spare", "Spare bits per second", 8 },
+    { "rate", "Bits per second", 8 }, { "spare", "Spare bits per second, or the equal share", 8 },
 })
 local statement = layout("quality.", {
     { "flags", "Version and flags", 1 }, { "gop", "GOP", 1 }, { "psnr", "PSNR in hundredths of a dB", 2 },

@@ -110,8 +110,8 @@ fn steady_films_look_equally_good_and_the_worst_better_than_with_equal_rates() -
 }
 
 #[test]
-fn films_with_cuts_lose_no_frame_and_look_equally_good() -> Result<()> {
-    meets_its_targets(FilmSet::CUTS)
+fn films_that_change_scenes_lose_no_frame_and_look_equally_good() -> Result<()> {
+    meets_its_targets(FilmSet::CHANGING)
 }
 
 /// Stock ffmpeg sends no reports to a unicast source, so the sender hears from nobody.

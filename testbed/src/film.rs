@@ -1,4 +1,4 @@
-//! Raw video at 320×180 for `weir video send`, which may cut back and forth between two shots.
+//! Raw video at 320×180 for `weir video send`, which may change back and forth between two shots.
 
 use std::path::{Path, PathBuf};
 
@@ -51,7 +51,7 @@ pub enum Film {
     /// One shot throughout.
     Steady(Shot),
     /// Two shots by turns, each for this many frames.
-    Cuts([Shot; 2], usize),
+    Alternating([Shot; 2], usize),
 }
 
 impl Film {
@@ -59,7 +59,7 @@ impl Film {
     pub fn name(self) -> String {
         match self {
             Self::Steady(shot) => shot.name(),
-            Self::Cuts(shots, _) => shots.map(Shot::name).join(" and "),
+            Self::Alternating(shots, _) => shots.map(Shot::name).join(" and "),
         }
     }
 
@@ -67,7 +67,7 @@ impl Film {
     pub fn make(self, bench: &Bench, seconds: usize) -> Result<PathBuf> {
         let graph = match self {
             Self::Steady(shot) => shot.filters(),
-            Self::Cuts(shots, frames) => {
+            Self::Alternating(shots, frames) => {
                 let [first, second] = shots.map(Shot::filters);
                 format!("{first}[a];{second}[b];[a][b]overlay=enable='mod(floor(n/{frames}),2)'")
             }

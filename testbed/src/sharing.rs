@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Result, anyhow};
 
 use crate::FRAME_RATE;
-use crate::film::Film::{self, Cuts, Steady};
+use crate::film::Film::{self, Alternating, Steady};
 use crate::film::Shot::{File, Generated, Zoom};
 use crate::quality::{Playback, play};
 use crate::star::Star;
@@ -42,23 +42,24 @@ impl FilmSet {
             Steady(File("newtonscradle.gif")),
         ],
     };
-    /// One film cuts between a still picture and a busy scene every two seconds.
-    pub const CUTS: Self = Self {
-        name: "cuts",
+    /// One film changes between a still picture and a busy scene every two seconds.
+    pub const CHANGING: Self = Self {
+        name: "changing",
         kilobits: 900,
         films: [
-            Cuts([File("chelsea.png"), File("cockatoo.mp4")], 50),
+            Alternating([File("chelsea.png"), File("cockatoo.mp4")], 50),
             Steady(File("realshort.mp4")),
             Steady(File("newtonscradle.gif")),
         ],
     };
-    /// Two films cut, and neither in step with its key frames. No constant has been tuned on these shots.
+    /// Two films change their scenes, out of step with their key frames.
+    /// No constant has been tuned on these shots.
     pub const HELD_OUT: Self = Self {
         name: "held out",
         kilobits: 900,
         films: [
-            Cuts([File("astronaut.png"), Generated("life", "s=40x24:seed=1:mold=10")], 33),
-            Cuts([Generated("sierpinski", "seed=1"), Generated("gradients", "seed=1")], 76),
+            Alternating([File("astronaut.png"), Generated("life", "s=40x24:seed=1:mold=10")], 33),
+            Alternating([Generated("sierpinski", "seed=1"), Generated("gradients", "seed=1")], 76),
             Steady(Zoom("astronaut.png")),
         ],
     };

@@ -10,6 +10,7 @@ use xshell::{Cmd, Shell, cmd};
 /// Debian packages for building the encoder and namespaces, and playing real footage through them.
 const BENCH: &[&str] = &[
     "g++",
+    "nasm",
     "iproute2",
     "ethtool",
     "nftables",
@@ -56,9 +57,9 @@ pub fn everything(shell: &Shell) -> Result<()> {
     [ebpf, fuzzer, semver_checker].iter().try_for_each(|install| install(shell).map(drop))
 }
 
-/// Installs a C++ compiler, which weir's H.264 encoder is built with.
+/// Installs a C++ compiler and an assembler, which weir's H.264 encoder is built with.
 pub fn compiler(shell: &Shell) -> Result<()> {
-    packages(shell, &["g++"])
+    packages(shell, &["g++", "nasm"])
 }
 
 /// Installs all that the checks and tests need, except for the BPF linker.
@@ -80,7 +81,7 @@ pub fn tests(shell: &Shell) -> Result<()> {
 }
 
 pub fn packaging(shell: &Shell) -> Result<()> {
-    packages(shell, &["g++", "dpkg-dev"])
+    packages(shell, &["g++", "nasm", "dpkg-dev"])
 }
 
 /// Puts the files of Debian packages into a new directory, without installing them.

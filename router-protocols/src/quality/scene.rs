@@ -21,7 +21,7 @@ const USUAL_PREDICTED: f64 = 0.2;
 /// this part of a key frame's size.
 const OUTSTANDING: (f64, f64) = (3.0, 0.25);
 /// A picture looks different if its PSNR is this many decibels from that of all recent ones.
-const CUT_DECIBELS: f64 = 3.0;
+const DIFFERENT_DECIBELS: f64 = 3.0;
 /// Above this PSNR all pictures count as alike, since a few wrong pixels then make many decibels.
 const FLAWLESS: f64 = 55.0;
 
@@ -152,7 +152,8 @@ impl Scene {
             let recent = self.fidelities.iter().chain([&self.key_fidelity]);
             recent.map(|it| sample.decibels.min(FLAWLESS) - (it - lost).min(FLAWLESS))
         };
-        gains().all(|gain| gain > CUT_DECIBELS) || gains().all(|gain| gain < -CUT_DECIBELS)
+        gains().all(|gain| gain > DIFFERENT_DECIBELS)
+            || gains().all(|gain| gain < -DIFFERENT_DECIBELS)
     }
 
     /// Whether `sample` is far too large to belong to this scene.

@@ -207,8 +207,8 @@ pub fn four_links(seed: u64) -> Findings {
     variants.findings(comparisons, rows, &[LAST_START..FLOW_7_JOINS, all_on, without_flow_3])
 }
 
-/// Cuts `video` into scenes of 1 to 5 s. They are by turns 2 to 4 dB easier and harder than its mean.
-fn cut(video: &mut Video, random: &mut fastrand::Rng) {
+/// Divides `video` into scenes of 1 to 5 s. They are by turns 2 to 4 dB easier and harder than its mean.
+fn add_scenes(video: &mut Video, random: &mut fastrand::Rng) {
     let (mut start, mut sign) = (video.during.start, 1.0);
     while start < video.during.end {
         let base = video.quality.base + sign * (2.0 + 2.0 * random.f64());
@@ -217,15 +217,15 @@ fn cut(video: &mut Video, random: &mut fastrand::Rng) {
     }
 }
 
-/// The link and the videos of [`one_link`], three of which cut between easy and hard scenes. The paper
+/// The link and the videos of [`one_link`], three of which change between easy and hard scenes. The paper
 /// has no such experiment.
 pub fn changing_scenes(seed: u64) -> Findings {
-    const EXPERIMENT: &str = "5 flows, 3 with cuts";
+    const EXPERIMENT: &str = "5 flows, 3 changing";
     const LINK: usize = 0;
     const END: f64 = 90.0;
     let (mut videos, mut random) =
         (videos(seed, &[&[LINK][..]; 5], END), fastrand::Rng::with_seed(seed));
-    videos.iter_mut().take(3).for_each(|video| cut(video, &mut random));
+    videos.iter_mut().take(3).for_each(|video| add_scenes(video, &mut random));
     let links = vec![Bottleneck { from: 0, to: 1, megabits: 20.0 }];
     let topology = Topology { links, videos, end: END };
     let run = |policy, adaptation| {

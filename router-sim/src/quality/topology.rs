@@ -42,7 +42,7 @@ impl QualityLine {
     }
 }
 
-/// A part of a video, from one cut to the next.
+/// A part of a video, throughout which its quality line stays the same.
 #[derive(Clone, Copy)]
 pub(super) struct Scene {
     /// The second of the run at which the scene begins.
@@ -55,7 +55,7 @@ pub(super) struct Scene {
 pub(super) struct Video {
     /// The indices of the bottlenecks that the video crosses, from its server on.
     pub(super) links: Vec<usize>,
-    /// The quality until the first cut.
+    /// The quality of the first scene.
     pub(super) quality: QualityLine,
     /// The scenes that follow, in order.
     pub(super) scenes: Vec<Scene>,

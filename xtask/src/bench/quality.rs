@@ -11,7 +11,7 @@ use crate::markdown;
 /// run misses a target.
 pub fn run(weir: &Path, runs: usize) -> Result<()> {
     let (mut worst, mut misses) = (Vec::new(), Vec::new());
-    for set in [FilmSet::STEADY, FilmSet::CUTS, FilmSet::HELD_OUT] {
+    for set in [FilmSet::STEADY, FilmSet::CHANGING, FilmSet::HELD_OUT] {
         eprintln!("Sending the set \"{}\"", set.name);
         let all = (0..runs).map(|_| set.compare(weir)).collect::<Result<Vec<_>>>()?;
         misses.extend(all.iter().flat_map(Comparison::misses));

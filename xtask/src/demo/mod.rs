@@ -34,7 +34,7 @@ impl Demo {
             Mechanism::Repair => repair::run(&prepared.weir),
             Mechanism::Priority => bench::file::run(&prepared.weir, 1),
             Mechanism::Quality => {
-                bench::quality::print(&[FilmSet::CUTS.compare(&prepared.weir)?]);
+                bench::quality::print(&[FilmSet::CHANGING.compare(&prepared.weir)?]);
                 Ok(())
             }
             Mechanism::Ordered => ordered::run(&prepared.weir),

@@ -69,12 +69,12 @@ impl Studio {
     }
 
     fn show(&mut self, shot: Shot, frames: usize) {
-        let is_cut = self.shown.replace(shot) != Some(shot);
+        let is_change = self.shown.replace(shot) != Some(shot);
         for frame in 0..frames {
             let (budget, mut used) = (self.sender.budget(self.now), None);
             let Ok(encoded) = self.control.encode(budget, |kind, quantiser| {
                 used = Some(quantiser);
-                let is_new = kind == FrameKind::Key || (is_cut && frame == 0);
+                let is_new = kind == FrameKind::Key || (is_change && frame == 0);
                 Ok::<_, Infallible>(shot.encode(is_new, quantiser))
             });
             self.quantisers.push(used);
@@ -107,7 +107,7 @@ fn small() -> VideoFormat {
 }
 
 #[test]
-fn no_cut_costs_a_frame_wherever_it_falls_in_the_gop() {
+fn no_change_of_scene_costs_a_frame_wherever_it_falls_in_the_gop() {
     for (frames, kilobits) in [(50, 300), (33, 300), (7, 300), (1, 300), (50, 120), (41, 2000)] {
         let mut studio = Studio::at_fixed_rate(kilobits);
         let sent = studio.kilobits_during(|studio| {
@@ -155,7 +155,7 @@ fn frames_are_left_out_only_at_the_coarsest_quantiser() {
 }
 
 #[test]
-fn a_cut_is_stated_with_its_first_picture() {
+fn a_new_scene_is_stated_with_its_first_picture() {
     let mut studio = Studio::new(small(), LIMITS);
     let mut stated = |shot, frames| {
         studio.grant(70, 400);

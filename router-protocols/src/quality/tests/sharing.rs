@@ -40,10 +40,10 @@ fn grants<const N: usize>(flows: [&mut Flow; N]) -> Vec<u64> {
 
 #[test]
 fn a_new_scene_moves_the_grants_before_its_gop_ends() {
-    let (mut cutting, mut steady) = (flow(point(175, 40.0), 0), flow(point(800, 40.0), 0));
-    assert_eq!(grants([&mut cutting, &mut steady]), [175, 800]);
-    cutting.handle_reading(Time::ZERO, &account(0, point(1600, 40.0), 0));
-    assert_eq!(grants([&mut cutting, &mut steady]), [650, 325]);
+    let (mut changing, mut steady) = (flow(point(175, 40.0), 0), flow(point(800, 40.0), 0));
+    assert_eq!(grants([&mut changing, &mut steady]), [175, 800]);
+    changing.handle_reading(Time::ZERO, &account(0, point(1600, 40.0), 0));
+    assert_eq!(grants([&mut changing, &mut steady]), [650, 325]);
 }
 
 #[test]
@@ -56,7 +56,7 @@ fn a_least_rate_is_granted_however_good_the_flow_looks_if_the_link_has_room() {
 }
 
 #[test]
-fn a_cut_teaches_nothing_about_the_slope_but_a_change_of_rate_does() {
+fn a_new_scene_teaches_nothing_about_the_slope_but_a_change_of_rate_does() {
     let slope_after = |next| {
         let mut curve = Curve::new(point(300, 40.0));
         curve.move_to(next);
