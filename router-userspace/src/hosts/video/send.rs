@@ -114,7 +114,7 @@ impl Send {
                     reporter.note_sent(frame.distortion);
                 }
                 Outcome::LeftOut => {
-                    reporter.note_left_out(sender, source.control.least_rate(budget))
+                    reporter.note_left_out(sender, source.control.least_rate(budget));
                 }
                 Outcome::End => break,
             }
