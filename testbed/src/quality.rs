@@ -51,9 +51,11 @@ pub fn play(
     clips: &[PathBuf],
     options: &str,
 ) -> Result<Vec<Playback>> {
+    let recording = |port: u16| bench.file(&format!("{port}.h264"));
+    let flows = (address.port()..).step_by(2).zip(clips);
     let (mut processes, mut feeds) = (Vec::new(), Vec::new());
-    for (port, clip) in (address.port()..).step_by(2).zip(clips) {
-        let (sdp, (reader, writer)) = (clip.with_extension("sdp"), std::io::pipe()?);
+    for (port, clip) in flows.clone() {
+        let (sdp, (reader, writer)) = (bench.file(&format!("{port}.sdp")), std::io::pipe()?);
         let mut sender =
             video(bench, "source", weir, "send", SocketAddrV4::new(*address.ip(), port));
         sender.arg("-").args(options.split_whitespace()).arg("--sdp").arg(&sdp);
@@ -65,7 +67,7 @@ pub fn play(
         player.args(
             "-y -loglevel error -protocol_whitelist file,udp,rtp -listen_timeout 60 -i".split(' '),
         );
-        let mut player = Process::start(player.arg(sdp).args(["-c", "copy"]).arg(recording(clip)))?;
+        let mut player = Process::start(player.arg(sdp).args(["-c", "copy"]).arg(recording(port)))?;
         wait_until("ffmpeg to listen", || {
             let sockets = bench.run("leaf0", "ss --udp --all --numeric")?;
             Ok(player.has_finished()? || sockets.contains(&format!(":{} ", port + 1)))
@@ -78,11 +80,7 @@ pub fn play(
         std::thread::spawn(move || std::io::copy(&mut clip, &mut pipe));
     }
     processes.iter_mut().try_for_each(|process| process.finish().map(drop))?;
-    clips.iter().map(|clip| measure(&recording(clip), clip)).collect()
-}
-
-fn recording(clip: &Path) -> PathBuf {
-    clip.with_extension("h264")
+    flows.map(|(port, clip)| measure(&recording(port), clip)).collect()
 }
 
 /// Compares `recording` with the `clip` that was sent.

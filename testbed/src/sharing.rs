@@ -66,10 +66,11 @@ impl FilmSet {
 
     /// Sends the films with the binary `weir`, on two benches at once.
     pub fn compare(self, weir: &Path) -> Result<Comparison> {
-        let run = |kind: &str, table: Option<&str>, options: &str| {
-            let star = Star::new(weir, kind, &[self.kilobits])?;
-            let files = self.films.iter().map(|film| film.make(&star.bench, SECONDS));
-            let files = files.collect::<Result<Vec<_>>>()?;
+        let star = |kind| Star::new(weir, kind, &[self.kilobits]);
+        let (bridged, routed) = (star("bridged")?, star("routed")?);
+        let files = self.films.iter().map(|film| film.make(&routed.bench, SECONDS));
+        let files = files.collect::<Result<Vec<_>>>()?;
+        let run = |star: &Star, table: Option<&str>, options: &str| {
             let _router = table.map(|table| star.start(table)).transpose()?;
             let leaf = SocketAddrV4::new(Ipv4Addr::new(10, 0, 1, 2), 5004);
             let films = play(&star.bench, weir, leaf, &files, options)?;
@@ -78,8 +79,8 @@ impl FilmSet {
         // Like weir's rates, the equal ones add up to 97.5% of the link's.
         let equal_rate = format!("--rate {}kbit", self.kilobits * 975 / 3000);
         std::thread::scope(|scope| {
-            let equal = scope.spawn(|| run("bridged", None, &equal_rate));
-            let shared = run("routed", Some("quality = [{ destination = '10.0.1.2' }]"), "")?;
+            let equal = scope.spawn(|| run(&bridged, None, &equal_rate));
+            let shared = run(&routed, Some("quality = [{ destination = '10.0.1.2' }]"), "")?;
             let equal =
                 equal.join().map_err(|_| anyhow!("the run with equal rates has panicked"))?;
             Ok(Comparison { set: self, equal: equal?, shared })
