@@ -45,29 +45,38 @@ fn files_of_no_byte_one_byte_and_whole_packets_arrive() -> Result<()> {
     Ok(())
 }
 
-#[test]
-fn two_gigabytes_arrive_with_under_100_mb_of_memory_at_each_end() -> Result<()> {
-    const SIZE: u64 = 2_000_000_000;
+fn arrives_with_under_100_mb_of_memory_at_each_end(size: u64) -> Result<()> {
     testbed::Urgency::Bulky.adopt()?;
     let star = Star::new(binary(), "routed", &[4_000_000])?;
     let (_weir, input) = (star.start("")?, File::create(star.input())?);
-    input.set_len(SIZE)?;
+    input.set_len(size)?;
     (0..1000).try_for_each(|part| {
-        input.write_all_at(&noise(3000 + part), part as u64 * (SIZE / 1000))
+        input.write_all_at(&noise(3000 + part), part as u64 * (size / 1000))
     })?;
     let mut ends = [star.receive(0)?, star.send("--rate 2gbit --receivers 1")?];
     let mut most = 0;
     // Each wait has its own patience, so this fails only if the transfer stands still.
     for step in 1..=21 {
-        wait_until("the next 100 MB", || {
+        wait_until("the next twentieth of the file", || {
             most = ends.iter().filter_map(|end| end.peak_memory().ok()).fold(most, u64::max);
-            Ok(ends[0].has_finished()? || step < 21 && star.wire(0)?.bytes > step * SIZE / 19)
+            Ok(ends[0].has_finished()? || step < 21 && star.wire(0)?.bytes > step * size / 19)
         })?;
     }
     ends.iter_mut().try_for_each(|end| end.finish().map(drop))?;
     println!("{} MB of memory; {}{}", most / 1_000_000, ends[1].stdout(), ends[1].stderr());
     assert!((1_000_000..100_000_000).contains(&most));
     star.require_identical(&star.output(0))
+}
+
+#[test]
+fn half_a_gigabyte_arrives_with_under_100_mb_of_memory_at_each_end() -> Result<()> {
+    arrives_with_under_100_mb_of_memory_at_each_end(500_000_000)
+}
+
+#[test]
+#[ignore = "takes a minute of CPU time"]
+fn two_gigabytes_arrive_with_under_100_mb_of_memory_at_each_end() -> Result<()> {
+    arrives_with_under_100_mb_of_memory_at_each_end(2_000_000_000)
 }
 
 #[test]

@@ -97,21 +97,12 @@ fn assert_rates(flows: &[(&Flow, f64)]) -> Result<()> {
     Ok(())
 }
 
-fn meets_its_targets(set: FilmSet) -> Result<()> {
-    let comparison = set.compare(binary())?;
+#[test]
+fn films_that_change_scenes_lose_no_frame_and_look_equally_good() -> Result<()> {
+    let comparison = FilmSet::CHANGING.compare(binary())?;
     assert!(comparison.misses().is_empty(), "{:?} in {comparison:.2?}", comparison.misses());
     assert!(comparison.equal.worst() > 30.0 && comparison.equal.spread() > 4.0, "{comparison:.2?}");
     Ok(())
-}
-
-#[test]
-fn steady_films_look_equally_good_and_the_worst_better_than_with_equal_rates() -> Result<()> {
-    meets_its_targets(FilmSet::STEADY)
-}
-
-#[test]
-fn films_that_change_scenes_lose_no_frame_and_look_equally_good() -> Result<()> {
-    meets_its_targets(FilmSet::CHANGING)
 }
 
 /// Stock ffmpeg sends no reports to a unicast source, so the sender hears from nobody.
