@@ -2,30 +2,23 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::process::Command;
 
 use anyhow::Result;
 use rustix::process::Signal;
 use testbed::star::{Star, noise};
 use testbed::{Process, output, wait_until};
 
-use crate::support::binary;
+use crate::support::{assert_fails, binary};
 
 /// Makes a bridge with fast links to two leaves, and an input file of `size` bytes.
-fn lan(size: usize) -> Result<Star> {
+pub fn lan(size: usize) -> Result<Star> {
     let star = Star::new(binary(), "bridged", &[1_000_000; 2])?;
     fs::write(star.input(), noise(size))?;
     Ok(star)
 }
 
-fn assert_fails(process: &mut Process, cause: &str) -> Result<()> {
-    assert_eq!(process.wait()?.code(), Some(1));
-    assert!(process.stderr().contains(cause), "{}", process.stderr());
-    Ok(())
-}
-
 /// Waits until more than `bytes` bytes have come to the first leaf.
-fn wait_for_bytes(star: &Star, bytes: u64) -> Result<()> {
+pub fn wait_for_bytes(star: &Star, bytes: u64) -> Result<()> {
     wait_until("some of the file", || Ok(star.wire(0)?.bytes > bytes))
 }
 
@@ -155,28 +148,6 @@ fn a_file_that_changes_while_it_is_sent_fails_both_ends() -> Result<()> {
         }
         assert_eq!(fs::read_to_string(star.output(0))?, "the old version");
     }
-    Ok(())
-}
-
-#[test]
-fn a_full_disk_is_an_error_and_leaves_nothing_behind() -> Result<()> {
-    let star = lan(2_000_000)?;
-    let small = star.bench.file("small");
-    fs::create_dir(&small)?;
-    let _sender = star.send("--rate 5mbit --receivers 1")?;
-    // The file system lasts as long as the mount namespace of this one command.
-    let script = r#"mount -t tmpfs -o size=1m none "$0" && "$@"; status=$?; ls "$0"; exit $status"#;
-    let mut receiver = star.file("leaf0", "recv");
-    receiver.arg("-o").arg(&small);
-    let mut command = Command::new("unshare");
-    command
-        .args(["--mount", "sh", "-c", script])
-        .arg(&small)
-        .arg(receiver.get_program())
-        .args(receiver.get_args());
-    let mut process = Process::start(&mut command)?;
-    assert_fails(&mut process, "make room")?;
-    assert_eq!(process.stdout(), "");
     Ok(())
 }
 

@@ -74,7 +74,7 @@ fn assert_tshark_agrees(tree: &Tree) -> Result<()> {
     println!("{kinds:#?}");
     assert_eq!(listing.lines().count(), frames.len());
     assert!(kinds.iter().all(|line| line.starts_with("1\t1\t1\t\t")));
-    assert_eq!(kinds.len(), 7, "SPM, ODATA, RDATA, NAK, NCF, POLR and ACK");
+    assert_eq!(kinds.len(), 8, "SPM, ODATA, RDATA, NAK, NCF, POLL, POLR and ACK");
     Ok(())
 }
 
@@ -83,7 +83,7 @@ fn every_stdout_gets_all_of_stdin_and_tshark_reads_every_packet() -> Result<()> 
     let tree = lossy_tree()?;
     let routers = tree.start(binary(), "")?;
     let receivers = vec![pipe(&tree, "leaf0", "recv"), pipe(&tree, "leaf1", "recv")];
-    carry(&tree, &routers, receivers, pipe(&tree, "source", "send"), 2_000_000)?;
+    carry(&tree, &routers, receivers, pipe(&tree, "source", "send --receivers 2"), 2_000_000)?;
     let is_ack = |it: &&Crossing| matches!(pgm::body(&it.frame), Some(Body::Ack { .. }));
     assert!(
         tree.trunks[0].record().iter().filter(is_ack).count() > 500,
@@ -132,8 +132,7 @@ fn our_receiver_reads_openpgm() -> Result<()> {
 }
 
 fn assert_fails(receiver: &mut Process, sent: &[u8], cause: &str) -> Result<()> {
-    assert_eq!(receiver.wait()?.code(), Some(1));
-    assert!(receiver.stderr().contains(cause), "{}", receiver.stderr());
+    crate::support::assert_fails(receiver, cause)?;
     assert!(sent.starts_with(&receiver.stdout_bytes()), "what did come out has no gap");
     Ok(())
 }

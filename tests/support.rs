@@ -150,3 +150,22 @@ pub fn metrics(bench: &Bench) -> Result<String> {
 pub fn run_all(bench: &Bench, node: &str, lines: &str) -> Result<()> {
     lines.split(';').try_for_each(|line| bench.run(node, line).map(drop))
 }
+
+/// Waits for `process`, and asserts that it has ended with 1 and has logged `cause`.
+pub fn assert_fails(process: &mut Process, cause: &str) -> Result<()> {
+    assert_eq!(process.wait()?.code(), Some(1));
+    assert!(process.stderr().contains(cause), "{}", process.stderr());
+    Ok(())
+}
+
+/// `command`, run in a mount namespace of its own after `mount ARGUMENTS DIRECTORY`. The mount lasts
+/// as long as the command does, and what the directory then holds is printed.
+pub fn with_mount(arguments: &str, directory: &Path, command: &Command) -> Result<Command> {
+    std::fs::create_dir_all(directory)?;
+    let script = format!(r#"mount {arguments} "$0" && "$@"; status=$?; ls -A "$0"; exit $status"#);
+    let mut mounting = Command::new("unshare");
+    mounting.args(["--mount", "sh", "-c", &script]).arg(directory);
+    mounting.arg(command.get_program()).args(command.get_args());
+    mounting.current_dir(command.get_current_dir().unwrap_or(directory));
+    Ok(mounting)
+}

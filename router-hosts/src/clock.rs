@@ -1,5 +1,7 @@
 //! tokio's time, as the state machines count it.
 
+use std::time::Duration;
+
 use router_common::units::Time;
 use tokio::time::{Instant, Sleep};
 
@@ -30,5 +32,24 @@ impl Clock {
 
     pub(crate) fn sleep_until(self, time: Time) -> Sleep {
         tokio::time::sleep_until(self.started + (time - self.origin))
+    }
+}
+
+/// Notices that a loop has not run for a while, because its process was stopped or a write has blocked.
+#[derive(Debug)]
+pub(crate) struct PauseDetector {
+    last_turn: Time,
+    longest_turn: Duration,
+}
+
+impl PauseDetector {
+    /// A detector for a loop that waits for at most `longest_wait` in each turn.
+    pub(crate) fn new(now: Time, longest_wait: Duration) -> Self {
+        Self { last_turn: now, longest_turn: longest_wait + Duration::from_secs(1) }
+    }
+
+    /// Takes the time of a turn of the loop, and returns whether the one before was too long ago.
+    pub(crate) fn has_paused(&mut self, now: Time) -> bool {
+        now - std::mem::replace(&mut self.last_turn, now) > self.longest_turn
     }
 }

@@ -207,3 +207,8 @@ pub(crate) fn is_loss(error: &io::Error) -> bool {
 pub(crate) fn random_tsi() -> Tsi {
     Tsi { id: std::array::from_fn(|_| fastrand::u8(..)), port: fastrand::u16(1..) }
 }
+
+/// A number that no other host can guess.
+pub(crate) fn random_id() -> u64 {
+    getrandom::u64().unwrap_or_else(|_| fastrand::u64(..))
+}

@@ -56,6 +56,10 @@ pub enum Format {
     ProgramTable,
     /// A compound packet of RTCP (RFC 3550 §6).
     Rtcp,
+    /// The list of the files and directories that one transfer carries.
+    TreeIndex,
+    /// A stream sender's call on its receivers to report.
+    RollCall,
 }
 
 impl Format {
@@ -84,6 +88,8 @@ impl fmt::Display for Format {
             Self::SequencerState => "sequence server's state",
             Self::ProgramTable => "MPEG-TS table",
             Self::Rtcp => "RTCP packet",
+            Self::TreeIndex => "index of a tree",
+            Self::RollCall => "roll call",
         })
     }
 }

@@ -30,8 +30,17 @@ const GSTREAMER: &[&str] = &[
     "python3-gi",
 ];
 const VLC: &[&str] = &["vlc-bin", "vlc-plugin-base"];
-const TEST: &[&str] =
-    &["shellcheck", "python3-zmq", "libpgm-dev", "rist-tools", "pkgconf", "tshark", "tmux"];
+const TEST: &[&str] = &[
+    "shellcheck",
+    "python3-zmq",
+    "libpgm-dev",
+    "rist-tools",
+    "pkgconf",
+    "tshark",
+    "tmux",
+    "mount",
+    "e2fsprogs",
+];
 /// Debian packages whose files the tests need. They are only unpacked, because installing them would start
 /// their daemons.
 const UNPACKED: &[&str] = &["prometheus", "igmpproxy", "smcroute"];

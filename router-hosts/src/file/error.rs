@@ -3,9 +3,9 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use router_protocols::priority::Stopped;
+use router_protocols::priority::{Failure, Stopped};
 
-use crate::SocketError;
+use crate::{ParseError, SocketError};
 
 /// Why a file has not got across.
 #[derive(Debug, thiserror::Error)]
@@ -44,14 +44,53 @@ pub enum Error {
         "what arrived does not match the sender's checksum, and is discarded; the file may have changed while it was being sent"
     )]
     Mismatch,
+    /// The block device to be written is smaller than the image. Nothing has been written to it.
+    #[error(
+        "{} holds {size} bytes, and the image has {needed}; use a larger device",
+        .path.display()
+    )]
+    DeviceTooSmall {
+        /// The device.
+        path: PathBuf,
+        /// The bytes that the device holds.
+        size: u64,
+        /// The bytes in the image.
+        needed: u64,
+    },
+    /// A tree has arrived with the sender's hash, but cannot be read.
+    #[error("the sender's tree is refused ({0}); use the same release of weir at both ends")]
+    BadTree(ParseError),
+}
+
+impl Error {
+    /// The reason that a receiver gives its sender for this error.
+    pub(super) fn failure(&self) -> Failure {
+        match self {
+            Self::Socket(_) | Self::Stopped(_) => Failure::CutOff,
+            Self::Disk { source, .. } if is_full(source) => Failure::NoRoom,
+            Self::Disk { source, .. } if source.kind() == io::ErrorKind::BrokenPipe => {
+                Failure::ReaderGone
+            }
+            Self::Disk { .. } => Failure::Unwritable,
+            Self::Unsuitable(..) => Failure::Obstructed,
+            Self::BadName(_) => Failure::BadName,
+            Self::Changed(_) | Self::Mismatch => Failure::Mismatch,
+            Self::DeviceTooSmall { .. } => Failure::DeviceTooSmall,
+            Self::BadTree(_) => Failure::Other,
+        }
+    }
+}
+
+fn is_full(error: &io::Error) -> bool {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
 }
 
 /// What the user can do about `error`, as a clause to append to its message.
 fn cure(error: &io::Error) -> &'static str {
     match error.kind() {
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
-            "; make room, or choose another disk"
-        }
+        _ if is_full(error) => "; make room, or choose another disk",
+        io::ErrorKind::PermissionDenied => "; run this as a user who may",
         io::ErrorKind::NotFound => "; check the path",
         _ => "",
     }

@@ -1,23 +1,35 @@
 //! The hash by which a receiver knows that it has the sender's file.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::FileExt;
 
-/// The BLAKE3 hash of the first `size` bytes of `file`.
-pub(super) fn hash(file: &File, size: u64) -> io::Result<[u8; 32]> {
-    let reader = ReaderAt { file, offset: 0 };
-    Ok(blake3::Hasher::new().update_reader(reader.take(size))?.finalize().into())
-}
+use router_protocols::priority::Cargo;
 
-/// Reads a file from an offset of its own, and leaves the file's position alone.
-struct ReaderAt<'a> {
-    file: &'a File,
-    offset: u64,
-}
+/// How many bytes are read at a time.
+const BLOCK: usize = 256 << 10;
 
-impl Read for ReaderAt<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.file.read_at(buffer, self.offset).inspect(|&size| self.offset += size as u64)
+/// The BLAKE3 hash of `size` bytes of `cargo`. `read` has to fill a buffer from the given offset. A
+/// tree is hashed in a mode of its own, so that it cannot be passed off as a file, nor a file as a tree.
+pub(super) fn hash<E>(
+    cargo: Cargo,
+    size: u64,
+    mut read: impl FnMut(&mut [u8], u64) -> Result<(), E>,
+) -> Result<[u8; 32], E> {
+    let mut hasher = match cargo {
+        Cargo::Tree => blake3::Hasher::new_derive_key("weir tree 1"),
+        _ => blake3::Hasher::new(),
+    };
+    let mut block = vec![0; size.min(BLOCK as u64) as usize];
+    for offset in (0..size).step_by(BLOCK) {
+        let part = &mut block[..(size - offset).min(BLOCK as u64) as usize];
+        read(part, offset)?;
+        hasher.update(part);
     }
+    Ok(hasher.finalize().into())
+}
+
+/// The plain BLAKE3 hash of the `size` bytes at the offset `start` of `file`.
+pub(super) fn hash_of_part(file: &File, start: u64, size: u64) -> io::Result<[u8; 32]> {
+    hash(Cargo::Bytes, size, |buffer, offset| file.read_exact_at(buffer, start + offset))
 }

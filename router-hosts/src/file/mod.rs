@@ -1,4 +1,4 @@
-//! One file to many receivers. Through weir routers, each gets it at its own link's speed.
+//! A file, a disk or a tree to many receivers. Through weir routers, each gets it at its own link's speed.
 //!
 //! ```no_run
 //! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
@@ -21,19 +21,29 @@
 
 mod error;
 mod hash;
+mod omissions;
+mod pack;
 mod partial;
+mod placing;
 mod receiver;
+mod record;
 mod sender;
+mod source;
+mod storage;
 mod target;
+mod unpack;
 
 pub use router_common::units::Rate;
-pub use router_protocols::priority::{Member, PAYLOAD, Progress, SenderStats, Stopped};
+pub use router_protocols::priority::{
+    Distrust, Failure, Key, Member, PAYLOAD, Progress, SenderStats, Stopped, Trust,
+};
 
 pub use self::error::Error;
+pub use self::omissions::Omissions;
 pub use self::receiver::{Receiver, Status};
 pub use self::sender::{Sender, SenderOptions};
+pub(crate) use self::storage::parent;
 pub use self::target::Target;
-pub(crate) use self::target::parent;
 
 /// How often each end reports its progress to its caller, and checks on its file.
 const REPORT_INTERVAL: std::time::Duration = std::time::Duration::from_millis(100);

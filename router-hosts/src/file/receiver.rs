@@ -1,19 +1,20 @@
 //! The receiving end of a file transfer.
 
-use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::net::IpAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use router_common::units::Time;
 use router_protocols::priority::{self as protocol, Event, Manifest, PacketSet};
 use tokio::net::UdpSocket;
 
-use super::error::{Error, disk};
-use super::hash::hash;
-use super::partial::Partial;
+use super::error::Error;
+use super::omissions::Omissions;
+use super::partial::{Download, Partial};
+use super::record::fault;
 use super::target::Target;
-use super::{PAYLOAD, Progress, REPORT_INTERVAL};
-use crate::clock::Clock;
+use super::{Distrust, Failure, PAYLOAD, Progress, REPORT_INTERVAL, Trust};
+use crate::clock::{Clock, PauseDetector};
 use crate::{Endpoint, ParseError};
 
 /// The most packets that are read before the timers are looked at.
@@ -49,16 +50,24 @@ pub struct Receiver {
     clock: Clock,
     machine: protocol::Receiver,
     partial: Option<Partial>,
-    status: Option<Status>,
+    /// The download that has been accepted, and how far it has come.
+    accepted: Option<(Download, Status)>,
+    omissions: Omissions,
 }
 
 impl Receiver {
     /// Joins the group, and stays a member until the receiver is dropped.
     pub fn join(endpoint: Endpoint, target: Target) -> Result<Self, Error> {
+        Self::join_trusting(endpoint, target, Trust::default())
+    }
+
+    /// Like [`Self::join`], for a receiver that ignores the offers which `trust` does not allow.
+    pub fn join_trusting(endpoint: Endpoint, target: Target, trust: Trust) -> Result<Self, Error> {
         let data = endpoint.member(endpoint.group.port()).map_err(endpoint.error("join"))?;
         let feedback = endpoint.unicast().map_err(endpoint.error("answer for"))?;
         let address = endpoint.own_address().map_err(endpoint.error("join"))?;
-        let machine = protocol::Receiver::new(address, endpoint.group, fastrand::u64(..));
+        let machine = protocol::Receiver::new(address, endpoint.group, crate::socket::random_id())
+            .trusting(trust);
         Ok(Self {
             endpoint,
             target,
@@ -67,16 +76,37 @@ impl Receiver {
             clock: Clock::start(),
             machine,
             partial: None,
-            status: None,
+            accepted: None,
+            omissions: Omissions::default(),
         })
     }
 
     /// Receives the file, and returns its path once it is whole, checked and in its place. `watch`
     /// is called about ten times a second from the offer on.
     pub async fn run(&mut self, mut watch: impl FnMut(&Status)) -> Result<PathBuf, Error> {
+        self.run_watched(|receiver| receiver.status().into_iter().for_each(&mut watch)).await
+    }
+
+    /// Like [`Self::run`], but `watch` is given the whole receiver, and is called before the offer too.
+    pub async fn run_watched(&mut self, mut watch: impl FnMut(&Self)) -> Result<PathBuf, Error> {
         let result = self.receive(&mut watch).await;
-        self.end(if result.is_ok() { Progress::Done } else { Progress::Failed }).await;
+        self.end(result.as_ref().err().map(Error::failure)).await;
         result
+    }
+
+    /// How far the file has come, once one has been accepted.
+    pub fn status(&self) -> Option<&Status> {
+        self.accepted.as_ref().map(|(_, status)| status)
+    }
+
+    /// The sender of the latest offer that was ignored for lack of trust, and the reason.
+    pub fn distrusted(&self) -> Option<(IpAddr, Distrust)> {
+        self.machine.distrusted()
+    }
+
+    /// What has been left out of a tree, once that is in place.
+    pub fn omissions(&self) -> &Omissions {
+        &self.omissions
     }
 
     /// What was wrong with the latest packet that was ignored because it could not be read.
@@ -84,78 +114,107 @@ impl Receiver {
         self.machine.parse_error()
     }
 
-    /// Tells the sender not to wait for this receiver.
-    pub async fn give_up(mut self) {
-        self.end(Progress::Failed).await;
+    /// Tells the sender that this receiver has been interrupted.
+    pub async fn give_up(self) {
+        self.give_up_for(Failure::Interrupted).await;
     }
 
-    async fn end(&mut self, progress: Progress) {
-        if !self.machine.progress().is_end() {
-            self.machine.set_progress(self.clock.now(), progress);
+    /// Tells the sender not to wait for this receiver, and why.
+    pub async fn give_up_for(mut self, failure: Failure) {
+        self.end(Some(failure)).await;
+    }
+
+    async fn end(&mut self, failure: Option<Failure>) {
+        match failure {
+            _ if self.machine.progress().is_end() => {}
+            Some(failure) => self.machine.fail(self.clock.now(), failure),
+            None => self.machine.set_progress(self.clock.now(), Progress::Done),
         }
         while !self.machine.has_said_farewell()
             && self.exchange(self.clock.now() + REPORT_INTERVAL).await.is_ok()
         {}
     }
 
-    async fn receive(&mut self, watch: &mut impl FnMut(&Status)) -> Result<PathBuf, Error> {
-        let (mut next_report, mut next_save) = (Time::ZERO, Time::ZERO);
-        while self.machine.progress() == Progress::Receiving {
-            if let Some(manifest) = self.exchange(next_report).await? {
-                self.accept(manifest).await?;
+    async fn receive(&mut self, watch: &mut impl FnMut(&Self)) -> Result<PathBuf, Error> {
+        loop {
+            self.collect(watch).await?;
+            let checked = match self.partial.take() {
+                Some(partial) => self.meanwhile(|| partial.finish()).await,
+                None => Ok(Omissions::default()),
+            };
+            match (checked, &self.accepted) {
+                // The fault may well lie in what the earlier run has left, which is gone now.
+                (Err(Error::Mismatch), Some((download, status)))
+                    if status.resumed > 0 && status.discarded.is_none() =>
+                {
+                    let discarded = fault("content", "does not have the sender's hash");
+                    self.accept(download.clone(), Some(discarded)).await?;
+                }
+                (checked, _) => {
+                    self.omissions = checked?;
+                    return Ok(self.status().map(|status| status.path.clone()).unwrap_or_default());
+                }
             }
-            let (now, is_whole) =
-                (self.clock.now(), self.machine.progress() != Progress::Receiving);
-            if now < next_report && !is_whole {
+        }
+    }
+
+    /// Waits for an offer, and takes packets until none is missing.
+    async fn collect(&mut self, watch: &mut impl FnMut(&Self)) -> Result<(), Error> {
+        let (mut next_report, mut next_save) = (Time::ZERO, Time::ZERO);
+        let mut pauses = PauseDetector::new(self.clock.now(), REPORT_INTERVAL);
+        while !self.machine.is_complete() {
+            if let Some(manifest) = self.exchange(next_report).await? {
+                self.accept(Download::new(&self.target, manifest, self.machine.cargo())?, None)
+                    .await?;
+            }
+            let (now, is_complete) = (self.clock.now(), self.machine.is_complete());
+            if pauses.has_paused(now) {
+                self.machine.handle_pause(now);
+            }
+            if now < next_report && !is_complete {
                 continue;
             }
             next_report = now + REPORT_INTERVAL;
             self.machine.check(now).map_err(Error::Stopped)?;
-            let (Some(status), Some(have)) = (&mut self.status, self.machine.have()) else {
-                continue;
-            };
-            status.bytes = bytes_of(have, status.size);
-            watch(status);
-            if let Some(partial) = self.partial.as_mut().filter(|_| now >= next_save || is_whole) {
-                partial.save(have)?;
-                next_save = now + SAVE_INTERVAL;
+            if let (Some((_, status)), Some(have)) = (&mut self.accepted, self.machine.have()) {
+                status.bytes = bytes_of(have, status.size);
+                if let Some(partial) =
+                    self.partial.as_mut().filter(|_| now >= next_save || is_complete)
+                {
+                    partial.save(have)?;
+                    next_save = now + SAVE_INTERVAL;
+                }
             }
+            watch(self);
         }
-        let path = self.status.as_ref().map(|status| status.path.clone()).unwrap_or_default();
-        if let Some(partial) = self.partial.take() {
-            let (destination, may_replace) = (path.clone(), self.target.may_replace());
-            self.meanwhile(move || partial.finish(&destination, may_replace)).await?;
-        }
-        Ok(path)
+        Ok(())
     }
 
-    async fn accept(&mut self, manifest: Manifest) -> Result<(), Error> {
-        let (path, size) = (self.target.resolve(&manifest.name)?, manifest.size);
-        let (destination, may_replace) = (path.clone(), self.target.may_replace());
-        let open = move || {
-            if !may_replace && fs::symlink_metadata(&destination).is_ok() {
-                require_same(&destination, &manifest)?;
-                return Ok((None, PacketSet::full(manifest.packets())));
-            }
-            Partial::open(&destination, manifest).map(|(partial, have)| (Some(partial), have))
-        };
+    /// Opens `download`. `discarded` says why it is begun anew, if it is.
+    async fn accept(
+        &mut self,
+        download: Download,
+        discarded: Option<ParseError>,
+    ) -> Result<(), Error> {
         // Packets are left in the socket meanwhile, since the machine would discard them until it
         // has accepted the file.
-        let (partial, have) = joined(tokio::task::spawn_blocking(open).await)?;
+        let opening = download.clone();
+        let (partial, have) = joined(tokio::task::spawn_blocking(|| opening.open()).await)?;
+        let (path, size) = (download.path.clone(), download.manifest.size);
         let resumed = bytes_of(&have, size);
-        let discarded = partial.as_ref().and_then(|partial| partial.discarded);
-        (self.partial, self.status) =
-            (partial, Some(Status { path, size, bytes: resumed, resumed, discarded }));
+        let discarded = discarded.or(partial.as_ref().and_then(Partial::discarded));
+        let status = Status { path, size, bytes: resumed, resumed, discarded };
+        (self.partial, self.accepted) = (partial, Some((download, status)));
         self.machine.accept(self.clock.now(), have);
         Ok(())
     }
 
     /// Does slow `work` on another thread, and meanwhile goes on telling the sender that this
     /// receiver is there.
-    async fn meanwhile(
+    async fn meanwhile<T: Send + 'static>(
         &mut self,
-        work: impl FnOnce() -> Result<(), Error> + Send + 'static,
-    ) -> Result<(), Error> {
+        work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
         let mut work = tokio::task::spawn_blocking(work);
         loop {
             let until = self.clock.now() + REPORT_INTERVAL;
@@ -217,19 +276,4 @@ fn joined<T>(result: Result<T, tokio::task::JoinError>) -> T {
 
 fn bytes_of(have: &PacketSet, size: u64) -> u64 {
     size.saturating_sub(u64::from(have.missing()) * PAYLOAD as u64)
-}
-
-/// Succeeds if the file at `path`, which may not be replaced, is the same as the file on offer.
-fn require_same(path: &Path, manifest: &Manifest) -> Result<(), Error> {
-    let is_as_long =
-        fs::symlink_metadata(path).is_ok_and(|it| it.is_file() && it.len() == manifest.size);
-    let found =
-        || File::open(path).and_then(|file| hash(&file, manifest.size)).map_err(disk("read", path));
-    if is_as_long && found()? == manifest.hash {
-        return Ok(());
-    }
-    Err(Error::Unsuitable(
-        path.into(),
-        "exists, and differs from the file on offer; move it away, or allow replacing it",
-    ))
 }

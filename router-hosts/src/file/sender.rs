@@ -1,9 +1,6 @@
 //! The sending end of a file transfer.
 
-use std::fs::{self, File, Metadata};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use router_common::units::Time;
@@ -11,15 +8,17 @@ use router_protocols::Policy;
 use router_protocols::priority::{self as protocol, Manifest, SenderConfig, Table};
 use tokio::net::UdpSocket;
 
-use super::error::{Error, disk};
-use super::hash::hash;
-use super::{Member, REPORT_INTERVAL, Rate, SenderStats};
+use super::error::Error;
+use super::source::Source;
+use super::{Key, Member, Omissions, REPORT_INTERVAL, Rate, SenderStats};
 use crate::clock::Clock;
 use crate::{Endpoint, socket};
 
 /// The most packets that are sent before the answers are read, and the most answers that are read
 /// before sending goes on.
 const BURST: usize = 64;
+/// The most that a sender goes up to when it finds its rate by itself.
+const HIGHEST_RATE: Rate = Rate::kbit(10_000_000);
 
 /// How fast a file is sent, and how long its sender stays.
 #[derive(Clone, Copy, Debug)]
@@ -27,91 +26,96 @@ const BURST: usize = 64;
 pub struct SenderOptions {
     /// The rate that the fastest receiver may get, counted in whole Ethernet frames.
     pub rate: Rate,
-    /// If set, the sender starts once a receiver is there, and stays until this many have the file.
+    /// Whether the sender starts slowly once a receiver is there, and speeds up towards `rate` as far
+    /// as the network allows. Otherwise it starts at `rate`.
+    pub finds_rate: bool,
+    /// If set, the sender starts once a receiver is there, and stays until this many have the file or
+    /// have failed.
     pub receivers: Option<usize>,
     /// Unless `receivers` is set, the sender stays until nobody has asked for anything for this
     /// long.
     pub linger: Duration,
+    /// If set, the offers are signed with this key.
+    pub key: Option<Key>,
 }
 
 impl SenderOptions {
     /// The options for sending at `rate`, with the defaults for the rest.
     pub fn new(rate: Rate) -> Self {
-        Self { rate, receivers: None, linger: Duration::from_secs(2) }
+        Self { rate, finds_rate: false, ..Self::default() }
     }
 }
 
-/// Sends one file.
+impl Default for SenderOptions {
+    /// The options for a sender that finds its rate by itself.
+    fn default() -> Self {
+        let linger = Duration::from_secs(2);
+        Self { rate: HIGHEST_RATE, finds_rate: true, receivers: None, linger, key: None }
+    }
+}
+
+/// Sends one file, block device or tree.
 #[derive(Debug)]
 pub struct Sender {
     endpoint: Endpoint,
     socket: UdpSocket,
-    path: PathBuf,
-    file: File,
-    /// The file's metadata from before it was hashed, against which changes are noticed.
-    metadata: Metadata,
-    hash: [u8; 32],
+    source: Source,
+    manifest: Manifest,
     clock: Clock,
     machine: protocol::Sender,
 }
 
 impl Sender {
-    /// Opens the file and its socket, and reads the whole file once for its hash.
+    /// Opens the socket and the file, block device or directory at `path`, and reads all of that once
+    /// for its hash.
     pub fn open(endpoint: Endpoint, path: &Path, options: SenderOptions) -> Result<Self, Error> {
-        let (socket, source) = endpoint.sender().map_err(endpoint.error("send to"))?;
-        // Opening a pipe would wait for its writer.
-        if !fs::metadata(path).map_err(disk("read", path))?.is_file() {
-            return Err(Error::Unsuitable(
-                path.into(),
-                "is not a regular file; pack it into one, or use `weir pipe`",
-            ));
-        }
-        let file = File::open(path).map_err(disk("read", path))?;
-        let metadata = file.metadata().map_err(disk("read", path))?;
-        if metadata.len() > Manifest::MAX_SIZE {
-            return Err(Error::Unsuitable(path.into(), "is larger than 187 GB; split it"));
-        }
-        let hash = hash(&file, metadata.len()).map_err(disk("read", path))?;
-        let manifest = Manifest {
-            name: path.file_name().unwrap_or_default().as_bytes().into(),
-            size: metadata.len(),
-            hash,
-        };
-        let SenderOptions { rate, receivers, linger } = options;
-        let (tsi, group, table) =
-            (socket::random_tsi(), endpoint.group, Table::covering(manifest.packets()));
+        Self::open_all(endpoint, &[path], options)
+    }
+
+    /// Like [`Self::open`], for any number of files and directories, which are sent as one tree.
+    pub fn open_all(
+        endpoint: Endpoint,
+        paths: &[&Path],
+        options: SenderOptions,
+    ) -> Result<Self, Error> {
+        let (socket, address) = endpoint.sender().map_err(endpoint.error("send to"))?;
+        let mut source = Source::open(paths)?;
+        let manifest = source.manifest()?;
+        let SenderOptions { rate, finds_rate, receivers, linger, key } = options;
         let config = SenderConfig {
-            tsi,
-            source,
-            group,
-            manifest,
+            tsi: socket::random_tsi(),
+            source: address,
+            group: endpoint.group,
+            manifest: manifest.clone(),
             rate,
-            table,
+            table: Table::covering(manifest.packets()),
             policy: Policy::Direct,
             receivers,
             linger,
         };
-        let machine = protocol::Sender::new(Time::ZERO, config);
-        Ok(Self {
-            endpoint,
-            socket,
-            path: path.into(),
-            file,
-            metadata,
-            hash,
-            clock: Clock::start(),
-            machine,
-        })
+        let machine = protocol::Sender::new(Time::ZERO, config).offering(source.cargo, key);
+        let machine = if finds_rate { machine.finding_rate() } else { machine };
+        Ok(Self { endpoint, socket, source, manifest, clock: Clock::start(), machine })
     }
 
-    /// The file's length in bytes.
+    /// How many bytes the transfer has.
     pub fn size(&self) -> u64 {
-        self.metadata.len()
+        self.manifest.size
     }
 
-    /// The BLAKE3 hash of the file's content.
+    /// The BLAKE3 hash of the content. That of a tree covers its names and attributes too.
     pub fn hash(&self) -> [u8; 32] {
-        self.hash
+        self.manifest.hash
+    }
+
+    /// What of a tree will not arrive.
+    pub fn omissions(&self) -> &Omissions {
+        &self.source.omissions
+    }
+
+    /// Whether the source is a block device that is mounted or otherwise in use, and so may change.
+    pub fn is_source_in_use(&self) -> bool {
+        self.source.is_in_use
     }
 
     /// What the sender has done so far.
@@ -127,6 +131,11 @@ impl Sender {
     /// Sends the file until the transfer is over, as the options define that. `watch` is called
     /// about ten times a second.
     pub async fn run(&mut self, mut watch: impl FnMut(&SenderStats)) -> Result<(), Error> {
+        self.run_watched(|sender| watch(&sender.stats())).await
+    }
+
+    /// Like [`Self::run`], but `watch` is given the whole sender.
+    pub async fn run_watched(&mut self, mut watch: impl FnMut(&Self)) -> Result<(), Error> {
         let result = self.send(&mut watch).await;
         if result.is_err() {
             self.abort().await;
@@ -140,28 +149,17 @@ impl Sender {
         while !self.machine.is_done() && self.exchange().await.is_ok() {}
     }
 
-    async fn send(&mut self, watch: &mut impl FnMut(&SenderStats)) -> Result<(), Error> {
+    async fn send(&mut self, watch: &mut impl FnMut(&Self)) -> Result<(), Error> {
         let mut next_report = Time::ZERO;
         while !self.machine.is_done() {
             if self.clock.now() >= next_report {
                 next_report = self.clock.now() + REPORT_INTERVAL;
-                self.require_unchanged()?;
-                watch(&self.machine.stats());
+                self.source.require_unchanged()?;
+                watch(self);
             }
-            // Reading fails if the file has shrunk, and then the change is the error to report.
-            self.exchange().await.or_else(|error| self.require_unchanged().and(Err(error)))?;
+            self.exchange().await?;
         }
-        self.require_unchanged()
-    }
-
-    fn require_unchanged(&self) -> Result<(), Error> {
-        let marks = |it: &Metadata| (it.len(), it.mtime(), it.mtime_nsec());
-        let now = self.file.metadata().map_err(disk("read", &self.path))?;
-        if marks(&now) == marks(&self.metadata) {
-            Ok(())
-        } else {
-            Err(Error::Changed(self.path.clone()))
-        }
+        self.source.require_unchanged()
     }
 
     /// Sends the packets that are due, and takes the answers that arrive before more are due.
@@ -169,9 +167,9 @@ impl Sender {
         let mut is_drained = false;
         for _ in 0..BURST {
             let next = self.machine.poll_transmit(self.clock.now(), |offset, buffer| {
-                self.file.read_exact_at(buffer, offset)
+                self.source.read_at(buffer, offset)
             });
-            let Some(payload) = next.map_err(disk("read", &self.path))? else {
+            let Some(payload) = next? else {
                 is_drained = true;
                 break;
             };

@@ -29,10 +29,11 @@ mod receiver;
 mod sender;
 
 pub use router_common::units::Rate;
+pub use router_protocols::priority::{Failure, Member, Progress};
 pub use router_protocols::repair::{Broken, MAX_PAYLOAD, Pace, ReceiverStats, SenderStats};
 
 pub use self::receiver::{Receiver, ReceiverOptions};
-pub use self::sender::{Sender, SenderOptions};
+pub use self::sender::{Roll, Sender, SenderOptions};
 use crate::SocketError;
 
 /// The largest UDP payload.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use router_common::units::Time;
 use router_common::wire::pgm::PriorityOption;
 
-use super::message::CongestionReport;
+use super::response::CongestionReport;
 use crate::meter::Peak;
 
 /// Loss is judged over periods of at least this length.
@@ -19,6 +19,11 @@ const QUEUED: i32 = 15_000;
 /// Without extra delay, loss counts as congestion only if it exceeds this part of the packets by
 /// more than three packets.
 const HEAVY_LOSS: f64 = 0.15;
+/// In slow start, a period is one of overload if the delay grows by more than this part of its length.
+const GROWTH: f64 = 0.1;
+/// In slow start, this many periods of overload in a row count as congestion. A single one may be a
+/// stall of the receiver itself.
+const OVERLOADED_PERIODS: u8 = 2;
 /// How long the least delay is remembered. It is short enough that the sender's and the receiver's
 /// clocks do not drift apart meanwhile.
 const DELAY_MEMORY: Duration = Duration::from_secs(20);
@@ -38,6 +43,28 @@ pub(super) struct Detector {
     /// microseconds.
     offset: Option<u32>,
     least_delay: Peak<Reverse<i32>>,
+    /// Set from the start of a transfer whose sender speeds up by itself, until the first report.
+    slow_start: Option<SlowStart>,
+}
+
+/// Notices a queue that grows, before it overflows. By the time that a loss shows behind a deep queue,
+/// a sender in slow start would be many times too fast.
+#[derive(Debug, Default)]
+struct SlowStart {
+    /// The delay at the end of the last period, in microseconds.
+    delay: i32,
+    overloaded_periods: u8,
+}
+
+impl SlowStart {
+    /// Takes the `delay` at the end of a `period`. If the link is overloaded, returns which part of
+    /// the sender's rate it has carried.
+    fn handle_period(&mut self, period: Duration, delay: i32) -> Option<f64> {
+        let micros = f64::from(delay) - f64::from(std::mem::replace(&mut self.delay, delay));
+        let growth = micros / 1e6 / period.as_secs_f64();
+        self.overloaded_periods = if growth > GROWTH { self.overloaded_periods + 1 } else { 0 };
+        (self.overloaded_periods >= OVERLOADED_PERIODS).then_some(1.0 - growth.min(1.0))
+    }
 }
 
 impl Detector {
@@ -49,7 +76,13 @@ impl Detector {
             is_queued: false,
             offset: None,
             least_delay: Peak::new(DELAY_MEMORY),
+            slow_start: None,
         }
+    }
+
+    /// A detector for a sender that speeds up until it hears of congestion.
+    pub(super) fn for_slow_start() -> Self {
+        Self { slow_start: Some(SlowStart::default()), ..Self::new() }
     }
 
     /// Takes the priority mark of a data packet, and returns the congestion report to send, if any.
@@ -72,10 +105,14 @@ impl Detector {
         // A serial number from before the period means that the path has changed, and not that
         // packets were lost.
         let lost = if sent > u32::MAX / 2 { 0 } else { sent.saturating_sub(self.arrived) };
-        let is_congested =
-            lost > 0 && self.is_queued || f64::from(lost) > 3.0 + HEAVY_LOSS * f64::from(sent);
+        let carried = self.slow_start.as_mut().and_then(|it| it.handle_period(now - since, delay));
+        let is_congested = lost > 0 && self.is_queued
+            || f64::from(lost) > 3.0 + HEAVY_LOSS * f64::from(sent)
+            || carried.is_some();
+        self.slow_start.take_if(|_| is_congested);
         let limit = self.limits / u64::from(self.arrived);
-        let arrived = (limit * u64::from(sent - lost) / u64::from(sent)) as u32;
+        let arrived = limit * u64::from(sent - lost) / u64::from(sent);
+        let arrived = (arrived as f64 * carried.unwrap_or(1.0)) as u32;
         (self.start, self.arrived, self.limits, self.is_queued) =
             (Some((now, mark.serial)), 0, 0, false);
         is_congested.then_some(CongestionReport { limit: limit as u32, arrived })

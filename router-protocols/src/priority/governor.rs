@@ -7,7 +7,7 @@ use std::time::Duration;
 use router_common::units::{Rate, Time};
 use router_common::wire::pgm::PriorityOption;
 
-use super::message::{CongestionReport, Content, LIFETIME, Progress, Response};
+use super::response::{CongestionReport, Content, LIFETIME, Progress, Response};
 use crate::Policy;
 
 /// The limit rises when there has been no congestion for this long.
@@ -137,7 +137,7 @@ impl Requesters {
     ) -> bool {
         let is_new = !self.known.contains_key(&response.id);
         let has_left = match response.content {
-            Content::Status(progress) => progress != Progress::Receiving,
+            Content::Status(status) => status.progress != Progress::Receiving,
             content => content == Content::Want(0),
         };
         if response.is_relayed || has_left {

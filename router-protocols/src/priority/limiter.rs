@@ -20,7 +20,7 @@ use router_common::units::{Rate, Time};
 use router_common::wire::pgm::PriorityOption;
 
 use super::governor::{Governor, Requesters, least_limit};
-use super::message::{CongestionReport, Content, Needs, Progress, REFRESH, Response};
+use super::response::{CongestionReport, Content, Needs, Progress, REFRESH, Response};
 use super::share::{self, Spare};
 use crate::action::Action;
 use crate::decision::Cause;
@@ -192,7 +192,9 @@ impl Limiter {
         let branch = transfer.branches.entry(key.slot).or_default();
         let is_new = branch.requesters.handle_response(now, self.policy, &transfer.mark, &response);
         let is_for_the_sender = match response.content {
-            Content::Status(progress) => is_new || progress != Progress::Receiving,
+            Content::Status(status) => {
+                is_new || status.progress != Progress::Receiving || status.is_ungreeted
+            }
             Content::Congestion(_) => {
                 branch.congestion_reports += 1;
                 false

@@ -52,6 +52,11 @@ impl PacketSet {
         self.missing
     }
 
+    /// How many packets are there.
+    pub fn held(&self) -> u32 {
+        self.count - self.missing
+    }
+
     /// Whether packet `number` is missing.
     pub fn lacks(&self, number: u32) -> bool {
         number < self.count && self.bits[number as usize / 8] >> (number % 8) & 1 != 0

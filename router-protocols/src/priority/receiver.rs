@@ -7,13 +7,15 @@ use router_common::repair::Tsi;
 use router_common::units::Time;
 
 use super::detector::Detector;
-use super::message::{
-    Collection, CongestionReport, Content, Manifest, Needs, Offer, Progress, REFRESH, Response,
-};
+use super::failure::Failure;
+use super::key::{Distrust, Trust};
+use super::offer::{Cargo, Collection, Manifest, Offer};
 use super::packets::PacketSet;
+use super::response::{CongestionReport, Content, Needs, Progress, Response};
+use super::standing::Standing;
 use crate::parse::ParseError;
 use crate::repair::Transmit;
-use crate::repair::packet::{Body, Options, Packet};
+use crate::repair::packet::{Body, Packet};
 
 /// The sender counts as gone after this long a silence. A live sender offers its file five times a
 /// second.
@@ -27,10 +29,8 @@ const STALL: Duration = Duration::from_secs(60);
 /// How many polls the receiver answers without gain before it may give up. Time alone does not
 /// tell, since a few long repair rounds may well be for other receivers.
 const ANSWERS_IN_VAIN: u32 = 100;
-/// The time between the farewells in which a receiver reports that it is done or has failed.
-const FAREWELL_INTERVAL: Duration = Duration::from_millis(50);
-/// How often a receiver reports that it is done or has failed, unless the sender acknowledges that.
-const FAREWELLS: u8 = 12;
+/// After a pause, losses and delays are ignored for this long, since they are the receiver's own.
+const CATCHING_UP: Duration = Duration::from_millis(300);
 /// The time between two packets of one answer to a poll.
 const PART_SPACING: Duration = Duration::from_micros(200);
 
@@ -58,6 +58,11 @@ pub enum Stopped {
         "the sender has sent nothing new for {STALL:?}; check that unicast can reach {0}, and that links have an MTU of 1408"
     )]
     Unheard(IpAddr),
+    /// The offer has the right key, but nobody who knows the key answers this receiver.
+    #[error(
+        "the sender has not answered this receiver for {SILENCE:?}, so the transfer may be a recording; check that the sender is running, and that unicast can reach {0}"
+    )]
+    Ungreeted(IpAddr),
 }
 
 /// A PGM session, as its latest source path message (SPM) describes it.
@@ -91,16 +96,20 @@ pub struct Receiver {
     followed: Option<(AnnouncedSession, Manifest)>,
     /// The packets that have arrived; none until the offer has been accepted.
     have: Option<PacketSet>,
-    progress: Progress,
+    cargo: Cargo,
+    trust: Trust,
+    /// The sender of the latest offer that was not trusted, and why.
+    distrusted: Option<(IpAddr, Distrust)>,
+    standing: Standing,
     detector: Detector,
+    /// Until this time the detector is given no packets.
+    catching_up: Time,
     /// A report of congestion that waits to be sent.
     congestion: Option<CongestionReport>,
     /// The repair round that the sender last polled for.
     polled_round: u32,
     /// The next part of the answer to the latest poll, until the answer is complete.
     next_part: Option<AnswerPart>,
-    next_status: Time,
-    farewells_left: u8,
     last_heard: Time,
     /// When a packet last arrived that the receiver lacked.
     last_gain: Time,
@@ -123,13 +132,15 @@ impl Receiver {
             announced: None,
             followed: None,
             have: None,
-            progress: Progress::Receiving,
+            cargo: Cargo::Bytes,
+            trust: Trust::default(),
+            distrusted: None,
+            standing: Standing::new(),
             detector: Detector::new(),
+            catching_up: Time::ZERO,
             congestion: None,
             polled_round: 0,
             next_part: None,
-            next_status: Time::ZERO,
-            farewells_left: FAREWELLS,
             last_heard: Time::ZERO,
             last_gain: Time::ZERO,
             answers_in_vain: 0,
@@ -138,12 +149,43 @@ impl Receiver {
         }
     }
 
-    /// Accepts the offered file, of which the receiver already has the packets in `have`.
+    /// Has the receiver ignore the offers that `trust` does not allow.
+    #[must_use]
+    pub fn trusting(mut self, trust: Trust) -> Self {
+        self.standing.status.is_ungreeted = trust.key.is_some();
+        Self { trust, ..self }
+    }
+
+    /// The sender of the latest offer that was ignored for lack of trust, and the reason.
+    pub fn distrusted(&self) -> Option<(IpAddr, Distrust)> {
+        self.distrusted
+    }
+
+    /// What the bytes on offer are.
+    pub fn cargo(&self) -> Cargo {
+        self.cargo
+    }
+
+    /// Accepts the offered file, of which the receiver already has the packets in `have`. A receiver
+    /// whose packets have turned out to be wrong may call this again, to start anew.
     pub fn accept(&mut self, now: Time, have: PacketSet) {
         (self.last_heard, self.last_gain, self.answers_in_vain) = (now, now, 0);
-        if self.have.insert(have).missing() == 0 {
-            self.set_progress(now, Progress::Checking);
-        }
+        self.standing.status.held = have.held();
+        let is_whole = self.have.insert(have).missing() == 0;
+        self.set_progress(now, if is_whole { Progress::Checking } else { Progress::Receiving });
+    }
+
+    /// Whether all packets are there, and a receiver with a key knows that the sender is no
+    /// recording. The file's hash has yet to be checked.
+    pub fn is_complete(&self) -> bool {
+        self.progress() != Progress::Receiving && !self.standing.status.is_ungreeted
+    }
+
+    /// Notes that the receiver has not run for a while, so the silence meanwhile is not the sender's.
+    pub fn handle_pause(&mut self, now: Time) {
+        (self.last_heard, self.last_gain) = (now, now);
+        (self.detector, self.congestion, self.catching_up) =
+            (Detector::new(), None, now + CATCHING_UP);
     }
 
     /// The packets that the receiver has, once it has accepted a file.
@@ -154,29 +196,36 @@ impl Receiver {
     /// How far the receiver has got. It moves on to [`Progress::Checking`] by itself when the last
     /// packet arrives.
     pub fn progress(&self) -> Progress {
-        self.progress
+        self.standing.status.progress
     }
 
     /// Sets the receiver's progress, and has it reported to the sender at once.
     pub fn set_progress(&mut self, now: Time, progress: Progress) {
-        (self.progress, self.next_status, self.next_part) = (progress, now, None);
+        self.standing.set_progress(now, progress);
+        self.next_part = None;
+    }
+
+    /// Gives up, and has that reported to the sender at once.
+    pub fn fail(&mut self, now: Time, failure: Failure) {
+        self.standing.status.failure = Some(failure);
+        self.set_progress(now, Progress::Failed);
     }
 
     /// Whether the receiver has ended, and the sender has either heard of that or never will.
     pub fn has_said_farewell(&self) -> bool {
-        self.progress.is_end()
-            && (self.farewells_left == 0 || self.followed.is_none() || self.is_aborted)
+        self.progress().is_end()
+            && (self.standing.due().is_none() || self.followed.is_none() || self.is_aborted)
     }
 
     /// Fails if the rest of the file can no longer be expected.
     pub fn check(&self, now: Time) -> Result<(), Stopped> {
-        let Some((session, _)) =
-            self.followed.as_ref().filter(|_| self.progress == Progress::Receiving)
-        else {
+        let Some((session, _)) = self.followed.as_ref().filter(|_| !self.is_complete()) else {
             return Ok(());
         };
         if self.is_aborted {
             Err(Stopped::Aborted)
+        } else if self.progress() == Progress::Checking && now - self.last_gain >= SILENCE {
+            Err(Stopped::Ungreeted(session.path))
         } else if now - self.last_heard >= SILENCE {
             Err(Stopped::Silent)
         } else if now - self.last_gain >= STALL && self.answers_in_vain >= ANSWERS_IN_VAIN {
@@ -219,6 +268,8 @@ impl Receiver {
             }
             Body::Poll(payload) => {
                 let offer = self.readable(Offer::parse(payload))?;
+                let trusted = offer.check(payload, &self.trust);
+                trusted.inspect_err(|&why| self.distrusted = Some((source, why))).ok()?;
                 let is_first = self.followed.is_none();
                 if !is_followed {
                     let is_same = |(_, file): &(AnnouncedSession, Manifest)| {
@@ -230,19 +281,26 @@ impl Receiver {
                         .is_none_or(|it| is_same(it) && now - self.last_heard >= SUCCESSION);
                     let session = self.announced.filter(|it| is_its(it) && may_follow)?;
                     self.followed = Some((session, offer.manifest.clone()));
-                    (self.detector, self.next_status) = (Detector::new(), now);
-                    (self.polled_round, self.next_part) = (0, None);
+                    self.cargo = if is_first { offer.cargo } else { self.cargo };
+                    self.standing.status.held = self.have.as_ref().map_or(0, PacketSet::held);
+                    self.set_progress(now, self.progress());
+                    self.detector =
+                        if offer.finds_rate { Detector::for_slow_start() } else { Detector::new() };
+                    self.polled_round = 0;
                 }
                 self.handle_offer(now, &offer);
                 is_first.then_some(Event::Offered(offer.manifest))
             }
             Body::Data { number, payload, .. } if is_followed => {
                 self.last_heard = now;
-                self.congestion =
-                    self.detector.handle_mark(now, &options.mark?).or(self.congestion);
+                let mark = options.mark?;
+                if now >= self.catching_up {
+                    self.congestion = self.detector.handle_mark(now, &mark).or(self.congestion);
+                }
                 let (_, manifest) = self.followed.as_ref()?;
                 let (offset, length) = manifest.extent(number.0);
-                let have = self.have.as_mut().filter(|_| self.progress == Progress::Receiving)?;
+                let is_receiving = self.progress() == Progress::Receiving;
+                let have = self.have.as_mut().filter(|_| is_receiving)?;
                 (payload.len() == length && have.insert(number.0)).then_some(())?;
                 (self.last_gain, self.answers_in_vain) = (now, 0);
                 if have.missing() == 0 {
@@ -257,11 +315,17 @@ impl Receiver {
     fn handle_offer(&mut self, now: Time, offer: &Offer) {
         self.last_heard = now;
         if offer.acknowledged.contains(&self.id) {
-            self.farewells_left = 0;
+            self.standing.handle_acknowledgement();
+        }
+        // An offer of another file under the same session must not vouch for this one.
+        let is_same =
+            self.followed.as_ref().is_some_and(|(_, file)| file.hash == offer.manifest.hash);
+        if is_same && offer.greeted.as_ref().is_some_and(|ids| ids.contains(&self.id)) {
+            self.standing.status.is_ungreeted = false;
         }
         if let Some(Collection { round, spread }) = offer.collecting
             && round != self.polled_round
-            && self.progress == Progress::Receiving
+            && self.progress() == Progress::Receiving
         {
             let due = now + spread.mul_f64(self.random.f64());
             (self.polled_round, self.next_part) = (round, Some(AnswerPart { chunk: 0, due }));
@@ -271,23 +335,22 @@ impl Receiver {
 
     /// When [`Self::poll_transmit`] next has something to do.
     pub fn poll_timeout(&self) -> Option<Time> {
-        (self.have.is_some() || self.progress.is_end()).then_some(())?;
-        let status = (!self.has_said_farewell()).then_some(self.next_status);
-        status.into_iter().chain(self.next_part.map(|part| part.due)).min()
+        let part = self.next_part.filter(|_| self.have.is_some());
+        self.status_due().into_iter().chain(part.map(|part| part.due)).min()
+    }
+
+    fn status_due(&self) -> Option<Time> {
+        let has_answered_offer = self.have.is_some() || self.progress().is_end();
+        self.standing.due().filter(|_| has_answered_offer && !self.has_said_farewell())
     }
 
     /// The next response to send, if one is due.
     pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit> {
-        let is_status_due =
-            self.poll_timeout().is_some() && !self.has_said_farewell() && now >= self.next_status;
         let &(session, _) = self.followed.as_ref()?;
-        let content = if is_status_due {
-            self.farewells_left -= u8::from(self.progress.is_end());
-            self.next_status =
-                now + if self.progress.is_end() { FAREWELL_INTERVAL } else { REFRESH };
-            Content::Status(self.progress)
+        let content = if self.status_due().is_some_and(|due| due <= now) {
+            Content::Status(self.standing.report(now))
         } else if let Some(congestion) =
-            self.congestion.take().filter(|_| self.progress == Progress::Receiving)
+            self.congestion.take().filter(|_| self.progress() == Progress::Receiving)
         {
             Content::Congestion(congestion)
         } else {
@@ -304,14 +367,10 @@ impl Receiver {
                 bits,
             })
         };
-        let response =
-            Response { id: self.id, address: self.address, is_relayed: false, content }.encode();
-        let packet = Packet {
-            tsi: session.tsi,
-            port: session.port,
-            body: Body::Polr(&response),
-            options: Options::default(),
-        };
-        Some(((session.path, self.group.port()).into(), packet.encode()))
+        let response = Response { id: self.id, address: self.address, is_relayed: false, content };
+        Some((
+            (session.path, self.group.port()).into(),
+            response.in_packet(session.tsi, session.port),
+        ))
     }
 }

@@ -1,17 +1,20 @@
 //! Sends a file: one pass, and then rounds of what receivers lack.
 
 use std::collections::VecDeque;
-use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use router_common::repair::{Sequence, Tsi};
-use router_common::units::{Rate, Time};
+use router_common::repair::Sequence;
+use router_common::units::Time;
 use router_common::wire::pgm::PriorityOption;
 
 use super::governor::Requesters;
-use super::message::{Collection, Content, Manifest, Offer, PAYLOAD, Progress, Response};
+use super::key::Key;
+use super::offer::{Cargo, Collection, Offer, PAYLOAD};
+use super::ramp::Ramp;
+use super::response::{Content, Response};
 use super::roster::{Member, Roster};
 use super::round::RepairRound;
+use super::sender_config::{SenderConfig, SenderStats};
 use super::table::Table;
 use crate::Policy;
 use crate::frame::udp_overhead;
@@ -45,52 +48,6 @@ const TICK: Duration = Duration::from_millis(20);
 /// How many offers follow the end of the transfer, so that the receivers hear of the end.
 const LAST_OFFERS: u8 = 3;
 
-/// A file to send, and how to send it.
-#[derive(Clone, Debug)]
-pub struct SenderConfig {
-    /// The identifier of the PGM session, which should be random.
-    pub tsi: Tsi,
-    /// The sender's address.
-    pub source: IpAddr,
-    /// The group's address, and the port that serves for both UDP and PGM.
-    pub group: SocketAddr,
-    /// The name, size and hash of the file.
-    pub manifest: Manifest,
-    /// The nominal rate: what the fastest receiver may get.
-    pub rate: Rate,
-    /// The table that gives each packet its priority.
-    pub table: Table,
-    /// How rates and repair rounds are chosen. Under `stepwise`, each round holds every packet that
-    /// any receiver lacks.
-    pub policy: Policy,
-    /// If set, the sender stays until this many receivers have the file, however long nobody asks
-    /// for anything.
-    pub receivers: Option<usize>,
-    /// Unless `receivers` is set, the sender stays until nobody has asked for anything for this
-    /// long.
-    pub linger: Duration,
-}
-
-/// What a sender has done.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct SenderStats {
-    /// How many packets of the first pass have been sent.
-    pub packets: u64,
-    /// How many packets have been sent in all repair rounds.
-    pub repairs: u64,
-    /// How many repair rounds have begun.
-    pub rounds: u32,
-    /// How many packets were asked for at the last poll, and have not been sent since.
-    pub wanted: u64,
-    /// The rate at which the sender is sending now.
-    pub rate: Rate,
-    /// How many receivers the sender has heard of.
-    pub receivers: usize,
-    /// How many receivers have the whole file.
-    pub done: usize,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
     /// The sender offers the file, and waits for receivers.
@@ -122,6 +79,10 @@ struct Answers {
 #[derive(Debug)]
 pub struct Sender {
     config: SenderConfig,
+    cargo: Cargo,
+    key: Option<Key>,
+    /// Set if the sender has to find its rate.
+    ramp: Option<Ramp>,
     phase: Phase,
     /// The priority option for the next packet, except for its priority and its timestamp.
     mark: PriorityOption,
@@ -176,9 +137,33 @@ impl Sender {
             last_asked: now,
             answers: Answers { since: now, count: 0, slowest: Duration::ZERO },
             spread: Duration::ZERO,
-            stats: SenderStats::default(),
+            stats: SenderStats {
+                remaining: config.manifest.packets().into(),
+                ..SenderStats::default()
+            },
+            cargo: Cargo::Bytes,
+            key: None,
+            ramp: None,
             config,
         }
+    }
+
+    /// Has the offers say that the bytes are `cargo`, and be signed with `key` if there is one.
+    #[must_use]
+    pub fn offering(self, cargo: Cargo, key: Option<Key>) -> Self {
+        Self { cargo, key, ..self }
+    }
+
+    /// Has the sender start slowly, and speed up towards the configured rate as far as the network and
+    /// its own host allow. It then sends nothing until a receiver is there to report congestion.
+    #[must_use]
+    pub fn finding_rate(mut self) -> Self {
+        // The table's size sets how finely the configured rate can be divided.
+        self.config.table = Table::covering(self.config.table.size().max(1 << 20));
+        self.mark.table = self.config.table.size();
+        let ramp = Ramp::new();
+        self.mark.limit = self.mark.limit_for(ramp.ceiling()).max(1);
+        Self { ramp: Some(ramp), phase: Phase::Opening { until: None }, ..self }
     }
 
     /// What the sender has done so far.
@@ -206,13 +191,7 @@ impl Sender {
     /// Takes a UDP payload that came to the session's port. Anything but a response to this
     /// transfer is ignored.
     pub fn handle_packet(&mut self, now: Time, bytes: &[u8]) {
-        let Ok(Packet { tsi, body: Body::Polr(payload), .. }) = Packet::parse(bytes) else {
-            return;
-        };
-        let Some(response) = Response::parse(payload).ok().filter(|_| tsi == self.config.tsi)
-        else {
-            return;
-        };
+        let Some(response) = Response::of_packet(bytes, self.config.tsi) else { return };
         self.requesters.handle_response(now, self.config.policy, &self.mark, &response);
         self.roster.handle_response(now, self.started, self.mark.round, &response);
         match response.content {
@@ -228,13 +207,16 @@ impl Sender {
                     self.answers.slowest = self.answers.slowest.max(self.patience());
                 }
             }
-            Content::Status(progress) if progress.is_end() => {
-                self.next_offer = self.next_offer.min(self.last_offer + OFFER_SPACING);
-            }
-            Content::Status(progress) => {
-                self.last_asked = now;
-                if let (Phase::Opening { until }, Progress::Receiving | Progress::Checking) =
-                    (&mut self.phase, progress)
+            Content::Status(status) => {
+                let is_end = status.progress.is_end();
+                if is_end || status.is_ungreeted && self.key.is_some() {
+                    self.next_offer = self.next_offer.min(self.last_offer + OFFER_SPACING);
+                }
+                if !is_end {
+                    self.last_asked = now;
+                }
+                if let Phase::Opening { until } = &mut self.phase
+                    && (!is_end || self.config.receivers.is_none())
                 {
                     *until =
                         Some(until.map_or(now + GATHERING, |until| until.min(now + GATHERING)));
@@ -251,14 +233,14 @@ impl Sender {
 
     fn is_over(&self, now: Time) -> bool {
         match self.config.receivers {
-            Some(wanted) => self.roster.done >= wanted && self.round.asked() == 0,
-            None => now - self.last_asked >= self.config.linger,
+            Some(wanted) => self.round.asked() == 0 && self.roster.is_settled(now, wanted),
+            None => now - self.last_asked >= self.config.linger && self.roster.has_ended(now),
         }
     }
 
     /// Starts to ask the receivers which packets they lack.
     fn poll(&mut self, now: Time) {
-        self.roster.start_poll(self.mark.round == 0);
+        self.roster.start_poll(now);
         self.round.clear();
         self.mark.round = self.mark.round.wrapping_add(1).max(1);
         let expected = self.answers.count.max(self.roster.awaited as u32);
@@ -274,11 +256,17 @@ impl Sender {
             // Nothing lies above the sender that could hold its receivers' limits back.
             let open = PriorityOption { limit: self.mark.table, ..self.mark };
             self.requesters.handle_timeout(now, self.config.policy, &open);
-            self.mark.limit = self.requesters.safe(&open).unwrap_or(self.mark.limit);
+            let ceiling =
+                self.ramp.as_ref().map_or(u32::MAX, |it| open.limit_for(it.ceiling()).max(1));
+            self.mark.limit = self.requesters.safe(&open).unwrap_or(self.mark.limit).min(ceiling);
+            if self.phase == Phase::FirstPass && !self.roster.wants_first_pass() {
+                self.poll(now);
+            }
         }
         match self.phase {
             Phase::Opening { until: Some(until) } if now >= until => {
-                (self.phase, self.started) = (Phase::FirstPass, now);
+                (self.phase, self.started, self.next_tick) = (Phase::FirstPass, now, now);
+                self.advance(now);
             }
             Phase::Opening { .. } if self.config.receivers.is_some() && self.is_over(now) => {
                 self.close(now);
@@ -316,6 +304,8 @@ impl Sender {
         (self.phase, self.place) = (Phase::Repairing, 0);
         self.stats.rounds += 1;
         self.stats.wanted = self.round.asked().into();
+        self.stats.remaining = self.stats.wanted.max(self.roster.most_missing().into());
+        self.ramp.iter_mut().for_each(Ramp::handle_idle);
     }
 
     /// When [`Self::poll_transmit`] next has something to do.
@@ -382,7 +372,10 @@ impl Sender {
             manifest: self.config.manifest.clone(),
             collecting: is_polling
                 .then_some(Collection { round: self.mark.round, spread: self.spread }),
-            acknowledged: self.roster.acknowledged.iter().copied().collect(),
+            cargo: self.cargo,
+            finds_rate: self.ramp.is_some(),
+            acknowledged: self.roster.acknowledged.ids(),
+            greeted: Some(self.roster.greeted.ids()),
         };
         let lead = Sequence(self.stats.packets as u32).plus(-1);
         let spm = Body::Spm {
@@ -393,7 +386,8 @@ impl Sender {
         };
         let spm =
             self.encode(spm, Options { mark: Some(self.mark), is_reset, ..Options::default() });
-        self.queued.extend([spm, self.encode(Body::Poll(&offer.encode()), Options::default())]);
+        let offer = self.encode(Body::Poll(&offer.encode(self.key.as_ref())), Options::default());
+        self.queued.extend([spm, offer]);
     }
 
     fn data<E>(
@@ -418,10 +412,13 @@ impl Sender {
             payload: &payload[..length],
         };
         let packet = self.encode(body, Options { mark, ..Options::default() });
-        self.pacer.send(now, self.stats().rate, udp_overhead(self.config.source) + packet.len());
+        let (rate, frame) = (self.stats().rate, udp_overhead(self.config.source) + packet.len());
+        self.pacer.send(now, rate, frame);
+        self.ramp.iter_mut().for_each(|ramp| ramp.handle_sent(now, rate, frame));
         (self.place, self.mark.serial) = (self.place + 1, self.mark.serial.wrapping_add(1));
         *(if is_repair { &mut self.stats.repairs } else { &mut self.stats.packets }) += 1;
         self.stats.wanted = self.stats.wanted.saturating_sub(1);
+        self.stats.remaining = self.stats.remaining.saturating_sub(1);
         Ok(packet)
     }
 }

@@ -80,9 +80,10 @@ pub enum Body<'a> {
     /// A poll response (POLR) without payload, which stock peers ignore. With
     /// [`Options::timing`], it is a probe for the round-trip time or the answer to one.
     Probe,
-    /// A POLL of a private subtype, which stock peers do not answer. Its payload offers a file.
+    /// A POLL of a private subtype, which stock peers do not answer. Its payload offers a file, or
+    /// calls the roll of a stream's receivers.
     Poll(&'a [u8]),
-    /// A poll response (POLR) with a payload, in which a file's receiver reports to the node above.
+    /// A poll response (POLR) with a payload, in which a receiver reports to the node above.
     Polr(&'a [u8]),
     /// An acknowledgement of PGMCC, the congestion control for PGM.
     Ack {

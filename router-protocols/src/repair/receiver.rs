@@ -137,6 +137,15 @@ impl FollowedSession {
     }
 }
 
+/// How feedback on the followed session is addressed.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct FeedbackRoute {
+    pub(crate) tsi: Tsi,
+    /// The session's data-destination port.
+    pub(crate) port: u16,
+    pub(crate) to: SocketAddr,
+}
+
 /// Receives the first PGM session that it hears.
 #[derive(Debug)]
 pub struct Receiver {
@@ -182,6 +191,18 @@ impl Receiver {
     pub fn stats(&self) -> ReceiverStats {
         let (up_rtt, source_rtt) = (self.gaps.uplink.rtt.get(), self.gaps.source_rtt().get());
         ReceiverStats { up_rtt, source_rtt, probes: self.gaps.uplink.probes, ..self.stats }
+    }
+
+    pub(crate) fn feedback_route(&self) -> Option<FeedbackRoute> {
+        let session = self.session.as_ref()?;
+        let to = (session.upstream(), self.config.group.port()).into();
+        Some(FeedbackRoute { tsi: session.tsi, port: session.port, to })
+    }
+
+    /// Notes that the receiver has not run for a while, so the silence meanwhile is not the source's.
+    pub fn handle_pause(&mut self, now: Time) {
+        self.session.iter_mut().for_each(|session| session.last_heard = now);
+        self.stalled = None;
     }
 
     /// Takes a UDP payload that `from` sent. Anything that is not of the followed session is
@@ -391,8 +412,7 @@ impl Receiver {
             options.timing = Some(self.gaps.uplink.poll_probe(now)?);
             Body::Probe
         };
-        let to = session.upstream();
-        let packet = Packet { tsi: session.tsi, port: session.port, body, options };
-        Some(((to, self.config.group.port()).into(), packet.encode()))
+        let FeedbackRoute { tsi, port, to } = self.feedback_route()?;
+        Some((to, Packet { tsi, port, body, options }.encode()))
     }
 }

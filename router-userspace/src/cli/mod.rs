@@ -37,7 +37,7 @@ use crate::{daemon, hosts, terminal};
 pub struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// Where a router keeps its control socket and pins
+    /// Where a router keeps its control socket and pins, and `file recv` its progress on a device
     #[arg(
         long,
         global = true,
@@ -79,7 +79,7 @@ enum Command {
     /// Send or receive a test stream of constant-rate layers
     #[command(subcommand)]
     Layered(hosts::layered::Command),
-    /// Send a file to many receivers, each at its own link's speed
+    /// Send files or a disk to many receivers, each at its own link's speed
     #[command(subcommand)]
     File(hosts::file::Command),
     /// Carry stdin to many stdouts, reliably
@@ -132,7 +132,7 @@ async fn execute(cli: Cli) -> Result<()> {
         Command::Check(config) => check::run(&config.into()).await,
         Command::Import(import) => import.run().await,
         Command::Layered(command) => command.run().await,
-        Command::File(command) => command.run().await,
+        Command::File(command) => command.run(&state_dir).await,
         Command::Pipe(command) => command.run().await,
         Command::Video(command) => command.run().await,
         Command::Ordered(command) => command.run().await,

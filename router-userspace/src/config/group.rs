@@ -14,7 +14,7 @@ use super::values::{GroupAndPort, HostAndPort, Name, Version};
 /// The domain of a server that names none. A domain is the part of a group whose messages one
 /// sequence server numbers.
 const DEFAULT_DOMAIN: &str = "main";
-/// The fewest bytes that a group's shared secret may have.
+/// The fewest bytes that a shared secret may have.
 const SHORTEST_KEY: usize = 16;
 
 #[derive(Deserialize)]
@@ -71,13 +71,15 @@ fn check(source: &Source) -> Result<Group, Mistake> {
                 None => Mistake::anywhere("no servers; add a [[server]] table with an `address`"),
             }
         })?;
-    match file.key {
-        None => Ok(group),
-        Some(key) if key.len() >= SHORTEST_KEY => Ok(group.with_key(key.as_bytes())),
-        Some(_) => Err(Mistake::anywhere(&format!(
-            "the key is easy to guess; use {SHORTEST_KEY} characters or more, as from `openssl rand -hex 16`"
-        ))),
-    }
+    let Some(key) = file.key else { return Ok(group) };
+    require_strong_key(key.as_bytes()).map_err(|problem| Mistake::anywhere(&problem))?;
+    Ok(group.with_key(key.as_bytes()))
+}
+
+pub fn require_strong_key(secret: &[u8]) -> Result<(), String> {
+    (secret.len() >= SHORTEST_KEY).then_some(()).ok_or(format!(
+        "the key is easy to guess; use {SHORTEST_KEY} characters or more, as from `openssl rand -hex 16`"
+    ))
 }
 
 #[cfg(test)]

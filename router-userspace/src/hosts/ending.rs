@@ -1,9 +1,10 @@
 //! How a command comes to its end: at the user's word, or with an error.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use router_hosts::ParseError;
+use router_hosts::file::Failure;
 use tokio::signal::unix::{SignalKind, signal};
 
 /// Returns after `duration`, if there is one, or at SIGINT or SIGTERM.
@@ -16,6 +17,19 @@ pub async fn end(duration: Option<Duration>) -> Result<()> {
         () = tokio::time::sleep(duration.unwrap_or(Duration::MAX)) => {}
     }
     Ok(())
+}
+
+/// Waits until `timeout` has passed or the user interrupts. Returns the error that says which, and the
+/// same as a receiver would tell it to its sender.
+pub async fn cut_short(timeout: Option<Duration>) -> (anyhow::Error, Failure) {
+    let start = Instant::now();
+    match (end(timeout).await, timeout) {
+        (Err(error), _) => (error, Failure::Other),
+        (_, Some(timeout)) if start.elapsed() >= timeout => {
+            (anyhow!("not finished within the --timeout of {timeout:?}"), Failure::TimedOut)
+        }
+        _ => (anyhow!("interrupted"), Failure::Interrupted),
+    }
 }
 
 /// Adds to a receiver's `failure` that it has ignored unreadable packets, if it has, and what was

@@ -1,5 +1,6 @@
 //! The commands that run on hosts.
 
+mod attendance;
 mod ending;
 pub mod file;
 mod group_args;

@@ -1,18 +1,16 @@
-//! The messages of a file transfer (docs/wire.md): the sender's offer, which travels in a PGM POLL,
-//! and the responses of receivers and routers, which travel in POLRs.
+//! The responses of receivers and routers to a sender (docs/wire.md), which travel in PGM POLRs.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use bytes::BufMut;
 use router_common::priority::CHUNK;
+use router_common::repair::Tsi;
 
+use super::failure::Failure;
 use crate::address::{get_mapped, put_mapped};
 use crate::parse::{Format, ParseError, Reader, UNKNOWN};
-
-/// How many bytes of the file each packet but the last carries. With IPv6's headers, a packet then
-/// fits WireGuard's MTU of 1420.
-pub const PAYLOAD: usize = 1300;
+use crate::repair::packet::{Body, Options, Packet};
 
 const VERSION: u8 = 1;
 const STATUS: u8 = 1;
@@ -21,99 +19,12 @@ const WANT: u8 = 3;
 const NEED: u8 = 4;
 /// The flag of a response that a weir has passed on.
 const RELAYED: u8 = 1;
-/// The most receivers that one offer acknowledges.
-pub(super) const MOST_ACKNOWLEDGED: usize = 64;
+/// The flag of a status whose author waits to be greeted.
+const UNGREETED: u8 = 1;
 /// How often a receiver or a router tells the node above that it is still there.
 pub(super) const REFRESH: Duration = Duration::from_millis(400);
 /// How long a receiver or a router counts as present after its last response.
 pub(super) const LIFETIME: Duration = Duration::from_secs(3);
-
-/// The name, size and hash of a file that is on offer.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Manifest {
-    /// The sender's name for the file. It may be any bytes, so it must not be trusted as a path.
-    pub name: Vec<u8>,
-    /// The file's length in bytes.
-    pub size: u64,
-    /// The BLAKE3 hash of the file's content.
-    pub hash: [u8; 32],
-}
-
-impl Manifest {
-    /// The size of the largest file that can be sent. It bounds the memory that either end spends
-    /// on keeping track of packets.
-    pub const MAX_SIZE: u64 = (1 << 27) * PAYLOAD as u64;
-
-    /// How many packets the file takes.
-    pub fn packets(&self) -> u32 {
-        self.size.div_ceil(PAYLOAD as u64) as u32
-    }
-
-    /// Where packet `number` starts in the file, and its length.
-    pub(crate) fn extent(&self, number: u32) -> (u64, usize) {
-        let start = u64::from(number) * PAYLOAD as u64;
-        (start, self.size.saturating_sub(start).min(PAYLOAD as u64) as usize)
-    }
-}
-
-/// The description of a transfer that its sender multicasts several times a second.
-///
-/// ```text
-/// | version | name length | spread in ms (2) | round (4) | size (8) | hash (32) | name ...
-/// | number of acknowledged IDs | IDs (8 each) ...
-/// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Offer {
-    pub(super) manifest: Manifest,
-    /// Set while the sender is asking which packets the receivers lack.
-    pub(super) collecting: Option<Collection>,
-    /// The IDs of the receivers that have most recently reported that they are done or have failed.
-    pub(super) acknowledged: Vec<u64>,
-}
-
-/// A sender's request that every receiver report which packets it lacks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Collection {
-    /// The repair round that the answers are for. It is never zero.
-    pub(super) round: u32,
-    /// Each receiver waits for a random part of this time, so that not all answer at once.
-    pub(super) spread: Duration,
-}
-
-impl Offer {
-    pub(super) fn encode(&self) -> Vec<u8> {
-        let Manifest { name, size, hash } = &self.manifest;
-        let Collection { round, spread } = self.collecting.unwrap_or_default();
-        let name = &name[..name.len().min(u8::MAX.into())];
-        let mut out = vec![VERSION, name.len() as u8];
-        out.put_u16(spread.as_millis() as u16);
-        out.put_u32(round);
-        out.put_u64(*size);
-        out.put_slice(hash);
-        out.put_slice(name);
-        out.put_u8(self.acknowledged.len() as u8);
-        self.acknowledged.iter().for_each(|&id| out.put_u64(id));
-        out
-    }
-
-    pub(super) fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
-        let mut reader = Reader::new(Format::FileOffer, bytes);
-        reader.expect("version", &[VERSION], UNKNOWN)?;
-        let name_length = reader.u8("name length")?.into();
-        let (spread, round) = (reader.millis("spread")?, reader.u32("round")?);
-        let size = reader.u64("file size")?;
-        if size > Manifest::MAX_SIZE {
-            return Err(reader.error("file size", "is more than a transfer can carry"));
-        }
-        let hash = reader.array("hash")?;
-        let manifest = Manifest { name: reader.bytes("name", name_length)?.into(), size, hash };
-        let ids =
-            (0..reader.u8("number of acknowledged IDs")?).map(|_| reader.u64("acknowledged ID"));
-        let acknowledged = ids.collect::<Result<_, _>>()?;
-        let collecting = (round != 0).then_some(Collection { round, spread });
-        Ok(Self { manifest, collecting, acknowledged })
-    }
-}
 
 /// How far a receiver has got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -140,10 +51,11 @@ impl Progress {
 /// What a receiver or a router says to the node above.
 ///
 /// ```text
-/// every kind:    | version | kind | flags | detail | ID (8) | address (16) |
-/// CR goes on:    | limit (4) | limit of what arrived (4) |
-/// WANT goes on:  | limit (4) |
-/// NEED goes on:  | round (4) | missing packets (4) | chunk (4) | bits ...
+/// every kind:     | version | kind | flags | detail | ID (8) | address (16) |
+/// STATUS goes on: | packets held (4) | failure | flags |
+/// CR goes on:     | limit (4) | limit of what arrived (4) |
+/// WANT goes on:   | limit (4) |
+/// NEED goes on:   | round (4) | missing packets (4) | chunk (4) | bits ...
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Response<'a> {
@@ -162,13 +74,31 @@ pub(super) struct Response<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Content<'a> {
     /// A receiver tells how far it has got.
-    Status(Progress),
+    Status(Status),
     /// A receiver is losing packets to congestion or overflow (the paper's CR).
     Congestion(CongestionReport),
     /// A router asks for the highest limit that any of its branches has (the paper's Max_rate).
     Want(u32),
     /// A receiver answers a poll with the packets that it lacks.
     Need(Needs<'a>),
+}
+
+/// What a receiver says of itself. Release 0.1.0 sends and relays only the `progress`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Status {
+    pub(super) progress: Progress,
+    /// How many packets the receiver already had when it first heard this sender.
+    pub(super) held: u32,
+    /// Why the receiver has given up, if it has.
+    pub(super) failure: Option<Failure>,
+    /// Whether the receiver has a key, and waits for an offer that names it.
+    pub(super) is_ungreeted: bool,
+}
+
+impl From<Progress> for Status {
+    fn from(progress: Progress) -> Self {
+        Self { progress, held: 0, failure: None, is_ungreeted: false }
+    }
 }
 
 /// What a receiver that loses packets has measured.
@@ -199,7 +129,7 @@ pub(super) struct Needs<'a> {
 impl<'a> Response<'a> {
     pub(super) fn encode(&self) -> Vec<u8> {
         let (kind, detail) = match self.content {
-            Content::Status(progress) => (STATUS, progress as u8),
+            Content::Status(status) => (STATUS, status.progress as u8),
             Content::Congestion(_) => (CR, 0),
             Content::Want(_) => (WANT, 0),
             Content::Need(needs) => (NEED, needs.is_last.into()),
@@ -208,7 +138,11 @@ impl<'a> Response<'a> {
         out.put_u64(self.id);
         put_mapped(&mut out, self.address.into());
         match self.content {
-            Content::Status(_) => {}
+            Content::Status(Status { held, failure, is_ungreeted, .. }) => {
+                out.put_u32(held);
+                out.put_u8(failure.map_or(0, |failure| failure as u8));
+                out.put_u8(if is_ungreeted { UNGREETED } else { 0 });
+            }
             Content::Congestion(CongestionReport { limit, arrived }) => {
                 out.put_u64(u64::from(limit) << 32 | u64::from(arrived));
             }
@@ -221,6 +155,21 @@ impl<'a> Response<'a> {
         out
     }
 
+    /// The PGM packet that carries the response in the session `tsi`, whose data go to `port`.
+    pub(super) fn in_packet(&self, tsi: Tsi, port: u16) -> Vec<u8> {
+        Packet { tsi, port, body: Body::Polr(&self.encode()), options: Options::default() }.encode()
+    }
+
+    /// The response in the PGM packet `bytes`, if that holds one for the session `tsi`.
+    pub(super) fn of_packet(bytes: &'a [u8], tsi: Tsi) -> Option<Self> {
+        match Packet::parse(bytes) {
+            Ok(Packet { tsi: its, body: Body::Polr(payload), .. }) if its == tsi => {
+                Self::parse(payload).ok()
+            }
+            _ => None,
+        }
+    }
+
     pub(super) fn parse(bytes: &'a [u8]) -> Result<Self, ParseError> {
         let reader = &mut Reader::new(Format::FileResponse, bytes);
         reader.expect("version", &[VERSION], UNKNOWN)?;
@@ -229,7 +178,13 @@ impl<'a> Response<'a> {
         let content = match kind {
             STATUS => {
                 let progress = Progress::ALL.get(usize::from(detail));
-                Content::Status(*progress.ok_or(reader.error("status", UNKNOWN))?)
+                let mut status = Status::from(*progress.ok_or(reader.error("status", UNKNOWN))?);
+                if !reader.rest().is_empty() {
+                    status.held = reader.u32("packets held")?;
+                    status.failure = Failure::from_code(reader.u8("failure")?);
+                    status.is_ungreeted = reader.u8("status flags")? & UNGREETED != 0;
+                }
+                Content::Status(status)
             }
             CR => Content::Congestion(CongestionReport {
                 limit: reader.u32("limit")?,
