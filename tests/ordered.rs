@@ -11,7 +11,7 @@ use rustix::process::Signal;
 use testbed::star::Star;
 use testbed::{Bench, Process, TcpFlow, wait_until};
 
-use crate::support::{STAR, binary, failure, star_config, start};
+use crate::support::{STAR, assert_fails, binary, failure, star_config, start};
 
 const PAIR: &str = "link one:eth0=10.0.0.2/24 two:eth0=10.0.0.3/24";
 
@@ -120,13 +120,49 @@ fn one_serve_makes_a_group_and_a_late_joiner_gets_all_from_its_start() -> Result
         .map(serde_json::from_str)
         .collect::<Result<Vec<serde_json::Value>, _>>()?;
     assert_eq!(texts.iter().map(|it| &it["text"]).collect::<Vec<_>>(), ["", "\"\x1b\u{fffd}"]);
+    assert_eq!(
+        texts.iter().map(|it| it["base64"].as_str()).collect::<Vec<_>>(),
+        [None, Some("Ihv/")]
+    );
     early.finish()?;
     assert_eq!(early.stdout_bytes(), b"before\n\n\"\x1b\xff\n");
 
-    let (mut long, mut stdin) = group.join("two", "")?;
-    writeln!(stdin, "{}\n{}", "a".repeat(1200), "b".repeat(1201))?;
-    assert_eq!((long.wait()?.code(), long.stdout().len()), (Some(1), 1201));
-    assert!(long.stderr().contains("line 2 has more than 1200 bytes"), "{}", long.stderr());
+    assert_fails(
+        &mut Process::start(&mut group.command("two", "join", "--timeout 100ms"))?,
+        "--timeout",
+    )
+}
+
+#[test]
+fn lines_of_a_megabyte_arrive_whole_among_short_ones_and_a_longer_one_is_refused() -> Result<()> {
+    let bench = Bench::with(PAIR)?;
+    bench.filter("two", "input", "ip protocol udp numgen inc mod 200 0 drop")?;
+    let group = Group::new(&bench, "group.toml", "[[server]]\naddress = '10.0.0.2'")?;
+    let _server = group.serve("one", "")?;
+    let members = [group.join("one", "--count 408")?, group.join("two", "--count 408")?];
+    let text = |letter: char| -> String {
+        let lengths = [1 << 20, 1200, 1201, 100_000].into_iter().chain(1..=200);
+        let digits =
+            || (0..).flat_map(|number: u32| number.to_string().into_bytes()).map(char::from);
+        lengths
+            .flat_map(|length| [letter].into_iter().chain(digits()).take(length).chain(['\n']))
+            .collect()
+    };
+    let texts = ['a', 'b'].map(text);
+    let say = |((member, mut stdin), text): ((Process, PipeWriter), String)| {
+        thread::spawn(move || stdin.write_all(text.as_bytes()));
+        member
+    };
+    let mut members: Vec<_> = members.into_iter().zip(texts.clone()).map(say).collect();
+    let log = members[0].finish()?;
+    assert!(members[1].finish()? == log);
+    for text in texts {
+        assert!(log.lines().filter(|line| line[..1] == text[..1]).eq(text.lines()));
+    }
+
+    let mut long = say((group.join("two", "")?, format!("first\n{}\n", "b".repeat((1 << 20) + 1))));
+    assert_fails(&mut long, "line 2 has more than 1048576 bytes")?;
+    assert_eq!(long.stdout(), "first\n");
     Ok(())
 }
 

@@ -9,6 +9,7 @@ pub mod busy;
 mod capture;
 pub mod channels;
 mod clip;
+pub mod corosync;
 mod delivery;
 pub mod download;
 pub mod dumbbell;

@@ -35,7 +35,8 @@ impl<'a> GroupFile<'a> {
         self.bench.file("sequencer.state")
     }
 
-    fn command(&self, node: &str, weir: &Path, verb: &str) -> Command {
+    /// The command `weir ordered VERB` for this group on `node`.
+    pub fn command(&self, node: &str, weir: &Path, verb: &str) -> Command {
         let mut command = self.bench.command(node, weir);
         command.args(["ordered", verb]).arg(&self.file);
         command

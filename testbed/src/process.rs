@@ -60,12 +60,21 @@ impl Process {
 
     /// Starts `command` with `stdin` as its input, and keeps what it prints.
     pub fn start_with(command: &mut Command, stdin: Stdio) -> Result<Self> {
+        Self::spawn(command, stdin, None)
+    }
+
+    /// Starts `command` with `stdin` as its input and `stdout` as its output, and keeps what it logs.
+    pub fn start_between(command: &mut Command, stdin: Stdio, stdout: Stdio) -> Result<Self> {
+        Self::spawn(command, stdin, Some(stdout))
+    }
+
+    fn spawn(command: &mut Command, stdin: Stdio, output: Option<Stdio>) -> Result<Self> {
         let (stdout, stderr) = (NamedTempFile::new()?, NamedTempFile::new()?);
-        let child =
-            (command.stdin(stdin).stdout(stdout.reopen()?).stderr(stderr.reopen()?).spawn())
-                .with_context(|| {
-                    format!("cannot start {command:?}; `cargo xtask setup` installs it")
-                })?;
+        let output = output.unwrap_or(stdout.reopen()?.into());
+        let child = (command.stdin(stdin).stdout(output).stderr(stderr.reopen()?).spawn())
+            .with_context(|| {
+                format!("cannot start {command:?}; `cargo xtask setup` installs it")
+            })?;
         Ok(Self { child, command: format!("{command:?}"), stdout, stderr })
     }
 

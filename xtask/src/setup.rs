@@ -62,7 +62,9 @@ const FUZZER_VERSION: &str = "0.13.2";
 const SEMVER_CHECKER_VERSION: &str = "0.51.0";
 
 pub fn everything(shell: &Shell) -> Result<()> {
-    [tests, peers, profiler, emulator, packaging].iter().try_for_each(|install| install(shell))?;
+    [tests, peers, corosync, profiler, emulator, packaging]
+        .iter()
+        .try_for_each(|install| install(shell))?;
     [ebpf, fuzzer, semver_checker].iter().try_for_each(|install| install(shell).map(drop))
 }
 
@@ -140,6 +142,12 @@ pub fn dissector(shell: &Shell) -> Result<()> {
 
 pub fn peers(shell: &Shell) -> Result<()> {
     packages(shell, PEERS)
+}
+
+/// Installs corosync's client library, and unpacks its daemon, which installing would start.
+pub fn corosync(shell: &Shell) -> Result<()> {
+    packages(shell, &["gcc", "libcpg-dev"])?;
+    unpack_with_dependencies(shell, &["corosync"], &cache().join("corosync"))
 }
 
 pub fn emulator(shell: &Shell) -> Result<()> {

@@ -8,13 +8,11 @@ use router_protocols::ordered::{self as protocol, MemberConfig};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 
+use super::queue::{self, Budget, Share};
 use super::sockets::Sockets;
-use super::{Behind, Delivery, Error, Group, MAX_MESSAGE, Round, Trouble, find};
+use super::{Behind, Delivery, Error, Group, MAX_MESSAGE, MAX_PART, Round, Trouble, find};
 use crate::ParseError;
 use crate::clock::Clock;
-
-/// How many messages may wait in each direction between the application and the member's task.
-const QUEUE: usize = 256;
 
 /// The settings of a member that the group does not define.
 #[derive(Clone, Debug)]
@@ -50,14 +48,21 @@ pub struct Status {
     pub trouble: Option<Trouble>,
     /// While there is trouble: what was wrong with the latest packet that could not be read.
     pub parse_error: Option<ParseError>,
+    /// The most bytes in a message that every node of the group can take, once that is known.
+    pub longest_message: Option<usize>,
 }
 
 /// A handle through which messages are sent as one [`Member`].
 #[derive(Clone, Debug)]
-pub struct Sender(mpsc::Sender<Bytes>);
+pub struct Sender {
+    messages: mpsc::Sender<(Bytes, Share)>,
+    budget: Budget,
+    status: watch::Receiver<Status>,
+}
 
 impl Sender {
-    /// Queues a message of up to [`MAX_MESSAGE`] bytes. The message has its place in the order once
+    /// Queues a message of up to [`MAX_MESSAGE`] bytes, or [`MAX_PART`] while a node of release 0.1.0 is
+    /// in the group. The message has its place in the order once
     /// the member has delivered it. This call waits while the group is behind, so [`Member::recv`]
     /// has to be called meanwhile.
     pub async fn send(&self, message: impl Into<Bytes>) -> Result<(), Error> {
@@ -65,7 +70,15 @@ impl Sender {
         if message.len() > MAX_MESSAGE {
             return Err(Error::TooLong(message.len()));
         }
-        self.0.send(message).await.map_err(|_| Error::Left)
+        if message.len() > MAX_PART {
+            let mut status = self.status.clone();
+            let known = status.wait_for(|it| it.longest_message.is_some()).await;
+            if known.map_err(|_| Error::Left)?.longest_message < Some(message.len()) {
+                return Err(Error::OldRelease(message.len()));
+            }
+        }
+        let share = self.budget.take(message.len()).await;
+        self.messages.send((message, share)).await.map_err(|_| Error::Left)
     }
 }
 
@@ -74,7 +87,7 @@ impl Sender {
 pub struct Member {
     id: u64,
     sender: Sender,
-    deliveries: mpsc::Receiver<Result<Delivery, Behind>>,
+    deliveries: mpsc::Receiver<Result<(Delivery, Share), Behind>>,
     status: watch::Receiver<Status>,
     task: JoinHandle<()>,
 }
@@ -87,17 +100,29 @@ impl Member {
         let towards = || Sockets::address_towards(group.sites()[server].address);
         let own = SocketAddr::new(options.interface.map_or_else(towards, Ok)?, 0);
         let (sockets, clock) = (Sockets::open(&group, own, options.ttl)?, Clock::start());
-        let config =
-            MemberConfig::new(getrandom::u64().unwrap_or_else(|_| fastrand::u64(..)), server);
+        let config = MemberConfig::new(crate::socket::random_id(), server);
         let machine = protocol::Member::new(clock.now(), group, config);
         let ((sender, messages), (delivered, deliveries)) =
-            (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
-        let (published, status) =
-            watch::channel(Status { joined: None, server, trouble: None, parse_error: None });
+            (mpsc::channel(queue::LENGTH), mpsc::channel(queue::LENGTH));
+        let (published, status) = watch::channel(Status {
+            joined: None,
+            server,
+            trouble: None,
+            parse_error: None,
+            longest_message: None,
+        });
         let id = machine.id();
-        let task =
-            tokio::spawn(Driver { machine, sockets, clock, messages, delivered, published }.run());
-        Ok(Self { id, sender: Sender(sender), deliveries, status, task })
+        let driver = Driver {
+            machine,
+            sockets,
+            clock,
+            messages,
+            delivered,
+            budget: Budget::new(),
+            published,
+        };
+        let sender = Sender { messages: sender, budget: Budget::new(), status: status.clone() };
+        Ok(Self { id, sender, deliveries, status, task: tokio::spawn(driver.run()) })
     }
 
     /// The ID that the member's own messages have as their [`Delivery::sender`].
@@ -119,7 +144,7 @@ impl Member {
     /// future loses nothing. A member that is not read holds the senders back for 10 s, and may
     /// then get [`Error::Behind`].
     pub async fn recv(&mut self) -> Result<Delivery, Error> {
-        Ok(self.deliveries.recv().await.ok_or(Error::Left)??)
+        Ok(self.deliveries.recv().await.ok_or(Error::Left)??.0)
     }
 
     /// Whether [`Self::recv`] would wait.
@@ -140,8 +165,10 @@ struct Driver {
     machine: protocol::Member,
     sockets: Sockets,
     clock: Clock,
-    messages: mpsc::Receiver<Bytes>,
-    delivered: mpsc::Sender<Result<Delivery, Behind>>,
+    messages: mpsc::Receiver<(Bytes, Share)>,
+    delivered: mpsc::Sender<Result<(Delivery, Share), Behind>>,
+    /// The budget of `delivered`.
+    budget: Budget,
     published: watch::Sender<Status>,
 }
 
@@ -153,22 +180,23 @@ impl Driver {
                 .await;
             let Ok(is_blocked) = self.deliver() else { break };
             while self.machine.wants_data()
-                && self.messages.try_recv().is_ok_and(|it| self.machine.push(it))
+                && self.messages.try_recv().is_ok_and(|(it, _)| self.machine.push(it))
             {}
             self.machine.handle_timeout(self.clock.now());
             self.transmit().await;
             let (joined, server) = (self.machine.joined(), self.machine.server());
             let trouble = self.machine.trouble(self.clock.now());
             let parse_error = trouble.and(self.machine.parse_error());
-            let status = Status { joined, server, trouble, parse_error };
+            let longest_message = self.machine.longest_message();
+            let status = Status { joined, server, trouble, parse_error, longest_message };
             self.published.send_if_modified(|old| std::mem::replace(old, status) != status);
             tokio::select! {
                 () = self.sockets.readable() => {}
                 () = self.clock.sleep_until(self.machine.poll_timeout()) => {}
-                Some(message) = self.messages.recv(), if self.machine.wants_data() => {
+                Some((message, _)) = self.messages.recv(), if self.machine.wants_data() => {
                     let _ = self.machine.push(message);
                 }
-                _ = self.delivered.reserve(), if is_blocked => {}
+                _ = async { (self.budget.take(MAX_MESSAGE).await, self.delivered.reserve().await) }, if is_blocked => {}
                 () = self.delivered.closed() => {}
             }
         }
@@ -179,10 +207,20 @@ impl Driver {
     /// Passes the messages that are ready to the application. Returns whether the queue has filled
     /// up.
     fn deliver(&mut self) -> Result<bool, Behind> {
-        while let Ok(permit) = self.delivered.try_reserve() {
-            let Some(delivery) = self.machine.poll_delivery().transpose() else { return Ok(false) };
-            permit.send(delivery.clone());
-            delivery?;
+        while self.budget.has_room()
+            && let Ok(permit) = self.delivered.try_reserve()
+        {
+            match self.machine.poll_delivery() {
+                Ok(None) => return Ok(false),
+                Ok(Some(delivery)) => {
+                    let share = self.budget.take_now(delivery.bytes.len());
+                    permit.send(Ok((delivery, share)));
+                }
+                Err(behind) => {
+                    permit.send(Err(behind));
+                    return Err(behind);
+                }
+            }
         }
         Ok(true)
     }

@@ -16,6 +16,7 @@
 //! ```
 
 mod member;
+mod queue;
 mod server;
 mod sockets;
 
@@ -23,7 +24,8 @@ use std::io;
 use std::path::PathBuf;
 
 pub use router_protocols::ordered::{
-    BadGroup, BadJournal, Behind, Delivery, Group, MAX_MESSAGE, Rejected, Round, Site, Trouble,
+    BadGroup, BadJournal, Behind, Delivery, Group, MAX_MESSAGE, MAX_PART, Rejected, Round, Site,
+    Trouble,
 };
 
 pub use self::member::{Member, MemberOptions, Sender, Status};
@@ -55,6 +57,11 @@ pub enum Error {
     /// The content of the file is not a state that this sequence server can use.
     #[error("cannot use {}", .0.display())]
     State(PathBuf, #[source] BadJournal),
+    /// A message has this many bytes, and a node of release 0.1.0 is in the group.
+    #[error(
+        "a message of {0} bytes is too long for a node of weir 0.1.0 in the group; upgrade that, or split the message into parts of up to {MAX_PART}"
+    )]
+    OldRelease(usize),
 }
 
 /// The index of the server called `name`.

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use tokio::net::UdpSocket;
 
 use super::{Error, Group};
-use crate::Endpoint;
+use crate::{Endpoint, burst};
 
 const MAX_DATAGRAM: usize = 2048;
 /// The most packets read from each socket before the timers get their turn.
@@ -17,6 +17,7 @@ pub(super) struct Sockets {
     group: UdpSocket,
     /// Receives unicast, and sends every packet.
     own: UdpSocket,
+    bundler: burst::Bundler,
 }
 
 impl Sockets {
@@ -24,6 +25,7 @@ impl Sockets {
         let endpoint =
             Endpoint { interface: Some(own.ip()), ttl, ..Endpoint::new(group.address()) };
         Ok(Self {
+            bundler: burst::Bundler::default(),
             own: endpoint
                 .exclusive_sender(own.port())
                 .map_err(Endpoint::new(own).error("listen at"))?,
@@ -60,9 +62,18 @@ impl Sockets {
 
     /// Sends `packets`. One that cannot be sent counts as lost, and if that lasts, a member reports
     /// it as a `Trouble`.
-    pub(super) async fn send(&self, packets: impl Iterator<Item = (SocketAddr, Vec<u8>)>) {
-        for (to, bytes) in packets {
-            let _ = self.own.send_to(&bytes, to).await;
+    pub(super) async fn send(&mut self, packets: impl Iterator<Item = (SocketAddr, Vec<u8>)>) {
+        let mut packets = packets.peekable();
+        while let Some((to, first)) = packets.next() {
+            let shape = (to, first.len());
+            let alike = std::iter::from_fn(|| packets.next_if(|(to, it)| (*to, it.len()) == shape));
+            let run: Vec<_> =
+                [first].into_iter().chain(alike.map(|(_, it)| it)).take(burst::MOST).collect();
+            if !self.bundler.send(&self.own, to, &run).await {
+                for bytes in run {
+                    let _ = self.own.send_to(&bytes, to).await;
+                }
+            }
         }
     }
 }

@@ -20,7 +20,7 @@ use crate::{Endpoint, SocketError, burst, socket};
 /// How many bytes of one [`Sender::send`] are handed to the sender's task at a time.
 const CHUNK: usize = 192 * MAX_PAYLOAD;
 /// The most packets that are sent before the feedback is read.
-const BURST: usize = 32;
+const BURST: usize = burst::MOST;
 /// How often the list of receivers is brought up to date.
 const ROLL_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -99,7 +99,7 @@ impl Sender {
             caller,
             published,
             called,
-            can_bundle: true,
+            bundler: burst::Bundler::default(),
         };
         let task = Some(tokio::spawn(driver.run(queued, dropped)));
         Ok(Self { data, alive, stats, roll, task })
@@ -164,8 +164,7 @@ struct Driver {
     caller: Caller,
     published: watch::Sender<SenderStats>,
     called: watch::Sender<Roll>,
-    /// Whether several packets may be sent with one call. This is cleared when that first fails.
-    can_bundle: bool,
+    bundler: burst::Bundler,
 }
 
 impl Driver {
@@ -254,11 +253,8 @@ impl Driver {
     }
 
     async fn send(&mut self, to: SocketAddr, packets: &[Vec<u8>]) -> Result<(), SocketError> {
-        if self.can_bundle && packets.len() >= burst::LEAST {
-            match burst::send(&self.socket, to, packets).await {
-                Err(error) if !socket::is_loss(&error) => self.can_bundle = false,
-                _ => return Ok(()),
-            }
+        if self.bundler.send(&self.socket, to, packets).await {
+            return Ok(());
         }
         for packet in packets {
             match self.socket.send_to(packet, to).await {

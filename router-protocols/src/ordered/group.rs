@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 
 use router_common::layered::SIGNALLING_MAGIC;
 
-use super::wire::Packet;
+use super::limits::MAX_PART;
+use super::packet::Packet;
 use crate::parse::{Format, ParseError, Reader, TRUNCATED};
 
 const VERSION: u8 = 1;
@@ -197,7 +198,8 @@ impl Group {
     /// | "weir" | version | kind | 1 with a key | fingerprint (4) | packet ... | keyed hash (16) |
     /// ```
     pub(super) fn seal(&self, packet: &Packet) -> Vec<u8> {
-        let mut bytes = self.header().to_vec();
+        let mut bytes = Vec::with_capacity(MAX_PART + 64);
+        bytes.extend(self.header());
         packet.encode(&mut bytes);
         if let Some(key) = &self.key {
             bytes.extend_from_slice(&blake3::keyed_hash(key, &bytes).as_bytes()[..TAG]);

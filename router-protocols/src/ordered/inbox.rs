@@ -8,9 +8,10 @@ use router_common::units::Time;
 
 use super::group::Group;
 use super::log::Log;
+use super::packet::{Commit, Data, Outgoing, Packet};
 use super::report::{LossDetector, LossReport};
+use super::revision::Revision;
 use super::round_trip::RoundTrip;
-use super::wire::{Commit, Data, Outgoing, Packet};
 
 /// After this many unanswered NAKs for a number, every second one goes straight to the sequence
 /// server.
@@ -40,9 +41,11 @@ impl Inbox {
         }
     }
 
-    pub(super) fn handle_data(&mut self, Data { domain, number, message, .. }: Data) {
-        self.detector.handle_data(domain);
-        self.logs[domain].insert(number, None, Some(message));
+    pub(super) fn handle_data(&mut self, Data { domain, number, messages, .. }: Data) {
+        self.detector.handle_data(domain, messages.len());
+        for (number, message) in (number..).zip(messages) {
+            self.logs[domain].insert(number, None, Some(message));
+        }
     }
 
     pub(super) fn handle_commit(&mut self, now: Time, commit: &Commit) {
@@ -51,15 +54,16 @@ impl Inbox {
         self.logs[commit.domain].insert_runs(commit.head.end, &commit.runs);
     }
 
-    /// Looks for new gaps, and returns a report if they show congestion.
-    pub(super) fn search(&mut self, now: Time) -> Option<LossReport> {
+    /// Looks for new gaps, and returns a report if they show congestion, or else a warning of a queue.
+    /// `revision` is the oldest in the group: release 0.1.0 would take a warning for congestion.
+    pub(super) fn search(&mut self, now: Time, revision: Revision) -> Option<LossReport> {
         let mut report = None;
         for (domain, log) in self.logs.iter_mut().enumerate() {
             let found =
                 self.detector.handle_loss(now, domain, log.search(now), self.round_trip.mean());
             report = report.or(found);
         }
-        report
+        report.or_else(|| (revision >= Revision::Packed).then(|| self.detector.warn(now))?)
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Time> {

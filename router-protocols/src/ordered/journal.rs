@@ -1,15 +1,23 @@
 //! A sequence server's rulings as it stores them (docs/wire.md).
 
+use std::collections::VecDeque;
+
 use bytes::BufMut;
 
-use super::log::Entry;
+use super::log::{Entry, Log};
 use super::sequence::{Number, Round};
 use super::wire::{get_entry, get_number, put, put_entry};
 use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
 const MAGIC: &[u8; 8] = b"weirsequ";
-const VERSION: u32 = 1;
+/// The version of a journal whose messages are all whole.
+const PLAIN: u32 = 1;
+/// The version of a journal that may hold parts of long messages, which release 0.1.0 cannot read.
+const WITH_PARTS: u32 = 2;
 const CHECKSUM: usize = 8;
+/// The journal is written anew once it is this many bytes longer than twice its size at the last
+/// rewriting.
+const GROWTH: usize = 16 << 20;
 
 /// A change to a sequence server's journal, which must be safely on disk before any later packet
 /// leaves.
@@ -63,8 +71,9 @@ fn checksum(bytes: &[u8]) -> [u8; CHECKSUM] {
 }
 
 /// The bytes that a journal starts with. `owner` names the group and the domain.
-pub(super) fn header(owner: &str) -> Vec<u8> {
-    [&MAGIC[..], &VERSION.to_be_bytes(), &checksum(owner.as_bytes())].concat()
+pub(super) fn header(owner: &str, has_parts: bool) -> Vec<u8> {
+    let version = if has_parts { WITH_PARTS } else { PLAIN };
+    [&MAGIC[..], &version.to_be_bytes(), &checksum(owner.as_bytes())].concat()
 }
 
 impl Segment {
@@ -95,6 +104,16 @@ impl Segment {
         Ok(Self { ceiling, trail, first, entries })
     }
 
+    /// The entries that a sequence server's `log` holds from the number `first` on.
+    fn of(log: &Log, first: Number, ceiling: Round) -> Self {
+        let entries = (first..log.head.end).filter_map(|number| log.own_entry(number));
+        Self { ceiling, trail: log.head.trail, first, entries: entries.collect() }
+    }
+
+    fn has_parts(&self) -> bool {
+        self.entries.iter().any(|entry| matches!(entry, Entry::Kept(_, it) if !it.is_whole()))
+    }
+
     /// The number after the segment's last entry.
     fn end(&self) -> Number {
         self.first + self.entries.len() as u64
@@ -105,8 +124,12 @@ impl Segment {
         let rest = bytes.strip_prefix(MAGIC).ok_or(BadJournal::Foreign)?;
         match rest.first_chunk().copied().map(u32::from_be_bytes) {
             None => Err(BadJournal::Damaged),
-            Some(VERSION) if !bytes.starts_with(&header(owner)) => Err(BadJournal::OtherDomain),
-            Some(VERSION) => Self::parse_journal(bytes).map_err(|_| BadJournal::Damaged),
+            Some(version @ (PLAIN | WITH_PARTS)) => {
+                if !bytes.starts_with(&header(owner, version == WITH_PARTS)) {
+                    return Err(BadJournal::OtherDomain);
+                }
+                Self::parse_journal(bytes).map_err(|_| BadJournal::Damaged)
+            }
             Some(other) => Err(BadJournal::Newer(other)),
         }
     }
@@ -115,7 +138,9 @@ impl Segment {
     fn parse_journal(bytes: &[u8]) -> Result<Self, ParseError> {
         let reader = &mut Reader::new(Format::SequencerState, bytes);
         reader.expect("magic number", MAGIC, "is not `weirsequ`")?;
-        reader.expect("version", &VERSION.to_be_bytes(), UNKNOWN)?;
+        if !matches!(reader.u32("version")?, PLAIN | WITH_PARTS) {
+            return Err(reader.error("version", UNKNOWN));
+        }
         reader.bytes("owner", CHECKSUM)?;
         let mut whole = Self::parse(reader)?;
         loop {
@@ -136,6 +161,49 @@ impl Segment {
         }
         whole.entries.drain(..(whole.trail - whole.first) as usize);
         Ok(Self { first: whole.trail, ..whole })
+    }
+}
+
+/// Turns a sequence server's rulings into the writes that store them.
+#[derive(Debug)]
+pub(super) struct JournalWriter {
+    /// The group's address and the domain's name, which tie the journal to this domain.
+    owner: String,
+    pub(super) writes: VecDeque<Write>,
+    /// How many bytes the journal has.
+    size: usize,
+    /// How many bytes the journal had when it was last written anew.
+    compacted_size: usize,
+    /// Whether the journal's version allows parts of long messages. It is raised only when the first
+    /// part is stored, so a group that sends none can go back to the older release.
+    has_parts: bool,
+}
+
+impl JournalWriter {
+    pub(super) fn new(owner: String) -> Self {
+        Self { owner, writes: VecDeque::new(), size: 0, compacted_size: 0, has_parts: false }
+    }
+
+    /// Has all of `log` stored as a new journal.
+    pub(super) fn write_all(&mut self, log: &Log, ceiling: Round) {
+        let segment = Segment::of(log, log.head.trail, ceiling);
+        self.has_parts |= segment.has_parts();
+        let mut bytes = header(&self.owner, self.has_parts);
+        segment.encode(&mut bytes);
+        (self.size, self.compacted_size) = (bytes.len(), bytes.len());
+        self.writes.push_back(Write::Replace(bytes));
+    }
+
+    /// Has the entries of `log` from the number `first` on added to the journal.
+    pub(super) fn write_from(&mut self, log: &Log, first: Number, ceiling: Round) {
+        let segment = Segment::of(log, first, ceiling);
+        if self.size > GROWTH + 2 * self.compacted_size || !self.has_parts && segment.has_parts() {
+            return self.write_all(log, ceiling);
+        }
+        let mut bytes = Vec::new();
+        segment.encode(&mut bytes);
+        self.size += bytes.len();
+        self.writes.push_back(Write::Append(bytes));
     }
 }
 

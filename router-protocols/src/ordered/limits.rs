@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
-/// The most bytes in one message. With its headers, a message then fits an MTU of 1300.
-pub const MAX_MESSAGE: usize = 1200;
-/// The most messages of one domain that some node may still need. When there are that many, the
+/// The most bytes in one message.
+pub const MAX_MESSAGE: usize = 1 << 20;
+/// The most bytes of messages in one packet, which with its headers then fits an MTU of 1300. A longer
+/// message is sent in parts, and nodes of release 0.1.0 cannot take it.
+pub const MAX_PART: usize = 1200;
+/// The most numbers of one domain that some node may still need. When there are that many, the
 /// domain's senders wait.
 pub const WINDOW: u64 = 8192;
 /// The longest time between two packets that a server sends to the group.

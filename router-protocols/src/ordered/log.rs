@@ -15,11 +15,21 @@ const CAPACITY: u64 = 2 * WINDOW;
 /// The most numbers that are asked for at a time, so that their repairs do not flood the link.
 const ASKED_AT_ONCE: usize = 32;
 
-/// An application's message, with the ID of the member that sent it.
+/// An application's message or one part of it, with the ID of the member that sent it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Message {
     pub(super) sender: u64,
     pub(super) bytes: Bytes,
+    /// Whether `bytes` are the start of the application's message.
+    pub(super) is_first: bool,
+    /// Whether `bytes` are the end of the application's message.
+    pub(super) is_last: bool,
+}
+
+impl Message {
+    pub(super) fn is_whole(&self) -> bool {
+        self.is_first && self.is_last
+    }
 }
 
 /// What a sequence server has decided, for good, about a number.
@@ -58,6 +68,8 @@ pub(super) struct Head {
     /// The numbers below `end` have this round or an earlier one. All further numbers will have a
     /// later round.
     pub(super) horizon: Round,
+    /// No message whose last part is yet to be kept has begun below this number.
+    pub(super) open: Number,
 }
 
 /// What has arrived for one number. The ruling and the message come in separate packets.
@@ -106,7 +118,9 @@ impl Log {
         self.cells.drain(..passed as usize);
         self.start = self.start.max(start);
         self.searched = self.searched.max(start);
-        self.gaps.extract_if(..start, |_, _| true).for_each(drop);
+        while self.gaps.first_key_value().is_some_and(|(&number, _)| number < start) {
+            self.gaps.pop_first();
+        }
     }
 
     /// Stops the numbers that have been decided so far from counting as gaps. [`Self::want`] can
@@ -116,11 +130,12 @@ impl Log {
     }
 
     pub(super) fn handle_head(&mut self, head: Head) {
-        // Every field only ever grows, so the highest values of all three make a consistent head.
+        // Every field only ever grows, so the highest values of all make a consistent head.
         self.head = Head {
             trail: self.head.trail.max(head.trail),
             end: self.head.end.max(head.end),
             horizon: self.head.horizon.max(head.horizon),
+            open: self.head.open.max(head.open),
         };
     }
 

@@ -6,16 +6,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use router_common::units::Time;
 
+use super::delivery::{Behind, Delivery, Sorter};
 use super::group::{Group, MOST_SERVERS, Rejected};
 use super::inbox::Inbox;
 use super::limits::{ACK_INTERVAL, DEATH, MAX_MESSAGE};
-use super::log::{Entry, Log, Ruling};
-use super::merge::{self, Front, Merge};
+use super::log::Log;
+use super::merge::{self, Merge};
 use super::outbox::Outbox;
+use super::packet::{Ack, LEFT, Outgoing, Packet, Reply};
 use super::report::LossReport;
+use super::revision::Revision;
 use super::sequence::{Number, Round};
 use super::throttle::Controls;
-use super::wire::{Ack, LEFT, Outgoing, Packet, Reply};
 use crate::parse::ParseError;
 
 /// A member sends an ACK whenever it has passed this many numbers (the paper's n).
@@ -48,32 +50,6 @@ impl MemberConfig {
     }
 }
 
-/// A message whose turn in the group's order has come. Deliveries are ordered by round, then by
-/// domain, then by number.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Delivery {
-    /// The ID of the member that sent the message.
-    pub sender: u64,
-    /// The round in which the message was kept.
-    pub round: Round,
-    /// The index of the domain in which the message was sent.
-    pub domain: usize,
-    /// The message's number in its domain.
-    pub number: Number,
-    /// The content of the message.
-    pub bytes: Bytes,
-}
-
-/// The member's next message is no longer held by any server, so the member can deliver nothing
-/// more.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error(
-    "this member has fallen too far behind, and the group has gone on without it (or a sequence \
-     server has lost its state); join again to start from the present"
-)]
-pub struct Behind;
-
 /// Why a member may be waiting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -83,6 +59,8 @@ pub enum Trouble {
     NoServer(Option<Rejected>),
     /// The sequence server of the domain with this index is not heard on the group.
     Silent(usize),
+    /// A node of release 0.1.0 has joined, and the member's next message is too long for it.
+    OldRelease,
 }
 
 /// One member of a group.
@@ -100,17 +78,9 @@ pub struct Member {
     unanswered: Option<Time>,
     last_reply: Time,
     next_ack: Time,
-    /// How many numbers the member has passed since its last ACK.
-    unacknowledged: u32,
-    /// The member delivers exactly the messages of the rounds after this one. None until a server
-    /// has replied.
-    start: Option<Round>,
-    /// For each domain, the round of the last message that the member has passed.
-    passed: Vec<Round>,
+    sorter: Sorter,
     /// For each domain, when its sequence server was last heard.
     heard: Vec<Time>,
-    /// Room for the front of each domain, kept to save an allocation for each delivery.
-    fronts: Vec<Front>,
     /// The member's own latest loss report, after the time at which it expires.
     report: Option<(Time, LossReport)>,
     /// Why the latest ignored packet was ignored.
@@ -137,11 +107,8 @@ impl Member {
             unanswered: None,
             last_reply: now,
             next_ack: now,
-            unacknowledged: 0,
-            start: None,
-            passed: vec![Round::default(); domains],
+            sorter: Sorter::new(domains, config.merge),
             heard: vec![now; domains],
-            fronts: Vec::new(),
             report: None,
             rejected: None,
             parse_error: None,
@@ -158,7 +125,9 @@ impl Member {
     /// Once the member has joined, the round after which it delivers every message. That includes
     /// whatever any member sends from then on.
     pub fn joined(&self) -> Option<Round> {
-        self.start.filter(|&start| self.inbox.logs.iter().all(|log| log.head.horizon >= start))
+        self.sorter
+            .start
+            .filter(|&start| self.inbox.logs.iter().all(|log| log.head.horizon >= start))
     }
 
     /// The index of the server whose region the member is in.
@@ -171,7 +140,15 @@ impl Member {
         if now - self.last_reply > WORRY {
             return Some(Trouble::NoServer(self.rejected));
         }
-        self.heard.iter().position(|&heard| now - heard > WORRY).map(Trouble::Silent)
+        let silent = self.heard.iter().position(|&heard| now - heard > WORRY).map(Trouble::Silent);
+        let is_blocked = self.outbox.is_blocked() && self.outbox.revision == Revision::Plain;
+        silent.or(is_blocked.then_some(Trouble::OldRelease))
+    }
+
+    /// The most bytes in a message that every node of the group can take, once that is known. A longer
+    /// message waits, with all behind it, until the nodes that cannot take it have left.
+    pub fn longest_message(&self) -> Option<usize> {
+        self.outbox.revision.longest_message()
     }
 
     /// What was wrong with the latest packet that was ignored because it could not be read.
@@ -198,14 +175,14 @@ impl Member {
 
     /// How many of its own messages the member has yet to deliver.
     pub fn unconfirmed(&self) -> usize {
-        self.outbox.len()
+        self.outbox.unconfirmed
     }
 
     /// Takes a UDP payload that was sent to the group, or to this member alone.
     pub fn handle_packet(&mut self, now: Time, bytes: &[u8]) {
         match self.group.open(bytes) {
-            Ok(Packet::Data(data)) if data.message.sender != self.config.id => {
-                self.outbox.pace.handle_sender(now, data.message.sender);
+            Ok(Packet::Data(data)) if data.sender() != self.config.id => {
+                self.outbox.pace.census.handle_sender(now, data.sender());
                 self.inbox.handle_data(data);
             }
             Ok(Packet::Commit(commit)) => {
@@ -217,7 +194,7 @@ impl Member {
             }
             Ok(Packet::Grant(grant)) if grant.member == self.config.id => {
                 for data in self.outbox.handle_grant(now, grant, &mut self.out) {
-                    self.outbox.pace.handle_sender(now, self.config.id);
+                    self.outbox.pace.census.handle_sender(now, self.config.id);
                     self.inbox.handle_data(data);
                 }
             }
@@ -235,19 +212,22 @@ impl Member {
                 self.parse_error = refusal.cause.or(self.parse_error);
             }
         }
+        self.sorter.find_start(&self.inbox.logs);
     }
 
-    fn handle_reply(&mut self, now: Time, Reply { echo, domains, report, .. }: Reply) {
+    fn handle_reply(&mut self, now: Time, Reply { echo, domains, report, revision, .. }: Reply) {
+        self.outbox.revision = revision;
         if echo != 0 {
             self.inbox.round_trip.record(now - Time(echo));
             (self.unanswered, self.last_reply) = (None, now);
-            self.next_ack = now + if self.start.is_some() { ACK_INTERVAL } else { EAGER_INTERVAL };
+            let is_settled = self.sorter.has_origin() && revision != Revision::Unknown;
+            self.next_ack = now + if is_settled { ACK_INTERVAL } else { EAGER_INTERVAL };
         }
         report
             .into_iter()
             .for_each(|it| self.outbox.pace.handle_report(now, self.outbox.domain, it));
-        if self.start.is_none() && domains.iter().all(|(head, _)| head.end != 0) {
-            self.start = domains.iter().map(|(head, _)| head.horizon).max();
+        if !self.sorter.has_origin() && domains.iter().all(|(head, _)| head.end != 0) {
+            self.sorter.set_origin(domains.iter().map(|(head, _)| head.end).collect());
             for (log, (head, _)) in self.inbox.logs.iter_mut().zip(&domains) {
                 log.advance(head.end);
                 log.handle_head(*head);
@@ -270,12 +250,16 @@ impl Member {
             .is_some_and(|since| now - since > DEATH + self.inbox.round_trip.timeout(0))
         {
             if self.servers.len() > 1 {
-                self.acknowledge(0, vec![LEFT; self.passed.len()]);
+                self.acknowledge(0, vec![LEFT; self.heard.len()]);
             }
             self.servers.rotate_left(1);
             (self.unanswered, self.next_ack) = (None, now);
         }
-        if let Some(report) = self.inbox.search(now) {
+        if let Some(report) = self.inbox.search(now, self.outbox.revision) {
+            if report.is_warning() {
+                // There is no NAK for it to ride on.
+                self.next_ack = now;
+            }
             self.report = Some((now + report.lifetime(), report));
         }
         self.report.take_if(|(until, _)| *until <= now);
@@ -288,7 +272,7 @@ impl Member {
             self.next_ack =
                 now + EAGER_INTERVAL.max(self.inbox.round_trip.timeout(0).min(ACK_INTERVAL));
         }
-        if is_due || self.unacknowledged >= ACK_EVERY {
+        if is_due || self.sorter.unacknowledged >= ACK_EVERY {
             let needs = self.inbox.logs.iter().map(Log::start).collect();
             self.acknowledge(if is_due { now.0.max(1) } else { 0 }, needs);
         }
@@ -296,14 +280,14 @@ impl Member {
 
     fn acknowledge(&mut self, clock: u64, needs: Vec<Number>) {
         let report = self.report.as_ref().map(|(_, report)| report.clone());
-        let ack = Ack { author: self.config.id, clock, needs, report };
+        let ack = Ack { author: self.config.id, clock, needs, report, revision: Revision::OWN };
         self.out.push_back((self.group.sites()[self.server()].address, Packet::Ack(ack)));
-        self.unacknowledged = 0;
+        self.sorter.unacknowledged = 0;
     }
 
     /// Tells the member's server not to wait for this member any more.
     pub fn leave(&mut self) {
-        self.acknowledge(0, vec![LEFT; self.passed.len()]);
+        self.acknowledge(0, vec![LEFT; self.heard.len()]);
     }
 
     /// When [`Self::handle_timeout`] is next due.
@@ -320,61 +304,6 @@ impl Member {
     /// The next message in the group's order, if it is ready. A member that does not call this
     /// holds the senders back.
     pub fn poll_delivery(&mut self) -> Result<Option<Delivery>, Behind> {
-        let Some(start) = self.start else { return Ok(None) };
-        loop {
-            self.fronts.clear();
-            for domain in 0..self.passed.len() {
-                let front = self.front(domain);
-                self.fronts.push(front);
-            }
-            let Some(domain) = (self.config.merge)(&self.fronts) else {
-                let is_gone =
-                    |log: &Log| log.start() < log.head.trail && !log.is_whole(log.start());
-                return if self.inbox.logs.iter().any(is_gone) { Err(Behind) } else { Ok(None) };
-            };
-            let number = self.inbox.logs[domain].start();
-            let Some(Entry::Kept(round, message)) = self.inbox.logs[domain].entry(number) else {
-                return Ok(None);
-            };
-            self.pass(domain, Ruling::Kept(round));
-            self.passed[domain] = round;
-            if round > start {
-                return Ok(Some(Delivery {
-                    sender: message.sender,
-                    round,
-                    domain,
-                    number,
-                    bytes: message.bytes,
-                }));
-            }
-        }
-    }
-
-    /// Passes over the void numbers at the start of a domain's log, and returns what is known of
-    /// the next message.
-    fn front(&mut self, domain: usize) -> Front {
-        loop {
-            let log = &self.inbox.logs[domain];
-            let round = match log.ruling(log.start()) {
-                Some(Ruling::Void) => {
-                    self.pass(domain, Ruling::Void);
-                    continue;
-                }
-                Some(Ruling::Kept(round)) => round,
-                None if log.start() >= log.head.end => Round(log.head.horizon.0 + 1),
-                None => self.passed[domain],
-            };
-            return Front { round, is_ready: log.is_whole(log.start()) };
-        }
-    }
-
-    /// Moves past the first number in a domain's log, on which `ruling` was given.
-    fn pass(&mut self, domain: usize, ruling: Ruling) {
-        let log = &mut self.inbox.logs[domain];
-        if domain == self.outbox.domain {
-            self.outbox.handle_ruling(log.start(), ruling);
-        }
-        log.advance(log.start() + 1);
-        self.unacknowledged += 1;
+        self.sorter.next(&mut self.inbox.logs, &mut self.outbox)
     }
 }

@@ -8,6 +8,9 @@
 //! After Hosoya, Mizuno and Sato, "A Congestion Control Algorithm for Adaptive Multicast Protocol".
 //! docs/ordered.md argues why the order holds.
 
+mod allocation;
+mod census;
+mod delivery;
 mod group;
 mod inbox;
 mod journal;
@@ -16,8 +19,11 @@ mod log;
 mod member;
 pub mod merge;
 mod outbox;
+mod packet;
+mod parts;
 mod region;
 mod report;
+mod revision;
 mod round_trip;
 mod sequence;
 mod sequencer;
@@ -26,10 +32,11 @@ mod throttle;
 mod tree;
 mod wire;
 
+pub use self::delivery::{Behind, Delivery};
 pub use self::group::{BadGroup, Group, Rejected, Site};
 pub use self::journal::{BadJournal, Write, check_journal};
-pub use self::limits::{MAX_MESSAGE, WINDOW};
-pub use self::member::{Behind, Delivery, Member, MemberConfig, Trouble};
+pub use self::limits::{MAX_MESSAGE, MAX_PART, WINDOW};
+pub use self::member::{Member, MemberConfig, Trouble};
 pub use self::sequence::{Number, Round};
 pub use self::server::Server;
 pub use self::throttle::Controls;

@@ -8,8 +8,9 @@ use std::time::Duration;
 use router_common::units::Time;
 
 use super::group::MOST_SERVERS;
+use super::packet::{Ack, LEFT, Packet};
+use super::revision::Revision;
 use super::sequence::Number;
-use super::wire::{Ack, LEFT, Packet};
 
 /// A member or a server that has been silent for this long is dropped from the region.
 const SILENCE: Duration = Duration::from_secs(5);
@@ -27,6 +28,7 @@ struct Child {
     address: SocketAddr,
     /// For each domain, the lowest number that the child still needs.
     needs: Vec<Number>,
+    revision: Revision,
     heard: Time,
     /// When the child last delivered something, or had nothing to deliver.
     moved: Time,
@@ -63,14 +65,20 @@ impl Region {
             self.0.remove(&ack.author);
             return false;
         }
-        let new =
-            || Child { address, needs: ack.needs.clone(), heard: now, moved: now, receipt: None };
+        let new = || Child {
+            address,
+            needs: ack.needs.clone(),
+            revision: ack.revision,
+            heard: now,
+            moved: now,
+            receipt: None,
+        };
         let child = self.0.entry(ack.author).or_insert_with(new);
         if child.needs != ack.needs {
             child.needs.clone_from(&ack.needs);
             child.moved = now;
         }
-        (child.address, child.heard) = (address, now);
+        (child.address, child.revision, child.heard) = (address, ack.revision, now);
         true
     }
 
@@ -114,6 +122,11 @@ impl Region {
             now - child.heard <= SILENCE
         });
         lowest
+    }
+
+    /// The oldest revision among the server and the nodes below it.
+    pub(super) fn revision(&self) -> Revision {
+        self.0.values().map(|child| child.revision).fold(Revision::OWN, Revision::min)
     }
 
     /// The addresses of the children that have to hear of congestion: all servers, and the members

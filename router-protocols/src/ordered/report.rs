@@ -14,6 +14,8 @@ const KEPT: f64 = 0.8;
 const LEAST_RATIO: f64 = 0.25;
 /// Any loss is taken for congestion while packets take this much longer than their shortest time.
 const QUEUED: Duration = Duration::from_millis(15);
+/// The least time between two warnings of one node.
+const WARNING_INTERVAL: Duration = Duration::from_secs(1);
 /// Without a queue, fewer losses than this are never taken for congestion.
 const HEAVY_LOSS_PACKETS: u32 = 4;
 /// Without a queue, the loss of a smaller fraction of the packets is never taken for congestion.
@@ -33,7 +35,8 @@ pub(super) struct LossCount {
     pub(super) lost: u32,
 }
 
-/// One node's report that there is congestion on the way to it.
+/// One node's report that there is congestion on the way to it. A report without losses is a *warning*
+/// that a queue has formed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct LossReport {
     /// A random number, by which each node heeds the report only once.
@@ -45,6 +48,10 @@ pub(super) struct LossReport {
 }
 
 impl LossReport {
+    pub(super) fn is_warning(&self) -> bool {
+        self.domains.iter().all(|count| count.lost == 0)
+    }
+
     /// The fraction of its rate that `domain` keeps (the paper's R_x). Each domain gives up rate in
     /// proportion to its losses.
     pub(super) fn ratio(&self, domain: usize) -> f64 {
@@ -85,9 +92,12 @@ pub(super) struct LossDetector {
     previous: Vec<LossCount>,
     /// How many packets of all domains the present bucket holds.
     in_bucket: u32,
+    /// For each domain, the moving average of the messages in a packet.
+    packing: Vec<f64>,
     delays: Vec<Delay>,
     /// No new report is made before this time.
     quiet_until: Time,
+    next_warning: Time,
     random: fastrand::Rng,
 }
 
@@ -99,8 +109,10 @@ impl LossDetector {
             present: vec![LossCount::default(); domains],
             previous: vec![LossCount::default(); domains],
             in_bucket: 0,
+            packing: vec![1.0; domains],
             delays: (0..domains).map(delay).collect(),
             quiet_until: Time::ZERO,
+            next_warning: Time::ZERO,
             random: fastrand::Rng::with_seed(seed),
         }
     }
@@ -124,11 +136,22 @@ impl LossDetector {
         self.in_bucket += sent;
     }
 
-    pub(super) fn handle_data(&mut self, domain: usize) {
+    /// Counts a packet of `domain` with so many `messages`.
+    pub(super) fn handle_data(&mut self, domain: usize, messages: usize) {
+        self.packing[domain] += (messages as f64 - self.packing[domain]) / 8.0;
         self.count(domain, 1, 0);
     }
 
-    /// Counts `lost` packets of `domain`, and returns a report if the losses show congestion.
+    /// A warning, if commits wait in a queue and none has been given lately.
+    pub(super) fn warn(&mut self, now: Time) -> Option<LossReport> {
+        let is_due = now >= self.next_warning.max(self.quiet_until);
+        (is_due && self.delays.iter().any(|delay| delay.queue >= QUEUED)).then_some(())?;
+        self.next_warning = now + WARNING_INTERVAL;
+        let domains = vec![LossCount::default(); self.delays.len()];
+        Some(LossReport { id: self.random.u64(..), round_trip: QUEUED, domains })
+    }
+
+    /// Counts `lost` messages of `domain`, and returns a report if the losses show congestion.
     pub(super) fn handle_loss(
         &mut self,
         now: Time,
@@ -136,6 +159,8 @@ impl LossDetector {
         lost: u32,
         round_trip: Duration,
     ) -> Option<LossReport> {
+        // One lost packet of many messages is no heavier a loss than any other.
+        let lost = ((f64::from(lost) / self.packing[domain]).round() as u32).max(lost.min(1));
         self.count(domain, lost, lost);
         if lost == 0 || now < self.quiet_until {
             return None;

@@ -6,21 +6,29 @@ use std::time::Duration;
 
 use router_common::units::Time;
 
+use super::allocation::Allocation;
+use super::census::Census;
 use super::group::Group;
-use super::journal::{self, BadJournal, Segment, Write};
+use super::journal::{BadJournal, JournalWriter, Segment};
 use super::limits::{HEARTBEAT, WINDOW};
-use super::log::{Entry, Head, Log, Message, Ruling};
+use super::log::{Entry, Head, Log, Ruling};
+use super::packet::{Commit, Data, Outgoing, Packet, Request};
+use super::parts::OpenMessages;
 use super::report::micros;
-use super::round_trip::{Retry, back_off};
+use super::round_trip::Retry;
 use super::sequence::{Number, Round};
-use super::wire::{Commit, Data, Grant, Outgoing, Packet, Request};
 
 /// The most numbers that are issued beyond the last ruling on disk. A restart voids that many
 /// numbers, so every later release has to void at least as many.
 const OUTSTANDING: usize = 1024;
-/// The least time between two commits. A domain without messages delays the other domains by at
-/// most this time and one trip across the network.
+/// The longest that a ruling is put off, so that one write and one commit serve for many.
 const TICK: Duration = Duration::from_millis(10);
+/// The least time between two commits, for each domain and each sender beyond the first, up to a
+/// [`TICK`]. A lone sender thus never waits, and a crowd does not cause a commit in every domain for
+/// every message.
+const CROWDING: Duration = Duration::from_micros(100);
+/// This many messages are ruled on at once, however many more are coming.
+const FULL_BATCH: usize = OUTSTANDING / 4;
 /// A number is void if its message has not arrived after this long, plus four of its sender's
 /// timeouts.
 const HOLD: Duration = Duration::from_secs(1);
@@ -34,9 +42,6 @@ const LEASE: u64 = 4096;
 /// How many runs of equal rulings each commit carries. The older ones are repeats, in case a
 /// commit was lost.
 const RUNS: usize = 6;
-/// The journal is written anew once it is this many bytes longer than twice its size at the last
-/// rewriting.
-const GROWTH: usize = 4 << 20;
 /// The most senders whose last request is remembered.
 const MOST_SENDERS: usize = 65_536;
 /// How long a sender's last request is remembered after it was granted.
@@ -53,28 +58,16 @@ struct KnownSender {
     is_waiting: bool,
 }
 
-/// The numbers that were issued for one request, and that have no ruling yet.
-#[derive(Debug)]
-struct Allocation {
-    address: SocketAddr,
-    request: Request,
-    first: Number,
-    /// For each number from `first` on: the condition (see [`Data::after`]) and the message, once
-    /// they have arrived.
-    messages: VecDeque<Option<(Number, Message)>>,
-    /// When the numbers whose messages have not arrived become void.
-    void_at: Time,
-    /// When to repeat the grant; none once all messages have arrived.
-    reminder: Option<Retry>,
-}
-
 /// The part of a sequence server that issues its domain's numbers and gives the rulings on them.
 #[derive(Debug)]
 pub(super) struct Sequencer {
     pub(super) domain: usize,
     group: SocketAddr,
-    /// The group's address and the domain's name, which tie the journal to this domain.
-    owner: String,
+    /// How many domains the group has.
+    domains: usize,
+    /// The members that are sending, in any domain.
+    pub(super) census: Census,
+    open: OpenMessages,
     senders: BTreeMap<u64, KnownSender>,
     /// The IDs of the senders that wait for numbers, in the order of their requests.
     queue: VecDeque<u64>,
@@ -90,11 +83,7 @@ pub(super) struct Sequencer {
     commit_interval: Duration,
     /// When the senders that have been silent are next forgotten.
     next_sweep: Time,
-    pub(super) writes: VecDeque<Write>,
-    /// How many bytes the journal has.
-    journal_size: usize,
-    /// How many bytes the journal had when it was last written anew.
-    compacted_size: usize,
+    pub(super) journal: JournalWriter,
 }
 
 impl Sequencer {
@@ -114,7 +103,9 @@ impl Sequencer {
         let mut sequencer = Self {
             domain,
             group: group.address(),
-            owner,
+            domains: group.sequencers().len(),
+            census: Census::default(),
+            open: OpenMessages::default(),
             senders: BTreeMap::new(),
             queue: VecDeque::new(),
             allocations: VecDeque::new(),
@@ -124,21 +115,20 @@ impl Sequencer {
             last_commit: Time::ZERO,
             commit_interval: TICK,
             next_sweep: now,
-            writes: VecDeque::new(),
-            journal_size: 0,
-            compacted_size: 0,
+            journal: JournalWriter::new(owner),
         };
         log.handle_head(Head {
             trail: segment.trail,
             end: segment.first,
             horizon: segment.ceiling,
+            open: 0,
         });
         log.advance(segment.first);
         let voids =
             std::iter::repeat_n(Entry::Void, if stored.is_some() { OUTSTANDING } else { 0 });
         segment.entries.into_iter().chain(voids).for_each(|entry| sequencer.append(log, entry));
-        sequencer.next_number = log.head.end;
-        sequencer.write_all(log);
+        (sequencer.next_number, log.head.open) = (log.head.end, log.head.end);
+        sequencer.journal.write_all(log, sequencer.ceiling);
         Ok(sequencer)
     }
 
@@ -154,29 +144,6 @@ impl Sequencer {
         self.runs.truncate(RUNS);
         log.insert_entry(log.head.end, entry);
         log.head.end += 1;
-    }
-
-    /// A segment of the journal with the entries that `log` holds from the number `first` on.
-    fn segment(&self, log: &Log, first: Number) -> Segment {
-        let entries = (first..log.head.end).filter_map(|number| log.own_entry(number));
-        Segment { ceiling: self.ceiling, trail: log.head.trail, first, entries: entries.collect() }
-    }
-
-    fn write_all(&mut self, log: &Log) {
-        let mut bytes = journal::header(&self.owner);
-        self.segment(log, log.head.trail).encode(&mut bytes);
-        (self.journal_size, self.compacted_size) = (bytes.len(), bytes.len());
-        self.writes.push_back(Write::Replace(bytes));
-    }
-
-    fn write_from(&mut self, log: &Log, first: Number) {
-        if self.journal_size > GROWTH + 2 * self.compacted_size {
-            return self.write_all(log);
-        }
-        let mut bytes = Vec::new();
-        self.segment(log, first).encode(&mut bytes);
-        self.journal_size += bytes.len();
-        self.writes.push_back(Write::Append(bytes));
     }
 
     /// Queues a request for numbers. A repeated request is ignored, since the grant is repeated
@@ -206,36 +173,42 @@ impl Sequencer {
         }
     }
 
-    pub(super) fn handle_data(&mut self, Data { number, after, message, .. }: Data) {
-        let index = self
-            .allocations
-            .partition_point(|allocation| allocation.first <= number)
-            .checked_sub(1);
-        let Some(allocation) = index.map(|index| &mut self.allocations[index]) else { return };
-        let place = usize::try_from(number - allocation.first)
-            .ok()
-            .and_then(|it| allocation.messages.get_mut(it));
-        if let Some(place) = place.filter(|_| message.sender == allocation.request.member) {
-            place.get_or_insert((after, message));
+    pub(super) fn handle_data(&mut self, data: Data) {
+        // The first numbers of a packet may have had their rulings already.
+        let last = data.number + data.messages.len() as u64 - 1;
+        let later = self.allocations.partition_point(|allocation| allocation.first <= last);
+        if let Some(index) = later.checked_sub(1) {
+            self.allocations[index].handle_data(data);
         }
-        allocation.reminder.take_if(|_| allocation.messages.iter().all(Option::is_some));
+    }
+
+    /// When the next commit is due. `latest` is the latest round of any domain.
+    ///
+    /// A commit leaves at once for a sender that has nothing more to send, and so is probably waiting,
+    /// and for the other domains, which wait for this one's horizon. While senders have more, the
+    /// commit waits for a full batch or for a [`TICK`].
+    fn commit_due(&self, log: &Log, latest: Round) -> Time {
+        let (last, complete) =
+            (self.last_commit, self.allocations.iter().take_while(|it| it.is_complete()));
+        let is_urgent =
+            latest > log.head.horizon || complete.clone().any(|it| !it.request.is_backlogged);
+        let due = match self.allocations.front() {
+            _ if complete.map(|it| it.messages.len()).sum::<usize>() >= FULL_BATCH => last,
+            _ if is_urgent => {
+                let crowd = (self.census.senders() - 1) * self.domains;
+                last + (CROWDING * crowd as u32).min(TICK)
+            }
+            Some(next) if next.messages[0].is_some() => last + TICK,
+            Some(next) => next.void_at.max(last + TICK),
+            None => last + self.commit_interval,
+        };
+        due.min(last + self.commit_interval)
     }
 
     /// When [`Self::handle_timeout`] is next due. `latest` is the latest round of any domain.
     pub(super) fn poll_timeout(&self, log: &Log, latest: Round) -> Time {
-        let last = self.last_commit;
-        let decidable = self.allocations.front().map(|allocation| {
-            if allocation.messages[0].is_some() { last } else { allocation.void_at }
-        });
-        let news = decidable.into_iter().chain((latest > log.head.horizon).then_some(last));
-        let reminders = self
-            .allocations
-            .iter()
-            .filter_map(|allocation| allocation.reminder)
-            .map(|retry| retry.due);
-        news.map(|at| at.max(last + TICK))
-            .chain(reminders)
-            .fold(last + self.commit_interval, Time::min)
+        let reminders = self.allocations.iter().filter_map(|allocation| allocation.reminder);
+        reminders.map(|retry| retry.due).fold(self.commit_due(log, latest), Time::min)
     }
 
     pub(super) fn handle_timeout(
@@ -245,7 +218,7 @@ impl Sequencer {
         latest: Round,
         out: &mut Outgoing,
     ) {
-        if now >= self.last_commit + TICK {
+        if now >= self.commit_due(log, latest) {
             self.commit(now, log, latest, out);
         }
         self.issue(now, log);
@@ -282,7 +255,7 @@ impl Sequencer {
     }
 
     /// Gives the rulings that can be given, catches up with the `latest` round of any domain, and
-    /// multicasts a commit if one is due.
+    /// multicasts a commit.
     fn commit(&mut self, now: Time, log: &mut Log, latest: Round, out: &mut Outgoing) {
         let (before, round) = (log.head, latest.max(Round(log.head.horizon.0 + 1)));
         while let Some(allocation) = self.allocations.front_mut()
@@ -292,7 +265,8 @@ impl Sequencer {
             allocation.first += 1;
             self.allocations.pop_front_if(|allocation| allocation.messages.is_empty());
             let holds = |after| after == 0 || matches!(log.ruling(after), Some(Ruling::Kept(_)));
-            let message = message.filter(|&(after, _)| holds(after));
+            let message = message
+                .filter(|(after, it)| holds(*after) && self.open.admit(now, log.head.end, it));
             self.append(
                 log,
                 message.map_or(Entry::Void, |(_, message)| Entry::Kept(round, message)),
@@ -300,39 +274,20 @@ impl Sequencer {
         }
         let has_decided = log.head.end > before.end;
         log.head.horizon = if has_decided { round } else { before.horizon.max(latest) };
+        log.head.open = self.open.oldest(now).unwrap_or(log.head.end);
         if has_decided || log.head.horizon > self.ceiling {
             self.ceiling = Round(log.head.horizon.0 + LEASE);
-            self.write_from(log, before.end);
+            self.journal.write_from(log, before.end, self.ceiling);
         }
         // A commit with news is repeated soon, in case it is lost, and then ever less often.
         self.commit_interval = if log.head != before {
             2 * TICK
-        } else if now >= self.last_commit + self.commit_interval {
-            (2 * self.commit_interval).clamp(TICK, HEARTBEAT)
         } else {
-            return;
+            (2 * self.commit_interval).clamp(TICK, HEARTBEAT)
         };
         self.last_commit = now;
         let runs = self.runs.iter().copied().collect();
         let commit = Commit { domain: self.domain, head: log.head, clock: micros(now), runs };
         out.push_back((self.group, Packet::Commit(commit)));
-    }
-}
-
-impl Allocation {
-    /// Sends a grant for the numbers whose messages have not arrived, if one is due.
-    fn remind(&mut self, now: Time, out: &mut Outgoing) {
-        let Some(Retry { tries, .. }) = self.reminder.filter(|it| it.due <= now) else { return };
-        let due = now + back_off(self.request.timeout, tries / 2);
-        self.reminder = Some(Retry { due, tries: tries + 1 });
-        let mut first = self.first;
-        for run in self.messages.make_contiguous().chunk_by(|a, b| a.is_some() == b.is_some()) {
-            if run[0].is_none() {
-                let Request { member, request, .. } = self.request;
-                let grant = Packet::Grant(Grant { member, request, first, count: run.len() as u8 });
-                out.push_back((self.address, grant));
-            }
-            first += run.len() as u64;
-        }
     }
 }

@@ -9,19 +9,25 @@ use router_common::units::Time;
 use super::group::{Group, Rejected};
 use super::inbox::Inbox;
 use super::journal::{BadJournal, Write};
-use super::limits::{ACK_INTERVAL, HEARTBEAT};
+use super::limits::{ACK_INTERVAL, HEARTBEAT, WINDOW};
 use super::log::{Head, Log};
+use super::packet::{Ack, Data, Outgoing, Packet, Reply};
 use super::region::Region;
 use super::report::LossReport;
+use super::revision::Revision;
 use super::sequence::{Number, Round};
 use super::sequencer::Sequencer;
 use super::tree::Tree;
-use super::wire::{Ack, Outgoing, Packet, Reply};
 use crate::parse::ParseError;
 
 /// How often a server works out what its region needs. If that has changed, it tells the server
 /// above.
 const SUMMING: Duration = Duration::from_millis(25);
+/// The same, while the server holds more than a quarter of a window of numbers. Senders would soon
+/// have to wait for the next sum.
+const BUSY_SUMMING: Duration = Duration::from_millis(2);
+/// One receipt stands for at most this many packets that have arrived together.
+const PACKETS_PER_RECEIPT: u64 = 16;
 /// For this long after a server has come or gone, no message is dropped as stable, so that every
 /// node that needs one can find its new place in the tree.
 const REGROUPING: Duration = Duration::from_secs(3);
@@ -48,6 +54,10 @@ pub struct Server {
     needs: Vec<Number>,
     /// For each domain, the lowest number that any node of the group needs.
     stable: Vec<Number>,
+    /// The oldest revision in this server's part of the tree.
+    revision_below: Revision,
+    /// The oldest revision in the group, as the server above has last told it.
+    revision_above: Revision,
     /// Until this time the server claims to need every number, because the tree has changed.
     held_until: Time,
     /// The NAKs that could not be answered yet, each as its domain, its number and its sender.
@@ -79,6 +89,8 @@ impl Server {
         Ok(Self {
             needs: vec![0; inbox.logs.len()],
             stable: vec![0; inbox.logs.len()],
+            revision_below: Revision::OWN,
+            revision_above: Revision::Unknown,
             held_until: if is_first_life && group.sites().len() == 1 {
                 now
             } else {
@@ -133,15 +145,7 @@ impl Server {
             Packet::Request(request) => {
                 self.sequencer.iter_mut().for_each(|it| it.handle_request(now, from, request));
             }
-            Packet::Data(data) => {
-                self.out.extend(self.region.handle_data(now, data.message.sender, data.serial));
-                match &mut self.sequencer {
-                    Some(sequencer) if sequencer.domain == data.domain => {
-                        sequencer.handle_data(data);
-                    }
-                    _ => self.inbox.handle_data(data),
-                }
-            }
+            Packet::Data(data) => self.handle_data(now, data),
             Packet::Commit(commit) if !self.is_own(commit.domain) => {
                 self.tree.handle_heartbeat(now, self.group.sequencers()[commit.domain]);
                 self.follow(commit.domain, commit.head);
@@ -149,7 +153,11 @@ impl Server {
             }
             Packet::Alive { server } => self.tree.handle_heartbeat(now, server.into()),
             Packet::Ack(ack) => {
-                if self.region.handle_ack(now, from, &ack) && ack.clock != 0 {
+                let is_below = self.region.handle_ack(now, from, &ack);
+                if is_below && ack.revision < self.revision_below {
+                    self.set_revisions(now, ack.revision, self.revision_above);
+                }
+                if is_below && ack.clock != 0 {
                     self.out.push_back((from, self.reply(ack.clock)));
                 }
                 self.handle_report(now, ack.report);
@@ -159,6 +167,7 @@ impl Server {
                     self.inbox.round_trip.record(now - Time(reply.echo));
                 }
                 self.stable = reply.domains.into_iter().map(|(_, stable)| stable).collect();
+                self.set_revisions(now, self.revision_below, reply.revision);
                 self.handle_report(now, reply.report);
             }
             Packet::Nak { numbers, report } => {
@@ -173,6 +182,47 @@ impl Server {
             _ => {}
         }
         Ok(())
+    }
+
+    fn handle_data(&mut self, now: Time, data: Data) {
+        if let Some((to, receipt)) = self.region.handle_data(now, data.sender(), data.serial) {
+            // A receipt says all that the one before it did.
+            self.out.pop_back_if(|(earlier_to, earlier)| {
+                let is_spare =
+                    |serial| serial % PACKETS_PER_RECEIPT != 0 && serial + 1 == data.serial;
+                *earlier_to == to
+                    && matches!(*earlier, Packet::Receipt { serial, .. } if is_spare(serial))
+            });
+            self.out.push_back((to, receipt));
+        }
+        self.sequencer.iter_mut().for_each(|it| it.census.handle_sender(now, data.sender()));
+        match &mut self.sequencer {
+            Some(sequencer) if sequencer.domain == data.domain => sequencer.handle_data(data),
+            _ => self.inbox.handle_data(data),
+        }
+    }
+
+    /// The oldest revision in the group, as far as this server knows.
+    fn revision(&self) -> Revision {
+        self.revision_below.min(self.revision_above)
+    }
+
+    /// Takes the oldest revisions `below` and `above` this server, and passes a change on at once.
+    fn set_revisions(&mut self, now: Time, below: Revision, above: Revision) {
+        let before = self.revision();
+        if std::mem::replace(&mut self.revision_below, below) != below {
+            self.next_ack = now;
+        }
+        self.revision_above = above;
+        if self.revision() != before {
+            self.tell_senders(now);
+        }
+    }
+
+    /// Sends a reply to the region's servers and senders, which they have not asked for.
+    fn tell_senders(&mut self, now: Time) {
+        let reply = self.reply(0);
+        self.out.extend(self.region.senders(now).map(|to| (to, reply.clone())));
     }
 
     /// Takes the `head` of another server's domain, and drops the entries that have become stable.
@@ -202,10 +252,12 @@ impl Server {
         let Some(report) = report.filter(|it| !self.known_reports.contains(&it.id)) else { return };
         self.known_reports.push_front(report.id);
         self.known_reports.truncate(REMEMBERED_REPORTS);
-        if self.report.as_ref().is_none_or(|(until, _)| *until <= now) {
+        let gives_way = |(until, last): &(Time, LossReport)| {
+            *until <= now || last.is_warning() && !report.is_warning()
+        };
+        if self.report.as_ref().is_none_or(gives_way) {
             (self.report, self.next_ack) = (Some((now + report.lifetime(), report)), now);
-            let reply = self.reply(0);
-            self.out.extend(self.region.senders(now).map(|to| (to, reply.clone())));
+            self.tell_senders(now);
         }
     }
 
@@ -221,6 +273,7 @@ impl Server {
             echo,
             domains,
             report: self.current_report(),
+            revision: self.revision(),
         })
     }
 
@@ -231,7 +284,7 @@ impl Server {
     /// Does whatever is due. Call this also after packets have been handled.
     pub fn handle_timeout(&mut self, now: Time) {
         self.report.take_if(|(until, _)| *until <= now);
-        let report = self.inbox.search(now);
+        let report = self.inbox.search(now, self.revision());
         self.handle_report(now, report);
         if now >= self.next_sum {
             self.sum_up(now);
@@ -260,6 +313,7 @@ impl Server {
                 clock: now.0.max(1),
                 needs,
                 report: self.current_report(),
+                revision: self.revision_below,
             });
             self.out.extend(self.above.map(|above| (self.group.sites()[above].address, ack)));
         }
@@ -279,7 +333,8 @@ impl Server {
 
     /// Finds the server above, and the lowest numbers that this server's part of the tree needs.
     fn sum_up(&mut self, now: Time) {
-        self.next_sum = now + SUMMING;
+        let is_busy = self.inbox.logs.iter().any(|log| log.head.end - log.head.trail > WINDOW / 4);
+        self.next_sum = now + if is_busy { BUSY_SUMMING } else { SUMMING };
         let above = self.tree.above(now, &self.group, self.own);
         // While a domain is cut off no member can deliver, and the nodes beyond the cut may need
         // any number.
@@ -293,6 +348,8 @@ impl Server {
         if is_held {
             needs.fill(0);
         }
+        let revision_above = if above.is_none() { Revision::OWN } else { self.revision_above };
+        self.set_revisions(now, self.region.revision(), revision_above);
         if above.is_none() {
             self.stable.clone_from(&needs);
         }
@@ -315,12 +372,12 @@ impl Server {
 
     /// The next change to store in the journal, if there is one.
     pub fn poll_write(&mut self) -> Option<Write> {
-        self.sequencer.as_mut()?.writes.pop_front()
+        self.sequencer.as_mut()?.journal.writes.pop_front()
     }
 
     /// The next UDP payload to send, and where to. There is none until all writes have been taken.
     pub fn poll_transmit(&mut self) -> Option<(SocketAddr, Vec<u8>)> {
-        let is_stored = self.sequencer.as_ref().is_none_or(|it| it.writes.is_empty());
+        let is_stored = self.sequencer.as_ref().is_none_or(|it| it.journal.writes.is_empty());
         self.out.pop_front_if(|_| is_stored).map(|(to, packet)| (to, self.group.seal(&packet)))
     }
 }

@@ -6,8 +6,9 @@ use router_common::units::Time;
 
 use super::journal::{Segment, header};
 use super::log::{Entry, Message};
+use super::packet::{Ack, Grant, LEFT, Packet, Request};
 use super::report::{LossCount, LossReport};
-use super::wire::{Grant, Packet, Request};
+use super::revision::Revision;
 use super::*;
 use crate::parse::{complaint, edited};
 
@@ -54,7 +55,7 @@ fn a_server_and_a_member_name_the_fault_of_a_packet_that_they_cannot_read() {
     for (bytes, fault) in [
         (edited(&repair, 4, 2), "version: is not one that this weir knows"),
         (edited(&repair, 5, 1), "kind: is that of another of weir's protocols"),
-        (edited(&repair, 11, 11), "type: is not one that this weir knows"),
+        (edited(&repair, 11, 12), "type: is not one that this weir knows"),
         (edited(&repair, 12, 2), "domain: is not one of the group's"),
         (edited(&repair, 13, 0x40), "number: is above 2^62"),
         (repair[..repair.len() - 1].to_vec(), "round: is cut short"),
@@ -83,14 +84,17 @@ fn each_domain_gives_up_in_proportion_to_its_losses() {
 
 #[test]
 fn a_journal_opens_wherever_its_last_record_is_cut_and_not_when_damaged_before_that() {
-    let kept = Entry::Kept(Round(3), Message { sender: 999, bytes: "text".into() });
+    let kept = Entry::Kept(
+        Round(3),
+        Message { sender: 999, bytes: "text".into(), is_first: true, is_last: true },
+    );
     let records = [(5, 5), (5, 7), (6, 9)].map(|(trail, first)| Segment {
         ceiling: Round(first),
         trail,
         first,
         entries: vec![kept.clone(), Entry::Void],
     });
-    let (mut bytes, mut ends) = (header("east"), Vec::new());
+    let (mut bytes, mut ends) = (header("east", false), Vec::new());
     for record in &records {
         record.encode(&mut bytes);
         ends.push(bytes.len());
@@ -135,7 +139,13 @@ fn a_restarted_sequence_server_issues_no_number_again_and_sends_nothing_before_i
         // The clock is of no help here.
         let mut server = Server::new(Time(1 << 30), group.clone(), 0, disk.as_deref()).unwrap();
         for member in 1000..1100 {
-            let request = Request { member, request: 1, count: 64, timeout: Duration::ZERO };
+            let request = Request {
+                member,
+                request: 1,
+                count: 64,
+                timeout: Duration::ZERO,
+                is_backlogged: false,
+            };
             server
                 .handle_packet(Time(1 << 30), HOST, &group.seal(&Packet::Request(request)))
                 .unwrap();
@@ -155,12 +165,94 @@ fn a_restarted_sequence_server_issues_no_number_again_and_sends_nothing_before_i
     }
 }
 
+/// One server and one member, on a network without delay or loss.
+struct Pair {
+    group: Group,
+    server: Server,
+    member: Member,
+    now: Time,
+    disk: Vec<u8>,
+}
+
+impl Pair {
+    fn joined() -> Self {
+        let (group, now) = (group(&[site("a", 1, "main")]), Time(1 << 30));
+        let server = Server::new(now, group.clone(), 0, None).unwrap();
+        let member = Member::new(now, group.clone(), MemberConfig::new(999, 0));
+        let mut pair = Self { group, server, member, now, disk: Vec::new() };
+        pair.run();
+        pair
+    }
+
+    /// Runs for a second. Returns how many messages each data packet had, and the deliveries.
+    fn run(&mut self) -> (Vec<usize>, Vec<Delivery>) {
+        let (mut packets, mut deliveries) = (Vec::new(), Vec::new());
+        for _ in 0..1000 {
+            self.now += Duration::from_millis(1);
+            self.member.handle_timeout(self.now);
+            while let Some((_, bytes)) = self.member.poll_transmit() {
+                if let Ok(Packet::Data(data)) = self.group.open(&bytes) {
+                    packets.push(data.messages.len());
+                }
+                self.server.handle_packet(self.now, HOST, &bytes).unwrap();
+            }
+            self.server.handle_timeout(self.now);
+            while let Some(write) = self.server.poll_write() {
+                match write {
+                    Write::Append(bytes) => self.disk.extend(bytes),
+                    Write::Replace(bytes) => self.disk = bytes,
+                }
+            }
+            while let Some((_, bytes)) = self.server.poll_transmit() {
+                self.member.handle_packet(self.now, &bytes);
+            }
+            deliveries.extend(std::iter::from_fn(|| self.member.poll_delivery().unwrap()));
+        }
+        (packets, deliveries)
+    }
+
+    fn send(&mut self, count: usize, size: usize) -> (Vec<usize>, usize) {
+        assert!((0..count).all(|_| self.member.push(vec![7; size].into())));
+        let (packets, deliveries) = self.run();
+        assert!(deliveries.iter().all(|it| it.bytes.len() == size));
+        (packets, deliveries.len())
+    }
+
+    /// Gives the server an ACK as release 0.1.0 writes it, without the last byte.
+    fn hear_released_member(&mut self, needs: Number) {
+        let ack = Ack {
+            author: 555,
+            clock: 1,
+            needs: vec![needs],
+            report: None,
+            revision: Revision::OWN,
+        };
+        let bytes = self.group.seal(&Packet::Ack(ack));
+        self.server.handle_packet(self.now, HOST, &bytes[..bytes.len() - 1]).unwrap();
+        self.run();
+    }
+}
+
+#[test]
+fn messages_share_packets_and_have_parts_only_while_no_released_node_is_in_the_group() {
+    let mut pair = Pair::joined();
+    assert_eq!(pair.send(25, 100), (vec![11, 11, 3], 25));
+    pair.hear_released_member(1);
+    assert_eq!(pair.member.longest_message(), Some(MAX_PART));
+    assert_eq!(pair.send(3, 100), (vec![1; 3], 3));
+    assert_eq!(pair.send(1, 3000), (vec![], 0));
+    assert_eq!((pair.member.trouble(pair.now), pair.disk[11]), (Some(Trouble::OldRelease), 1));
+    pair.hear_released_member(LEFT);
+    assert_eq!((pair.member.unconfirmed(), pair.disk[11]), (0, 2), "the state has a new version");
+    assert!(Server::new(pair.now, pair.group, 0, Some(&pair.disk)).is_ok());
+}
+
 /// A packet of any kind, whose words are mostly small or extreme.
 fn any_packet() -> impl Strategy<Value = Vec<u8>> {
     let word = prop_oneof![0..40_u64, Just(1 << 62), any::<u64>()]
         .prop_map(|it| it.to_be_bytes().to_vec());
     let part = prop_oneof![4 => word, 1 => (0..3_u8).prop_map(|byte| vec![byte])];
-    (1..=10_u8, 0..3_usize, prop::collection::vec(part, 0..14)).prop_map(|(kind, bytes, parts)| {
+    (1..=11_u8, 0..3_usize, prop::collection::vec(part, 0..14)).prop_map(|(kind, bytes, parts)| {
         let envelope = two_domains().seal(&Packet::Alive { server: 0 });
         [&envelope[..11], &[kind, 1, 1][..=bytes], &parts.concat(), &[0; 30]].concat()
     })

@@ -1,12 +1,14 @@
 //! A sender's two congestion controls (§4.2 of the paper): a window for the way to its own server,
 //! and a rate for the way to the whole group.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use router_common::units::{Rate, Time};
 
+use super::census::Census;
 use super::report::LossReport;
+use super::revision::Revision;
 use super::round_trip::RoundTrip;
 use crate::meter::Meter;
 
@@ -24,6 +26,9 @@ const REPORTING: Duration = Duration::from_millis(35);
 /// In slow start, the rate grows by a factor of e in this time, or in two round trips if those take
 /// longer.
 const SLOW_START: Duration = Duration::from_millis(200);
+/// The same for the *quick start*, with which a sender begins if all nodes warn of queues. It ends at
+/// the first warning or report, well before a deep queue would show any loss.
+const QUICK_START: Duration = Duration::from_millis(40);
 /// Slow start begins again once this many lifetimes of the last report have passed.
 const CALM_LIFETIMES: u32 = 30;
 /// Slow start begins again this long after the last report at the latest.
@@ -34,10 +39,6 @@ const USE_PERIOD: Duration = Duration::from_millis(250);
 const LEAST_USE: Rate = Rate::kbit(64);
 /// After a pause, a sender may send at once what its rate allows in this time.
 const BURST: Duration = Duration::from_millis(10);
-/// The group's active senders are counted over periods of this length.
-const CENSUS_PERIOD: Duration = Duration::from_secs(1);
-/// The most senders that are counted in one period.
-const MOST_COUNTED: usize = 4096;
 
 /// Which congestion controls a sender obeys. Switching either off is for experiments only.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -152,20 +153,12 @@ pub(super) struct GroupRate {
     /// How many bytes have been sent in all.
     bytes: u64,
     meter: Meter<u64>,
+    /// Whether no warning or report has come yet.
+    is_quick: bool,
     /// When the latest loss report arrived, and the report itself.
     report: Option<(Time, LossReport)>,
-    census: Census,
-}
-
-/// A count of the members that are sending, who share the rise of the group's rate among them.
-#[derive(Debug)]
-struct Census {
-    /// When the present period began.
-    since: Time,
-    /// The IDs of the members that have sent in the present period.
-    senders: BTreeSet<u64>,
-    /// How many members sent in the period before.
-    before: usize,
+    /// The members that are sending, who share the rise of the group's rate among them.
+    pub(super) census: Census,
 }
 
 impl GroupRate {
@@ -175,8 +168,9 @@ impl GroupRate {
             paid_until: Time::ZERO,
             bytes: 0,
             meter: Meter::new(USE_PERIOD),
+            is_quick: true,
             report: None,
-            census: Census { since: Time::ZERO, senders: BTreeSet::new(), before: 1 },
+            census: Census::default(),
         }
     }
 
@@ -185,9 +179,21 @@ impl GroupRate {
         self.paid_until
     }
 
+    /// The latest report, unless it is so old that slow start has begun again.
+    pub(super) fn recent_report(&self, now: Time) -> Option<&LossReport> {
+        let (at, report) = self.report.as_ref()?;
+        (now - *at < (CALM_LIFETIMES * report.lifetime()).min(LONGEST_CALM)).then_some(report)
+    }
+
     /// Accounts for a frame of `bytes` that leaves now. The rate grows only while the sender uses
-    /// all of it.
-    pub(super) fn send(&mut self, now: Time, bytes: usize, own_round_trip: Duration) {
+    /// all of it. `revision` is the oldest in the group.
+    pub(super) fn send(
+        &mut self,
+        now: Time,
+        bytes: usize,
+        own_round_trip: Duration,
+        revision: Revision,
+    ) {
         let (cost, is_used) =
             (self.rate.time_for(bytes as u32), now - self.paid_until <= BURST + 2 * own_round_trip);
         self.meter.record(now, self.bytes);
@@ -197,15 +203,15 @@ impl GroupRate {
         if !is_used {
             return;
         }
-        let recent = self
-            .report
-            .as_ref()
-            .filter(|(at, it)| now - *at < (CALM_LIFETIMES * it.lifetime()).min(LONGEST_CALM));
-        let per_second = match recent {
-            None => self.rate.0 as f64 / SLOW_START.max(2 * own_round_trip).as_secs_f64(),
-            Some((_, report)) => {
+        let per_second = match self.recent_report(now) {
+            None => {
+                let is_quick = self.is_quick && revision >= Revision::Packed;
+                let period = if is_quick { QUICK_START } else { SLOW_START };
+                self.rate.0 as f64 / period.max(2 * own_round_trip).as_secs_f64()
+            }
+            Some(report) => {
                 let round_trip = report.round_trip.max(own_round_trip) + REPORTING;
-                let senders = self.census.senders.len().max(self.census.before).max(1);
+                let senders = self.census.senders();
                 8.0 * SEGMENT as f64 / round_trip.as_secs_f64().powi(2) / senders as f64
             }
         };
@@ -213,20 +219,13 @@ impl GroupRate {
         self.rate = self.rate + rise.min(self.rate);
     }
 
-    /// Counts the member `sender` as one that is sending.
-    pub(super) fn handle_sender(&mut self, now: Time, sender: u64) {
-        let Census { since, senders, before } = &mut self.census;
-        if now - *since >= CENSUS_PERIOD {
-            (*since, *before) = (now, std::mem::take(senders).len());
-        }
-        if senders.len() < MOST_COUNTED {
-            senders.insert(sender);
-        }
-    }
-
     /// Lowers the rate as a new `report` demands of the sender's `domain`.
     pub(super) fn handle_report(&mut self, now: Time, domain: usize, report: LossReport) {
-        if self.report.as_ref().is_none_or(|(_, last)| last.id != report.id) {
+        let was_quick = std::mem::take(&mut self.is_quick);
+        if report.is_warning() {
+            // The rate has about doubled since the queue began to form.
+            self.rate = if was_quick { self.rate.scaled(0.5).max(FIRST_RATE) } else { self.rate };
+        } else if self.report.as_ref().is_none_or(|(_, last)| last.id != report.id) {
             self.meter.record(now, self.bytes);
             let measured = self.meter.rate(|&bytes| bytes);
             let used = self.rate.min(measured.max(LEAST_USE));

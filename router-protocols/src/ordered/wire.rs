@@ -1,25 +1,20 @@
-//! The packets of `ordered`, as they lie inside the group's envelope. docs/wire.md lists their
-//! fields.
-
-use std::collections::VecDeque;
-use std::net::SocketAddr;
-use std::time::Duration;
+//! The bytes of the packets of `ordered`, as they lie inside the group's envelope. docs/wire.md lists
+//! their fields. Those that release 0.1.0 lacks come last in each packet, where it ignores them.
 
 use bytes::{BufMut, Bytes};
 
-use super::limits::MAX_MESSAGE;
+use super::limits::MAX_PART;
 use super::log::{Entry, Head, Message, Ruling};
+use super::packet::{Ack, Commit, Data, Grant, HIGHEST, Packet, Reply, Request};
 use super::report::{LossCount, LossReport};
-use super::sequence::{Number, Round};
+use super::revision::Revision;
+use super::sequence::Round;
 use crate::parse::{Format, ParseError, Reader, UNKNOWN};
 
-/// The highest number or round that a packet may name. Sums of such values cannot overflow.
-const HIGHEST: u64 = 1 << 62;
-/// An ACK that needs this number in every domain says that its author has left.
-pub(super) const LEFT: Number = HIGHEST;
-
-/// The packets that a node has yet to send, each with its destination.
-pub(super) type Outgoing = VecDeque<(SocketAddr, Packet)>;
+/// The bit of a message's length that says that further parts follow.
+const NOT_LAST: u16 = 0x8000;
+/// The bit of a message's length that says that earlier parts have gone before.
+const NOT_FIRST: u16 = 0x4000;
 
 /// The values of the first byte of a packet, which gives its type.
 mod kind {
@@ -33,127 +28,24 @@ mod kind {
     pub(super) const REPLY: u8 = 8;
     pub(super) const NAK: u8 = 9;
     pub(super) const REPAIR: u8 = 10;
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Packet {
-    /// A sender asks its domain's sequence server for numbers.
-    Request(Request),
-    /// A sequence server issues numbers to a sender.
-    Grant(Grant),
-    /// A sender multicasts a message under a number that it was issued.
-    Data(Data),
-    /// A server tells a sender in its region which of the sender's data packets have arrived.
-    Receipt {
-        /// The highest serial that has arrived.
-        serial: u64,
-        /// A bit for each of the 32 serials below `serial`, set if it has arrived.
-        earlier: u32,
-    },
-    /// A sequence server multicasts its latest rulings.
-    Commit(Commit),
-    /// The heartbeat of a server that has no commits to send.
-    Alive { server: u8 },
-    /// A node tells the server above it which numbers it still needs.
-    Ack(Ack),
-    /// A server answers an ACK, or passes a report of congestion down.
-    Reply(Reply),
-    /// A node asks for missing entries, each named by its domain and its number.
-    Nak { numbers: Vec<(usize, Number)>, report: Option<LossReport> },
-    /// A server sends an entry that a NAK has asked for.
-    Repair { domain: usize, number: Number, entry: Entry },
-}
-
-/// A sender's request for the numbers of its next messages.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Request {
-    /// The sender's random ID.
-    pub(super) member: u64,
-    /// Counts the sender's requests, so that a repeated one is recognised.
-    pub(super) request: u64,
-    /// How many numbers the sender wants.
-    pub(super) count: u8,
-    /// How long the sender's messages may take to arrive after the grant has left.
-    pub(super) timeout: Duration,
-}
-
-/// Consecutive numbers that answer a request. The grant is repeated for the numbers whose messages
-/// have not arrived.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Grant {
-    /// The ID of the member that asked. Another member that has since taken its address must not
-    /// use the numbers.
-    pub(super) member: u64,
-    /// The count of the request that is answered.
-    pub(super) request: u64,
-    pub(super) first: Number,
-    pub(super) count: u8,
-}
-
-/// A message, with the number under which it is sent.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Data {
-    pub(super) domain: usize,
-    pub(super) number: Number,
-    /// A condition: this message is void unless the message with the number `after` is kept. Zero
-    /// means no condition.
-    pub(super) after: Number,
-    /// Counts the data packets that the sender has multicast. It is zero in a copy that goes to the
-    /// sequence server alone.
-    pub(super) serial: u64,
-    pub(super) message: Message,
-}
-
-/// A sequence server's progress, and its rulings on the latest numbers.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Commit {
-    pub(super) domain: usize,
-    pub(super) head: Head,
-    /// The sequence server's clock in microseconds, from which nodes measure queueing delay.
-    pub(super) clock: u32,
-    /// The rulings on the numbers below the head's end, the highest first. Each ruling comes with
-    /// the count of consecutive numbers that share it.
-    pub(super) runs: Vec<(u16, Ruling)>,
-}
-
-/// A node's acknowledgement to the server above it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Ack {
-    /// A member's random ID, or a server's index.
-    pub(super) author: u64,
-    /// The author's clock in nanoseconds, which the reply echoes; zero if no reply is wanted.
-    pub(super) clock: u64,
-    /// For each domain, the lowest number that the author, or any node below it, still needs.
-    pub(super) needs: Vec<Number>,
-    pub(super) report: Option<LossReport>,
-}
-
-/// A server's answer to an ACK.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Reply {
-    /// The index of the server that replies.
-    pub(super) server: u8,
-    /// The clock from the ACK; zero if the reply answers none.
-    pub(super) echo: u64,
-    /// For each domain: the head of its log, and the lowest number that any node of the group still
-    /// needs.
-    pub(super) domains: Vec<(Head, Number)>,
-    pub(super) report: Option<LossReport>,
+    pub(super) const PACKED: u8 = 11;
 }
 
 impl Packet {
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         match self {
-            Self::Request(Request { member, request, count, timeout }) => {
+            Self::Request(Request { member, request, count, timeout, is_backlogged }) => {
                 put(out, &[kind::REQUEST, *count], &[*member, *request]);
                 out.put_u16(timeout.as_millis() as u16);
+                out.put_u8((*is_backlogged).into());
             }
             Self::Grant(Grant { member, request, first, count }) => {
                 put(out, &[kind::GRANT, *count], &[*member, *request, *first]);
             }
-            Self::Data(Data { domain, number, after, serial, message }) => {
-                put(out, &[kind::DATA, *domain as u8], &[*number, *after, *serial]);
-                put_message(out, message);
+            Self::Data(data @ Data { domain, number, after, serial, messages }) => {
+                let kind = if messages.len() == 1 { kind::DATA } else { kind::PACKED };
+                put(out, &[kind, *domain as u8], &[*number, *after, *serial, data.sender()]);
+                messages.iter().for_each(|message| put_content(out, message));
             }
             Self::Receipt { serial, earlier } => {
                 put(out, &[kind::RECEIPT], &[*serial]);
@@ -165,20 +57,26 @@ impl Packet {
                 for (count, ruling) in runs {
                     put(out, &count.to_be_bytes(), &[ruling.word()]);
                 }
+                if head.open != head.end {
+                    out.put_u64(head.open);
+                }
             }
             Self::Alive { server } => put(out, &[kind::ALIVE, *server], &[]),
-            Self::Ack(Ack { author, clock, needs, report }) => {
+            Self::Ack(Ack { author, clock, needs, report, revision }) => {
                 put(out, &[kind::ACK], &[*author, *clock]);
                 put(out, &[], needs);
                 put_report(out, report.as_ref());
+                out.put_u8(*revision as u8);
             }
-            Self::Reply(Reply { server, echo, domains, report }) => {
+            Self::Reply(Reply { server, echo, domains, report, revision }) => {
                 put(out, &[kind::REPLY, *server], &[*echo]);
                 for (head, stable) in domains {
                     put(out, &[], &head.words());
                     out.put_u64(*stable);
                 }
                 put_report(out, report.as_ref());
+                out.put_u8(*revision as u8);
+                domains.iter().for_each(|(head, _)| out.put_u64(head.open));
             }
             Self::Nak { numbers, report } => {
                 put(out, &[kind::NAK, numbers.len() as u8], &[]);
@@ -202,6 +100,7 @@ impl Packet {
                 member: reader.u64("member")?,
                 request: get_number(reader, "request")?,
                 timeout: reader.millis("timeout")?,
+                is_backlogged: reader.u8("backlog").is_ok_and(|byte| byte != 0),
             }),
             kind::GRANT => Self::Grant(Grant {
                 count: reader.u8("count")?,
@@ -209,22 +108,19 @@ impl Packet {
                 request: get_number(reader, "request")?,
                 first: get_number(reader, "first number")?,
             }),
-            kind::DATA => Self::Data(Data {
-                domain: get_domain(reader, domains)?,
-                number: get_number(reader, "number")?,
-                after: get_number(reader, "condition")?,
-                serial: get_number(reader, "serial")?,
-                message: get_message(reader)?,
-            }),
+            kind @ (kind::DATA | kind::PACKED) => {
+                Self::Data(get_data(reader, domains, kind == kind::PACKED)?)
+            }
             kind::RECEIPT => Self::Receipt {
                 serial: get_number(reader, "serial")?,
                 earlier: reader.u32("earlier serials")?,
             },
             kind::COMMIT => {
                 let (domain, runs) = (get_domain(reader, domains)?, reader.u8("count of runs")?);
-                let (head, clock) = (get_head(reader)?, reader.u32("clock")?);
+                let (mut head, clock) = (get_head(reader)?, reader.u32("clock")?);
                 let runs =
                     list(runs.into(), || Ok((reader.u16("run length")?, get_ruling(reader)?)))?;
+                get_open(reader, &mut head)?;
                 Self::Commit(Commit { domain, head, clock, runs })
             }
             kind::ALIVE => Self::Alive { server: reader.u8("server")? },
@@ -233,15 +129,21 @@ impl Packet {
                 clock: reader.u64("clock")?,
                 needs: list(domains, || get_number(reader, "lowest number needed"))?,
                 report: get_report(reader, domains)?,
+                revision: get_revision(reader),
             }),
-            kind::REPLY => Self::Reply(Reply {
-                server: reader.u8("server")?,
-                echo: reader.u64("echo")?,
-                domains: list(domains, || {
-                    Ok((get_head(reader)?, get_number(reader, "lowest number needed")?))
-                })?,
-                report: get_report(reader, domains)?,
-            }),
+            kind::REPLY => {
+                let mut reply = Reply {
+                    server: reader.u8("server")?,
+                    echo: reader.u64("echo")?,
+                    domains: list(domains, || {
+                        Ok((get_head(reader)?, get_number(reader, "lowest number needed")?))
+                    })?,
+                    report: get_report(reader, domains)?,
+                    revision: get_revision(reader),
+                };
+                reply.domains.iter_mut().try_for_each(|(head, _)| get_open(reader, head))?;
+                Self::Reply(reply)
+            }
             kind::NAK => {
                 let count = reader.u8("count")?.into();
                 let numbers = list(count, || {
@@ -260,7 +162,7 @@ impl Packet {
 }
 
 impl Head {
-    /// The head's three fields, in their order on the wire.
+    /// The fields of the head that every revision has, in their order on the wire.
     fn words(self) -> [u64; 3] {
         [self.trail, self.end, self.horizon.0]
     }
@@ -282,16 +184,18 @@ pub(super) fn put(out: &mut Vec<u8>, bytes: &[u8], words: &[u64]) {
     words.iter().for_each(|&word| out.put_u64(word));
 }
 
-fn put_message(out: &mut Vec<u8>, Message { sender, bytes }: &Message) {
-    out.put_u64(*sender);
-    out.put_u16(bytes.len() as u16);
+/// Appends all of a message but its sender.
+fn put_content(out: &mut Vec<u8>, Message { bytes, is_first, is_last, .. }: &Message) {
+    let place = if *is_first { 0 } else { NOT_FIRST } | if *is_last { 0 } else { NOT_LAST };
+    out.put_u16(bytes.len() as u16 | place);
     out.put_slice(bytes);
 }
 
 pub(super) fn put_entry(out: &mut Vec<u8>, entry: &Entry) {
     out.put_u64(entry.ruling().word());
     if let Entry::Kept(_, message) = entry {
-        put_message(out, message);
+        out.put_u64(message.sender);
+        put_content(out, message);
     }
 }
 
@@ -331,7 +235,19 @@ fn get_head(reader: &mut Reader<'_>) -> Result<Head, ParseError> {
     if trail > end {
         return Err(reader.error("head", "ends before the lowest number that it holds"));
     }
-    Ok(Head { trail, end, horizon: Round(get_number(reader, "horizon")?) })
+    Ok(Head { trail, end, horizon: Round(get_number(reader, "horizon")?), open: end })
+}
+
+/// Reads where the oldest open message of `head` begins, if the packet says so.
+fn get_open(reader: &mut Reader<'_>, head: &mut Head) -> Result<(), ParseError> {
+    if !reader.rest().is_empty() {
+        head.open = get_number(reader, "oldest open message")?.min(head.end);
+    }
+    Ok(())
+}
+
+fn get_revision(reader: &mut Reader<'_>) -> Revision {
+    Revision::from_byte(reader.u8("revision").ok())
 }
 
 fn get_ruling(reader: &mut Reader<'_>) -> Result<Ruling, ParseError> {
@@ -341,18 +257,40 @@ fn get_ruling(reader: &mut Reader<'_>) -> Result<Ruling, ParseError> {
     })
 }
 
-fn get_message(reader: &mut Reader<'_>) -> Result<Message, ParseError> {
-    let (sender, length) = (reader.u64("sender")?, reader.u16("message length")?.into());
-    if length > MAX_MESSAGE {
+/// Reads a message of `sender`. `own` has to turn its content into bytes that outlive the packet.
+fn get_content<'a>(
+    reader: &mut Reader<'a>,
+    sender: u64,
+    own: impl FnOnce(&'a [u8]) -> Bytes,
+) -> Result<Message, ParseError> {
+    let word = reader.u16("message length")?;
+    let length = usize::from(word & !(NOT_FIRST | NOT_LAST));
+    if length > MAX_PART {
         return Err(reader.error("message length", "is more than a member may send"));
     }
-    Ok(Message { sender, bytes: Bytes::copy_from_slice(reader.bytes("message", length)?) })
+    let bytes = own(reader.bytes("message", length)?);
+    Ok(Message { sender, bytes, is_first: word & NOT_FIRST == 0, is_last: word & NOT_LAST == 0 })
+}
+
+fn get_data(reader: &mut Reader<'_>, domains: usize, is_packed: bool) -> Result<Data, ParseError> {
+    let (domain, number) = (get_domain(reader, domains)?, get_number(reader, "number")?);
+    let (after, serial) = (get_number(reader, "condition")?, get_number(reader, "serial")?);
+    // All the messages of a packet share one copy of it.
+    let (sender, copy) = (reader.u64("sender")?, Bytes::copy_from_slice(reader.rest()));
+    let (reader, mut messages) = (&mut Reader::new(Format::Ordered, &copy), Vec::new());
+    while messages.is_empty() || is_packed && !reader.rest().is_empty() {
+        messages.push(get_content(reader, sender, |content| copy.slice_ref(content))?);
+    }
+    Ok(Data { domain, number, after, serial, messages })
 }
 
 pub(super) fn get_entry(reader: &mut Reader<'_>) -> Result<Entry, ParseError> {
     Ok(match get_ruling(reader)? {
         Ruling::Void => Entry::Void,
-        Ruling::Kept(round) => Entry::Kept(round, get_message(reader)?),
+        Ruling::Kept(round) => {
+            let sender = reader.u64("sender")?;
+            Entry::Kept(round, get_content(reader, sender, Bytes::copy_from_slice)?)
+        }
     })
 }
 

@@ -31,6 +31,8 @@ pub(super) struct History {
     /// When the member sent each of its messages.
     pub(super) sent: Vec<Time>,
     pub(super) delivered: Vec<MessageId>,
+    /// How many of the delivered messages had several parts.
+    pub(super) long_deliveries: usize,
     pub(super) ending: Ending,
 }
 

@@ -275,7 +275,7 @@ pub fn congestion(seed: u64) -> Findings {
 
 /// A thousand random groups under faults of every kind, with consecutive seeds from `seed` on.
 pub fn random_faults(seed: u64) -> Findings {
-    let (mut violations, mut deliveries, mut crashed, mut behind) = (0, 0, 0, 0);
+    let (mut violations, mut deliveries, mut long, mut crashed, mut behind) = (0, 0, 0, 0, 0);
     for seed in (0..1000).map(|run| seed.wrapping_add(run)) {
         let histories = faults::random_run(seed, merge::earliest);
         let ended = |ending| histories.iter().filter(|it| it.ending == ending).count();
@@ -284,6 +284,7 @@ pub fn random_faults(seed: u64) -> Findings {
             violations += 1;
         }
         deliveries += histories.iter().map(|it| it.delivered.len()).sum::<usize>();
+        long += histories.iter().map(|it| it.long_deliveries).sum::<usize>();
         crashed += ended(Ending::Crashed);
         behind += ended(Ending::ToldBehind);
     }
@@ -293,6 +294,8 @@ pub fn random_faults(seed: u64) -> Findings {
             .with_target_for_all(Target::Exactly(0.0)),
         row(Measure::benefit("deliveries"), deliveries)
             .with_target_for_all(Target::AtLeast(100_000.0)),
+        row(Measure::benefit("of them in several parts"), long)
+            .with_target_for_all(Target::AtLeast(10_000.0)),
         row(Measure::descriptive("members crashed"), crashed),
         row(Measure::cost("members told that they are behind"), behind),
     ];

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use router_common::units::Time;
 use router_protocols::ordered::merge::Merge;
-use router_protocols::ordered::{Group, MemberConfig};
+use router_protocols::ordered::{Group, MAX_MESSAGE, MAX_PART, MemberConfig};
 
 use super::campus::{self, Campus, Impairments, Placed, ServerPlace};
 use super::checker::{Ending, History};
@@ -114,7 +114,15 @@ impl Trial {
 
     fn start_random_member(&mut self, member: usize) {
         let interval = Duration::from_millis(self.random.u64(20..300));
-        let workload = Workload { sends: self.now..NEVER, interval, ..Workload::default() };
+        // The longest messages take long to simulate, so few members send them.
+        let longest = if self.random.u8(..100) == 0 { MAX_MESSAGE } else { 8 * MAX_PART };
+        let workload = Workload {
+            sends: self.now..NEVER,
+            interval,
+            long_chance: 0.04,
+            longest,
+            ..Workload::default()
+        };
         let server = self.random.usize(..self.servers.len());
         self.start_member(member, server, workload);
     }

@@ -5,7 +5,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use router_common::units::Time;
-use router_protocols::ordered::{Group, Member, MemberConfig, Server, Write};
+use router_protocols::ordered::{
+    Group, MAX_MESSAGE, MAX_PART, Member, MemberConfig, Server, Write,
+};
 
 use super::campus::StationProgram;
 use super::checker::{Ending, History, MessageId};
@@ -71,8 +73,24 @@ pub(super) struct Workload {
     pub(super) interval: Duration,
     /// The bytes of each message. A message is never too short for its sender, count and time.
     pub(super) size: usize,
+    /// The chance that a message has a random size of up to `longest` bytes instead.
+    pub(super) long_chance: f64,
+    pub(super) longest: usize,
     /// The time during which the application reads nothing.
     pub(super) pause: Range<Time>,
+}
+
+/// A message of `size` bytes that starts with `words` and its size. Each of its parts starts with its
+/// offset and the message's time, so that any part out of place shows.
+fn message(words: [u64; 3], size: usize) -> Vec<u8> {
+    let mut bytes = [words[0], words[1], words[2], size as u64].map(u64::to_be_bytes).concat();
+    bytes.resize(size.max(bytes.len()), 0);
+    for (offset, part) in (0..).step_by(MAX_PART).zip(bytes.chunks_mut(MAX_PART)).skip(1) {
+        part.iter_mut()
+            .zip((words[2] ^ offset).to_le_bytes())
+            .for_each(|(byte, mark)| *byte = mark);
+    }
+    bytes
 }
 
 /// A member of the group, with an application that notes all that it sends and is given.
@@ -105,9 +123,10 @@ impl MemberProgram {
         self.latencies.iter().filter(move |(at, _)| *at >= start).map(|&(_, latency)| latency)
     }
 
-    /// Whether the member has no more messages that wait for a place in the group's order.
+    /// Whether the member has joined, and has no more messages that wait for a place in the group's order.
     pub(super) fn is_done(&self) -> bool {
-        self.member.unconfirmed() == 0 || self.history.ending == Ending::ToldBehind
+        self.history.joined.is_some() && self.member.unconfirmed() == 0
+            || self.history.ending == Ending::ToldBehind
     }
 
     fn read(&mut self, now: Time) {
@@ -120,9 +139,17 @@ impl MemberProgram {
                     return;
                 }
             };
-            let word =
-                |at: usize| u64::from_be_bytes(std::array::from_fn(|it| delivery.bytes[at + it]));
-            self.history.delivered.push(MessageId { sender: word(0), count: word(8) as usize });
+            let word = |at: usize| {
+                u64::from_be_bytes(std::array::from_fn(|it| {
+                    *delivery.bytes.get(at + it).unwrap_or(&0)
+                }))
+            };
+            let size = (word(24) as usize).min(MAX_MESSAGE);
+            let is_intact = delivery.bytes == message([0, 8, 16].map(word), size);
+            // No member has sent so many, so the checker takes a damaged message for an invented one.
+            let count = if is_intact { word(8) as usize } else { usize::MAX };
+            self.history.delivered.push(MessageId { sender: word(0), count });
+            self.history.long_deliveries += usize::from(size > MAX_PART);
             self.latencies.push((now, now - Time(word(16))));
         }
     }
@@ -133,9 +160,10 @@ impl MemberProgram {
             && self.member.wants_data()
         {
             let words = [self.history.id, self.history.sent.len() as u64, now.0];
-            let mut bytes = words.map(u64::to_be_bytes).concat();
-            bytes.resize(self.workload.size.max(bytes.len()), 0);
-            assert!(self.member.push(bytes.into()));
+            let Workload { size, long_chance, longest, .. } = self.workload;
+            let is_long = long_chance > 0.0 && self.random.f64() < long_chance;
+            let size = if is_long { self.random.usize(..=longest) } else { size };
+            assert!(self.member.push(message(words, size).into()));
             self.history.sent.push(now);
             self.next_message = now + self.workload.interval.mul_f64(2.0 * self.random.f64());
         }

@@ -1,8 +1,8 @@
 use std::time::Duration;
 
 use router_common::units::Time;
-use router_protocols::ordered::WINDOW;
 use router_protocols::ordered::merge::{self, Front, Merge};
+use router_protocols::ordered::{MAX_MESSAGE, WINDOW};
 
 use super::campus::ServerPlace;
 use super::checker::{Ending, History, MessageId, Violation, check};
@@ -44,7 +44,7 @@ fn the_checker_catches_each_kind_of_fault() {
         joined: Some(Time(1)),
         sent: vec![Time(2); 2],
         delivered: delivered.iter().copied().map(id).collect(),
-        ending: Ending::Survived,
+        ..History::default()
     };
     let right = [(1, 0), (2, 0), (1, 1), (2, 1)];
     for (other, verdict) in [
@@ -87,7 +87,7 @@ fn longest_latency(trial: &Trial, member: usize, since: Time) -> Duration {
 }
 
 #[test]
-fn an_idle_domain_costs_one_tick_and_one_round_trip() {
+fn an_idle_domain_costs_one_round_trip() {
     let workloads = [sending(9.0, SECOND / 10)];
     let mut alone = trial(&[ROOT], &workloads);
     let mut beside = trial(&[ROOT, ServerPlace { domain: 1, parent: None }], &workloads);
@@ -96,9 +96,36 @@ fn an_idle_domain_costs_one_tick_and_one_round_trip() {
     // Two trunks of up to 20 ms lie between the domains.
     let round_trip = Duration::from_millis(80);
     assert!(
-        longest_latency(&beside, 0, at(1.0))
-            <= longest_latency(&alone, 0, at(1.0)) + round_trip + SECOND / 100
+        longest_latency(&beside, 0, at(1.0)) <= longest_latency(&alone, 0, at(1.0)) + round_trip
     );
+}
+
+#[test]
+fn a_message_to_an_idle_server_waits_for_no_timer() {
+    let mut trial = trial(&[ROOT], &[sending(2.0, SECOND / 100)]);
+    trial.run_for(3 * SECOND);
+    // A request, a grant, the message and a commit each cross two links of 0.1 ms, and two messages
+    // may come together.
+    assert!(longest_latency(&trial, 0, at(1.0)) < 2 * SECOND / 1000);
+}
+
+#[test]
+fn members_that_join_amid_long_messages_get_all_from_their_start_through_a_restart() {
+    let long = Workload { size: MAX_MESSAGE, ..sending(1.0, Duration::ZERO) };
+    let workloads = [long.clone(), long, sending(6.0, SECOND / 100), Workload::default()];
+    let mut trial = trial(&[ROOT, ServerPlace { domain: 1, parent: None }], &workloads);
+    for step in 0..20 {
+        trial.run_for(SECOND / 4);
+        if step == 3 {
+            trial.kill_server(0);
+            trial.start_server(0);
+        } else if step % 3 == 1 {
+            trial.start_member(3, 0, Workload::default());
+        }
+    }
+    trial.run_for(5 * SECOND);
+    assert_eq!(endings(&trial)[..4], [Ending::Survived; 4]);
+    assert!(trial.histories()[2].long_deliveries >= 4);
 }
 
 #[test]

@@ -8,8 +8,10 @@ use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::{Args, Subcommand};
 use router_hosts::ParseError;
+use router_hosts::file::Failure;
 use router_hosts::ordered::{
     BadJournal, Delivery, Error, Group, Ignored, MAX_MESSAGE, Member, MemberOptions, Sender,
     Server, ServerOptions, Site, Status, Trouble, state_fault,
@@ -20,12 +22,14 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, BufWrit
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use super::ending::end;
+use super::ending::{cut_short, end};
 use crate::config::{group, values};
 use crate::terminal;
 
 /// The `version` field in each line that `--json` prints.
 const JSON_VERSION: u32 = 1;
+/// How many bytes of stdin are read, and of stdout written, at a time.
+const BLOCK: usize = 256 << 10;
 /// The least time between two warnings about packets that are not the group's.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -65,6 +69,9 @@ pub struct Join {
     /// End after printing so many lines
     #[arg(long, value_name = "N")]
     count: Option<u64>,
+    /// Fail after this long
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    timeout: Option<Duration>,
     /// Print each line as JSON, with its sender and its place in the order
     #[arg(long)]
     json: bool,
@@ -168,11 +175,11 @@ impl Join {
         let result = tokio::select! {
             result = self.exchange(&group, &mut member, &lines) => result,
             result = narrate(&group, status) => result,
-            result = end(None) => result.and_then(|()| {
-                let open = lines.sent.get() - lines.returned.get();
-                ensure!(open == 0, "interrupted; the last {open} lines read may not have been sent");
-                Ok(())
-            }),
+            (error, failure) = cut_short(self.timeout) => match lines.sent.get() - lines.returned.get() {
+                0 if failure == Failure::Interrupted => Ok(()),
+                0 => Err(error),
+                open => Err(anyhow!("{error}; the last {open} lines read may not have been sent")),
+            },
         };
         member.leave().await;
         result
@@ -186,7 +193,7 @@ impl Join {
         OwnLines { sent, returned }: &OwnLines,
     ) -> Result<()> {
         let (mut reading, mut input) = (pin!(send_lines(member.sender(), sent)), None);
-        let (mut stdout, mut printed) = (BufWriter::new(tokio::io::stdout()), 0);
+        let (mut stdout, mut printed) = (BufWriter::with_capacity(BLOCK, tokio::io::stdout()), 0);
         let is_terminal = std::io::stdout().is_terminal();
         let result = loop {
             // After bad input, the command still waits for the lines before it to come back.
@@ -222,26 +229,33 @@ impl Join {
 
     fn line(&self, group: &Group, delivery: &Delivery, is_terminal: bool) -> Vec<u8> {
         let text = || String::from_utf8_lossy(&delivery.bytes);
-        let line = if self.json {
-            let line = json!({
+        let mut line = if self.json {
+            let mut line = json!({
                 "version": JSON_VERSION, "round": delivery.round.0, "domain": group.sequencer(delivery.domain).domain,
                 "number": delivery.number, "sender": format!("{:016x}", delivery.sender), "text": text(),
             });
+            if str::from_utf8(&delivery.bytes).is_err() {
+                line["base64"] = BASE64_STANDARD.encode(&delivery.bytes).into();
+            }
             line.to_string().into_bytes()
         } else if is_terminal {
             terminal::harmless(&text()).into_bytes()
         } else {
-            delivery.bytes.to_vec()
+            let mut line = Vec::with_capacity(delivery.bytes.len() + 1);
+            line.extend_from_slice(&delivery.bytes);
+            line
         };
         // A program that uses the library may send line ends, and a message has to stay one line.
-        let mut line = line.split(|&byte| byte == b'\n').collect::<Vec<_>>().join(&b"\\n"[..]);
+        if line.contains(&b'\n') {
+            line = line.split(|&byte| byte == b'\n').collect::<Vec<_>>().join(&b"\\n"[..]);
+        }
         line.push(b'\n');
         line
     }
 }
 
 async fn send_lines(sender: Sender, sent: &Cell<u64>) -> Result<()> {
-    let mut stdin = BufReader::new(tokio::io::stdin());
+    let mut stdin = BufReader::with_capacity(BLOCK, tokio::io::stdin());
     loop {
         let (mut line, mut limited) = (Vec::new(), (&mut stdin).take(MAX_MESSAGE as u64 + 1));
         if limited.read_until(b'\n', &mut line).await.context("cannot read stdin")? == 0 {
@@ -254,7 +268,10 @@ async fn send_lines(sender: Sender, sent: &Cell<u64>) -> Result<()> {
             sent.get() + 1
         );
         sent.set(sent.get() + 1);
-        sender.send(line).await?;
+        if let Err(error) = sender.send(line).await {
+            let number = sent.replace(sent.get() - 1);
+            return Err(anyhow!(error).context(format!("line {number} and the rest were not sent")));
+        }
     }
 }
 
@@ -275,6 +292,7 @@ async fn narrate(group: &Group, mut changes: watch::Receiver<Status>) -> Result<
         }
         match status.trouble {
             trouble if trouble == last.trouble => {}
+            None if last.trouble == Some(Trouble::OldRelease) => info!("the long line goes on"),
             None => info!("the servers are heard again"),
             Some(Trouble::NoServer(Some(why))) => {
                 warn!(
@@ -286,6 +304,9 @@ async fn narrate(group: &Group, mut changes: watch::Receiver<Status>) -> Result<
                 "waiting for the sequence server {}; start it, or see that multicast gets from there to here",
                 group.sequencer(domain).name
             ),
+            Some(Trouble::OldRelease) => {
+                warn!("a long line waits, since a node of weir 0.1.0 has joined; upgrade that")
+            }
             Some(_) => {
                 warn!("no server answers; start `weir ordered serve` with the same group file");
             }

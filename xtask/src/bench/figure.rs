@@ -68,6 +68,7 @@ impl Figure {
     fn comparison(&self) -> Spread {
         Spread::of_middle_half(self.runs.iter().map(|&Pair { ours, peer }| match self.target {
             Target::More(_) | Target::Within(_) => ours - peer,
+            _ if self.against.is_empty() => ours,
             _ => ours / peer,
         }))
     }

@@ -8,6 +8,7 @@ mod figure;
 pub mod file;
 mod forwarding;
 mod mpegts;
+mod ordered;
 mod peers;
 mod pipe;
 mod profile;
@@ -32,6 +33,8 @@ enum Subject {
     Controller,
     /// The highest rate of `weir pipe`, beside ZeroMQ
     Pipe,
+    /// The throughput and the latency of `weir ordered`, beside corosync
+    Ordered,
     /// 4 MB to receivers behind 40, 10 and 4 Mbit/s, beside udpcast and uftp
     File,
     /// Stock encoders across links at 85, 60 and 40% of their rate, beside a bridge
@@ -68,17 +71,21 @@ impl Benchmark {
             Some(Subject::File | Subject::Video | Subject::MpegTs | Subject::Quality)
         );
         ensure!(!(has_own_table && self.json), "this subject has no JSON; leave out --json");
+        let is_chosen = |subject| self.subject.is_none_or(|chosen| chosen == subject);
         if !root::is_prepared() {
             match self.subject {
                 Some(Subject::Video) => setup::gstreamer(shell)?,
                 Some(Subject::MpegTs) => setup::dissector(shell)?,
-                Some(Subject::Quality) => {}
+                Some(Subject::Quality | Subject::Ordered) => {}
                 _ => setup::peers(shell)?,
+            }
+            if is_chosen(Subject::Ordered) {
+                setup::corosync(shell)?;
             }
             if self.profile {
                 setup::profiler(shell)?;
             }
-            if !has_own_table {
+            if !has_own_table && self.subject != Some(Subject::Ordered) {
                 ebpf::build_baselines(shell)?;
             }
         }
@@ -90,7 +97,6 @@ impl Benchmark {
             Some(Subject::Quality) => return quality::run(&prepared.weir, long),
             _ => {}
         }
-        let is_chosen = |subject| self.subject.is_none_or(|chosen| chosen == subject);
         let mut figures = Vec::new();
         if is_chosen(Subject::Forwarding) {
             let (runs, batch, profiles) = (short, self.burst.into(), self.profile);
@@ -104,6 +110,9 @@ impl Benchmark {
         }
         if is_chosen(Subject::Pipe) {
             figures.extend(pipe::measure(&prepared.weir, long)?);
+        }
+        if is_chosen(Subject::Ordered) {
+            figures.extend(ordered::measure(&prepared.weir, long)?);
         }
         figure::print(&figures, self.json);
         let misses = figures.iter().filter(|figure| figure.is_miss()).count();
