@@ -45,7 +45,7 @@ local statement = layout("quality.", {
 })
 local ordered = layout("ordered.", {
     { "keyed", "Has a key", 1 }, { "group", "Hash of the group", 4 },
-    { "type", "Type", 1, enumeration({ "request", "grant", "data", "receipt", "commit", "alive", "ACK", "reply", "NAK", "repair" }) },
+    { "type", "Type", 1, enumeration({ "request", "grant", "data", "receipt", "commit", "alive", "ACK", "reply", "NAK", "repair", "packed data" }) },
 })
 local count, member, domain = { "count", "Count", 1 }, { "member", "Member", 8 }, { "domain", "Domain", 1 }
 local number, asked, serial = { "number", "Number", 8 }, { "request", "Request", 8 }, { "serial", "Serial", 8 }
@@ -63,6 +63,7 @@ local ordered_fields = {
     { domain, number },
 }
 for _, entries in ipairs(ordered_fields) do layout("ordered.", entries) end
+ordered_fields[11] = ordered_fields[3]
 local pgm_options = {
     [0x57] = layout("rtt.", {
         { nil, nil, 3 }, { "flags", "Flags", 1 }, { "id", "Asker", 4 }, { "timestamp", "Asker's clock in us", 4 },
@@ -83,6 +84,8 @@ local response = layout("file.", {
     { "flags", "Flags", 1 }, { "detail", "Detail", 1 }, { "id", "Author", 8 }, { "address", "Author's address", 16, address },
 })
 local response_word = layout("file.", { { "word", "Word", 4 } })
+local status = layout("file.", { { "held", "Packets held at the start", 4 }, { "failure", "Failure", 1 }, { "wishes", "Flags of the status", 1 } })
+local roll_call = layout("pipe.", { { nil, nil, 1 }, { "version", "Version of the roll call", 1 }, { "acknowledged", "Receivers acknowledged", 1 } })
 fields.name = ProtoField.string("weir.file.name", "Name")
 local all = {}
 for _, field in pairs(fields) do table.insert(all, field) end
@@ -134,6 +137,8 @@ local function pgm(bytes, info, root)
     local option = uint(bytes, at, 2) == 0x0004 and uint(bytes, at + 2, 2) == data - at and pgm_options[uint(bytes, at + 4, 1) % 0x80]
     if option then
         add(root:add(weir, bytes(at, data - at)), bytes, at + 4, option)
+    elseif kind == POLL and uint(bytes, 22, 2) == 0x5701 and data >= 0 and uint(bytes, data, 1) == 0x52 then
+        add(root:add(weir, bytes(data)), bytes, data, roll_call)
     elseif kind == POLL and uint(bytes, 22, 2) == 0x5701 and length > 0 and data >= 0 then
         local tree, name_length = root:add(weir, bytes(data)), uint(bytes, data + 1, 1)
         at = add(tree, bytes, data, offer)
@@ -141,6 +146,7 @@ local function pgm(bytes, info, root)
     elseif kind == POLR and data == 24 and uint(bytes, data, 1) == 1 then
         local tree = root:add(weir, bytes(data))
         at = add(tree, bytes, data, response)
+        if uint(bytes, data + 1, 1) == 1 then at = add(tree, bytes, at, status) end
         for _ = 1, 3 do at = add(tree, bytes, at, response_word) end
     end
 end

@@ -18,7 +18,7 @@ pub fn lan(size: usize) -> Result<Star> {
 }
 
 /// Waits until more than `bytes` bytes have come to the first leaf.
-pub fn wait_for_bytes(star: &Star, bytes: u64) -> Result<()> {
+fn wait_for_bytes(star: &Star, bytes: u64) -> Result<()> {
     wait_until("some of the file", || Ok(star.wire(0)?.bytes > bytes))
 }
 

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use testbed::star::{Star, noise};
 use testbed::{Bench, Process, output, wait_until};
 
-use crate::file::{lan, wait_for_bytes};
+use crate::file::lan;
 use crate::file_outputs::{recv_command, send};
 use crate::support::{assert_fails, binary, with_mount};
 
@@ -39,14 +39,15 @@ fn only_the_rest_is_sent(star: &Star) -> Result<()> {
         let partial = fs::read(star.bench.file("output0.weir-part")).unwrap_or_default();
         partial.get(1_300_000..1_300_125).map(|bits| bits.iter().map(|it| it.count_ones()).sum())
     };
-    wait_until("88% of the file", || Ok(missing() == Some(120_u32)))?;
+    wait_until("88% of the file", || Ok(missing().is_some_and(|it: u32| it < 200)))?;
     sender.signal(Signal::INT)?;
     assert_fails(&mut receiver, "run this again to resume")?;
+    let missing = u64::from(missing().context("nothing is left to resume from")?);
     star.bench.run("leaf0", "nft flush ruleset")?;
     let (mut receiver, mut sender) = (star.receive(0)?, star.send("--rate 10mbit --receivers 1")?);
     receiver.finish()?;
     sender.finish()?;
-    assert!((120..=180).contains(&packets_sent(&sender)?), "{}", sender.stderr());
+    assert!((missing..=missing * 3 / 2).contains(&packets_sent(&sender)?), "{}", sender.stderr());
     star.require_identical(&star.output(0))
 }
 
@@ -101,7 +102,8 @@ fn receivers_of_a_file_and_of_a_pipe_carry_on_after_twelve_seconds_stopped() -> 
     let piping =
         Process::start_with(&mut pipe("source", "send --receivers 1 --rate 5mbit"), input.into())?;
     let mut senders = [star.send("--rate 5mbit")?, piping];
-    wait_for_bytes(&star, 300_000)?;
+    let partial = || fs::read(star.bench.file("output0.weir-part")).unwrap_or_default();
+    wait_until("some of the file", || Ok(partial().iter().take(2_000_000).any(|&byte| byte != 0)))?;
     wait_until("some of the stream", || Ok(!receivers[1].stdout_bytes().is_empty()))?;
     receivers.iter().try_for_each(|it| it.signal(Signal::STOP))?;
     // The length of the pause is the point of the test.

@@ -102,8 +102,11 @@ impl Download {
                 (file, self.path.clone(), record, have.unwrap_or_else(nothing))
             }
             Destination::Stream | Destination::Stdout => {
-                let directory =
-                    PathBuf::from(std::env::var_os("TMPDIR").unwrap_or("/var/tmp".into()));
+                let directory = PathBuf::from(
+                    std::env::var_os("TMPDIR")
+                        .filter(|it| !it.is_empty())
+                        .unwrap_or("/var/tmp".into()),
+                );
                 let file = tempfile::tempfile_in(&directory)
                     .and_then(|it| reserve(&it, size).map(|()| it));
                 (
@@ -189,7 +192,7 @@ impl Partial {
             Destination::Device(_) => self.discard(),
             Destination::Stream => copy_to(File::options().append(true).open(path))?,
             Destination::Stdout => {
-                copy_to(io::stdout().as_fd().try_clone_to_owned().map(File::from))?
+                copy_to(io::stdout().as_fd().try_clone_to_owned().map(File::from))?;
             }
         }
         Ok(Omissions::default())

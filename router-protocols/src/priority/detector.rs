@@ -68,7 +68,8 @@ impl SlowStart {
 }
 
 impl Detector {
-    pub(super) fn new() -> Self {
+    /// A detector for a sender that speeds up until it hears of congestion, if it `finds_rate`.
+    pub(super) fn new(finds_rate: bool) -> Self {
         Self {
             start: None,
             arrived: 0,
@@ -76,13 +77,8 @@ impl Detector {
             is_queued: false,
             offset: None,
             least_delay: Peak::new(DELAY_MEMORY),
-            slow_start: None,
+            slow_start: finds_rate.then(SlowStart::default),
         }
-    }
-
-    /// A detector for a sender that speeds up until it hears of congestion.
-    pub(super) fn for_slow_start() -> Self {
-        Self { slow_start: Some(SlowStart::default()), ..Self::new() }
     }
 
     /// Takes the priority mark of a data packet, and returns the congestion report to send, if any.

@@ -14,6 +14,11 @@ const LEAST_PACKETS: u32 = 4;
 const STEP: f64 = 1.15;
 /// The ceiling stays within this factor of what the sender achieves.
 const HEADROOM: f64 = 1.25;
+/// The ceiling rises only while some response is at most this old. Receivers and routers repeat theirs
+/// more often than this.
+const FRESH: Duration = Duration::from_millis(500);
+/// After this long without any response, nobody would report congestion, and the sender has to stop.
+const DESERTED: Duration = Duration::from_millis(1500);
 
 /// A ceiling on the sender's rate that stays just above the rate really sent. It rises until
 /// receivers or routers ask for less, or until the sender's own CPU, disk or link can do no more.
@@ -22,6 +27,7 @@ const HEADROOM: f64 = 1.25;
 pub(super) struct Ramp {
     ceiling: Rate,
     period: Option<Period>,
+    last_response: Time,
 }
 
 /// What has been sent after some moment.
@@ -34,11 +40,24 @@ struct Period {
 
 impl Ramp {
     pub(super) fn new() -> Self {
-        Self { ceiling: FIRST_RATE, period: None }
+        Self { ceiling: FIRST_RATE, period: None, last_response: Time::ZERO }
     }
 
     pub(super) fn ceiling(&self) -> Rate {
         self.ceiling
+    }
+
+    pub(super) fn handle_response(&mut self, now: Time) {
+        self.last_response = now;
+    }
+
+    /// Returns whether the sender has to stop for lack of responses. It will then start slowly again.
+    pub(super) fn handle_timeout(&mut self, now: Time) -> bool {
+        let is_deserted = now - self.last_response >= DESERTED;
+        if is_deserted {
+            self.ceiling = FIRST_RATE;
+        }
+        is_deserted
     }
 
     /// Notes that the sender has had nothing to send, which says nothing of what it can achieve.
@@ -54,8 +73,8 @@ impl Ramp {
                 return;
             }
             let within_reach = Rate::of(period.bytes, now - period.since).scaled(HEADROOM);
-            self.ceiling =
-                within_reach.clamp(rate.scaled(1.0 / STEP), rate.scaled(STEP)).max(FIRST_RATE);
+            let most = if now - self.last_response <= FRESH { rate.scaled(STEP) } else { rate };
+            self.ceiling = within_reach.clamp(rate.scaled(1.0 / STEP), most).max(FIRST_RATE);
         }
         self.period = Some(Period { since: now, packets: 0, bytes: 0 });
     }
@@ -70,6 +89,7 @@ mod tests {
         let (mut ramp, mut now, host) = (Ramp::new(), Time::ZERO, Rate::kbit(200_000));
         let mut ceiling_at = |millis| {
             while now < Time::ZERO + Duration::from_millis(millis) {
+                ramp.handle_response(now);
                 ramp.handle_sent(now, ramp.ceiling(), 1400);
                 now += ramp.ceiling().min(host).time_for(1400);
             }

@@ -97,6 +97,8 @@ pub struct Receiver {
     /// The packets that have arrived; none until the offer has been accepted.
     have: Option<PacketSet>,
     cargo: Cargo,
+    /// Whether the followed sender finds its rate by itself.
+    finds_rate: bool,
     trust: Trust,
     /// The sender of the latest offer that was not trusted, and why.
     distrusted: Option<(IpAddr, Distrust)>,
@@ -133,10 +135,11 @@ impl Receiver {
             followed: None,
             have: None,
             cargo: Cargo::Bytes,
+            finds_rate: false,
             trust: Trust::default(),
             distrusted: None,
             standing: Standing::new(),
-            detector: Detector::new(),
+            detector: Detector::new(false),
             catching_up: Time::ZERO,
             congestion: None,
             polled_round: 0,
@@ -185,7 +188,7 @@ impl Receiver {
     pub fn handle_pause(&mut self, now: Time) {
         (self.last_heard, self.last_gain) = (now, now);
         (self.detector, self.congestion, self.catching_up) =
-            (Detector::new(), None, now + CATCHING_UP);
+            (Detector::new(self.finds_rate), None, now + CATCHING_UP);
     }
 
     /// The packets that the receiver has, once it has accepted a file.
@@ -284,8 +287,8 @@ impl Receiver {
                     self.cargo = if is_first { offer.cargo } else { self.cargo };
                     self.standing.status.held = self.have.as_ref().map_or(0, PacketSet::held);
                     self.set_progress(now, self.progress());
-                    self.detector =
-                        if offer.finds_rate { Detector::for_slow_start() } else { Detector::new() };
+                    (self.detector, self.finds_rate) =
+                        (Detector::new(offer.finds_rate), offer.finds_rate);
                     self.polled_round = 0;
                 }
                 self.handle_offer(now, &offer);

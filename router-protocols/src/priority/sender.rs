@@ -192,6 +192,7 @@ impl Sender {
     /// transfer is ignored.
     pub fn handle_packet(&mut self, now: Time, bytes: &[u8]) {
         let Some(response) = Response::of_packet(bytes, self.config.tsi) else { return };
+        self.ramp.iter_mut().for_each(|ramp| ramp.handle_response(now));
         self.requesters.handle_response(now, self.config.policy, &self.mark, &response);
         self.roster.handle_response(now, self.started, self.mark.round, &response);
         match response.content {
@@ -256,10 +257,16 @@ impl Sender {
             // Nothing lies above the sender that could hold its receivers' limits back.
             let open = PriorityOption { limit: self.mark.table, ..self.mark };
             self.requesters.handle_timeout(now, self.config.policy, &open);
+            let is_deserted = self.ramp.as_mut().is_some_and(|ramp| ramp.handle_timeout(now));
             let ceiling =
                 self.ramp.as_ref().map_or(u32::MAX, |it| open.limit_for(it.ceiling()).max(1));
             self.mark.limit = self.requesters.safe(&open).unwrap_or(self.mark.limit).min(ceiling);
-            if self.phase == Phase::FirstPass && !self.roster.wants_first_pass() {
+            let is_in_vain = match self.phase {
+                Phase::FirstPass => is_deserted || !self.roster.wants_first_pass(),
+                Phase::Repairing => is_deserted,
+                _ => false,
+            };
+            if is_in_vain {
                 self.poll(now);
             }
         }

@@ -195,6 +195,21 @@ fn of_a_disk_of_250_gigabytes_only_the_missing_packets_are_sent() {
     );
 }
 
+#[test]
+fn a_sender_that_finds_its_rate_stops_when_its_receiver_falls_silent() {
+    let config = SenderConfig { rate: Rate::kbit(20_000), ..config(1 << 30) };
+    let mut sender = Sender::new(Time::ZERO, config).finding_rate();
+    run(&mut sender, &mut Receiver::new(LOCALHOST, GROUP, 1), PacketSet::empty);
+    assert_eq!(sender.stats().rate, Rate::kbit(20_000));
+    let mut packets_in = |millis: std::ops::Range<u64>| {
+        for now in millis.map(|millis| Time::ZERO + Duration::from_millis(millis)) {
+            while let Ok(Some(_)) = sender.poll_transmit(now, |_, _| Ok::<_, Infallible>(())) {}
+        }
+        sender.stats().packets
+    };
+    assert_eq!(packets_in(1000..2500), packets_in(2500..9000));
+}
+
 fn content() -> impl Strategy<Value = Content<'static>> {
     let small = || prop_oneof![0..4_u32, any::<u32>()];
     prop_oneof![

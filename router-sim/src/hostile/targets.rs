@@ -12,6 +12,7 @@ use router_common::wire::checksum;
 use router_common::wire::mpegts::RTP_TYPE;
 use router_protocols::link::LinkConfig;
 use router_protocols::membership::{self, Message, Proxy};
+use router_protocols::priority::roll_call::{Caller, Responder};
 use router_protocols::quality::rtp::{Header, Reception};
 use router_protocols::quality::{Psnr, RateControl, RateLimits, Steps};
 use router_protocols::repair::{ElementConfig, Pace, ReceiverConfig};
@@ -205,6 +206,7 @@ pub(super) fn pipes(input: &[u8]) {
         seed: 1,
     };
     let mut receiver = repair::Receiver::new(config);
+    let (mut caller, mut responder) = (Caller::new(TSI, GROUP, Some(2)), Responder::new(1, SOURCE));
     for (now, _, bytes) in packets(input) {
         if sender.wants_data() {
             sender.push("data".into());
@@ -213,6 +215,9 @@ pub(super) fn pipes(input: &[u8]) {
         receiver.handle_packet(now, SOURCE, &sealed(bytes));
         drain(|| sender.poll_transmit(now));
         drain(|| receiver.poll_transmit(now));
+        caller.handle_packet(now, &sealed(bytes));
+        responder.handle_packet(now, &receiver, &sealed(bytes));
+        drain(|| caller.poll_transmit(now).or_else(|| responder.poll_transmit(now, &receiver)));
         let _ = (receiver.poll_data(now), sender.poll_timeout(), receiver.poll_timeout());
     }
 }
@@ -221,10 +226,13 @@ pub(super) fn files(input: &[u8]) {
     let (mut sender, mut receiver) =
         (file_sender(Policy::ALL[input.len() % 2]), priority::Receiver::new(SOURCE, GROUP, 1));
     for (now, _, bytes) in packets(input) {
+        let _ = (priority::tree::parse_header(bytes), priority::tree::parse_entries(bytes, 0));
         let bytes = sealed(bytes);
         sender.handle_packet(now, &bytes);
         if let Some(priority::Event::Offered(manifest)) =
             receiver.handle_packet(now, SOURCE, &bytes)
+            // A host checks for room first, and the set for a huge file takes long to make.
+            && manifest.size < 1 << 36
         {
             receiver.accept(now, priority::PacketSet::empty(manifest.packets()));
         }

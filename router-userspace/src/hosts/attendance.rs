@@ -80,7 +80,7 @@ impl News {
         match self.shortfall {
             Some((0, _)) => info!("nobody is listening yet; waiting for receivers"),
             Some((count, wanted)) => {
-                info!("{count} of {wanted} receivers are here; waiting for the rest")
+                info!("{count} of {wanted} receivers are here; waiting for the rest");
             }
             None => {}
         }

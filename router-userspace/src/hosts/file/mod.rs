@@ -1,21 +1,17 @@
 //! `weir file send` and `weir file recv`.
 
+mod paths;
 mod progress;
 mod recv;
 mod send;
 mod trust;
 
-use std::path::Path;
-
 use anyhow::Result;
 use clap::Subcommand;
-use router_hosts::file::Omissions;
-use tracing::warn;
 
 use self::recv::Recv;
 use self::send::Send;
 use crate::state_dir::StateDir;
-use crate::terminal;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -31,19 +27,5 @@ impl Command {
             Self::Send(send) => send.run().await,
             Self::Recv(recv) => recv.run(state_dir).await,
         }
-    }
-}
-
-/// `path` on one line, in a form that cannot steer a terminal.
-fn shown(path: &Path) -> String {
-    terminal::harmless(&path.to_string_lossy()).replace('\n', "\\n")
-}
-
-fn warn_of(Omissions { named, more, .. }: &Omissions) {
-    for (path, reason) in named {
-        warn!("{} is left out, since {reason}", shown(path));
-    }
-    if *more > 0 {
-        warn!("{more} more are left out");
     }
 }

@@ -10,7 +10,8 @@ use indicatif::{HumanBytes, ProgressBar};
 use router_hosts::file::{Error, Receiver, Status, Target, Trust};
 use tracing::{info, warn};
 
-use super::{progress, shown, trust, warn_of};
+use super::paths::{shown, warn_of};
+use super::{progress, trust};
 use crate::config::values;
 use crate::hosts::ending::{cut_short, with_ignored};
 use crate::hosts::group_args::GroupArgs;

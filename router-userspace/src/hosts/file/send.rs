@@ -12,7 +12,8 @@ use router_hosts::file::{Member, PAYLOAD, Progress, Rate, Sender, SenderOptions,
 use router_protocols::frame::DEFAULT_TTL;
 use tracing::{info, warn};
 
-use super::{progress, shown, trust, warn_of};
+use super::paths::{shown, warn_of};
+use super::{progress, trust};
 use crate::config::values;
 use crate::hosts::attendance::Attendance;
 use crate::hosts::ending::cut_short;

@@ -1,20 +1,18 @@
-//! `weir ordered serve` and `weir ordered join`.
+//! `weir ordered join`.
 
 use std::cell::Cell;
 use std::io::IsTerminal;
-use std::net::{IpAddr, UdpSocket};
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::pin::pin;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use clap::{Args, Subcommand};
-use router_hosts::ParseError;
+use clap::Args;
 use router_hosts::file::Failure;
 use router_hosts::ordered::{
-    BadJournal, Delivery, Error, Group, Ignored, MAX_MESSAGE, Member, MemberOptions, Sender,
-    Server, ServerOptions, Site, Status, Trouble, state_fault,
+    Delivery, Group, MAX_MESSAGE, Member, MemberOptions, Sender, Status, Trouble,
 };
 use router_protocols::frame::DEFAULT_TTL;
 use serde_json::json;
@@ -22,39 +20,15 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, BufWrit
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use super::ending::{cut_short, end};
+use super::errors::{detail, find};
 use crate::config::{group, values};
+use crate::hosts::ending::cut_short;
 use crate::terminal;
 
 /// The `version` field in each line that `--json` prints.
 const JSON_VERSION: u32 = 1;
 /// How many bytes of stdin are read, and of stdout written, at a time.
 const BLOCK: usize = 256 << 10;
-/// The least time between two warnings about packets that are not the group's.
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
-
-#[derive(Subcommand)]
-pub enum Command {
-    /// Run one of the group's servers
-    Serve(Serve),
-    /// Send the lines of stdin, and print everybody's in the group's order
-    Join(Join),
-}
-
-#[derive(Args)]
-pub struct Serve {
-    /// The group file
-    file: PathBuf,
-    /// Which of its servers this is [default: the one with an address of this host]
-    #[arg(long, value_name = "NAME")]
-    server: Option<String>,
-    /// Where a sequence server keeps what it has decided [default: beside the group file]
-    #[arg(long, value_name = "FILE")]
-    state: Option<PathBuf>,
-    /// One more than the routers that packets may cross
-    #[arg(long, default_value_t = DEFAULT_TTL)]
-    ttl: u8,
-}
 
 #[derive(Args)]
 pub struct Join {
@@ -83,79 +57,6 @@ pub struct Join {
     ttl: u8,
 }
 
-impl Command {
-    pub async fn run(self) -> Result<()> {
-        match self {
-            Self::Serve(serve) => serve.run().await,
-            Self::Join(join) => join.run().await,
-        }
-    }
-}
-
-fn find(group: &Group, name: &str) -> Result<usize> {
-    let names = group.sites().iter().map(|site| site.name.as_str());
-    let index = names.clone().position(|known| known == name);
-    index.with_context(|| format!("no server is named {name:?}; {}", values::choices(name, names)))
-}
-
-/// The text to add to a message for `error`, in brackets; nothing if there is no error.
-fn detail(error: Option<ParseError>) -> String {
-    error.map(|error| format!(" ({error})")).unwrap_or_default()
-}
-
-impl Serve {
-    /// The index of the server to run: the one named by `--server`, or else the only one with an
-    /// address of this host.
-    fn choose(&self, group: &Group) -> Result<usize> {
-        if let Some(name) = &self.server {
-            return find(group, name);
-        }
-        let is_here = |(_, site): &(usize, &Site)| UdpSocket::bind((site.address.ip(), 0)).is_ok();
-        match group.sites().iter().enumerate().filter(is_here).collect::<Vec<_>>()[..] {
-            [(index, _)] => Ok(index),
-            [] => bail!(
-                "no server has an address of this host; correct the group file, or run this there"
-            ),
-            _ => bail!("several servers have an address of this host; name one with --server"),
-        }
-    }
-
-    async fn run(self) -> Result<()> {
-        let group = group::load(&self.file)?;
-        let own = self.choose(&group)?;
-        let Site { name, address, domain, .. } = group.sites()[own].clone();
-        let state = self.state.unwrap_or(self.file.with_extension(format!("{domain}.state")));
-        let role = match group.is_sequencer(own) {
-            true => format!("issuing its numbers, with the state in {}", state.display()),
-            false => "retransmitting".into(),
-        };
-        let mut options = ServerOptions::new(state);
-        options.ttl = self.ttl;
-        let cure = |error: Error| match error {
-            Error::Disk(..) => {
-                anyhow!("{:#}; make room, or name another file with --state", anyhow!(error))
-            }
-            Error::State(ref path, damaged @ BadJournal::Damaged) => {
-                anyhow!("cannot use {}{}: {damaged}", path.display(), detail(state_fault(path)))
-            }
-            _ => error.into(),
-        };
-        let server = Server::open(group, &name, options).map_err(cure)?;
-        info!("serving as {name} at {address} in domain {domain}, {}", terminal::harmless(&role));
-        let mut warned: Option<Instant> = None;
-        let ignored = |Ignored { from, rejected, parse_error, .. }| {
-            if warned.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) {
-                warn!("packets from {from} {rejected}{}", detail(parse_error));
-                warned = Some(Instant::now());
-            }
-        };
-        tokio::select! {
-            Err(error) = server.serve(ignored) => Err(cure(error)),
-            result = end(None) => result,
-        }
-    }
-}
-
 /// How many lines of stdin a member has sent, and how many of them it has since delivered.
 #[derive(Default)]
 struct OwnLines {
@@ -164,7 +65,7 @@ struct OwnLines {
 }
 
 impl Join {
-    async fn run(self) -> Result<()> {
+    pub async fn run(self) -> Result<()> {
         let group = group::load(&self.file)?;
         self.server.iter().try_for_each(|name| find(&group, name).map(drop))?;
         let mut options = MemberOptions::default();
@@ -305,7 +206,7 @@ async fn narrate(group: &Group, mut changes: watch::Receiver<Status>) -> Result<
                 group.sequencer(domain).name
             ),
             Some(Trouble::OldRelease) => {
-                warn!("a long line waits, since a node of weir 0.1.0 has joined; upgrade that")
+                warn!("a long line waits, since a node of weir 0.1.0 has joined; upgrade that");
             }
             Some(_) => {
                 warn!("no server answers; start `weir ordered serve` with the same group file");
