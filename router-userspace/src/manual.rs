@@ -85,7 +85,7 @@ fn every_link_leads_to_a_file_and_a_heading_in_it() {
             let slug = |line: &str| {
                 line.trim_start_matches(['#', ' '])
                     .replace(' ', "-")
-                    .replace(['`', '[', ']', '\''], "")
+                    .replace(['`', '[', ']', '\'', ','], "")
             };
             assert!(
                 anchor.is_empty()
