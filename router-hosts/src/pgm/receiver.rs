@@ -10,7 +10,7 @@ use router_protocols::priority::roll_call::Responder;
 use router_protocols::repair::{self as protocol, ReceiverConfig};
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc::error::TrySendError;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 
 use super::{Broken, Error, Failure, MAX_DATAGRAM, ReceiverStats};
@@ -45,8 +45,8 @@ pub struct Receiver {
     items: mpsc::Receiver<Item>,
     stats: watch::Receiver<ReceiverStats>,
     is_whole: bool,
-    /// Tells the task what the application has made of the stream, once.
-    outcome: Option<oneshot::Sender<Result<(), Failure>>>,
+    /// Tells the task what the application has made of the stream. Only the first word counts.
+    outcome: mpsc::Sender<Result<(), Failure>>,
     task: JoinHandle<()>,
 }
 
@@ -70,9 +70,9 @@ impl Receiver {
         let (responder, clock) =
             (Responder::new(crate::socket::random_id(), address), Clock::start());
         let driver = Driver { endpoint, data, feedback, clock, machine, responder, published };
-        let (outcome, told) = oneshot::channel();
+        let (outcome, told) = mpsc::channel(1);
         let task = tokio::spawn(driver.run(sink, told));
-        Ok(Self { items, stats, is_whole: false, outcome: Some(outcome), task })
+        Ok(Self { items, stats, is_whole: false, outcome, task })
     }
 
     /// Leaves the group. A sender that waits for its receivers is first told the `outcome`: that the
@@ -84,9 +84,8 @@ impl Receiver {
         let _ = (&mut self.task).await;
     }
 
-    fn tell(&mut self, outcome: Result<(), Failure>) {
-        // The task is gone if the runtime is shutting down.
-        let _ = self.outcome.take().map(|task| task.send(outcome));
+    fn tell(&self, outcome: Result<(), Failure>) {
+        let _ = self.outcome.try_send(outcome);
     }
 
     /// The next piece of the stream, or none once the stream is whole. Dropping the future loses
@@ -131,7 +130,11 @@ struct Driver {
 impl Driver {
     /// Receives the stream, and then tells a sender that asks how it has ended. `told` brings the
     /// application's word on that.
-    async fn run(mut self, sink: mpsc::Sender<Item>, told: oneshot::Receiver<Result<(), Failure>>) {
+    async fn run(
+        mut self,
+        sink: mpsc::Sender<Item>,
+        mut told: mpsc::Receiver<Result<(), Failure>>,
+    ) {
         let received = self.receive(&sink).await;
         let failure = received.as_ref().err().map(|error| match error {
             Error::Broken(Broken::MissedStart | Broken::Lost) => Failure::Behind,
@@ -140,7 +143,7 @@ impl Driver {
         let mut application = pin!(async {
             // Nobody may be listening any more.
             let _ = sink.send(received.map(|()| None)).await;
-            told.await.unwrap_or(Err(Failure::Other))
+            told.recv().await.unwrap_or(Err(Failure::Other))
         });
         let outcome = loop {
             tokio::select! {
