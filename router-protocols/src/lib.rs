@@ -10,6 +10,7 @@ mod compat;
 pub mod controller;
 mod decision;
 pub mod frame;
+mod latest;
 pub mod layered;
 pub mod link;
 pub mod membership;
@@ -24,6 +25,7 @@ pub mod programs;
 pub mod quality;
 pub mod repair;
 mod rtcp;
+mod signing;
 
 #[expect(deprecated, reason = "a released name keeps its path")]
 #[doc(hidden)]

@@ -69,7 +69,7 @@ impl Drop for Cluster<'_> {
     fn drop(&mut self) {
         // A daemon that is killed leaves its shared memory behind.
         for daemon in &mut self.daemons {
-            let _ = daemon.signal(rustix::process::Signal::TERM).and_then(|()| daemon.wait());
+            let _ = daemon.stop(rustix::process::Signal::TERM);
         }
     }
 }

@@ -32,8 +32,7 @@ pub fn interrupt(weir: &Path) -> Result<Vec<u8>> {
     // data, a bit is set for each packet that is missing.
     let partial = || fs::read(bench.file("output.weir-part")).unwrap_or_default();
     wait_until("two packets", || Ok(partial().get(5000) == Some(&0b1100)))?;
-    receiver.signal(rustix::process::Signal::INT)?;
-    receiver.wait()?;
+    receiver.stop(rustix::process::Signal::INT)?;
     Ok(partial())
 }
 

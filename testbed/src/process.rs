@@ -167,6 +167,12 @@ impl Process {
         wait_for(&self.command, || Ok(self.child.try_wait()?))
     }
 
+    /// Sends the program `signal`, and waits for it to end.
+    pub fn stop(&mut self, signal: Signal) -> Result<ExitStatus> {
+        self.signal(signal)?;
+        self.wait()
+    }
+
     /// Waits for the program to succeed, and returns what it printed.
     pub fn finish(&mut self) -> Result<String> {
         self.wait()?;

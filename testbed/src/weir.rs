@@ -70,9 +70,7 @@ impl<'a> Weir<'a> {
 
     /// Ends the controller with `signal`.
     pub fn stop(&mut self, signal: Signal) -> Result<std::process::ExitStatus> {
-        let mut process = self.process.take().context("weir is not running")?;
-        process.signal(signal)?;
-        process.wait()
+        self.process.take().context("weir is not running")?.stop(signal)
     }
 
     /// Ends the controller, and starts `binary` in its place on the same state directory.

@@ -25,6 +25,15 @@ pub(super) fn is_plain_name(name: &[u8]) -> bool {
         && !text.contains(|c: char| c == '/' || c.is_control())
 }
 
+/// Refuses a sender's `name` unless it is plain.
+pub(super) fn require_plain_name(name: &[u8]) -> Result<(), Error> {
+    if is_plain_name(name) {
+        Ok(())
+    } else {
+        Err(Error::BadName(String::from_utf8_lossy(name).into()))
+    }
+}
+
 /// What is at a path, where symbolic links are not followed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Occupant {

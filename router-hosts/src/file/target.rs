@@ -11,7 +11,7 @@ use std::sync::Arc;
 use router_protocols::priority::Cargo;
 
 use super::error::{Error, disk};
-use super::placing::is_plain_name;
+use super::placing::require_plain_name;
 use super::storage::{claim_device, parent};
 
 /// As many symbolic links are followed as Linux would follow.
@@ -133,8 +133,8 @@ impl Target {
         name: &[u8],
         cargo: Cargo,
     ) -> Result<(PathBuf, Destination), Error> {
-        if (self.is_directory || cargo == Cargo::Tree) && !is_plain_name(name) {
-            return Err(Error::BadName(String::from_utf8_lossy(name).into()));
+        if self.is_directory || cargo == Cargo::Tree {
+            require_plain_name(name)?;
         }
         let path = self.path.clone();
         match cargo {

@@ -20,7 +20,7 @@ use rustix::io::Errno;
 use super::error::{Error, disk};
 use super::hash::hash_of_part;
 use super::omissions::{LEADS_OUTSIDE, Omissions};
-use super::placing::{IN_THE_WAY, Occupant, is_plain_name, occupant, rename, require_same};
+use super::placing::{IN_THE_WAY, Occupant, occupant, rename, require_plain_name, require_same};
 use super::storage::{has_room, set_attributes, timestamps};
 
 /// A file is copied in steps of this many bytes. If room is short, each step is then freed in the
@@ -106,8 +106,8 @@ impl Unpacking<'_> {
 
     /// Fails if the entry's name is refused, or its place holds something that has to stay.
     fn require_free(&self, Located { entry, path, start }: &Located<'_>) -> Result<(), Error> {
-        if entry.depth == 0 && !is_plain_name(entry.name) {
-            return Err(Error::BadName(String::from_utf8_lossy(entry.name).into()));
+        if entry.depth == 0 {
+            require_plain_name(entry.name)?;
         }
         let path = self.root.join(path);
         let is_link = |link| fs::read_link(&path).is_ok_and(|it| it.as_os_str().as_bytes() == link);

@@ -61,10 +61,10 @@ pub struct Sender {
 }
 
 impl Sender {
-    /// Queues a message of up to [`MAX_MESSAGE`] bytes, or [`MAX_PART`] while a node of release 0.1.0 is
-    /// in the group. The message has its place in the order once
-    /// the member has delivered it. This call waits while the group is behind, so [`Member::recv`]
-    /// has to be called meanwhile.
+    /// Queues a message of up to [`MAX_MESSAGE`] bytes, or [`MAX_PART`] while a node of release
+    /// 0.1.0 is in the group. The message has its place in the order once the member has delivered
+    /// it. This call waits while the group is behind, so [`Member::recv`] has to be called
+    /// meanwhile.
     pub async fn send(&self, message: impl Into<Bytes>) -> Result<(), Error> {
         let message = message.into();
         if message.len() > MAX_MESSAGE {

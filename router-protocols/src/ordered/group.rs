@@ -8,13 +8,12 @@ use router_common::layered::SIGNALLING_MAGIC;
 use super::limits::MAX_PART;
 use super::packet::Packet;
 use crate::parse::{Format, ParseError, Reader, TRUNCATED};
+use crate::signing::{Signer, TAG};
 
 const VERSION: u8 = 1;
 /// The kind that marks a packet of `ordered`. Kinds 1 to 4 are those of layer signalling and
 /// `quality`.
 const KIND: u8 = 5;
-/// The length of the keyed hash that ends each packet in a group with a key.
-const TAG: usize = 16;
 const MOST_DOMAINS: usize = 32;
 pub(super) const MOST_SERVERS: usize = 256;
 
@@ -90,7 +89,7 @@ pub struct Group {
     sequencers: Vec<usize>,
     /// A hash over the address and the servers, by which nodes notice that they disagree on those.
     fingerprint: [u8; 4],
-    key: Option<[u8; 32]>,
+    key: Option<Signer>,
 }
 
 impl fmt::Debug for Group {
@@ -150,7 +149,7 @@ impl Group {
     /// encrypted.
     #[must_use]
     pub fn with_key(self, secret: &[u8]) -> Self {
-        Self { key: Some(blake3::derive_key("weir ordered 1", secret)), ..self }
+        Self { key: Some(Signer::new("weir ordered 1", secret)), ..self }
     }
 
     /// The multicast address and port.
@@ -202,7 +201,7 @@ impl Group {
         bytes.extend(self.header());
         packet.encode(&mut bytes);
         if let Some(key) = &self.key {
-            bytes.extend_from_slice(&blake3::keyed_hash(key, &bytes).as_bytes()[..TAG]);
+            key.sign(&mut bytes);
         }
         bytes
     }
@@ -214,10 +213,8 @@ impl Group {
         reader.expect("kind", &[KIND], "is that of another of weir's protocols")?;
         let mut body = bytes.strip_prefix(&self.header()).ok_or(Rejected::OtherGroup)?;
         if let Some(key) = &self.key {
-            let tag;
-            (body, tag) = body.split_last_chunk::<TAG>().ok_or(reader.error("tag", TRUNCATED))?;
-            let right = blake3::keyed_hash(key, &bytes[..bytes.len() - TAG]);
-            if !constant_time_eq::constant_time_eq(tag, &right.as_bytes()[..TAG]) {
+            (body, _) = body.split_last_chunk::<TAG>().ok_or(reader.error("tag", TRUNCATED))?;
+            if !key.has_signed(bytes) {
                 return Err(Rejected::WrongKey.into());
             }
         }

@@ -118,9 +118,7 @@ impl Log {
         self.cells.drain(..passed as usize);
         self.start = self.start.max(start);
         self.searched = self.searched.max(start);
-        while self.gaps.first_key_value().is_some_and(|(&number, _)| number < start) {
-            self.gaps.pop_first();
-        }
+        self.gaps.extract_if(..start, |_, _| true).for_each(drop);
     }
 
     /// Stops the numbers that have been decided so far from counting as gaps. [`Self::want`] can

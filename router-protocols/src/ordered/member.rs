@@ -175,7 +175,7 @@ impl Member {
 
     /// How many of its own messages the member has yet to deliver.
     pub fn unconfirmed(&self) -> usize {
-        self.outbox.unconfirmed
+        self.outbox.unconfirmed()
     }
 
     /// Takes a UDP payload that was sent to the group, or to this member alone.

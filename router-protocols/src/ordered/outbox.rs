@@ -71,8 +71,6 @@ pub(super) struct Outbox {
     numbered: VecDeque<Numbered>,
     /// The messages that have no number yet, in order.
     waiting: VecDeque<Message>,
-    /// How many of the application's messages have yet to be kept in full.
-    pub(super) unconfirmed: usize,
     last_request: u64,
     asking: Option<Asking>,
     /// The highest number that has been used or decided. Only higher numbers may still be used.
@@ -91,7 +89,6 @@ impl Outbox {
             pace: GroupRate::new(),
             revision: Revision::Unknown,
             kept: Vec::new(),
-            unconfirmed: 0,
             numbered: VecDeque::new(),
             waiting: VecDeque::new(),
             last_request: 0,
@@ -102,6 +99,12 @@ impl Outbox {
 
     pub(super) fn has_room(&self) -> bool {
         self.numbered.len() + self.waiting.len() < CAPACITY
+    }
+
+    /// How many of the application's messages have yet to be kept in full.
+    pub(super) fn unconfirmed(&self) -> usize {
+        let parts = self.numbered.iter().map(|it| &it.message).chain(&self.waiting);
+        parts.filter(|it| it.is_last).count()
     }
 
     pub(super) fn is_backlogged(&self) -> bool {
@@ -119,7 +122,6 @@ impl Outbox {
 
     pub(super) fn push(&mut self, bytes: Bytes) {
         self.waiting.extend(parts::split(self.member, bytes));
-        self.unconfirmed += 1;
     }
 
     /// How many of `messages` go into the next packet; none if there are no messages.
@@ -268,7 +270,6 @@ impl Outbox {
             again.rev().for_each(|message| self.waiting.push_front(message));
         } else if message.is_last {
             self.kept.clear();
-            self.unconfirmed -= 1;
         } else {
             self.kept.push(message);
         }

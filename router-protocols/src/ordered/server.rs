@@ -1,6 +1,6 @@
 //! A server: it retransmits for its region, is a node of the tree, and may issue a domain's numbers.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -18,6 +18,7 @@ use super::revision::Revision;
 use super::sequence::{Number, Round};
 use super::sequencer::Sequencer;
 use super::tree::Tree;
+use crate::latest::Latest;
 use crate::parse::ParseError;
 
 /// How often a server works out what its region needs. If that has changed, it tells the server
@@ -64,7 +65,7 @@ pub struct Server {
     waiting: BTreeSet<(usize, Number, SocketAddr)>,
     /// The congestion report that is being passed on, after the time at which it expires.
     report: Option<(Time, LossReport)>,
-    known_reports: VecDeque<u64>,
+    known_reports: Latest<REMEMBERED_REPORTS>,
     next_sum: Time,
     next_ack: Time,
     next_heartbeat: Time,
@@ -101,7 +102,7 @@ impl Server {
             out: Outgoing::new(),
             waiting: BTreeSet::new(),
             report: None,
-            known_reports: VecDeque::new(),
+            known_reports: Latest::default(),
             next_sum: now,
             next_ack: now,
             next_heartbeat: now,
@@ -249,9 +250,7 @@ impl Server {
     /// Passes a congestion report on along the tree and to the region's senders, unless an earlier
     /// report is still in force.
     fn handle_report(&mut self, now: Time, report: Option<LossReport>) {
-        let Some(report) = report.filter(|it| !self.known_reports.contains(&it.id)) else { return };
-        self.known_reports.push_front(report.id);
-        self.known_reports.truncate(REMEMBERED_REPORTS);
+        let Some(report) = report.filter(|it| self.known_reports.insert(it.id)) else { return };
         let gives_way = |(until, last): &(Time, LossReport)| {
             *until <= now || last.is_warning() && !report.is_warning()
         };

@@ -223,8 +223,10 @@ impl GroupRate {
     pub(super) fn handle_report(&mut self, now: Time, domain: usize, report: LossReport) {
         let was_quick = std::mem::take(&mut self.is_quick);
         if report.is_warning() {
-            // The rate has about doubled since the queue began to form.
-            self.rate = if was_quick { self.rate.scaled(0.5).max(FIRST_RATE) } else { self.rate };
+            if was_quick {
+                // The rate has about doubled since the queue began to form.
+                self.rate = self.rate.scaled(0.5).max(FIRST_RATE);
+            }
         } else if self.report.as_ref().is_none_or(|(_, last)| last.id != report.id) {
             self.meter.record(now, self.bytes);
             let measured = self.meter.rate(|&bytes| bytes);

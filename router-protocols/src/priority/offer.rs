@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use bytes::BufMut;
 
-use super::key::{Distrust, Key, TAG, Trust};
+use super::key::{Distrust, Key, Trust};
 use crate::parse::{Format, ParseError, Reader, UNKNOWN};
+use crate::signing::TAG;
 
 /// How many bytes of the file each packet but the last carries. With IPv6's headers, a packet then
 /// fits WireGuard's MTU of 1420.
@@ -147,7 +148,7 @@ impl Offer {
         }
         if let Some(key) = key {
             put_ids(&mut out, self.greeted.as_deref().unwrap_or_default());
-            out.extend(key.tag(&out));
+            key.0.sign(&mut out);
         }
         out
     }
@@ -192,7 +193,7 @@ impl Offer {
     pub(super) fn check(&self, bytes: &[u8], trust: &Trust) -> Result<(), Distrust> {
         match trust.key {
             Some(_) if self.greeted.is_none() => Err(Distrust::NoKey),
-            Some(key) if !key.has_tagged(bytes) => Err(Distrust::WrongKey),
+            Some(key) if !key.0.has_signed(bytes) => Err(Distrust::WrongKey),
             _ if trust.hash.is_some_and(|it| it != self.manifest.hash) => Err(Distrust::WrongHash),
             _ => Ok(()),
         }

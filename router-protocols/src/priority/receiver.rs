@@ -284,7 +284,9 @@ impl Receiver {
                         .is_none_or(|it| is_same(it) && now - self.last_heard >= SUCCESSION);
                     let session = self.announced.filter(|it| is_its(it) && may_follow)?;
                     self.followed = Some((session, offer.manifest.clone()));
-                    self.cargo = if is_first { offer.cargo } else { self.cargo };
+                    if is_first {
+                        self.cargo = offer.cargo;
+                    }
                     self.standing.status.held = self.have.as_ref().map_or(0, PacketSet::held);
                     self.set_progress(now, self.progress());
                     (self.detector, self.finds_rate) =

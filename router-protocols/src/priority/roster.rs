@@ -1,6 +1,6 @@
 //! The receivers that a sender has heard of, and whether it still has to wait for any of them.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use router_common::units::Time;
 
 use super::failure::Failure;
 use super::response::{Content, Progress, Response, Status};
+use crate::latest::Latest;
 
 /// The most receivers that a sender keeps track of. Further ones are served, but are not waited for
 /// or counted.
@@ -56,23 +57,6 @@ enum Outlook {
     Failed,
     /// It is done, or a later receiver on its host has taken its place.
     Closed,
-}
-
-/// The IDs of the latest `N` receivers that have done something, the latest first.
-#[derive(Debug, Default)]
-pub(super) struct Latest<const N: usize>(VecDeque<u64>);
-
-impl<const N: usize> Latest<N> {
-    fn insert(&mut self, id: u64) {
-        if !self.0.contains(&id) {
-            self.0.push_front(id);
-            self.0.truncate(N);
-        }
-    }
-
-    pub(super) fn ids(&self) -> Vec<u64> {
-        self.0.iter().copied().collect()
-    }
 }
 
 /// The receivers that a sender has heard of, by their random IDs.

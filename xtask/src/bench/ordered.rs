@@ -58,8 +58,7 @@ fn join(member: impl Fn(&str) -> Command) -> Result<Vec<Member>> {
 impl Drop for Member {
     fn drop(&mut self) {
         // `timeout` passes this signal on to the member, which it could not do with SIGKILL.
-        let _ =
-            self.process.signal(rustix::process::Signal::TERM).and_then(|()| self.process.wait());
+        let _ = self.process.stop(rustix::process::Signal::TERM);
     }
 }
 

@@ -33,7 +33,7 @@ pub fn print(bench: &Bench, title: &str, mut work: impl FnMut() -> Result<()>) -
     while start.elapsed() < LENGTH {
         work()?;
     }
-    perf.signal(Signal::INT).and_then(|()| perf.wait())?;
+    perf.stop(Signal::INT)?;
     let report = output(
         Command::new("perf")
             .args("report --quiet --stdio --sort symbol --input".split(' '))
