@@ -92,6 +92,27 @@ fn no_link_in_the_tree_or_in_the_target_leads_outside() -> Result<()> {
 }
 
 #[test]
+fn a_link_that_was_in_the_target_stays_wherever_it_leads() -> Result<()> {
+    let bench = Bench::pair()?;
+    for tree in ["tree", "to/tree"] {
+        fs::create_dir_all(bench.file(tree))?;
+        for (link, to) in [("by-way", "../exit/new"), ("chained", "by-way"), ("absolute", "/etc")] {
+            symlink(to, bench.file(tree).join(link))?;
+        }
+    }
+    symlink("by-way", bench.file("tree/fresh"))?;
+    symlink("..", bench.file("to/exit"))?;
+    let (_sender, before) = (offer(&bench, "tree")?, listing(&bench.file("to/tree"))?);
+    for options in ["-o to", "-o to --replace"] {
+        let mut receiver = recv(&bench, options)?;
+        receiver.finish()?;
+        assert_eq!(listing(&bench.file("to/tree"))?, before);
+        assert!(receiver.stderr().contains("tree/fresh is left out"));
+    }
+    Ok(())
+}
+
+#[test]
 fn a_tree_needs_no_room_for_a_second_copy() -> Result<()> {
     let bench = Bench::pair()?;
     fs::create_dir(bench.file("tree"))?;

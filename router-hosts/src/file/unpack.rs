@@ -89,19 +89,36 @@ impl Unpacking<'_> {
             // The download is about to get holes, and without its footer no later run trusts it.
             self.download.set_len(size).map_err(failed())?;
         }
-        let mut open = Vec::new();
-        for located in locate(&entries, start).filter(|it| !is_left_out(it.entry)) {
+        // A link that is already in the target is the user's, and stays wherever it leads.
+        let is_new_link = |it: &Located<'_>| {
+            matches!(it.entry.kind, Kind::Link(_))
+                && (is_left_out(it.entry) || !self.root.join(&it.path).is_symlink())
+        };
+        let new_links = locate(&entries, start).filter(is_new_link).collect();
+        let made = self.make_all(&root, locate(&entries, start), is_tight);
+        // Stray links go even after a failure, since the next run would take them for the user's.
+        let omissions = made.and(self.remove_stray_links(&root, new_links))?;
+        rustix::fs::syncfs(root).map_err(|error| failed()(error.into()))?;
+        Ok(omissions)
+    }
+
+    /// Makes those of `entries` that are not left out.
+    fn make_all<'a>(
+        &self,
+        root: &File,
+        entries: impl Iterator<Item = Located<'a>>,
+        is_tight: bool,
+    ) -> Result<(), Error> {
+        let (mut open, failed) = (Vec::new(), || disk("write into", self.root));
+        for located in entries.filter(|it| !is_left_out(it.entry)) {
             close_below(&mut open, located.entry.depth.into()).map_err(failed())?;
             let made = match open.last() {
                 Some(OpenDirectory { fd, .. }) => self.make(fd, &located, is_tight),
-                None => self.make(&root, &located, is_tight),
+                None => self.make(root, &located, is_tight),
             };
             open.extend(made.map_err(disk("write", &self.root.join(located.path)))?);
         }
-        close_below(&mut open, 0).map_err(failed())?;
-        let omissions = self.remove_stray_links(&root, &entries)?;
-        rustix::fs::syncfs(root).map_err(|error| failed()(error.into()))?;
-        Ok(omissions)
+        close_below(&mut open, 0).map_err(failed())
     }
 
     /// Fails if the entry's name is refused, or its place holds something that has to stay.
@@ -199,14 +216,11 @@ impl Unpacking<'_> {
         Ok(())
     }
 
-    /// Removes the tree's links that lead outside by way of a link that was in the target before.
+    /// Removes those of `links` that lead outside by way of a link that was in the target before.
     /// Returns those, and the links that were never made.
-    fn remove_stray_links(&self, root: &File, entries: &[Entry<'_>]) -> Result<Omissions, Error> {
+    fn remove_stray_links(&self, root: &File, links: Vec<Located<'_>>) -> Result<Omissions, Error> {
         let mut omissions = Omissions::default();
-        for Located { entry, path, .. } in locate(entries, 0) {
-            if !matches!(entry.kind, Kind::Link(_)) {
-                continue;
-            }
+        for Located { entry, path, .. } in links {
             if !is_left_out(entry) {
                 let (flags, beneath) = (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::BENEATH);
                 if rustix::fs::openat2(root, &path, flags, Mode::empty(), beneath).err()
