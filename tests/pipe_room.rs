@@ -66,3 +66,16 @@ fn an_empty_stream_waits_for_its_receiver_and_a_deserted_one_ends() -> Result<()
     assert_fails(&mut impatient_receiver(&bench)?, "cannot write the whole stream")?;
     assert_fails(&mut sender, "every receiver has given up")
 }
+
+#[test]
+fn a_receiver_whose_file_may_grow_no_further_is_named_as_out_of_room() -> Result<()> {
+    let bench = Bench::pair()?;
+    let mut sender = send(&bench, 20_000, "--receivers 1")?;
+    let (receiver, mut shell) = (pipe(&bench, "leaf", "recv"), Command::new("bash"));
+    shell.args(["-c", r#"trap '' XFSZ; ulimit -f 8; "$@" > "$0""#]).arg(bench.file("output"));
+    shell.arg(receiver.get_program()).args(receiver.get_args());
+    assert_fails(&mut Process::start(&mut shell)?, "cannot write the whole stream")?;
+    assert!(!sender.wait()?.success());
+    assert!(sender.stdout().contains("its disk has no room"), "{}", sender.stdout());
+    Ok(())
+}

@@ -67,11 +67,7 @@ impl Error {
     pub(super) fn failure(&self) -> Failure {
         match self {
             Self::Socket(_) | Self::Stopped(_) => Failure::CutOff,
-            Self::Disk { source, .. } if is_full(source) => Failure::NoRoom,
-            Self::Disk { source, .. } if source.kind() == io::ErrorKind::BrokenPipe => {
-                Failure::ReaderGone
-            }
-            Self::Disk { .. } => Failure::Unwritable,
+            Self::Disk { source, .. } => Failure::of_output(source),
             Self::Unsuitable(..) => Failure::Obstructed,
             Self::BadName(_) => Failure::BadName,
             Self::Changed(_) | Self::Mismatch => Failure::Mismatch,
@@ -81,15 +77,10 @@ impl Error {
     }
 }
 
-fn is_full(error: &io::Error) -> bool {
-    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
-}
-
 /// What the user can do about `error`, as a clause to append to its message.
 fn cure(error: &io::Error) -> &'static str {
     match error.kind() {
-        _ if is_full(error) => "; make room, or choose another disk",
+        _ if Failure::of_output(error) == Failure::NoRoom => "; make room, or choose another disk",
         io::ErrorKind::PermissionDenied => "; run this as a user who may",
         io::ErrorKind::NotFound => "; check the path",
         _ => "",

@@ -1,5 +1,7 @@
 //! Why a receiver gives up, as it tells its sender.
 
+use std::io;
+
 /// Why a receiver has given up. The reason travels as a code, so no receiver can put text of its own
 /// before the sender's user.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -58,6 +60,16 @@ impl Failure {
         Self::ReaderGone,
         Self::Behind,
     ];
+
+    /// The reason to give for an `error` from the receiver's output.
+    pub fn of_output(error: &io::Error) -> Self {
+        use io::ErrorKind::{BrokenPipe, FileTooLarge, QuotaExceeded, StorageFull};
+        match error.kind() {
+            StorageFull | QuotaExceeded | FileTooLarge => Self::NoRoom,
+            BrokenPipe => Self::ReaderGone,
+            _ => Self::Unwritable,
+        }
+    }
 
     /// The failure with this code on the wire, where zero stands for none.
     pub(super) fn from_code(code: u8) -> Option<Self> {

@@ -1,6 +1,5 @@
 //! `weir pipe send` and `weir pipe recv`.
 
-use std::io::ErrorKind;
 use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
@@ -166,11 +165,7 @@ impl Recv {
         let mut receiver = Receiver::join(endpoint, options)?;
         let result = tokio::select! {
             result = Self::copy_to_stdout(&mut receiver) => result.map_err(|error| {
-                let failure = match error.downcast_ref().map(std::io::Error::kind) {
-                    Some(ErrorKind::BrokenPipe) => Failure::ReaderGone,
-                    Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => Failure::NoRoom,
-                    _ => Failure::Unwritable,
-                };
+                let failure = error.downcast_ref().map_or(Failure::Unwritable, Failure::of_output);
                 (error, failure)
             }),
             (error, failure) = cut_short(None) => Err((anyhow!("{error} before the end of the stream"), failure)),
