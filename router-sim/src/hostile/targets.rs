@@ -232,7 +232,7 @@ pub(super) fn files(input: &[u8]) {
         if let Some(priority::Event::Offered(manifest)) =
             receiver.handle_packet(now, SOURCE, &bytes)
             // A host checks for room first, and the set for a huge file takes long to make.
-            && manifest.size < 1 << 36
+            && manifest.packets() <= 1 << 27
         {
             receiver.accept(now, priority::PacketSet::empty(manifest.packets()));
         }
